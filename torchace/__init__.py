@@ -1,0 +1,40 @@
+"""The atomic cluster expansion of scalar, vector and tensor properties."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+__all__ = ["ACE", "ACECalculator", "Graph", "ModelConfig", "Property", "export", "load", "save"]
+
+if TYPE_CHECKING:
+    from .graph import Graph
+    from .io.exporting import export
+    from .io.model_file import load, save
+    from .model.ace import ACE
+    from .model.config import ModelConfig
+    from .properties import Property
+    from .simulate.calculator import ACECalculator
+
+# Names are imported on first use, so that the command line can show its help without waiting for torch.
+_HOMES = {
+    "ACE": ".model.ace",
+    "ACECalculator": ".simulate.calculator",
+    "Graph": ".graph",
+    "ModelConfig": ".model.config",
+    "Property": ".properties",
+    "export": ".io.exporting",
+    "load": ".io.model_file",
+    "save": ".io.model_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module(".nn", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "nn"]

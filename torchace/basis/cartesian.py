@@ -1,0 +1,35 @@
+"""The change of basis between a Cartesian tensor and its irreps."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..irreps import VECTOR, Irrep, format_irreps
+from ..properties import Property
+from .coupling import ROUNDING, dense_couplings, orthonormalise
+
+
+class CartesianBasis(NamedTuple):
+    """tensor = components @ matrix, and components = matrix @ tensor for a tensor of the right symmetry."""
+
+    irreps: str
+    matrix: Tensor  # (components, 3^rank), with orthonormal rows
+
+
+def cartesian_basis(target: Property) -> CartesianBasis:
+    """Couple one vector for each index, and keep the multiplets that survive the index symmetry."""
+    flat = np.arange(3**target.rank).reshape(target.shape)
+    parity = (-1) ** target.rank
+
+    irreps, rows = [], []
+    for l in range(target.rank == 1, target.rank + 1):
+        general = dense_couplings(((VECTOR, 1),) * target.rank, Irrep(l, parity))
+        images = [sign * general[:, :, flat.transpose(order).ravel()] for order, sign in target.symmetries.items()]
+        for multiplet in orthonormalise(np.mean(images, axis=0)):
+            irreps.append(Irrep(l, -parity if target.axial else parity))
+            rows.append(np.where(np.abs(multiplet) > ROUNDING, multiplet, 0.0))
+    if not rows:
+        raise ValueError(f"only a zero tensor has the symmetry {target.indices!r} in three dimensions")
+    return CartesianBasis(format_irreps(irreps), torch.from_numpy(np.concatenate(rows)))

@@ -1,0 +1,117 @@
+"""Generalised Clebsch-Gordan coefficients, as coefficients of monomials.
+
+A product of one-particle functions is described by its *pattern*: for each distinct function, its irrep and its
+power. Powers of one function are reduced to independent multiplets first; distinct functions then couple freely.
+"""
+
+from collections import Counter, defaultdict
+from functools import cache, lru_cache
+from itertools import combinations_with_replacement, product
+from math import factorial, prod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..irreps import SCALAR, Irrep
+
+Pattern = tuple[tuple[Irrep, int], ...]
+
+ROUNDING = 1e-13
+"""Coefficients below this are zeros that were not computed exactly."""
+
+
+class Coupling(NamedTuple):
+    """All independent ways to couple a pattern to one irrep, in sparse form."""
+
+    copies: int
+    m: np.ndarray  # (terms, order): the component of each factor in a monomial
+    M: np.ndarray  # (terms,): the component of the result that the monomial contributes to
+    copy: np.ndarray  # (entries,)
+    term: np.ndarray  # (entries,)
+    value: np.ndarray  # (entries,)
+
+
+@cache
+def clebsch_gordan(a: Irrep, b: Irrep, c: Irrep) -> np.ndarray:
+    """(a.dim, b.dim, c.dim), an isometry from c into a ⊗ b."""
+    from e3nn import o3  # Imported here, so that a saved model loads without it.
+
+    return o3.wigner_3j(a.l, b.l, c.l, dtype=torch.float64, device="cpu").numpy() * np.sqrt(c.dim)
+
+
+def orthonormalise(multiplets: np.ndarray) -> np.ndarray:
+    """Gram-Schmidt on (copies, dim, n), dropping dependent copies. Each component of the result has unit norm."""
+    kept: list[np.ndarray] = []
+    for multiplet in multiplets:
+        for other in 2 * kept:  # The second pass removes the rounding errors of the first.
+            multiplet = multiplet - other * np.vdot(other, multiplet) / len(other)
+        norm = np.linalg.norm(multiplet) / np.sqrt(len(multiplet))
+        if norm > 1e-7:
+            kept.append(multiplet / norm)
+    return np.array(kept).reshape(len(kept), *multiplets.shape[1:])
+
+
+def _monomials(irrep: Irrep, power: int) -> list[tuple[int, ...]]:
+    return list(combinations_with_replacement(range(irrep.dim), power))
+
+
+@cache
+def _symmetric_power(irrep: Irrep, power: int) -> dict[Irrep, np.ndarray]:
+    """The multiplets among the polynomials of one degree in one function, each as (copies, dim, monomials)."""
+    if power == 1:
+        return {irrep: np.eye(irrep.dim)[None]}
+    index = {monomial: k for k, monomial in enumerate(_monomials(irrep, power))}
+    lower_monomials = _monomials(irrep, power - 1)
+    times = [[index[tuple(sorted((*monomial, m)))] for monomial in lower_monomials] for m in range(irrep.dim)]
+
+    candidates = defaultdict(list)
+    for lower, multiplets in _symmetric_power(irrep, power - 1).items():
+        for result in lower.products(irrep):
+            polynomials = np.zeros((len(multiplets), result.dim, len(index)))
+            for m, coefficients in enumerate(clebsch_gordan(lower, irrep, result).transpose(1, 2, 0)):
+                polynomials[:, :, times[m]] += coefficients @ multiplets
+            candidates[result].append(polynomials)
+
+    # The norm of a symmetric tensor is invariant under rotation; that of its polynomial's coefficients is not.
+    metric = np.sqrt([prod(map(factorial, Counter(monomial).values())) / factorial(power) for monomial in index])
+    reduced = {result: orthonormalise(np.concatenate(found) * metric) / metric for result, found in candidates.items()}
+    return {result: multiplets for result, multiplets in reduced.items() if len(multiplets)}
+
+
+@cache
+def count_couplings(pattern: Pattern, target: Irrep) -> int:
+    """The number of independent couplings, without computing them."""
+    if not pattern:
+        return int(target == SCALAR)
+    return sum(
+        count_couplings(pattern[:-1], left) * len(multiplets)
+        for right, multiplets in _symmetric_power(*pattern[-1]).items()
+        for left in target.products(right)
+    )
+
+
+@lru_cache(maxsize=256)
+def dense_couplings(pattern: Pattern, target: Irrep) -> np.ndarray:
+    """(copies, target.dim, monomials), for a pattern that has couplings. The last function's monomial runs fastest."""
+    if not pattern:
+        return np.ones((1, 1, 1))
+    found = []
+    for right, multiplets in _symmetric_power(*pattern[-1]).items():
+        for left in target.products(right):
+            if count_couplings(pattern[:-1], left):
+                half = np.tensordot(clebsch_gordan(left, right, target), multiplets, (1, 1))  # left, M, copy, monomial
+                both = np.tensordot(dense_couplings(pattern[:-1], left), half, (1, 0)).transpose(0, 3, 2, 1, 4)
+                found.append(both.reshape(both.shape[0] * both.shape[1], target.dim, -1))
+    return np.concatenate(found)
+
+
+@lru_cache(maxsize=4096)
+def couplings(pattern: Pattern, target: Irrep) -> Coupling:
+    """The non-zero coefficients of `dense_couplings`."""
+    dense = dense_couplings(pattern, target)
+    present = np.abs(dense) > ROUNDING
+    M, monomial = np.nonzero(present.any(0))
+    copy, term = np.nonzero(present[:, M, monomial])
+    m = np.array([sum(parts, ()) for parts in product(*(_monomials(*group) for group in pattern))], dtype=np.int64)
+    return Coupling(len(dense), m[monomial], M, copy, term, dense[copy, M[term], monomial[term]])

@@ -1,0 +1,137 @@
+"""Structures as one immutable batch of tensors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.geometry import complete_cell
+from torch import Tensor
+from vesin import NeighborList
+
+__all__ = ["Graph"]
+
+OVERLAP = 0.01
+"""Atoms closer than this, in Å, are taken for a mistake."""
+
+
+class Graph(NamedTuple):
+    """One or several structures with their neighbour lists. Each bond appears in both directions."""
+
+    numbers: Tensor  # (atoms,): atomic numbers
+    positions: Tensor  # (atoms, 3): Å
+    batch: Tensor  # (atoms,): the structure of each atom
+    cell: Tensor  # (structures, 3, 3): cell vectors as rows, Å
+    pbc: Tensor  # (structures, 3): bool
+    total_charge: Tensor  # (structures,): e
+    edge_index: Tensor  # (2, edges): centre i, neighbour j
+    shifts: Tensor  # (edges, 3): whole cells, in the dtype of the positions
+
+    @classmethod
+    def from_atoms(cls, structures: Atoms | Sequence[Atoms], cutoff: float) -> "Graph":
+        """Find all neighbours within `cutoff` (Å). The tensors are float64, on the CPU."""
+        if isinstance(structures, Atoms):
+            structures = [structures]
+        if not structures:
+            raise ValueError("a graph needs at least one structure")
+        sizes = [len(atoms) for atoms in structures]
+        pairs, shifts, _ = zip(*(neighbours(atoms, cutoff) for atoms in structures), strict=True)
+        starts = np.cumsum([0, *sizes[:-1]])
+        return cls(
+            numbers=torch.from_numpy(np.concatenate([atoms.numbers for atoms in structures])).long(),
+            positions=torch.from_numpy(np.concatenate([atoms.positions for atoms in structures])),
+            batch=torch.from_numpy(np.repeat(np.arange(len(sizes)), sizes)),
+            cell=torch.from_numpy(np.stack([atoms.cell.array for atoms in structures])),
+            pbc=torch.from_numpy(np.stack([atoms.pbc for atoms in structures])),
+            total_charge=torch.tensor([total_charge(atoms) for atoms in structures], dtype=torch.float64),
+            edge_index=torch.from_numpy(np.hstack([p + start for p, start in zip(pairs, starts, strict=True)])),
+            shifts=torch.from_numpy(np.concatenate(shifts)).double(),
+        )
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Graph":
+        """A copy on another device, or with another floating-point type."""
+        return Graph(*(t.to(device=device, dtype=dtype if t.is_floating_point() else None) for t in self))
+
+    def vectors(self) -> Tensor:
+        """(edges, 3): r_j - r_i + shift @ cell, Å."""
+        centre, neighbour = self.edge_index[0], self.edge_index[1]
+        cells = self.cell.index_select(0, self.batch.index_select(0, centre))
+        offsets = (self.shifts[:, :, None] * cells).sum(1)
+        return self.positions.index_select(0, neighbour) - self.positions.index_select(0, centre) + offsets
+
+    def sum(self, values: Tensor) -> Tensor:
+        """(atoms, ...) -> (structures, ...)."""
+        return values.new_zeros(self.cell.shape[0], *values.shape[1:]).index_add(0, self.batch, values)
+
+    def sizes(self) -> Tensor:
+        """(structures,): the number of atoms, in the dtype of the positions."""
+        return self.sum(torch.ones_like(self.positions[:, 0]))
+
+    def volumes(self) -> Tensor:
+        """(structures,): Å³, and zero for a structure that is periodic along no axis."""
+        a, b, c = self.cell.unbind(1)
+        return (torch.linalg.cross(a, b) * c).sum(1).abs() * self.pbc.any(1)
+
+    def open_positions(self) -> Tensor:
+        """(atoms, 3): the positions without their components along periodic cell vectors.
+
+        They are the positions themselves in a molecule and zero in a crystal, and wrapping leaves them unchanged.
+        """
+        positions, axes = self.positions, self.cell * self.pbc[:, :, None]
+        for k in range(3):  # Gram-Schmidt
+            square = axes[:, k].square().sum(1, keepdim=True)
+            unit = axes[:, k] * torch.where(square > 0, square, 1.0).rsqrt()
+            axes = axes - (axes * unit[:, None]).sum(2, keepdim=True) * unit[:, None]
+            unit = unit.index_select(0, self.batch)
+            positions = positions - (positions * unit).sum(1, keepdim=True) * unit
+        # Exactly zero in a crystal, so that a fit never sees rounding errors as features.
+        return positions * ~self.pbc.all(1, keepdim=True).index_select(0, self.batch)
+
+
+def total_charge(atoms: Atoms) -> float:
+    """`atoms.info["total_charge"]` in e; a structure without one is neutral."""
+    value = atoms.info.get("total_charge", 0.0)
+    try:
+        charge = float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        charge = np.nan
+    if not np.isfinite(charge):
+        raise ValueError(f"total_charge is {value!r}; expected one finite number")
+    return charge
+
+
+def has_volume(atoms: Atoms) -> bool:
+    """Whether the structure has a stress."""
+    return bool(atoms.pbc.any() and atoms.cell.volume > 0)
+
+
+def neighbours(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs (2, edges), cell shifts (edges, 3) and distances (edges,), sorted by centre and the neighbour's element."""
+    _check_geometry(atoms)
+    cell = complete_cell(atoms.cell.array * atoms.pbc[:, None])
+    search = NeighborList(cutoff=cutoff, full_list=True, n_threads=1)
+    pairs, shifts, distances = search.compute(atoms.positions, cell, atoms.pbc.tolist(), "PSd")
+    pairs = pairs.astype(np.int64).reshape(-1, 2).T
+    if len(distances) and distances.min() < OVERLAP:
+        i, j = sorted(pairs[:, distances.argmin()])
+        raise ValueError(f"atoms {i} and {j} overlap: they are {distances.min():.2g} Å apart")
+    order = np.lexsort((atoms.numbers[pairs[1]], pairs[0]))
+    return pairs[:, order], shifts.reshape(-1, 3)[order], distances[order]
+
+
+def _check_geometry(atoms: Atoms) -> None:
+    if not len(atoms):
+        raise ValueError("the structure has no atoms")
+    finite = np.isfinite(atoms.positions).all(1)
+    if not finite.all():
+        atom = finite.argmin()
+        raise ValueError(f"the position of atom {atom} is not finite (NaN or inf): {atoms.positions[atom].tolist()}")
+    if not np.isfinite(atoms.cell.array).all():
+        raise ValueError(f"the cell is not finite (NaN or inf): {atoms.cell.array.tolist()}")
+    periodic = atoms.cell.array[atoms.pbc]
+    if len(periodic) and np.linalg.svd(periodic, compute_uv=False).min() < OVERLAP:
+        raise ValueError(
+            f"the structure has pbc={atoms.pbc.tolist()}, but its periodic cell vectors {periodic.tolist()} are zero "
+            "or linearly dependent; give it a cell, or set pbc to false"
+        )

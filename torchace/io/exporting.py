@@ -1,0 +1,65 @@
+"""Exporting a model for use without torchace. docs/export.md describes the inputs and outputs."""
+
+import os
+from typing import Literal
+
+import torch
+from torch.export import Dim
+
+from ..model.ace import ACE
+from .atomic import replacing
+from .tracing import example_inputs, trace
+
+__all__ = ["export"]
+
+
+def export(
+    model: ACE,
+    path: str | os.PathLike[str],
+    format: Literal["torchscript", "pt2"] = "torchscript",
+    *,
+    batched: bool = False,
+) -> None:
+    """Write the model's plain torch twin, with its forces and stress, as a file that torch alone can run.
+
+    Args:
+        model: The model.
+        path: The file to write.
+        format: `torchscript` for `torch.jit.load`, or `pt2` for `torch.export.load`.
+        batched: Make a `pt2` program take several structures, with `batch`. TorchScript always takes both forms.
+    """
+    if format not in ("torchscript", "pt2"):
+        raise ValueError(f"unknown export format {format!r}; choose 'torchscript' or 'pt2'")
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        if format == "torchscript":
+            from .torchscript import write_torchscript
+
+            write_torchscript(model, file)
+        else:
+            torch.export.save(_program(model, batched), file, extra_files={"cutoff": repr(model.cutoff)})
+
+
+def _program(model: ACE, batched: bool) -> torch.export.ExportedProgram:
+    inputs = example_inputs(model, batched)
+    atoms, edges, structures = {0: Dim.DYNAMIC}, {1: Dim.DYNAMIC}, {0: Dim.DYNAMIC} if batched else None
+    axes = {"edge_index": edges, "cell": structures, "pbc": structures, "total_charge": structures}
+    shapes = {name: axes.get(name, atoms) for name in inputs}
+    module = _Program(trace(model, inputs), list(inputs), list(model.properties))
+    program = torch.export.export(module, (inputs,), dynamic_shapes=(shapes,))
+    for node in list(program.graph.nodes):
+        # These would insist on the example's dtypes, but shifts may be integers or floats.
+        if node.target == torch.ops.aten._assert_tensor_metadata.default:
+            program.graph.erase_node(node)
+        # Tracebacks would put the paths of this installation into the file.
+        node.meta.pop("stack_trace", None)
+    program.graph_module.recompile()
+    return program
+
+
+class _Program(torch.nn.Module):
+    def __init__(self, traced: torch.nn.Module, inputs: list[str], outputs: list[str]) -> None:
+        super().__init__()
+        self.traced, self.inputs, self.outputs = traced, inputs, outputs
+
+    def forward(self, inputs: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+        return dict(zip(self.outputs, self.traced(*(inputs[name] for name in self.inputs)), strict=True))

@@ -1,0 +1,58 @@
+"""TorchScript export. torch has deprecated TorchScript, so every use of it is in this module."""
+
+import warnings
+from typing import BinaryIO
+
+import torch
+from torch import Tensor, fx
+
+from ..model.ace import ACE
+from .tracing import example_inputs, trace
+
+
+class ExportedACE(torch.nn.Module):
+    """Fills in the optional inputs of a traced model, and names its outputs."""
+
+    def __init__(self, model: ACE) -> None:
+        super().__init__()
+        example = example_inputs(model, batched=True)
+        self.traced = _scriptable(trace(model, example))
+        self.cutoff = model.cutoff
+        self.elements = list(model.elements)
+        self.inputs = list(example)
+        self.properties = list(model.properties)
+        self.units = {name: target.unit for name, target in model.properties.items()}
+
+    def forward(self, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+        given = inputs.copy()
+        for name in self.inputs:
+            if name not in given and name not in ["batch", "total_charge"]:
+                raise ValueError("the input '" + name + "' is missing")
+        given["cell"] = given["cell"].reshape(-1, 3, 3)
+        if "batch" not in given:
+            if len(given["cell"]) != 1:
+                raise ValueError("there are several cells, so the input 'batch' is needed")
+            given["batch"] = torch.zeros_like(given["numbers"])
+        if "total_charge" not in given:
+            given["total_charge"] = given["cell"].new_zeros(len(given["cell"]))
+
+        values = self.traced([given[name].contiguous() for name in self.inputs])
+        return {name: values[index] for index, name in enumerate(self.properties)}
+
+
+def _scriptable(traced: fx.GraphModule) -> fx.GraphModule:
+    """TorchScript cannot unpack a list into arguments, and it finds the overload of an operator by itself."""
+    graph = fx.Graph()
+    inputs = fx.Proxy(graph.placeholder("inputs", type_expr=list[Tensor]))
+    placeholders = traced.graph.find_nodes(op="placeholder")
+    graph.output(graph.graph_copy(traced.graph, {node: inputs[k].node for k, node in enumerate(placeholders)}))
+    for node in graph.nodes:
+        node.target = getattr(node.target, "overloadpacket", node.target)
+    return fx.GraphModule(traced, graph)
+
+
+def write_torchscript(model: ACE, file: BinaryIO) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r".*torch\.jit.*deprecated")
+        warnings.filterwarnings("ignore", message="The TorchScript type system")
+        torch.jit.save(torch.jit.script(ExportedACE(model)), file)

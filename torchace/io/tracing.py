@@ -1,0 +1,87 @@
+"""A model as a flat graph of ATen operators, backward pass included. Both export formats start from it.
+
+So the modules need not be written in the subset of Python that TorchScript understands, and an export gives forces
+without autograd, under `no_grad` and `inference_mode` too.
+"""
+
+from copy import deepcopy
+
+import torch
+from ase import Atoms
+from torch import Tensor, fx
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from ..graph import OVERLAP, Graph
+from ..model.ace import ACE
+from ..nn import set_backend
+
+aten = torch.ops.aten
+
+
+def example_inputs(model: ACE, batched: bool) -> dict[str, Tensor]:
+    """The inputs that an export takes. Their sizes are large primes, which tracing cannot confuse with fixed ones."""
+    atoms, edges, structures = 1009, 1013, 1019
+    graph = Graph.from_atoms(Atoms(model.elements[:1]), model.cutoff)
+    inputs = {
+        "numbers": graph.numbers.repeat(atoms),
+        "positions": graph.positions.repeat(atoms, 1),
+        "cell": graph.cell.repeat(structures, 1, 1) if batched else graph.cell[0],
+        "pbc": graph.pbc.repeat(structures, 1) if batched else graph.pbc[0],
+        "edge_index": graph.edge_index.new_zeros(2, edges),
+        "shifts": graph.edge_index.new_zeros(edges, 3),
+    }
+    if any(target.charge_rule for target in model.properties.values()):
+        inputs["total_charge"] = graph.total_charge.repeat(structures) if batched else graph.total_charge[0]
+    if batched:
+        inputs["batch"] = graph.batch.repeat(atoms)
+    return inputs
+
+
+def trace(model: ACE, inputs: dict[str, Tensor]) -> fx.GraphModule:
+    """A module from the inputs, in their order, to the list of the model's properties. Sizes stay symbolic."""
+    twin = deepcopy(model).cpu().requires_grad_(False)
+    set_backend(twin, "export")
+    with torch.no_grad():
+        folded = {name: head.contraction.fold() for name, head in twin.heads.items()}
+
+    def evaluate(*tensors: Tensor) -> list[Tensor]:
+        graph = _checked_graph(twin, dict(zip(inputs, tensors, strict=True)))
+        return list(twin._evaluate(graph, list(twin.properties), folded).values())
+
+    with torch.no_grad():
+        traced = make_fx(evaluate, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*inputs.values())
+    return _portable(traced)
+
+
+def _checked_graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
+    dtype = next(model.parameters()).dtype
+    numbers, positions, cell, shifts = (
+        aten._to_copy(inputs[name], dtype=to)  # Unlike `to`, this is traced even where the example needs no cast.
+        for name, to in (("numbers", torch.long), ("positions", dtype), ("cell", dtype), ("shifts", dtype))
+    )
+    cell = cell.reshape(-1, 3, 3)
+    graph = Graph(
+        numbers=numbers,
+        positions=positions,
+        batch=aten._to_copy(inputs.get("batch", torch.zeros_like(numbers)), dtype=torch.long),
+        cell=cell,
+        pbc=inputs["pbc"].reshape(-1, 3) != 0,
+        total_charge=aten._to_copy(inputs.get("total_charge", cell[:, 0, 0] * 0), dtype=dtype).reshape(-1),
+        edge_index=aten._to_copy(inputs["edge_index"], dtype=torch.long),
+        shifts=shifts,
+    )
+    known = model.atomic_base.species(numbers) >= 0
+    aten._assert_async.msg(known.all(), f"unknown element: the model only knows {', '.join(model.elements)}")
+    aten._assert_async.msg(positions.isfinite().all() & cell.isfinite().all(), "a position or the cell is NaN or inf")
+    aten._assert_async.msg((graph.vectors().square().sum(1) >= OVERLAP**2).all(), "two atoms overlap")
+    return graph
+
+
+def _portable(traced: fx.GraphModule) -> fx.GraphModule:
+    """Drop dead code and unused tables, and let new tensors follow the device of their inputs."""
+    for node in traced.graph.nodes:
+        node.kwargs = {
+            key: value for key, value in node.kwargs.items() if key not in ("device", "layout", "pin_memory")
+        }
+    traced.graph.eliminate_dead_code()
+    return fx.GraphModule(traced, traced.graph)

@@ -1,0 +1,81 @@
+"""Pooling, out[slot, t] = Σ_(edges e of the slot) R[a_t, e] Y[b_t, e], with SIMD lanes over edges."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .backend import Backend, Contract, array, kernel, unsigned, uses_kernels
+
+
+def pool(R: Tensor, Y: Tensor, table: Tensor, slot: Tensor, slots: int, backend: Backend) -> Tensor:
+    """(slots, terms), from the int32 rows (a, b) of `table`. Any order of edges is right; sorted slots are fastest."""
+    if not uses_kernels(backend, R):
+        terms = R.index_select(0, table[0]) * Y.index_select(0, table[1])
+        if backend != "export" and (segment_csr := _segment_csr()):
+            return _SegmentSum.apply(terms.T, slot, slots, segment_csr)
+        return terms.new_zeros(terms.shape[0], slots).index_add(1, slot, terms).T
+
+    indices, edge_slots, shapes = unsigned(table), array(slot), (R.shape, Y.shape, (slots, table.shape[1]))
+    runs = np.flatnonzero(np.diff(edge_slots, prepend=-1, append=-1)).astype(np.uint64)
+
+    def evaluate(free: int, operands: list[Any]) -> Tensor:
+        """The form is Σ R[a] Y[b] out, with the operands (R, Y, out). No product R Y is stored per edge."""
+        out = np.zeros(shapes[free], operands[free - 1].dtype)
+        if free == 2:
+            _pool(out, operands[0], operands[1], indices[0], indices[1], edge_slots, runs)
+        else:
+            _spread(out, operands[2], operands[1 - free], indices[free], indices[1 - free], edge_slots, runs)
+        return torch.from_numpy(out)
+
+    return Contract.apply(evaluate, 2, R, Y, None)
+
+
+@kernel
+def _pool(
+    out: np.ndarray, R: np.ndarray, Y: np.ndarray, a: np.ndarray, b: np.ndarray, slot: np.ndarray, runs: np.ndarray
+) -> None:
+    for run in range(len(runs) - 1):
+        start, stop = runs[run], runs[run + 1]
+        for t in range(len(a)):
+            subtotal = R.dtype.type(0)
+            for e in range(start, stop):
+                subtotal += R[a[t], e] * Y[b[t], e]
+            out[slot[start], t] += subtotal
+
+
+@kernel
+def _spread(
+    out: np.ndarray, g: np.ndarray, Y: np.ndarray, a: np.ndarray, b: np.ndarray, slot: np.ndarray, runs: np.ndarray
+) -> None:
+    for run in range(len(runs) - 1):
+        start, stop = runs[run], runs[run + 1]
+        for t in range(len(a)):
+            weight, row, other = g[slot[start], t], a[t], b[t]
+            for e in range(start, stop):
+                out[row, e] += weight * Y[other, e]
+
+
+@cache
+def _segment_csr() -> Callable[..., Tensor] | None:
+    return import_module("torch_scatter").segment_csr if find_spec("torch_scatter") else None
+
+
+class _SegmentSum(torch.autograd.Function):
+    """torch-scatter's sum over slots, with a backward pass that can be differentiated again, as its own cannot."""
+
+    @staticmethod
+    def forward(ctx: Any, terms: Tensor, slot: Tensor, slots: int, segment_csr: Callable[..., Tensor]) -> Tensor:
+        ctx.save_for_backward(slot)
+        ordered, order = slot.sort(stable=True)
+        pointers = torch.searchsorted(ordered, torch.arange(slots + 1, device=slot.device))
+        return segment_csr(terms[order], pointers) if len(slot) else terms.new_zeros(slots, terms.shape[1])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return gradient.index_select(0, ctx.saved_tensors[0]), None, None, None

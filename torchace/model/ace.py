@@ -1,0 +1,148 @@
+"""The model."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from torch import Tensor, nn
+
+from ..graph import Graph
+from ..nn import Readout, SymmetricContraction
+from ..properties import BUILT_IN, Property
+from .build import Tables, build_atomic_base, build_tables
+from .config import ModelConfig
+from .responses import differentiate, perturb
+
+__all__ = ["ACE"]
+
+ATOMIC_ENERGIES = Property("energies", per_atom=True, unit="eV")
+
+
+class Head(nn.Module):
+    """The part of a model that belongs to one property."""
+
+    def __init__(self, contraction: SymmetricContraction, readout: Readout) -> None:
+        super().__init__()
+        self.contraction, self.readout = contraction, readout
+
+
+class ACE(nn.Module):
+    """An atomic cluster expansion of several properties over one atomic base. Its weights start at zero.
+
+    Args:
+        config: The basis. `elements`, `cutoff` and `max_degree` must be set.
+        properties: Names of built-in properties, or `Property` values. An energy brings `forces`, `stress` and the
+            per-atom `energies` with it, and forces or stress bring the energy.
+        tables: Saved tables, to use instead of building them.
+
+    Attributes:
+        properties: Everything that it predicts, by name.
+        heads: The contraction and the readout of each property that is not derived from another.
+        metadata: Plain data that is saved with the model. Training notes here how it read the labels.
+    """
+
+    def __init__(
+        self, config: ModelConfig, properties: Iterable[str | Property], *, tables: Tables | None = None
+    ) -> None:
+        super().__init__()
+        if not config.elements or config.cutoff is None:
+            raise ValueError("a model needs elements and a cutoff in its config; only training can choose them")
+        self.config = config
+        self.metadata: dict[str, Any] = {}
+        expanded = expanded_properties(properties)
+        tables = tables or build_tables(config, expanded)
+
+        self.atomic_base = build_atomic_base(config, tables.factors)
+        self.heads: dict[str, Head] = {}
+        for target, cartesian, couplings in zip(expanded, tables.cartesian, tables.couplings, strict=True):
+            readout = Readout(target, basis=cartesian)
+            contraction = SymmetricContraction(
+                self.atomic_base, readout.irreps_in, config.degrees(target.name), config.l_weight, tables=couplings
+            )
+            self.heads[target.name] = Head(contraction, readout)
+        # Registered by position: a property's name can be any text, and a child module's cannot.
+        self.outputs = nn.ModuleList(self.heads.values())
+
+        self.properties = {target.name: target for target in expanded}
+        self.properties |= {p.name: p for p in BUILT_IN.values() if p.derivative and p.source in self.heads}
+        if "energy" in self.heads:
+            self.properties[ATOMIC_ENERGIES.name] = ATOMIC_ENERGIES
+
+    @property
+    def cutoff(self) -> float:
+        """The range that a neighbour list must cover, in Å."""
+        return self.atomic_base.cutoff
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        return self.atomic_base.elements
+
+    def source(self, name: str) -> str:
+        """The head that a property comes from."""
+        if name not in self.properties:
+            raise ValueError(f"the model does not predict '{name}'; it predicts {', '.join(self.properties)}")
+        return "energy" if self.properties[name] == ATOMIC_ENERGIES else self.properties[name].source
+
+    def graph(self, structures: Atoms | Sequence[Atoms]) -> Graph:
+        """The model's input for ASE structures, on its device and in its precision."""
+        like = self.atomic_base.radial.cutoffs
+        return Graph.from_atoms(structures, self.cutoff).to(like.device, like.dtype)
+
+    def forward(self, graph: Graph, properties: Iterable[str] | None = None) -> dict[str, Tensor]:
+        """The named properties, or all, each as (atoms or structures, 3, ..., 3).
+
+        Responses such as forces are also given under `torch.no_grad()`, and can be differentiated again outside it.
+        """
+        names = list(self.properties if properties is None else properties)
+        folded = {source: self.heads[source].contraction.fold() for source in dict.fromkeys(map(self.source, names))}
+        return self._evaluate(graph, names, folded)
+
+    def _evaluate(self, graph: Graph, names: Sequence[str], folded: dict[str, list[Tensor]]) -> dict[str, Tensor]:
+        """`forward`, given the folded coefficients of the heads that it needs."""
+        responses = [self.properties[name] for name in names if self.properties[name].derivative]
+        differentiable = torch.is_grad_enabled()
+        results = {}
+        with torch.set_grad_enabled(differentiable or bool(responses)):
+            perturbed, inputs = perturb(graph, responses)
+            species = self.atomic_base.species(graph.numbers)
+            A = self.atomic_base(perturbed)
+            for source, coefficients in folded.items():
+                G = self.heads[source].contraction(A, species, coefficients)
+                results[source] = self.heads[source].readout(G, perturbed)
+                if source == "energy":
+                    results[ATOMIC_ENERGIES.name] = G[:, 0]
+                if own := [response for response in responses if response.source == source]:
+                    results |= differentiate(results[source], own, inputs, graph, differentiable)
+        return {name: results[name] if differentiable else results[name].detach() for name in names}
+
+    def predict(self, atoms: Atoms, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
+        """One structure's properties in Cartesian shape: (), (3, 3), (atoms, 3), ..."""
+        with torch.inference_mode(False), torch.no_grad():
+            results = self(self.graph(atoms), properties)
+        return {
+            name: (value if self.properties[name].per_atom else value[0]).cpu().numpy()
+            for name, value in results.items()
+        }
+
+
+def expanded_properties(properties: Iterable[str | Property]) -> list[Property]:
+    """The properties that need an expansion of their own in order to predict the given ones."""
+    expanded: dict[str, Property] = {}
+    for target in [properties] if isinstance(properties, str) else properties:
+        if isinstance(target, str):
+            if target not in BUILT_IN:
+                raise ValueError(f"'{target}' is not one of {', '.join(BUILT_IN)}; describe it with a Property")
+            target = BUILT_IN[target]
+        if target.derivative:
+            if target != BUILT_IN.get(target.name):
+                raise ValueError(f"'{target.name}' is a derivative, and only the built-in ones are supported")
+            target = BUILT_IN[target.source]
+        if expanded.setdefault(target.name, target) != target:
+            raise ValueError(f"two different properties are named '{target.name}'")
+    if not expanded:
+        raise ValueError("a model needs at least one property")
+    if "energy" in expanded and ATOMIC_ENERGIES.name in expanded:
+        raise ValueError("'energies' are the atoms' shares of 'energy'; give your own per-atom property another name")
+    return list(expanded.values())

@@ -1,0 +1,113 @@
+"""The expansion of one irrep: its basis functions and their weights."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from ..basis.selection import Factor
+from ..basis.tables import CouplingTable
+from ..irreps import Irrep
+from ..kernels.chain import BasisGradient
+from .atomic_base import OneParticleBasis
+from .module import Module
+from .polynomial import Polynomial
+
+
+class Expansion(Module):
+    """One irrep: G_i = Σ_f weight[element of i, f] B_f(A_i). If the constant is among the B_f, it is the first."""
+
+    factor_indices: Tensor
+    monomials: Tensor
+    component: Tensor
+    function: Tensor
+    term: Tensor
+    value: Tensor
+
+    def __init__(self, base: OneParticleBasis, irrep: Irrep, table: CouplingTable) -> None:
+        super().__init__()
+        self.irrep, self.elements, self.factors = irrep, base.elements, base.factors
+        self.functions = len(table.factors)
+        self.variables = 1 + sum(factor.irrep.dim for factor in base.factors)
+        self.register_tables(**dict(zip(_TABLE_NAMES, table, strict=True)))
+        self.polynomial = Polynomial(table.component, table.monomials, self.variables, irrep.dim)
+
+        self.weight = nn.Parameter(torch.zeros(len(self.elements), self.functions, dtype=torch.float64))
+        self._folded: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def table(self) -> CouplingTable:
+        return CouplingTable._make(getattr(self, name) for name in _TABLE_NAMES)
+
+    def products(self) -> list[tuple[Factor, ...]]:
+        """The one-particle functions that each basis function multiplies."""
+        return [tuple(self.factors[k] for k in row if k >= 0) for row in self.factor_indices.tolist()]
+
+    def describe(self, function: int) -> str:
+        """Such as `A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0`."""
+        products = self.products()
+        factors = " ".join(f"A({self.elements[f.element]}, n={f.n}, l={f.l})" for f in products[function])
+        return f"{factors or 1} -> {self.irrep}, coupling {function - products.index(products[function])}"
+
+    def fold(self) -> Tensor:
+        """The paper's c̃: the coefficient (elements, terms) of each monomial. Cached while no gradient is needed."""
+        c = self.weight.clone()
+        cacheable = not c.requires_grad and self.backend != "export"
+        if cacheable and self._folded is not None:
+            source, folded = self._folded
+            if (source.dtype, source.device) == (c.dtype, c.device) and torch.equal(source, c):
+                return folded
+        entries = c.index_select(1, self.function) * self.value
+        folded = c.new_zeros(c.shape[0], self.monomials.shape[0]).index_add(1, self.term.long(), entries)
+        if cacheable and not torch.is_inference_mode_enabled():
+            self._folded = c, folded
+        return folded
+
+    def basis(self, A: Tensor) -> Tensor:
+        """B itself: (atoms, components of A) -> (atoms, functions, 2L + 1)."""
+        B = self._evaluate(self._basis_polynomial, self.value, A)
+        return B.unflatten(0, (self.functions, self.irrep.dim)).permute(2, 0, 1)
+
+    def basis_gradient(self, A: Tensor) -> BasisGradient:
+        """dB/dA, where each component of a basis function counts as one function."""
+        polynomial, value, function, variable = self._gradient_polynomial
+        return BasisGradient(self._evaluate(polynomial, value, A), function, variable, self.functions * self.irrep.dim)
+
+    def release(self) -> None:
+        """Free the tables that `basis` and `basis_gradient` have built."""
+        for name in ("_basis_polynomial", "_gradient_polynomial"):
+            vars(self).pop(name, None)
+
+    def _evaluate(self, polynomial: Polynomial, value: Tensor, A: Tensor) -> Tensor:
+        polynomial.backend = self.backend
+        species = torch.zeros(len(A), dtype=torch.long, device=A.device)
+        return polynomial.to(A.device)(value.to(A)[None], variables(A), species)
+
+    def _entries(self) -> tuple[Tensor, Tensor]:
+        """The output row and the monomial of each entry of the table."""
+        return self.function.long() * self.irrep.dim + self.component[self.term], self.monomials[self.term]
+
+    @cached_property
+    def _basis_polynomial(self) -> Polynomial:
+        return Polynomial(*self._entries(), self.variables, self.functions * self.irrep.dim)
+
+    @cached_property
+    def _gradient_polynomial(self) -> tuple[Polynomial, Tensor, Tensor, Tensor]:
+        """By the product rule, each entry gives one term for each of its factors, with that factor left out."""
+        rows, monomials = self._entries()
+        entry, position = monomials.nonzero(as_tuple=True)
+        pairs, output = (rows[entry] * self.variables + monomials[entry, position]).unique(return_inverse=True)
+        others = monomials[entry].scatter(1, position[:, None], 0).sort(1).values[:, 1:]
+        polynomial = Polynomial(output, others, self.variables, len(pairs))
+        return polynomial, self.value[entry], pairs // self.variables, pairs % self.variables - 1
+
+    def extra_repr(self) -> str:
+        return f"{self.irrep}, functions={self.functions}"
+
+
+_TABLE_NAMES = ("factor_indices", *CouplingTable._fields[1:])
+
+
+def variables(A: Tensor) -> Tensor:
+    """(atoms, components) -> x = (1, A), as (1 + components, atoms)."""
+    return torch.cat([A.new_ones(1, A.shape[0]), A.T])

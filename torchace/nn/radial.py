@@ -1,0 +1,77 @@
+"""Radial functions, with length scales of their own for each pair of elements."""
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .module import Module
+
+
+class RadialBasis(Module):
+    """R_n(r) = g_n(r) (1 - (r/cutoff)²)² for n = 1..`size` inside the cutoff, and zero outside. Subclasses give g_n.
+
+    Args:
+        size: The number of functions.
+        cutoff: Å. Like every length here it is one number, or a matrix indexed by [centre, neighbour] element.
+    """
+
+    cutoffs: Tensor
+
+    def __init__(self, size: int, cutoff: ArrayLike) -> None:
+        super().__init__()
+        if size < 1:
+            raise ValueError(f"a radial basis needs at least one function, not {size}")
+        self.size = size
+        self.register_tables(cutoffs=pair_lengths("cutoff", cutoff))
+        self.cutoff = float(self.cutoffs.max())
+
+    def forward(self, r: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        """Distances (edges,) in Å and the indices of both elements -> (edges, size)."""
+        cutoff = of_pairs(self.cutoffs, centre, neighbour)
+        r = torch.where(r < cutoff, r, cutoff)
+        return (self.functions(r, cutoff, centre, neighbour) * (1 - (r / cutoff).square()).square()).T
+
+    def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        """g_n(r), as (size, edges)."""
+        raise NotImplementedError
+
+
+class ChebyshevBasis(RadialBasis):
+    """g_n = y T_(n-1)(x), with y = 1/(1 + (r/r0)²), and x linear in y from -1 at the cutoff to 1 at r = 0.
+
+    The transform puts most of the resolution near r0/2, so `r0` (Å) is best about twice the shortest distance.
+    """
+
+    r0: Tensor
+
+    def __init__(self, size: int, cutoff: ArrayLike, r0: ArrayLike) -> None:
+        super().__init__(size, cutoff)
+        self.register_tables(r0=pair_lengths("r0", r0))
+
+    def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        r0 = of_pairs(self.r0, centre, neighbour)
+        y, y_cutoff = 1 / (1 + (r / r0).square()), 1 / (1 + (cutoff / r0).square())
+        two_x = 4 * (y - y_cutoff) / (1 - y_cutoff) - 2
+        g = [y, y * two_x / 2]
+        for _ in range(2, self.size):
+            g.append(two_x * g[-1] - g[-2])
+        return torch.stack(g[: self.size])
+
+
+class BesselBasis(RadialBasis):
+    """g_n = sin(n π r/cutoff) / (π r/cutoff): spherical Bessel functions of order zero."""
+
+    def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        x = torch.pi * r / cutoff
+        return torch.stack([torch.sin(n * x) for n in range(1, self.size + 1)]) / x
+
+
+def pair_lengths(name: str, lengths: ArrayLike) -> Tensor:
+    table = torch.as_tensor(lengths, dtype=torch.float64)
+    if table.shape not in ((), table.shape[:1] * 2) or not (table.isfinite() & (table > 0)).all():
+        raise ValueError(f"{name} is {table.tolist()}; expected a positive length in Å, or a square matrix of them")
+    return table
+
+
+def of_pairs(table: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+    return table.flatten().index_select(0, centre * len(table) + neighbour) if table.ndim else table

@@ -1,0 +1,103 @@
+"""What a model can predict. A property is a value that readout, loss and calculator all consult."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+__all__ = ["BUILT_IN", "Property"]
+
+Permutation = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Property:
+    """A Cartesian tensor of each atom or of the whole structure.
+
+    Args:
+        name: The key of its predictions.
+        indices: Its indices with their symmetry: `""`, `"i"`, `"ij"`, `"ij=ji"`, `"ij=-ji"`, `"ijk=jik=ikj"`, ...
+        per_atom: One tensor for each atom, instead of one for the structure.
+        axial: It gains an extra sign under inversion, as a pseudoscalar or a cross product does.
+        unit: Shown beside its errors.
+        intensive: The structure's value is the mean over its atoms, instead of their sum.
+        charge_rule: How it depends on the total charge Q. `"sum"`: the atoms' tensors add up to Q times the
+            identity. `"moment"`: it includes the moment of latent atomic charges that add up to Q.
+        derivative: For a response, the property that is differentiated and the input that it is differentiated by.
+    """
+
+    name: str
+    indices: str = ""
+    per_atom: bool = False
+    axial: bool = False
+    unit: str = ""
+    intensive: bool = False
+    charge_rule: Literal["sum", "moment"] | None = None
+    derivative: tuple[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        index_symmetries(self.indices)
+        if self.per_atom and self.intensive:
+            raise ValueError(f"'{self.name}' is per atom, so it cannot be intensive: that is a mean over atoms")
+        if self.charge_rule == "sum" and (self.rank not in (0, 2) or self.axial or not self.per_atom):
+            raise ValueError(f"'{self.name}' can only sum to the total charge as a per-atom scalar or rank-2 tensor")
+        if self.charge_rule == "moment" and (self.rank != 1 or self.axial or self.per_atom or self.intensive):
+            raise ValueError(f"'{self.name}' can only include latent charges as an extensive per-structure vector")
+
+    @property
+    def rank(self) -> int:
+        return len(self.indices.split("=")[0].strip())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one atom's or one structure's tensor."""
+        return (3,) * self.rank
+
+    @property
+    def symmetries(self) -> dict[Permutation, int]:
+        return index_symmetries(self.indices)
+
+    @property
+    def source(self) -> str:
+        """The name of the expansion that yields it: its own, or that of the property that it differentiates."""
+        return self.derivative[0] if self.derivative else self.name
+
+
+@cache
+def index_symmetries(indices: str) -> dict[Permutation, int]:
+    """Every index permutation that the formula implies, with its sign: `"ij=-ji"` gives {(0, 1): 1, (1, 0): -1}."""
+    first, *others = indices.replace(" ", "").split("=")
+    if (
+        not re.fullmatch("[a-z]*", first)
+        or len(set(first)) < len(first)
+        or any(sorted(other.removeprefix("-")) != sorted(first) for other in others)
+    ):
+        raise ValueError(f"cannot read the indices {indices!r}; write them like 'i', 'ij', 'ij=ji' or 'ij=-ji'")
+    generators = [([first.index(i) for i in o.removeprefix("-")], -1 if o.startswith("-") else 1) for o in others]
+
+    group = {tuple(range(len(first))): 1}
+    pending = list(group)
+    while pending:
+        known = pending.pop()
+        for generator, sign in generators:
+            product = tuple(known[i] for i in generator)
+            if product not in group:
+                pending.append(product)
+            if group.setdefault(product, sign * group[known]) != sign * group[known]:
+                raise ValueError(f"only a zero tensor has the symmetry {indices!r}")
+    return group
+
+
+BUILT_IN: dict[str, Property] = {
+    p.name: p
+    for p in (
+        Property("energy", unit="eV"),
+        Property("forces", "i", per_atom=True, unit="eV/Å", derivative=("energy", "positions")),
+        Property("stress", "ij=ji", unit="eV/Å³", intensive=True, derivative=("energy", "strain")),
+        Property("dipole", "i", unit="e·Å", charge_rule="moment"),
+        Property("polarizability", "ij=ji", unit="e·Å²/V"),
+        Property("charges", per_atom=True, unit="e", charge_rule="sum"),
+        Property("born_effective_charges", "ij", per_atom=True, unit="e", charge_rule="sum"),
+    )
+}
+"""The properties that are known by name."""

@@ -1,0 +1,54 @@
+"""Converting labels to ASE's units."""
+
+from ase import units
+
+_ENERGY = {
+    "eV": 1.0,
+    "meV": 1e-3,
+    "Hartree": units.Hartree,
+    "Ha": units.Hartree,
+    "Ry": units.Rydberg,
+    "kcal/mol": units.kcal / units.mol,
+    "kJ/mol": units.kJ / units.mol,
+}
+_LENGTH = {"Å": 1.0, "Bohr": units.Bohr, "nm": 10.0}
+_POLARIZABILITY = units.Bohr**2 / units.Hartree
+
+CONVERSIONS: dict[str, dict[str, float]] = {
+    "eV": {**_ENERGY, "a.u.": units.Hartree},
+    "eV/Å": {
+        **{f"{energy}/{length}": e / d for energy, e in _ENERGY.items() for length, d in _LENGTH.items()},
+        "a.u.": units.Hartree / units.Bohr,
+    },
+    "eV/Å³": {
+        "eV/Å³": 1.0,
+        "GPa": units.GPa,
+        "kbar": 1e3 * units.bar,
+        "bar": units.bar,
+        "a.u.": units.Hartree / units.Bohr**3,
+    },
+    "e": {"e": 1.0, "a.u.": 1.0},
+    "e·Å": {"e·Å": 1.0, "Debye": units.Debye, "D": units.Debye, "e·Bohr": units.Bohr, "a.u.": units.Bohr},
+    "e·Å²/V": {
+        "e·Å²/V": 1.0,
+        "Å³": _POLARIZABILITY / units.Bohr**3,
+        "Bohr³": _POLARIZABILITY,
+        "a.u.": _POLARIZABILITY,
+    },
+}
+"""For each of ASE's units, the size of the others that labels may come in."""
+
+
+def conversion_factor(unit: str, to: str) -> float:
+    """What to multiply a number in `unit` by, to have it in ASE's unit `to`."""
+    known = CONVERSIONS.get(to, {to: 1.0})
+    for name, factor in known.items():
+        if _spelling(name) == _spelling(unit):
+            return factor
+    raise ValueError(f"cannot convert from {unit!r} to {to}; known units are {', '.join(known)}")
+
+
+def _spelling(unit: str) -> str:
+    """The same for `Å³`, `A^3`, `ang3` and `Angstrom**3`."""
+    unit = unit.lower().replace("atomic units", "au").replace("angstrom", "a").replace("ang", "a")
+    return unit.translate(str.maketrans("å²³", "a23", " .·*^"))

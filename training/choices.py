@@ -1,0 +1,133 @@
+"""Choosing from the training data what the config leaves open. docs/training.md gives the rules in words."""
+
+import os
+from bisect import bisect_right
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+
+from torchace import ACE, ModelConfig, Property
+from torchace.model.ace import expanded_properties
+from torchace.model.build import basis_sizes
+
+from .config import TrainConfig
+from .data.dataset import Dataset
+from .data.geometry import radius_holding, shortest_distances
+
+GEOMETRY_ATOMS = 20_000
+"""Distances are surveyed in frames with about this many atoms in all."""
+
+MOLECULAR_CUTOFF = 5.0
+NEIGHBOURS, CUTOFF_RANGE = 55, (4.5, 6.0)
+
+DEGREE_PROFILE = (1.2, 1.15, 1.0, 0.85, 0.7, 0.6)
+"""The limits for orders 1, 2, ... relative to each other. High orders cost the most and add the least."""
+
+MAX_DEGREE = 20
+SIZE_RANGE = (300, 6000)
+WEIGHTS_PER_LABEL = 3
+FACTORISATION_FLOPS = 3e12
+"""What the QR factorisation of one property may cost: a few minutes of one core."""
+
+
+def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
+    """The model's config with every option set."""
+    model, frames = config.model, [example.frame for example in data.sample(GEOMETRY_ATOMS).examples]
+    present = tuple(sorted(data.elements(), key=atomic_numbers.__getitem__))
+    if absent := set(model.elements or ()) - set(present):
+        raise ValueError(f"model.elements has {', '.join(sorted(absent))}, which the training data lack")
+    model = replace(model, elements=model.elements or present)
+
+    if model.cutoff is None:
+        periodic = [frame for frame in frames if frame.atoms.pbc.any()][:50]
+        radius = radius_holding(periodic, NEIGHBOURS, CUTOFF_RANGE[1]) if periodic else MOLECULAR_CUTOFF
+        model = replace(model, cutoff=round(max(radius, CUTOFF_RANGE[0]), 1))
+    if model.radial == "chebyshev" and not isinstance(model.r0, float | int):
+        shortest, stated = shortest_distances(frames), model.r0 or {}
+        pairs = [(a, b) for a, b in combinations_with_replacement(present, 2) if f"{b}-{a}" not in stated]
+        model = replace(model, r0={f"{a}-{b}": _r0(a, b, shortest) for a, b in pairs} | stated)
+
+    expanded = expanded_properties(target.property for target in data.targets)
+    if unknown := model.property_degrees.keys() - {target.name for target in expanded}:
+        names = ", ".join(target.name for target in expanded)
+        raise ValueError(f"model.property_degrees has {', '.join(sorted(unknown))}, but the expansions are {names}")
+    if model.max_degree is None:
+        order = config.basis.order or _order(data, len(present))
+        degrees = {
+            target.name: _degrees(model, target, order, config.basis.size or _size(target, data))
+            for target in expanded
+            if target.name not in model.property_degrees
+        }
+        model = replace(model, property_degrees=degrees | model.property_degrees)
+    return model
+
+
+def _r0(a: str, b: str, shortest: dict[str, float]) -> float:
+    bond = covalent_radii[atomic_numbers[a]] + covalent_radii[atomic_numbers[b]]
+    return round(2 * float(shortest.get(f"{a}-{b}", bond)), 2)
+
+
+def _order(data: Dataset, elements: int) -> int:
+    if not any(example.frame.atoms.pbc.any() for example in data.examples) and data.sizes().max() <= 3:
+        return 2  # An atom has at most two neighbours.
+    return 4 if elements == 1 else 3
+
+
+def _rows(target: Property, data: Dataset) -> int:
+    return sum(data.count_labels(t.property.name) for t in data.targets if t.property.source == target.name)
+
+
+def _size(target: Property, data: Dataset) -> int:
+    rows = _rows(target, data) * len(target.symmetries) ** -0.5
+    return int(np.clip(min(WEIGHTS_PER_LABEL * rows, np.sqrt(FACTORISATION_FLOPS / (2 * rows))), *SIZE_RANGE))
+
+
+def _degrees(model: ModelConfig, target: Property, order: int, size: int) -> tuple[float, ...]:
+    """The highest limits, in proportion to DEGREE_PROFILE, that give no irrep more than `size` weights."""
+    profile = (*DEGREE_PROFILE, *DEGREE_PROFILE[-1:] * order)[:order]
+    scales = np.arange(1 + model.l_weight * target.rank, MAX_DEGREE + 0.01, 0.125)
+    ladder = list(dict.fromkeys(tuple(round(2 * scale * share) / 2 for share in profile) for scale in scales))
+
+    def largest(limits: tuple[float, ...]) -> int:
+        return max(count for _, count in basis_sizes(replace(model, max_degree=limits), target))
+
+    return ladder[max(bisect_right(ladder, size, key=largest) - 1, 0)]
+
+
+def require_memory(config: TrainConfig, data: Dataset) -> None:
+    """Refuse a direct solve that cannot fit into this machine, before any time is spent on it."""
+    if config.solver != "direct" or not hasattr(os, "sysconf"):
+        return
+    matrices = [
+        (8 * size * min(size, _rows(target, data)), size)
+        for target in expanded_properties(target.property for target in data.targets)
+        for _, size in basis_sizes(config.model, target)
+    ]
+    largest, size = max(matrices)
+    needed = sum(memory for memory, _ in matrices) + 3 * largest
+    available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if needed > available:
+        raise MemoryError(
+            f"the direct solver needs about {needed / 1e9:,.0f} GB for {size:,} weights, and this machine has "
+            f"{available / 1e9:.0f} GB; lower model.max_degree or basis.size, or use --solver adam"
+        )
+
+
+def describe_model(model: ACE) -> dict[str, str]:
+    config = model.config
+    radial = config.radial
+    facts = {
+        "elements": ", ".join(model.elements),
+        "cutoff": f"{config.cutoff:g} Å" + "".join(f", {pair} {r:g} Å" for pair, r in config.pair_cutoffs.items()),
+        "radial": f"{model.atomic_base.radial.size} {radial.capitalize()} functions",
+    }
+    if radial == "chebyshev" and config.r0 is not None:
+        lengths = config.r0 if isinstance(config.r0, dict) else {"all": config.r0}
+        facts["radial"] += ", r0 in Å: " + ", ".join(f"{pair} {r0:g}" for pair, r0 in lengths.items())
+    for name, head in model.heads.items():
+        limits = ", ".join(f"{limit:g}" for limit in config.degrees(name))
+        sizes = ", ".join(f"{e.weight.numel()} × {e.irrep}" for e in head.contraction.expansions)
+        facts[f"{name} basis"] = f"degree n + {config.l_weight:g} l up to [{limits}]; weights: {sizes}"
+    return facts

@@ -1,0 +1,133 @@
+"""The `torchace` command. Each subcommand imports what it needs, so that help and usage errors come at once."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchace import __version__
+
+from .config import TrainConfig
+from .console import Console
+from .parsing import command_line_options, config_parser, configured, read_config
+
+
+def _train(_: argparse.Namespace, rest: Sequence[str]) -> None:
+    if {"-h", "--help"} & set(rest):
+        config_parser().print_help()
+        return
+    files, options = command_line_options(rest)
+    if len(files) > 1:
+        raise ValueError(f"expected at most one config file, but got {', '.join(files)}")
+    config = configured(read_config(files[0]) if files else TrainConfig(), options)
+
+    from .run import train
+
+    train(config)
+
+
+def _evaluate(arguments: argparse.Namespace, rest: Sequence[str]) -> None:
+    extra, options = command_line_options(rest)
+    if extra or options.keys() - {"properties"}:
+        raise ValueError(f"unrecognized arguments: {' '.join(rest)}")
+    properties = configured(TrainConfig(), options).properties
+
+    from .evaluation import ERROR_COLUMNS, error_rows, evaluate
+
+    console = Console(quiet=arguments.json)
+    metrics = evaluate(arguments.model, arguments.files, properties, console=console)
+    console.table(ERROR_COLUMNS[1:], [row[1:] for row in error_rows({"": metrics})])
+    if arguments.json:
+        print(json.dumps(metrics, indent=1))
+
+
+def _predict(arguments: argparse.Namespace, _: Sequence[str]) -> None:
+    from .prediction import predict
+
+    _protect_inputs(arguments.out, arguments.model)
+    frames = predict(arguments.model, arguments.files, arguments.out, console=Console())
+    print(f"Wrote {len(frames)} frames to {arguments.out}")
+
+
+def _export(arguments: argparse.Namespace, _: Sequence[str]) -> None:
+    from torchace import export, load
+
+    _protect_inputs(arguments.out, arguments.model)
+    kind = arguments.format or ("pt2" if arguments.out.suffix == ".pt2" else "torchscript")
+    export(load(arguments.model), arguments.out, kind, batched=arguments.batched)
+    print(f"Wrote {arguments.out}")
+
+
+def _inspect(arguments: argparse.Namespace, _: Sequence[str]) -> None:
+    from .inspection import inspect
+
+    inspect(arguments.file, Console())
+
+
+def _protect_inputs(out: Path, model: Path) -> None:
+    if out.resolve() == model.resolve():
+        raise ValueError(f"--out {out} would overwrite the model itself")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="torchace", description="Atomic cluster expansions of energies and tensors.")
+    parser.add_argument("--version", action="version", version=f"torchace {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    commands.add_parser("train", help="fit a model to labelled structures", add_help=False).set_defaults(run=_train)
+
+    evaluate = commands.add_parser(
+        "evaluate",
+        help="show a model's errors on labelled structures",
+        epilog="Labels are read as in training. Change that with --properties.NAME.key, .unit and .order.",
+    )
+    evaluate.set_defaults(run=_evaluate)
+    predict = commands.add_parser("predict", help="write structures with a model's predictions")
+    predict.set_defaults(run=_predict)
+    export = commands.add_parser("export", help="write a model for use without torchace")
+    export.set_defaults(run=_export)
+    for command in (evaluate, predict, export):
+        command.add_argument("model", type=Path, metavar="MODEL", help="a model file or a checkpoint")
+    for command in (evaluate, predict):
+        command.add_argument("files", type=Path, nargs="+", metavar="FILE", help="structures, in a format of ASE")
+    evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    predict.add_argument("--out", type=Path, required=True, metavar="FILE", help="an extended XYZ file to write")
+    export.add_argument(
+        "--format", choices=("torchscript", "pt2"), help="by default pt2 for a .pt2 file, else the other"
+    )
+    export.add_argument("--out", type=Path, required=True, metavar="FILE", help="the file to write")
+    export.add_argument("--batched", action="store_true", help="make a pt2 program take several structures at once")
+
+    inspect = commands.add_parser("inspect", help="describe a data file or a model")
+    inspect.set_defaults(run=_inspect)
+    inspect.add_argument("file", type=Path, metavar="FILE|MODEL")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and arguments.run not in (_train, _evaluate):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    try:
+        arguments.run(arguments, rest)
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"torchace: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("torchace: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def run() -> None:
+    """The entry point of the process, which unlike a library may tune its own runtime before torch is imported."""
+    # The thread pools of torch and of LAPACK take turns. Left to spin while idle, each would hold up the other.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+    # Huge pages make the first touch of a large tensor four times cheaper.
+    if Path("/sys/kernel/mm/transparent_hugepage").exists():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    sys.exit(main())

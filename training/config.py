@@ -1,0 +1,133 @@
+"""The options of a training run. The docstrings are the command line's help."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from torchace.model.config import ModelConfig
+
+
+@dataclass(frozen=True)
+class TargetConfig:
+    """How one target is read and weighted. Whatever is left unset is inferred from the labels.
+
+    Args:
+        key: The key of its labels, if that is neither its name nor one of its aliases.
+        unit: The unit of its labels. Those of a built-in are converted to ASE's units; the others are only labelled.
+        order: For a symmetric tensor given as six numbers, their order, such as "xx yy zz xy xz yz".
+        weight: Multiplies its errors in the loss, on top of the automatic scaling.
+        like: A built-in whose definition it takes under its own name, such as charges, with their sum rule.
+        indices: Its indices with their symmetry, such as "", i, ij, ij=ji or ijk=jik=ikj.
+        per_atom: One tensor for each atom, instead of one for the structure.
+        axial: It gains an extra sign under inversion.
+        intensive: It is a mean over atoms, instead of a sum.
+    """
+
+    key: str | None = None
+    unit: str | None = None
+    order: str | None = None
+    weight: float = 1.0
+    like: str | None = None
+    indices: str | None = None
+    per_atom: bool | None = None
+    axial: bool | None = None
+    intensive: bool | None = None
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "weight")
+
+
+@dataclass(frozen=True)
+class BasisConfig:
+    """How the degree limits are chosen where model.max_degree is unset.
+
+    Args:
+        size: The most weights for one irrep of a property. By default it follows from the amount of data.
+        order: The correlation order, the most factors in a product. By default it follows from the elements.
+    """
+
+    size: int | None = None
+    order: int | None = None
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "size", "order")
+
+
+@dataclass(frozen=True)
+class DirectConfig:
+    """The direct solver.
+
+    Args:
+        max_iterations: The most solves spent on choosing the prior and the noise levels, for each irrep.
+    """
+
+    max_iterations: int = 10
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "max_iterations")
+
+
+@dataclass(frozen=True)
+class DescentConfig:
+    """Adam and L-BFGS.
+
+    Args:
+        max_epochs: The most passes over the data for Adam, or rounds of ten iterations for L-BFGS.
+        patience: Stop after this many epochs without a lower validation loss.
+        learning_rate: Adam's first step size. It is halved whenever the validation loss levels off.
+        batch_size: The number of frames in one of Adam's steps.
+        valid_fraction: The share of the training frames that is held out, if no validation file is given.
+    """
+
+    max_epochs: int = 100
+    patience: int = 15
+    learning_rate: float = 0.003
+    batch_size: int = 8
+    valid_fraction: float = 0.1
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "max_epochs", "patience", "learning_rate", "batch_size", "valid_fraction")
+        if self.valid_fraction >= 1:
+            raise ValueError(f"valid_fraction is {self.valid_fraction}; it must be below 1")
+
+
+@dataclass(frozen=True)
+class TrainConfig:
+    """A training run.
+
+    Args:
+        train: Files of labelled structures to fit.
+        valid: Files for validation. Adam and L-BFGS stop by them; the direct solver only reports their errors.
+        test: Files whose errors are reported at the end. They play no part in the fit.
+        targets: What to fit: built-in properties or any other keys. By default, every built-in that has labels.
+        out: The folder for the model and its report. With null, nothing is written.
+        overwrite: Replace an earlier run in that folder.
+        solver: How the weights are found.
+        properties: Options for single targets, such as --properties.dipole.unit Debye. They are key, unit, order,
+            weight, like, indices, per_atom, axial and intensive.
+        accelerator: The device, by its name in Lightning.
+        seed: Seeds the validation split and the order of batches.
+        quiet: Print nothing.
+    """
+
+    train: tuple[str, ...] = ()
+    valid: tuple[str, ...] = ()
+    test: tuple[str, ...] = ()
+    targets: tuple[str, ...] = ()
+    out: str | None = "run"
+    overwrite: bool = False
+    solver: Literal["direct", "adam", "lbfgs"] = "direct"
+    properties: dict[str, TargetConfig] = field(default_factory=dict)
+    accelerator: str = "cpu"
+    seed: int = 0
+    quiet: bool = False
+    model: ModelConfig = field(default_factory=ModelConfig)
+    basis: BasisConfig = field(default_factory=BasisConfig)
+    direct: DirectConfig = field(default_factory=DirectConfig)
+    descent: DescentConfig = field(default_factory=DescentConfig)
+
+
+def _require_positive(config: object, *options: str) -> None:
+    for option in options:
+        value = getattr(config, option)
+        if value is not None and not 0 < value < float("inf"):
+            raise ValueError(f"{option} is {value}; it must be positive")

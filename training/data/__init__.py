@@ -1,0 +1,1 @@
+"""From files to batches: reading frames, finding their labels, and statistics of their geometry."""

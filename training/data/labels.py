@@ -1,0 +1,55 @@
+"""One frame's label, in the shape and unit of its property."""
+
+import numpy as np
+
+from torchace.graph import has_volume
+
+from .frames import Frame
+from .targets import Target, numbers
+
+VOIGT = "xx yy zz yz xz xy"
+
+
+def read_label(frame: Frame, target: Target) -> np.ndarray:
+    """(atoms or 1, 3^rank), with NaN where there is no label."""
+    p, atoms = target.property, frame.atoms
+    shape = (len(atoms) if p.per_atom else 1, 3**p.rank)
+    with frame.blamed():
+        found = [numbers(key, value) for key, value in frame.entries() if key == target.key]
+        labels = [_shaped(values, shape, target) for values in found if not np.isnan(values).all()]
+        if not labels or (p.derivative and p.derivative[1] == "strain" and not has_volume(atoms)):
+            return np.full(shape, np.nan)
+        if not all(np.allclose(label, labels[0], equal_nan=True) for label in labels[1:]):
+            raise ValueError(
+                f"'{target.key}' is both among the calculator's results and in info or arrays, and differs"
+            )
+        if np.isinf(labels[0]).any():
+            raise ValueError(f"'{target.key}' is infinite; use NaN for a missing label")
+    label = labels[0] * target.factor()
+    if not p.derivative:  # A tensor is fitted through its irreps, and they need all of its components.
+        label[np.isnan(label).any(1)] = np.nan
+    return label
+
+
+def _shaped(values: np.ndarray, shape: tuple[int, int], target: Target) -> np.ndarray:
+    p, (items, components) = target.property, shape
+    if p.indices == "ij=ji" and values.size == 6 * items:
+        order = target.config.order or (VOIGT if p.derivative else None)  # ASE's stress is in Voigt order.
+        if order is None:
+            raise ValueError(
+                f"'{target.key}' has 6 numbers, and their order is not known; set --properties.{p.name}.order to "
+                f"'{VOIGT}' (Voigt), 'xx yy zz xy xz yz', or whatever it is"
+            )
+        return values.reshape(items, 6)[:, _positions_in(order)]
+    if values.size != items * components or (values.ndim > 1 and items > 1 and items not in values.shape[:2]):
+        expected = f"{components} for each of {items} atoms" if p.per_atom else components
+        raise ValueError(f"'{target.key}' has {values.size} numbers, in the shape {values.shape}; expected {expected}")
+    return values.reshape(shape)
+
+
+def _positions_in(order: str) -> list[int]:
+    """Where each of the nine components is among the six."""
+    names = ["".join(sorted(name)) for name in order.lower().replace("voigt", VOIGT).replace(",", " ").split()]
+    if sorted(names) != sorted(VOIGT.split()):
+        raise ValueError(f"the order {order!r} must name each of {VOIGT} once")
+    return [names.index("".join(sorted(a + b))) for a in "xyz" for b in "xyz"]

@@ -1,0 +1,161 @@
+"""Deciding what each requested target is, and under which key its labels are."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from difflib import get_close_matches
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from torchace.properties import BUILT_IN, Property
+from torchace.units import conversion_factor
+
+from ..config import TargetConfig
+from .frames import Frame, keys_found
+
+ALIASES = {
+    "energy": ("total_energy",),
+    "forces": ("force",),
+    "dipole": ("mu", "dipole_moment"),
+    "polarizability": ("alpha", "pol", "polarisability"),
+    "born_effective_charges": ("bec", "born_charges"),
+}
+"""Other names of the built-in targets. Any name may also start with `REF_`, and be in any letter case."""
+
+SYMMETRY_TOLERANCE = 1e-4
+"""Labels count as symmetric if their asymmetry is below this fraction of their size: files round their numbers."""
+
+
+class Target(NamedTuple):
+    """A property, with how its labels are read."""
+
+    property: Property
+    key: str
+    config: TargetConfig
+
+    def factor(self) -> float:
+        """From the labels' unit to the property's."""
+        return conversion_factor(self.config.unit, self.property.unit) if self.config.unit else 1.0
+
+    def resolved(self) -> TargetConfig:
+        """Its options, with what was inferred filled in."""
+        p = self.property
+        config = replace(self.config, key=self.key)
+        if p.name in BUILT_IN or config.like:
+            return config
+        return replace(config, indices=p.indices, per_atom=p.per_atom, axial=p.axial, intensive=p.intensive)
+
+    def reading(self) -> dict[str, str | None]:
+        """The options that say how to read its labels from another file."""
+        return {"key": self.key, "unit": self.config.unit, "order": self.config.order}
+
+    def describe(self) -> str:
+        p = self.property
+        kind = {0: "scalar", 1: "vector"}.get(p.rank, f"rank-{p.rank} tensor {p.indices}")
+        unit = f" in {self.config.unit or p.unit}" if p.unit else ""
+        return f"{'axial ' * p.axial}{kind} per {'atom' if p.per_atom else 'structure'}, from key '{self.key}'{unit}"
+
+
+def canonical_name(name: str) -> str:
+    """The built-in that a name stands for, or the name itself."""
+    plain = name.lower().removeprefix("ref_")
+    return next((known for known in BUILT_IN if plain in (known, *ALIASES.get(known, ()))), name)
+
+
+def matching_keys(name: str, config: TargetConfig, keys: Sequence[str]) -> list[str]:
+    if config.key is not None or name not in BUILT_IN:
+        wanted = config.key or name
+        return [wanted] if wanted in keys else [key for key in keys if key.lower() == wanted.lower()]
+    return [key for key in keys if canonical_name(key) == name]
+
+
+def find_key(name: str, config: TargetConfig, keys: Sequence[str]) -> str:
+    found = matching_keys(name, config, keys)
+    if len(found) > 1:
+        raise ValueError(f"'{name}' could be any of the keys {', '.join(found)}; choose with --properties.{name}.key")
+    if not found:
+        close = get_close_matches(config.key or name, keys, n=1)
+        hint = f" Did you mean '{close[0]}'?" if close else ""
+        raise ValueError(f"no frame has a label '{config.key or name}'. Keys found: {', '.join(keys) or 'none'}.{hint}")
+    return found[0]
+
+
+def resolve_targets(names: Sequence[str], configs: Mapping[str, TargetConfig], frames: Sequence[Frame]) -> list[Target]:
+    """The requested targets. With no names: those that have a config, and every built-in that has labels."""
+    keys = keys_found(frames)
+    configs = {canonical_name(name): config for name, config in configs.items()}
+    names = names or [*configs, *(name for name in BUILT_IN if matching_keys(name, TargetConfig(), keys))]
+    if not names:
+        raise ValueError(
+            f"no built-in target has labels; name one with --targets. Keys found: {', '.join(keys) or 'none'}"
+        )
+
+    targets = {}
+    for given in names:
+        name = canonical_name(given)
+        config = configs.get(name, TargetConfig())
+        key = given if given != name and given in keys and not config.key else find_key(name, config, keys)
+        targets[name] = Target(_property(name, key, config, frames), key, config)
+    if unused := set(configs) - set(targets):
+        raise ValueError(f"properties describes {', '.join(sorted(unused))}, but the targets are {', '.join(targets)}")
+    return list(targets.values())
+
+
+def _property(name: str, key: str, config: TargetConfig, frames: Sequence[Frame]) -> Property:
+    stated = [option for option in ("indices", "per_atom", "axial", "intensive") if getattr(config, option) is not None]
+    if name in BUILT_IN or config.like:
+        built_in = BUILT_IN.get(canonical_name(config.like or name))
+        if built_in is None:
+            raise ValueError(f"'{name}' is like '{config.like}', which is not one of {', '.join(BUILT_IN)}")
+        if stated:
+            raise ValueError(f"'{name}' is the built-in {built_in.name}, so its {stated[0]} cannot be set")
+        if built_in.name != name and (name in BUILT_IN or built_in.source == "energy"):
+            raise ValueError(f"to read {built_in.name} from '{key}', use --properties.{built_in.name}.key {key}")
+        return replace(built_in, name=name)
+
+    labels = [(frame, value) for frame in frames for k, value in frame.entries() if k == key]
+    per_atom = labels[0][0].is_per_atom(key) if config.per_atom is None else config.per_atom
+    indices = _infer_indices(key, labels, per_atom) if config.indices is None else config.indices
+    return Property(name, indices, per_atom, bool(config.axial), config.unit or "", bool(config.intensive))
+
+
+def numbers(key: str, value: object) -> np.ndarray:
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"'{key}' is {str(value)[:40]!r}, which is not made of numbers") from None
+
+
+def _infer_indices(key: str, labels: Sequence[tuple[Frame, object]], per_atom: bool) -> str:
+    """The rank from the number of components, and the symmetry from the index exchanges that all labels obey."""
+    rows = []
+    for frame, value in labels:
+        with frame.blamed():
+            values, items = numbers(key, value), len(frame.atoms) if per_atom else 1
+            if np.isnan(values).all():
+                continue
+            rank = round(np.log(max(values.size / items, 1)) / np.log(3))
+            if values.size != items * 3**rank:
+                raise ValueError(
+                    f"'{key}' has {values.size / items:g} numbers per {'atom' if per_atom else 'structure'}, and a "
+                    f"tensor has 1, 3, 9, 27, ...; state its indices and order, or per_atom, under --properties.{key}"
+                )
+            rows.append(values.reshape(items, *[3] * rank))
+    if not rows:
+        return ""
+    tensors = np.nan_to_num(np.concatenate([row for row in rows if row.ndim == rows[0].ndim]))
+
+    letters = "ijklmnopq"[: tensors.ndim - 1]
+    exchanges = [{a: b, b: a} for a, b in combinations(letters, 2)]
+    if len(letters) == 4:  # The major symmetry of an elastic tensor.
+        exchanges.append(dict(zip("ijkl", "klij", strict=True)))
+    found = Property(key, letters)
+    for exchange in exchanges:
+        permuted = letters.translate(str.maketrans(exchange))
+        image = np.einsum(f"z{letters}->z{permuted}", tensors)
+        for sign, prefix in ((1, "="), (-1, "=-")):
+            if np.linalg.norm(tensors - sign * image) < SYMMETRY_TOLERANCE * np.linalg.norm(tensors):
+                wider = Property(key, found.indices + prefix + permuted)
+                found = wider if len(wider.symmetries) > len(found.symmetries) else found
+    return found.indices

@@ -1,0 +1,157 @@
+"""From YAML files, keywords and command lines to a `TrainConfig`."""
+
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields, is_dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import ArgumentError, ArgumentParser
+
+from .config import TargetConfig, TrainConfig
+
+FILE_OPTIONS = ("train", "valid", "test")
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML as its version 1.2 reads it: `No` is nobelium and not false, and `1e-3` is a number."""
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [(tag, pattern) for tag, pattern in resolvers if not tag.endswith(":bool") or first in "tTfF"]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d.]+[eE][-+]?\d+$"), list("-+.0123456789"))
+
+
+def read_config(path: str | os.PathLike[str]) -> TrainConfig:
+    """Read a YAML config. Paths in it are relative to its own folder."""
+    path = Path(path)
+    try:
+        options = yaml.load(path.read_bytes(), _Loader) or {}
+        if not isinstance(options, dict):
+            raise ValueError("expected lines like 'targets: [dipole]'; a data file goes after --train")
+        config = configured(TrainConfig(), options)
+    except (yaml.YAMLError, ValueError) as error:
+        raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
+    moved: dict[str, Any] = {name: [path.parent / file for file in getattr(config, name)] for name in FILE_OPTIONS}
+    if options.get("out"):
+        moved["out"] = path.parent / options["out"]
+    return configured(config, moved)
+
+
+def config_text(config: TrainConfig) -> str:
+    """YAML that `read_config` reads from the run's folder, to repeat the run."""
+    options = _plain(config)
+    for name in FILE_OPTIONS:
+        options[name] = [
+            os.path.relpath(Path(file).resolve(), Path(config.out or ".").resolve()) for file in options[name]
+        ]
+    for name in ("out", "overwrite", "quiet"):
+        del options[name]
+    stated = {
+        name: {k: v for k, v in target.items() if v is not None} for name, target in options["properties"].items()
+    }
+    return yaml.safe_dump(
+        options | {"properties": stated}, sort_keys=False, default_flow_style=None, allow_unicode=True
+    )
+
+
+def configured(config: TrainConfig, options: Mapping[str, Any]) -> TrainConfig:
+    """`config` with some options changed. A group such as `model` may be given in part, as a dict."""
+    merged = _plain(config)
+    _merge(merged, _plain(options), config, "")
+    parser = config_parser()
+    try:
+        return TrainConfig(**vars(parser.instantiate(parser.parse_object(merged))))
+    except ArgumentError as error:
+        raise ValueError(" ".join(str(error).split())) from None
+
+
+def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: str) -> None:
+    known = [option.name for option in fields(group)]
+    for name, value in options.items():
+        if name not in known:
+            close = get_close_matches(str(name), known, n=1)
+            hint = f"did you mean '{prefix}{close[0]}'?" if close else f"the options are {', '.join(known)}"
+            raise ValueError(f"unknown option '{prefix}{name}'; {hint}")
+        current = getattr(group, name)
+        if is_dataclass(current) and isinstance(value, dict):
+            _merge(merged[name], value, current, f"{prefix}{name}.")
+        elif name == "properties" and isinstance(value, dict) and all(isinstance(v, dict) for v in value.values()):
+            for target, stated in value.items():
+                _merge(merged[name].setdefault(target, {}), stated, TargetConfig(), f"properties.{target}.")
+        elif name in _LISTS and isinstance(value, str | int | float):
+            merged[name] = [value]
+        elif isinstance(value, dict) and isinstance(merged.get(name), dict):
+            merged[name] |= value
+        else:
+            merged[name] = value
+
+
+_LISTS = {*FILE_OPTIONS, "targets", "elements", "max_degree"}
+_TEXTS = {*FILE_OPTIONS, "targets", "out", "key", "unit", "order", "indices"}
+
+
+def command_line_options(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    """The positional arguments, and the options as a nested dict.
+
+    `--model.cutoff 5` and `--model.cutoff=5` are the same, a list is several words, and a bare flag is true.
+    """
+    positional: list[str] = []
+    flags: list[tuple[list[str], list[str]]] = []
+    for argument in arguments:
+        if argument.startswith("--"):
+            flag, equals, value = argument[2:].partition("=")
+            *groups, name = flag.split(".")
+            flags.append(([*groups, name if len(groups) > 1 else name.replace("-", "_")], [value] if equals else []))
+        elif flags and _takes(*flags[-1], argument):
+            flags[-1][1].append(argument)
+        else:
+            positional.append(argument)
+
+    options: dict[str, Any] = {}
+    for (*groups, name), words in flags:
+        group = options
+        for key in groups:
+            group = group.setdefault(key, {})
+            if not isinstance(group, dict):
+                raise ValueError(f"--{'.'.join(groups)} is given both as a whole and in parts")
+        is_text = name in _TEXTS and groups != ["basis"]
+        values = [word if is_text and not word.startswith("[") else _value(word) for word in words]
+        group[name] = values if len(values) > 1 else values[0] if values else True
+    return positional, options
+
+
+def _takes(path: list[str], words: list[str], argument: str) -> bool:
+    if path[-1] in ("overwrite", "quiet"):
+        return not words and argument.lower() in ("true", "false")
+    return not words or (bool(_LISTS & {path[-1]} or "property_degrees" in path) and not argument.endswith(".yaml"))
+
+
+def _value(word: str) -> Any:
+    try:
+        return yaml.load(word, _Loader)
+    except yaml.YAMLError:
+        return word
+
+
+def config_parser() -> ArgumentParser:
+    parser = ArgumentParser(prog="torchace train [CONFIG.yaml]", exit_on_error=False, usage="%(prog)s [options]")
+    parser.add_class_arguments(TrainConfig, None, as_group=False)
+    return parser
+
+
+def _plain(value: Any) -> Any:
+    """Dataclasses, tuples, paths and NumPy values as the dicts, lists and scalars of JSON."""
+
+    def convert(item: Any) -> Any:
+        if is_dataclass(item) and not isinstance(item, type):
+            return asdict(item)
+        return item.tolist() if hasattr(item, "tolist") else str(item)
+
+    return json.loads(json.dumps(value, default=convert))

@@ -1,0 +1,131 @@
+"""Adam and L-BFGS."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from torchace import ACE
+from torchace.io.model_file import CHECKPOINT_KEY, to_data
+
+from ..config import DescentConfig
+from ..data.dataset import Batch, Dataset
+from .preconditioner import precondition
+from .problems import Problem, item_weights
+
+SKETCH_ATOMS = 3000
+
+
+class Descent(LightningModule):
+    """Minimises Σ_targets weight² × (mean squared error) / (the same before the fit). Subclasses take the steps."""
+
+    def __init__(
+        self,
+        model: ACE,
+        problems: Sequence[Problem],
+        weights: Mapping[str, float],
+        config: DescentConfig,
+        data: Dataset,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.model, self.problems, self.weights, self.config = model.requires_grad_(False), problems, weights, config
+        coordinates, self.sizes = precondition(
+            model, problems, weights, data.sample(SKETCH_ATOMS).loader(model.cutoff), seed
+        )
+        self.coordinates = nn.ModuleList(coordinates)
+        self.counts = {name: data.count_labels(name) for name in weights}
+        self.frames = len(data)
+        self.valid_squares: Counter[str] = Counter()
+        self.valid_counts: Counter[str] = Counter()
+
+    def squared_errors(self, batch: Batch) -> dict[str, Tensor]:
+        """Each target's sum of squared, scaled errors over the labels that exist."""
+        names = {parameter: name for name, parameter in self.model.named_parameters()}
+        weights = {
+            names[expansion.weight]: part
+            for problem, coordinates in zip(self.problems, self.coordinates, strict=True)
+            for expansion, part in zip(problem.expansions, problem.split(coordinates()), strict=True)
+        }
+        predictions = torch.func.functional_call(self.model, weights, (batch.graph, list(batch.labels)))
+        squares = {}
+        for name, labels in batch.labels.items():
+            errors = (predictions[name].reshape(labels.shape) - labels.nan_to_num()) * labels.isfinite()
+            scale = item_weights(self.model.properties[name], batch.graph) * self.weights[name] / self.sizes[name]
+            squares[name] = (errors * scale).square().sum()
+        return squares
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The batch's share of the loss over the whole training set."""
+        loss = torch.stack([value / self.counts[name] for name, value in self.squared_errors(batch).items()]).sum()
+        if not loss.isfinite():
+            raise ValueError(f"the loss is {loss.item()} in epoch {self.current_epoch}; lower --descent.learning_rate")
+        return loss
+
+    def validation_step(self, batch: Batch) -> None:
+        for name, value in self.squared_errors(batch).items():
+            self.valid_squares[name] += value.item()  # type: ignore[assignment]
+            self.valid_counts[name] += int(batch.labels[name].isfinite().sum())
+
+    def on_validation_epoch_end(self) -> None:
+        losses = {name: self.valid_squares[name] / count for name, count in self.valid_counts.items() if count}
+        self.log_dict({"valid_loss": sum(losses.values()), **{f"valid_{name}_loss": x for name, x in losses.items()}})
+        self.valid_squares.clear()
+        self.valid_counts.clear()
+        self.update_model()
+
+    def update_model(self) -> None:
+        for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
+            problem.assign(coordinates().detach())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.update_model()
+        checkpoint[CHECKPOINT_KEY] = to_data(self.model)
+
+
+class Adam(Descent):
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.coordinates.parameters(), self.config.learning_rate, eps=1e-12)
+        halving = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=self.config.patience // 5)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": halving, "monitor": "valid_loss"}}
+
+    def training_step(self, batch: Batch) -> Tensor:
+        frames = len(batch.graph.cell)
+        loss = self.loss(batch) * self.frames / frames
+        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=frames)
+        return loss
+
+
+class LBFGS(Descent):
+    """An epoch is one step of ten iterations, each over the whole training set, which it is given as one item."""
+
+    def configure_optimizers(self) -> Any:
+        self.automatic_optimization = False
+        return torch.optim.LBFGS(
+            self.coordinates.parameters(),
+            max_iter=10,
+            history_size=200,
+            tolerance_grad=0,
+            tolerance_change=1e-30,
+            line_search_fn="strong_wolfe",
+        )
+
+    def training_step(self, loader: Iterable[Batch]) -> None:
+        optimizer: Any = self.optimizers()
+        losses = []
+
+        def closure() -> Tensor:
+            optimizer.zero_grad()
+            total = torch.zeros((), dtype=torch.float64, device=self.device)
+            for batch in loader:
+                loss = self.loss(self.transfer_batch_to_device(batch, self.device, 0))
+                self.manual_backward(loss)
+                total += loss.detach()
+            losses.append(total)
+            return total
+
+        optimizer.step(closure)
+        self.log("train_loss", min(losses), on_step=False, on_epoch=True, batch_size=1)

@@ -1,0 +1,71 @@
+"""Bayesian linear regression for given prior widths and noise levels, by orthogonal factorisation.
+
+With Z = X · widths / noise and z = y / noise, it minimises |Z u - z|² + |u|², and the coefficients are widths · u.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
+
+from .rows import Rows, absorb
+
+
+class Posterior(NamedTuple):
+    u: np.ndarray  # (columns,): the coefficients in units of their prior widths
+    determined: np.ndarray  # (columns,): from 0 where the prior decides a coefficient to 1 where the data do
+    misfit: np.ndarray  # (targets,): |Z u - z|²
+    freedom: np.ndarray  # (targets,): the number of rows less the parameters that they determine
+    log_evidence: float
+
+
+def posterior(data: Sequence[Rows], widths: np.ndarray, noise: np.ndarray) -> Posterior:
+    """The cost is cubic in the number of rows or of columns, whichever is smaller."""
+    counts = np.array([rows.count for rows in data])
+    solve = _by_rows if counts.sum() < len(widths) else _by_columns
+    u, determined, misfit, freedom, log_determinant = solve(data, np.append(widths, 1.0) / noise[:, None])
+    log_evidence = -(misfit.sum() + u @ u) / 2 - log_determinant - counts @ np.log(noise * np.sqrt(2 * np.pi))
+    return Posterior(u, determined, misfit, freedom, float(log_evidence))
+
+
+def _by_columns(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
+    """RᵀR = ZᵀZ + 1 is the inverse of the covariance of u."""
+    R = np.eye(scales.shape[1], order="F")
+    for rows, scale in zip(data, scales, strict=True):
+        R = absorb(R, rows.matrix() * scale, rows.triangular)
+    R, projected = np.asfortranarray(R[:-1, :-1]), R[:-1, -1].copy()
+    u = solve_triangular(R, projected, check_finite=False)
+    log_determinant = np.log(np.abs(R.diagonal())).sum()
+    inverse = dtrtri(R, overwrite_c=True)[0]
+    determined = 1 - _squares(inverse, axis=1)
+
+    misfit, used = np.zeros((2, len(data)))
+    largest = np.argmax([rows.count for rows in data])
+    for k, (rows, scale) in enumerate(zip(data, scales, strict=True)):
+        misfit[k] = np.square(rows.matrix() @ (np.append(u, -1.0) * scale)).sum()
+        if k != largest:
+            used[k] = np.square(dtrmm(1.0, inverse, (rows.matrix() * scale)[:, :-1], side=1)).sum()
+    used[largest] = determined.sum() - used.sum()
+    return Posterior(u, determined, misfit, [rows.count for rows in data] - used, log_determinant)
+
+
+def _by_rows(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
+    """The dual form: RᵀR = Z Zᵀ + 1 is the covariance of z."""
+    augmented = np.vstack([rows.matrix() * scale for rows, scale in zip(data, scales, strict=True)])
+    Z, z = augmented[:, :-1], augmented[:, -1]
+    R = absorb(np.eye(len(z), order="F"), np.array(Z.T, order="F"))
+    whitened = solve_triangular(R, augmented, trans="T", overwrite_b=True, check_finite=False)
+    V, v = whitened[:, :-1], whitened[:, -1]
+    determined, residual = _squares(V, axis=0), solve_triangular(R, v, check_finite=False)
+    log_determinant = np.log(np.abs(R.diagonal())).sum()
+
+    target = np.repeat(np.arange(len(data)), [rows.count for rows in data])
+    freedom = np.bincount(target, _squares(dtrtri(R, overwrite_c=True)[0], axis=1))
+    return Posterior(v @ V, determined, np.bincount(target, residual**2), freedom, log_determinant)
+
+
+def _squares(matrix: np.ndarray, axis: int) -> np.ndarray:
+    return np.einsum("ij,ij->i" if axis else "ij,ij->j", matrix, matrix)

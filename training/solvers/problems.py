@@ -1,0 +1,118 @@
+"""A linear model's fit as independent least-squares problems, one for each irrep of each property."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchace import ACE, Graph, Property
+from torchace.graph import OVERLAP
+from torchace.irreps import SCALAR, Irrep
+from torchace.model.design import Design
+from torchace.nn.expansion import Expansion
+
+from ..data.dataset import Batch, Dataset
+
+
+class Problem(NamedTuple):
+    """One irrep of one head. Its coefficients are the weights of `expansions`, flattened and joined."""
+
+    head: str
+    position: int  # among the irreps of the head's property
+    irrep: Irrep
+    expansions: Sequence[Expansion]
+    targets: Sequence[Property]  # the labelled properties that it predicts: the head's own, and its responses
+
+    @property
+    def name(self) -> str:
+        return f"{self.head} {self.irrep}"
+
+    def coefficients(self) -> Tensor:
+        return torch.cat([expansion.weight.detach().flatten() for expansion in self.expansions])
+
+    def split(self, coefficients: Tensor) -> list[Tensor]:
+        """Into the shapes of the expansions' weights."""
+        parts = coefficients.split([expansion.weight.numel() for expansion in self.expansions])
+        return [part.view_as(expansion.weight) for part, expansion in zip(parts, self.expansions, strict=True)]
+
+    @torch.no_grad()
+    def assign(self, coefficients: Tensor) -> None:
+        for expansion, part in zip(self.expansions, self.split(coefficients), strict=True):
+            expansion.weight.copy_(part)
+
+
+def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
+    return [
+        Problem(
+            name,
+            position,
+            irrep,
+            [head.contraction.expansions[index] for index in head.readout.feeds[position]],
+            [target for target in targets if target.source == name],
+        )
+        for name, head in model.heads.items()
+        for position, irrep in enumerate(head.readout.irreps)
+    ]
+
+
+def item_weights(target: Property, graph: Graph) -> Tensor:
+    """(atoms or structures, 1): makes errors comparable between structures of different size.
+
+    If atoms err independently, a sum over N of them errs by √N times as much, and a mean by 1/√N.
+    """
+    if target.per_atom:
+        return torch.ones_like(graph.positions[:, :1])
+    return graph.sizes()[:, None] ** (0.5 if target.intensive else -0.5)
+
+
+def irrep_labels(model: ACE, problem: Problem, target: Property, batch: Batch) -> Tensor:
+    """(atoms or structures, components): what the problem's design matrix is to reproduce."""
+    labels = batch.labels[target.name]
+    if target.derivative:
+        return labels
+    readout = model.heads[problem.head].readout
+    return readout.decompose(labels - readout.offset(batch.graph))[problem.position]
+
+
+@torch.no_grad()
+def equations(
+    model: ACE, problems: Sequence[Problem], batch: Batch
+) -> Iterator[tuple[int, str, np.ndarray, np.ndarray]]:
+    """(index of a problem, target, X, y): weighted rows, X as (columns, rows), for a change of the present weights."""
+    design = Design(model, batch.graph)
+    for index, problem in enumerate(problems):
+        for target in problem.targets:
+            labels = irrep_labels(model, problem, target, batch)
+            known = labels.isfinite().flatten()
+            if not known.any():
+                continue
+            weights = item_weights(target, batch.graph)
+            X = design.rows(target, problem.position).mul_(weights).flatten(1)
+            y = (labels * weights).flatten() - problem.coefficients() @ X
+            X, y = (X, y) if known.all() else (X[:, known], y[known])
+            yield index, target.name, X.cpu().numpy(), y.cpu().numpy()
+
+
+@torch.no_grad()
+def fit_offsets(model: ACE, problems: Sequence[Problem], data: Dataset) -> None:
+    """Set each element's constant, its reference energy or isotropic offset, by least squares on the compositions.
+
+    The solvers go on from here, so that they see labels of the size of their variation. Compositions that cannot
+    tell two elements apart get the solution of least norm.
+    """
+    scalars = [(p, t) for p in problems for t in p.targets if p.irrep == SCALAR and not t.derivative]
+    size = len(model.elements)
+    normal = torch.zeros(len(scalars), size, size + 1, dtype=torch.float64)
+    for batch in data.loader(cutoff=OVERLAP) if scalars else ():
+        composition = torch.nn.functional.one_hot(model.atomic_base.species(batch.graph.numbers), size).double()
+        for index, (problem, target) in enumerate(scalars):
+            X = model.heads[problem.head].readout.reduce(problem.position, composition, batch.graph)[:, 0]
+            rows = torch.cat([X, irrep_labels(model, problem, target, batch)], dim=1) * item_weights(
+                target, batch.graph
+            )
+            rows = rows[rows[:, -1].isfinite()]
+            normal[index] += rows[:, :-1].T @ rows
+    for (problem, _), system in zip(scalars, normal, strict=True):
+        problem.expansions[0].weight[:, 0] = torch.linalg.pinv(system[:, :-1], atol=1e-12, rtol=1e-12) @ system[:, -1]

@@ -1,0 +1,49 @@
+"""A least-squares problem that takes any number of rows in bounded memory."""
+
+import numpy as np
+from scipy.linalg.lapack import dtpqrt
+
+PENDING_ROWS = 1024
+"""Rows are folded into the triangle in blocks of this many, for which LAPACK runs near its peak."""
+
+
+def absorb(R: np.ndarray, rows: np.ndarray, triangular: bool = False) -> np.ndarray:
+    """The triangular factor of the QR decomposition of [R; rows]. Both arguments are overwritten."""
+    if not rows.size:
+        return R
+    return dtpqrt(len(rows) * triangular, min(64, len(R)), R, rows, overwrite_a=True, overwrite_b=True)[0]
+
+
+class Rows:
+    """The augmented matrix [X | y], or once it is taller than wide its triangular factor, which has the same norms.
+
+    Normal equations would square the condition number, and the best fits use singular values down to 1e-8.
+    """
+
+    def __init__(self, columns: int) -> None:
+        self.width = columns + 1
+        self.count = 0
+        self._pending = [np.empty((self.width, 0))]  # transposed, which is LAPACK's order
+        self._triangle: np.ndarray | None = None
+
+    @property
+    def triangular(self) -> bool:
+        return self.count > self.width
+
+    def add(self, X: np.ndarray, y: np.ndarray) -> None:
+        """X is (columns, rows)."""
+        self._pending.append(np.vstack([X, y]))
+        self.count += len(y)
+        if self.triangular and sum(block.shape[1] for block in self._pending) >= PENDING_ROWS:
+            self.matrix()
+
+    def matrix(self) -> np.ndarray:
+        """(at most columns + 1, columns + 1)."""
+        pending = np.hstack(self._pending) if len(self._pending) > 1 else self._pending[0]
+        if not self.triangular:
+            self._pending = [pending]
+            return pending.T
+        if self._triangle is None:
+            self._triangle = np.zeros((self.width, self.width), order="F")
+        self._triangle, self._pending = absorb(self._triangle, pending.T), [np.empty((self.width, 0))]
+        return self._triangle
