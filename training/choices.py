@@ -20,7 +20,9 @@ GEOMETRY_ATOMS = 20_000
 """Distances are surveyed in frames with about this many atoms in all."""
 
 MOLECULAR_CUTOFF = 5.0
-NEIGHBOURS, CUTOFF_RANGE = 55, (4.5, 6.0)
+CUTOFF_RANGE = (4.5, 6.0)
+NEIGHBOURS = {True: 55, False: 110}
+"""Within the cutoff of a periodic system, with and without derivatives among the targets, which cost per neighbour."""
 
 DEGREE_PROFILE = (1.2, 1.15, 1.0, 0.85, 0.7, 0.6)
 """The limits for orders 1, 2, ... relative to each other. High orders cost the most and add the least."""
@@ -42,7 +44,8 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
 
     if model.cutoff is None:
         periodic = [frame for frame in frames if frame.atoms.pbc.any()][:50]
-        radius = radius_holding(periodic, NEIGHBOURS, CUTOFF_RANGE[1]) if periodic else MOLECULAR_CUTOFF
+        count = NEIGHBOURS[any(target.property.derivative for target in data.targets)]
+        radius = radius_holding(periodic, count, CUTOFF_RANGE[1]) if periodic else MOLECULAR_CUTOFF
         model = replace(model, cutoff=round(max(radius, CUTOFF_RANGE[0]), 1))
     if model.radial == "chebyshev" and not isinstance(model.r0, float | int):
         shortest, stated = shortest_distances(frames), model.r0 or {}
@@ -65,8 +68,9 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
 
 
 def _r0(a: str, b: str, shortest: dict[str, float]) -> float:
-    bond = covalent_radii[atomic_numbers[a]] + covalent_radii[atomic_numbers[b]]
-    return round(2 * float(shortest.get(f"{a}-{b}", bond)), 2)
+    """Twice a distance between the pair's own shortest and the shortest of all, as their geometric mean."""
+    own = shortest.get(f"{a}-{b}", covalent_radii[atomic_numbers[a]] + covalent_radii[atomic_numbers[b]])
+    return round(2 * float(np.sqrt(own * min(shortest.values(), default=own))), 2)
 
 
 def _order(data: Dataset, elements: int) -> int:

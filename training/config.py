@@ -80,7 +80,7 @@ class DescentConfig:
 
     max_epochs: int = 100
     patience: int = 15
-    learning_rate: float = 0.003
+    learning_rate: float = 0.01
     batch_size: int = 8
     valid_fraction: float = 0.1
 

@@ -8,7 +8,7 @@ from torch.export import Dim
 
 from ..model.ace import ACE
 from .atomic import replacing
-from .tracing import example_inputs, trace
+from .tracing import complaints, example_inputs, trace
 
 __all__ = ["export"]
 
@@ -44,8 +44,7 @@ def _program(model: ACE, batched: bool) -> torch.export.ExportedProgram:
     atoms, edges, structures = {0: Dim.DYNAMIC}, {1: Dim.DYNAMIC}, {0: Dim.DYNAMIC} if batched else None
     axes = {"edge_index": edges, "cell": structures, "pbc": structures, "total_charge": structures}
     shapes = {name: axes.get(name, atoms) for name in inputs}
-    module = _Program(trace(model, inputs), list(inputs), list(model.properties))
-    program = torch.export.export(module, (inputs,), dynamic_shapes=(shapes,))
+    program = torch.export.export(_Program(model, inputs), (inputs,), dynamic_shapes=(shapes,))
     for node in list(program.graph.nodes):
         # These would insist on the example's dtypes, but shifts may be integers or floats.
         if node.target == torch.ops.aten._assert_tensor_metadata.default:
@@ -57,9 +56,13 @@ def _program(model: ACE, batched: bool) -> torch.export.ExportedProgram:
 
 
 class _Program(torch.nn.Module):
-    def __init__(self, traced: torch.nn.Module, inputs: list[str], outputs: list[str]) -> None:
+    def __init__(self, model: ACE, example: dict[str, torch.Tensor]) -> None:
         super().__init__()
-        self.traced, self.inputs, self.outputs = traced, inputs, outputs
+        self.traced, self.complaints = trace(model, example), complaints(model)
+        self.inputs, self.outputs = list(example), list(model.properties)
 
     def forward(self, inputs: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-        return dict(zip(self.outputs, self.traced(*(inputs[name] for name in self.inputs)), strict=True))
+        values = self.traced(*(inputs[name] for name in self.inputs))
+        for passed, complaint in zip(values, self.complaints, strict=False):
+            torch.ops.aten._assert_async.msg(passed, complaint)
+        return dict(zip(self.outputs, values[len(self.complaints) :], strict=True))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, fx
 
 from ..model.ace import ACE
-from .tracing import example_inputs, trace
+from .tracing import complaints, example_inputs, trace
 
 
 class ExportedACE(torch.nn.Module):
@@ -17,6 +17,7 @@ class ExportedACE(torch.nn.Module):
         super().__init__()
         example = example_inputs(model, batched=True)
         self.traced = _scriptable(trace(model, example))
+        self.complaints = complaints(model)
         self.cutoff = model.cutoff
         self.elements = list(model.elements)
         self.inputs = list(example)
@@ -37,7 +38,10 @@ class ExportedACE(torch.nn.Module):
             given["total_charge"] = given["cell"].new_zeros(len(given["cell"]))
 
         values = self.traced([given[name].contiguous() for name in self.inputs])
-        return {name: values[index] for index, name in enumerate(self.properties)}
+        for index, complaint in enumerate(self.complaints):
+            if not bool(values[index]):
+                raise ValueError(complaint)
+        return {name: values[len(self.complaints) + index] for index, name in enumerate(self.properties)}
 
 
 def _scriptable(traced: fx.GraphModule) -> fx.GraphModule:

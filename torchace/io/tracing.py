@@ -38,29 +38,29 @@ def example_inputs(model: ACE, batched: bool) -> dict[str, Tensor]:
 
 
 def trace(model: ACE, inputs: dict[str, Tensor]) -> fx.GraphModule:
-    """A module from the inputs, in their order, to the list of the model's properties. Sizes stay symbolic."""
+    """A module from the inputs, in their order, to a list of checks and then the properties. Sizes stay symbolic."""
     twin = deepcopy(model).cpu().requires_grad_(False)
     set_backend(twin, "export")
     with torch.no_grad():
         folded = {name: head.contraction.fold() for name, head in twin.heads.items()}
 
     def evaluate(*tensors: Tensor) -> list[Tensor]:
-        graph = _checked_graph(twin, dict(zip(inputs, tensors, strict=True)))
-        return list(twin._evaluate(graph, list(twin.properties), folded).values())
+        graph = _graph(twin, dict(zip(inputs, tensors, strict=True)))
+        return [*_checks(twin, graph), *twin._evaluate(graph, list(twin.properties), folded).values()]
 
     with torch.no_grad():
         traced = make_fx(evaluate, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*inputs.values())
     return _portable(traced)
 
 
-def _checked_graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
+def _graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
     dtype = next(model.parameters()).dtype
     numbers, positions, cell, shifts = (
         aten._to_copy(inputs[name], dtype=to)  # Unlike `to`, this is traced even where the example needs no cast.
         for name, to in (("numbers", torch.long), ("positions", dtype), ("cell", dtype), ("shifts", dtype))
     )
     cell = cell.reshape(-1, 3, 3)
-    graph = Graph(
+    return Graph(
         numbers=numbers,
         positions=positions,
         batch=aten._to_copy(inputs.get("batch", torch.zeros_like(numbers)), dtype=torch.long),
@@ -70,11 +70,20 @@ def _checked_graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
         edge_index=aten._to_copy(inputs["edge_index"], dtype=torch.long),
         shifts=shifts,
     )
-    known = model.atomic_base.species(numbers) >= 0
-    aten._assert_async.msg(known.all(), f"unknown element: the model only knows {', '.join(model.elements)}")
-    aten._assert_async.msg(positions.isfinite().all() & cell.isfinite().all(), "a position or the cell is NaN or inf")
-    aten._assert_async.msg((graph.vectors().square().sum(1) >= OVERLAP**2).all(), "two atoms overlap")
-    return graph
+
+
+def complaints(model: ACE) -> list[str]:
+    """What is wrong with the input, for each of the checks that a trace returns."""
+    unknown = f"unknown element: the model only knows {', '.join(model.elements)}"
+    return [unknown, "a position or the cell is NaN or inf", "two atoms overlap"]
+
+
+def _checks(model: ACE, graph: Graph) -> list[Tensor]:
+    return [
+        (model.atomic_base.lookup(graph.numbers) >= 0).all(),
+        graph.positions.isfinite().all() & graph.cell.isfinite().all(),
+        (graph.vectors().square().sum(1) >= OVERLAP**2).all(),
+    ]
 
 
 def _portable(traced: fx.GraphModule) -> fx.GraphModule:
@@ -84,4 +93,8 @@ def _portable(traced: fx.GraphModule) -> fx.GraphModule:
             key: value for key, value in node.kwargs.items() if key not in ("device", "layout", "pin_memory")
         }
     traced.graph.eliminate_dead_code()
+    for node in traced.graph.find_nodes(op="get_attr"):  # Tables become buffers, each with a storage of its own.
+        table = getattr(traced, node.target)
+        delattr(traced, node.target)
+        traced.register_buffer(node.target, table.detach().clone(memory_format=torch.contiguous_format))
     return fx.GraphModule(traced, traced.graph)

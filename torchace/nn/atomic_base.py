@@ -66,10 +66,16 @@ class OneParticleBasis(Module):
     def cutoff(self) -> float:
         return self.radial.cutoff
 
+    def lookup(self, numbers: Tensor) -> Tensor:
+        """`species`, with -1 for an unknown element instead of an error."""
+        return self.element_index.index_select(0, numbers.clamp(0, len(self.element_index) - 1))
+
     def species(self, numbers: Tensor) -> Tensor:
         """Atomic numbers (atoms,) -> indices into `elements`."""
-        species = self.element_index.index_select(0, numbers.clamp(0, len(self.element_index) - 1))
-        if self.backend != "export" and (species < 0).any():
+        species = self.lookup(numbers)
+        if self.backend == "export":  # A traced graph cannot branch, so an export checks its input separately.
+            return species.clamp(min=0)
+        if (species < 0).any():
             unknown = numbers[species < 0].unique().tolist()
             names = ", ".join(chemical_symbols[z] if 0 <= z < len(chemical_symbols) else f"Z = {z}" for z in unknown)
             raise ValueError(f"unknown element {names}: the model only knows {', '.join(self.elements)}")

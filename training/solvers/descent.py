@@ -89,7 +89,9 @@ class Descent(LightningModule):
 class Adam(Descent):
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.coordinates.parameters(), self.config.learning_rate, eps=1e-12)
-        halving = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=self.config.patience // 5)
+        halving = torch.optim.lr_scheduler.ReduceLROnPlateau(
+            optimizer, factor=0.5, patience=self.config.patience // 5, threshold=0.05
+        )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": halving, "monitor": "valid_loss"}}
 
     def training_step(self, batch: Batch) -> Tensor:

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of benchmark data and other people's files, which is not part of the project."""
+    folder = ROOT.parent / "shared"
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs ../shared, which holds the benchmark data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def example():
+    return ROOT / "examples" / "formaldehyde"

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from ase import units
+from ase.calculators.calculator import PropertyNotImplementedError
+from ase.calculators.fd import calculate_numerical_stress
+from ase.md.verlet import VelocityVerlet
+from helpers import assert_same, crystal, model_of, molecule, small_model
+
+from torchace import ACECalculator
+
+
+def test_it_declares_what_the_model_predicts():
+    assert ACECalculator(small_model(["dipole"])).implemented_properties == ["dipole"]
+    energy = ACECalculator(small_model(["forces"]))
+    assert set(energy.implemented_properties) == {"energy", "free_energy", "energies", "forces", "stress"}
+    with pytest.raises(PropertyNotImplementedError):
+        energy.get_property("dipole", molecule())
+
+
+def test_properties_have_their_cartesian_shape():
+    calculator, atoms = ACECalculator(model_of("tensors")), crystal()
+    shapes = {"energy": (), "stress": (6,), "polarizability": (3, 3), "shielding": (4, 3, 3), "gamma": (3, 3, 3, 3)}
+    assert {name: np.shape(calculator.get_property(name, atoms)) for name in shapes} == shapes
+
+
+def test_stress_follows_the_conventions_of_ase():
+    atoms = crystal()
+    atoms.calc = ACECalculator(small_model())
+    assert_same(atoms.get_stress(), calculate_numerical_stress(atoms, 1e-5), tolerance=1e-6)
+
+
+def test_a_molecule_has_no_stress():
+    with pytest.raises(PropertyNotImplementedError, match="periodic cell"):
+        ACECalculator(small_model()).get_stress(molecule())
+
+
+def test_it_notices_a_new_total_charge():
+    atoms = molecule(charge=0)
+    atoms.calc = ACECalculator(small_model())
+    neutral = atoms.get_dipole_moment()
+    atoms.info["total_charge"] = 1
+    assert_same(atoms.get_dipole_moment() - neutral, atoms.positions.mean(0))
+
+
+def test_no_result_outlives_its_structure():
+    calculator = ACECalculator(small_model())
+    calculator.get_dipole_moment(molecule(0))
+    calculator.get_forces(molecule(1))
+    assert_same(calculator.get_dipole_moment(molecule(1)), small_model().predict(molecule(1))["dipole"])
+
+
+def test_dynamics_conserves_energy():
+    atoms = crystal()
+    atoms.calc = ACECalculator(small_model())
+    start = atoms.get_total_energy()
+    VelocityVerlet(atoms, 0.01 * units.fs).run(50)
+    assert abs(atoms.get_total_energy() - start) < 1e-3 * atoms.get_kinetic_energy()

@@ -1,0 +1,79 @@
+"""Exports give the model's results in a fresh process that cannot import torchace."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from ase import Atoms
+from helpers import BUILT_INS, KINDS, TENSORS, assert_same, crystal, model_of, molecule, slab, small_model
+
+import torchace
+
+RUNNER = """
+import sys
+sys.modules.update(dict.fromkeys(["torchace", "numba", "e3nn", "ase", "vesin", "torch_scatter"]))
+import torch
+path = sys.argv[1]
+module = torch.export.load(path).module() if path.endswith(".pt2") else torch.jit.load(path)
+results = []
+for inputs in torch.load("inputs.pt"):
+    try:
+        with torch.inference_mode():
+            results.append(module(inputs))
+    except Exception as error:
+        results.append(str(error))
+torch.save((results, getattr(module, "cutoff", None)), "results.pt")
+"""
+
+SINGLES = [molecule(), crystal(), slab(), crystal(1) * (2, 2, 1), Atoms("O"), Atoms("OH", [[0, 0, 0], [0, 0, 1]])]
+BATCHES = [[molecule(), crystal(), Atoms("H"), molecule(1, charge=-1)], [slab()]]
+
+
+def inputs_of(model, structures):
+    inputs = model.graph(structures)._asdict()
+    if isinstance(structures, Atoms):
+        del inputs["batch"]
+        inputs |= {name: inputs[name][0] for name in ("cell", "pbc", "total_charge")}
+    return inputs
+
+
+def run_elsewhere(path, inputs):
+    torch.save(inputs, path.parent / "inputs.pt")
+    subprocess.run([sys.executable, "-W", "ignore", "-c", RUNNER, path.name], cwd=path.parent, check=True)
+    return torch.load(path.parent / "results.pt")
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "options", "cases"),
+    [
+        ("tensors", "model.ts", {}, SINGLES + BATCHES),
+        ("bessel, order 5", "model.ts", {}, SINGLES + BATCHES),
+        ("ranks 0 to 4", "model.pt2", {"format": "pt2"}, SINGLES),
+        ("bessel, order 5", "model.pt2", {"format": "pt2", "batched": True}, BATCHES),
+    ],
+    ids=["torchscript", "torchscript-bessel", "pt2", "pt2-batched"],
+)
+def test_export_equals_model(tmp_path, kind, name, options, cases):
+    model = model_of(kind) if kind in KINDS else small_model([*BUILT_INS[:4], *TENSORS[8:10]], (7, 7))
+    torchace.export(model, tmp_path / name, **options)
+    good = [inputs_of(model, case) for case in cases]
+    good[1]["shifts"] = good[1]["shifts"].int()
+    bad = {
+        "unknown element": good[0] | {"numbers": good[0]["numbers"] + 20},
+        "NaN": good[0] | {"positions": good[0]["positions"] * torch.nan},
+        "overlap": good[0] | {"positions": good[0]["positions"] * 0},
+    }
+    results, cutoff = run_elsewhere(tmp_path / name, [*good, *bad.values()])
+
+    assert cutoff == (model.cutoff if name.endswith(".ts") else None)
+    for case, actual in zip(cases, results, strict=False):
+        expected = model(model.graph(case))
+        assert list(actual) == list(expected)
+        for key, value in expected.items():
+            torch.testing.assert_close(
+                actual[key], value.detach(), rtol=0, atol=1e-10 * value.abs().max().item() + 1e-13
+            )
+    assert_same(results[1]["stress"], model(model.graph(cases[1]))["stress"])
+    for message, error in zip(bad, results[len(good) :], strict=True):
+        assert message in error.strip().splitlines()[-1]

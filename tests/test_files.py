@@ -1,0 +1,86 @@
+"""Model files."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from helpers import KINDS, assert_same, crystal, model_of, small_model
+
+import torchace
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_round_trip(kind, tmp_path):
+    model = model_of(kind)
+    torchace.save(model, tmp_path / "model.pt")
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["format"] == 1
+    loaded = torchace.load(tmp_path / "model.pt")
+    assert (loaded.config, loaded.properties) == (model.config, model.properties)
+    for name, value in model.predict(crystal()).items():
+        assert_same(loaded.predict(crystal())[name], value, name)
+
+
+def test_numpy_numbers_in_a_config_are_saved_as_plain_ones(tmp_path):
+    model = torchace.ACE(torchace.ModelConfig(("H",), np.float64(3), max_degree=np.array([3, 3])), ["energy"])
+    torchace.save(model, tmp_path / "model.pt")
+    assert torchace.load(tmp_path / "model.pt").config.max_degree == (3, 3)
+
+
+def test_prediction_needs_neither_lightning_nor_e3nn_and_changes_no_global_state(tmp_path):
+    torchace.save(small_model(), tmp_path / "model.pt")
+    program = """
+import sys, torch
+def state(): return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist()
+before = state()
+import ase.build, torchace
+torchace.ACECalculator("model.pt").get_forces(ase.build.molecule("H2O"))
+assert not {"e3nn", "pytorch_lightning", "torchace_training"} & set(sys.modules)
+assert state() == before
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "model.pt"
+    torchace.save(small_model(), path)
+    before = path.read_bytes()
+
+    def fill_the_disk(_, file):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(torch, "save", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        torchace.save(small_model(seed=1), path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda data: data | {"format": 99}, "newer format 99"),
+        (lambda data: data | {"weights": {}}, "damaged"),
+        (lambda data: data["weights"], "not a torchace model"),
+        (lambda data: data | {"metadata": np.ones}, "not a torchace model"),
+    ],
+)
+def test_wrong_contents_are_named(tmp_path, change, message):
+    path = tmp_path / "model.pt"
+    torchace.save(small_model(), path)
+    torch.save(change(torch.load(path)), path)
+    with pytest.raises(ValueError, match=message):
+        torchace.load(path)
+
+
+def test_damage_is_noticed(tmp_path):
+    path, model = tmp_path / "model.pt", small_model()
+    torchace.save(model, path)
+    whole = path.read_bytes()
+    weights = next(model.parameters()).detach().numpy().tobytes()
+    for damaged in (whole[: len(whole) // 2], whole.replace(weights, bytes(len(weights)))):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            torchace.load(path)

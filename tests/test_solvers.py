@@ -1,0 +1,66 @@
+"""The pieces of the direct solver, against dense linear algebra."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import KINDS, assert_same, crystal, model_of, molecule, slab
+from scipy.stats import multivariate_normal
+
+from torchace.model.design import Design
+from torchace_training.data.dataset import Batch
+from torchace_training.solvers.posterior import posterior
+from torchace_training.solvers.problems import irrep_labels, problems_of
+from torchace_training.solvers.rows import PENDING_ROWS, Rows
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@torch.no_grad()
+def test_the_design_matrix_times_the_weights_is_the_prediction(kind, backend):
+    model = model_of(kind, backend)
+    graph = model.graph([molecule(), crystal(), molecule()[:1], slab()])
+    batch = Batch(graph, {name: value.reshape(len(value), -1) for name, value in model(graph).items()})
+    design = Design(model, graph)
+    for problem in problems_of(model, list(model.properties.values())):
+        for target in problem.targets:
+            actual = torch.tensordot(problem.coefficients(), design.rows(target, problem.position), 1)
+            assert_same(actual, irrep_labels(model, problem, target, batch), problem.name)
+
+
+def rows_of(X, y, chunk=7):
+    rows = Rows(X.shape[1])
+    for start in range(0, len(y), chunk):
+        rows.add(X[start : start + chunk].T, y[start : start + chunk])
+    return rows
+
+
+@pytest.mark.parametrize("counts", [(5, 12), (5, 90), (70, 90)], ids=["dual", "one triangle", "two triangles"])
+def test_posterior_against_the_textbook(counts):
+    random = np.random.default_rng(0)
+    X, y = random.normal(size=(sum(counts), 30)), random.normal(size=sum(counts))
+    widths, noise, target = random.uniform(0.1, 2, 30), np.array([0.3, 1.5]), np.repeat([0, 1], counts)
+    result = posterior([rows_of(X[target == k], y[target == k]) for k in (0, 1)], widths, noise)
+
+    Z, z = X * widths / noise[target, None], y / noise[target]
+    covariance = np.linalg.inv(Z.T @ Z + np.eye(30))
+    assert_same(result.u, covariance @ Z.T @ z)
+    assert_same(result.determined, 1 - covariance.diagonal())
+    assert_same(result.misfit, np.bincount(target, (Z @ result.u - z) ** 2))
+    assert_same(result.freedom, np.bincount(target, 1 - (Z @ covariance @ Z.T).diagonal()))
+    assert_same(
+        result.log_evidence, multivariate_normal(cov=X * widths**2 @ X.T + np.diag(noise[target] ** 2)).logpdf(y)
+    )
+
+
+def test_it_solves_what_normal_equations_cannot():
+    X = np.vander(np.linspace(0, 1, 200), 13)
+    assert np.linalg.cond(X) ** 2 > 1e17
+    u = posterior([rows_of(X, X.sum(1))], np.ones(13), np.array([1e-13])).u
+    assert_same(u, np.ones(13), tolerance=1e-5)
+
+
+def test_memory_does_not_grow_with_the_rows():
+    random = np.random.default_rng(0)
+    rows = rows_of(random.normal(size=(20 * PENDING_ROWS, 10)), random.normal(size=20 * PENDING_ROWS), chunk=100)
+    assert sum(block.shape[1] for block in rows._pending) < PENDING_ROWS
+    assert rows.matrix().shape == (11, 11)
