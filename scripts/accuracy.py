@@ -35,7 +35,7 @@ def measure(bench: Path, row: dict[str, Any], defaults: bool) -> bool:
         subprocess.run([*train, "--out", out], check=True, stdout=sys.stderr)
         minutes = cpu_minutes() - start
         score = [sys.executable, bench / "score.py", Path(out, "model.pt"), task / "test.xyz", *targets]
-        errors = json.loads(subprocess.check_output(score))
+        errors = json.loads(subprocess.check_output(list(map(str, score))))
 
     figures = [("CPU minutes", minutes, DEFAULTS_MINUTES if defaults else row["cpu_minutes"])]
     for target, limits in row["limits"].items():

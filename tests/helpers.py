@@ -66,8 +66,8 @@ def molecule(seed=0, charge=1):
 def crystal(seed=0, pbc=True):
     """A triclinic cell that is shorter than the cutoff, so that atoms see their own images."""
     random = np.random.default_rng(seed)
-    cell = [[2.9, 0, 0], [0.5, 3.1, 0], [0.3, -0.6, 3.3]] + random.normal(0, 0.05, (3, 3))
-    scaled = [[0, 0, 0], [0.4, 0.1, 0.1], [0.1, 0.45, 0.2], [0.6, 0.6, 0.6]] + random.normal(0, 0.03, (4, 3))
+    cell = random.normal([[2.9, 0, 0], [0.5, 3.1, 0], [0.3, -0.6, 3.3]], 0.05)
+    scaled = random.normal([[0, 0, 0], [0.4, 0.1, 0.1], [0.1, 0.45, 0.2], [0.6, 0.6, 0.6]], 0.03)
     return Atoms("OHHO", scaled_positions=scaled, cell=cell, pbc=pbc)
 
 

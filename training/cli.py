@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from torchace import __version__
 
@@ -55,7 +56,7 @@ def _export(arguments: argparse.Namespace, _: Sequence[str]) -> None:
     from torchace import export, load
 
     _protect_inputs(arguments.out, arguments.model)
-    kind = arguments.format or ("pt2" if arguments.out.suffix == ".pt2" else "torchscript")
+    kind: Any = arguments.format or ("pt2" if arguments.out.suffix == ".pt2" else "torchscript")
     export(load(arguments.model), arguments.out, kind, batched=arguments.batched)
     print(f"Wrote {arguments.out}")
 

@@ -84,9 +84,8 @@ def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list
             found.append(Target(target.property, key, usual))
     if not found:
         wanted = ", ".join(target.property.name for target in targets)
-        raise ValueError(
-            f"{frames[0].origin.rpartition(', ')[0] or 'the data'} has no labels for {wanted}. Keys found: {', '.join(keys) or 'none'}"
-        )
+        where = frames[0].origin.rpartition(", ")[0] or "the data"
+        raise ValueError(f"{where} has no labels for {wanted}. Keys found: {', '.join(keys) or 'none'}")
     return found
 
 

@@ -64,17 +64,15 @@ def _descend(
     if isinstance(solver, Adam):
         loader = train.loader(cutoff, options.batch_size, torch.Generator().manual_seed(config.seed))
     else:
-        loader = DataLoader(
-            [train.loader(cutoff)], batch_size=None, collate_fn=lambda x: x, generator=torch.Generator()
-        )  # type: ignore[arg-type]
+        whole: Any = [train.loader(cutoff)]
+        loader = DataLoader(whole, batch_size=None, collate_fn=lambda item: item, generator=torch.Generator())
 
     trainer = _trainer(config, callbacks, options.max_epochs, logger)
     trainer.fit(solver, loader, valid.loader(cutoff))
     solver.model.load_state_dict(best.weights)
     ending = "stopped early" if trainer.current_epoch < options.max_epochs else "reached descent.max_epochs"
-    return {
-        config.solver: f"{ending} after {trainer.current_epoch} epochs; kept epoch {best.epoch}, with validation loss {best.loss:.3g}"
-    }
+    kept = f"kept epoch {best.epoch} (counted from 0), with validation loss {best.loss:.3g}"
+    return {config.solver: f"{ending} after {trainer.current_epoch} epochs; {kept}"}
 
 
 def _trainer(

@@ -33,8 +33,10 @@ class Selection:
     l_weight: float = 1.0
 
     def __post_init__(self) -> None:
-        if not self.max_degree or not all(0 <= limit < 1000 for limit in self.max_degree):
-            raise ValueError(f"max_degree is {list(self.max_degree)}; give a limit for each order, like [12, 10, 8]")
+        if not self.max_degree or not all(0 <= limit <= 100 for limit in self.max_degree):
+            raise ValueError(
+                f"max_degree is {list(self.max_degree)}; give a limit up to 100 for each order, like [12, 10, 8]"
+            )
         if not self.l_weight > 0:
             raise ValueError(f"l_weight is {self.l_weight}; it must be positive")
 

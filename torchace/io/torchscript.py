@@ -1,7 +1,7 @@
 """TorchScript export. torch has deprecated TorchScript, so every use of it is in this module."""
 
 import warnings
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor, fx
@@ -47,7 +47,7 @@ class ExportedACE(torch.nn.Module):
 def _scriptable(traced: fx.GraphModule) -> fx.GraphModule:
     """TorchScript cannot unpack a list into arguments, and it finds the overload of an operator by itself."""
     graph = fx.Graph()
-    inputs = fx.Proxy(graph.placeholder("inputs", type_expr=list[Tensor]))
+    inputs: Any = fx.Proxy(graph.placeholder("inputs", type_expr=list[Tensor]))
     placeholders = traced.graph.find_nodes(op="placeholder")
     graph.output(graph.graph_copy(traced.graph, {node: inputs[k].node for k, node in enumerate(placeholders)}))
     for node in graph.nodes:

@@ -32,6 +32,12 @@ class ModelConfig:
     property_degrees: dict[str, tuple[float, ...]] = field(default_factory=dict)
     l_weight: float = 1.0
 
+    def __post_init__(self) -> None:
+        if self.cutoff is not None and not 0 < self.cutoff < float("inf"):
+            raise ValueError(f"cutoff is {self.cutoff}; it must be a positive length in Å")
+        if not self.l_weight >= 0.1:
+            raise ValueError(f"l_weight is {self.l_weight}; it must be at least 0.1")
+
     def degrees(self, name: str) -> tuple[float, ...]:
         """The degree limits of one property."""
         limits = self.property_degrees.get(name, self.max_degree)

@@ -4,13 +4,13 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import ase.io
 from ase import Atoms
 from ase.outputs import all_outputs
 
-Source = str | os.PathLike[str] | Atoms | Iterable[str | os.PathLike[str] | Atoms]
+Source: TypeAlias = str | os.PathLike[str] | Atoms | Iterable[str | os.PathLike[str] | Atoms]
 """A file that ASE reads, a structure, or several of either."""
 
 

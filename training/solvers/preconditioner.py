@@ -23,7 +23,7 @@ LEAST_STIFFNESS = 1e-5
 
 
 class Coordinates(nn.Module):
-    """coefficients = start + widths · (θ + Vᵀ (shrink - 1) V θ), in which the loss has curvatures of at most about 1."""
+    """coefficients = start + widths · (θ + Vᵀ (shrink - 1) V θ), so that no curvature is much above 1."""
 
     start: Tensor
     widths: Tensor
@@ -35,7 +35,7 @@ class Coordinates(nn.Module):
         widths = prior.first_widths(np.linalg.norm(sketch, axis=0))
         _, stiffness, directions = np.linalg.svd(sketch * widths, full_matrices=False)
         # Beyond half of the sketch's rank, its singular values say little about the frames that it has not seen.
-        rank = np.count_nonzero(stiffness > 1e-12 * stiffness.max(initial=0))
+        rank = int(np.sum(stiffness > 1e-12 * stiffness.max(initial=0)))
         level = max(stiffness[min(SKETCH_ROWS // 2, rank - 1)], LEAST_STIFFNESS * stiffness[0]) if rank else 1.0
         tables = {"widths": widths / level, "directions": directions, "shrink": level / np.hypot(stiffness, level)}
         for name, table in {"start": start, **tables}.items():

@@ -1,0 +1,166 @@
+"""The commands, as a user runs them."""
+
+import json
+import re
+import subprocess
+import sys
+
+import ase.io
+import numpy as np
+import pytest
+import torch
+from helpers import assert_same, crystal, labelled, model_of, molecule
+
+import torchace
+from torchace_training import read_config
+from torchace_training.cli import main
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory, example):
+    out = tmp_path_factory.mktemp("run")
+    data = "--train", example / "train.xyz", "--test", example / "test.xyz"
+    assert run("train", *data, "--basis.size", 300, "--out", out) == 0
+    return out
+
+
+def test_train_fits_every_labelled_built_in(trained):
+    errors = json.loads((trained / "metrics.json").read_text())["test"]
+    assert list(errors) == ["energy", "forces", "dipole", "polarizability"]
+    assert all(target["rmse"] < 0.03 * target["spread"] for target in errors.values())
+
+
+def test_the_report_is_self_contained_with_a_plot_for_each_irrep(trained):
+    report = (trained / "report.html").read_text(encoding="utf-8")
+    plots = re.findall(r'<img alt="([^"]*)" src="data:image/png', report)
+    assert plots == ["energy, 0e", "forces, 1o", "dipole, 1o", "polarizability, 0e", "polarizability, 2e"]
+    assert not re.search(r'(src|href)="(?!data:)', report)
+
+
+def test_the_resolved_config_repeats_the_run(trained, tmp_path):
+    assert read_config(trained / "config.yaml").model == torchace.load(trained / "model.pt").config
+    assert run("train", trained / "config.yaml", "--out", tmp_path) == 0
+    for first, second in zip(*(torchace.load(f / "model.pt").parameters() for f in (trained, tmp_path)), strict=True):
+        assert_same(second, first)
+
+
+def test_evaluate_agrees_with_the_calculator(trained, example, capsys):
+    assert run("evaluate", trained / "model.pt", example / "test.xyz", "--json") == 0
+    reported, calculator = json.loads(capsys.readouterr().out), torchace.ACECalculator(trained / "model.pt")
+    frames = ase.io.read(example / "test.xyz", ":")
+    energies = [(calculator.get_potential_energy(atoms) - atoms.get_potential_energy()) / 4 for atoms in frames]
+    dipoles = [calculator.get_dipole_moment(atoms) - atoms.get_dipole_moment() for atoms in frames]
+    assert reported["energy"]["mae"] == pytest.approx(np.abs(energies).mean(), rel=1e-5)
+    assert reported["dipole"]["rmse"] == pytest.approx(np.sqrt(np.square(dipoles).mean()), rel=1e-5)
+
+
+def test_evaluate_reads_labels_as_training_did(example, tmp_path, capsys):
+    frames = ase.io.read(example / "test.xyz", ":")
+    for atoms in frames:
+        atoms.info["<b>d"] = atoms.calc.results.pop("dipole") / ase.units.Debye
+    ase.io.write(data := tmp_path / "debye.xyz", frames)
+    options = "--targets dipole --properties.dipole.key <b>d --properties.dipole.unit Debye --basis.size 100 --quiet"
+    assert run("train", "--train", data, "--out", tmp_path, *options.split()) == 0
+    assert "<b>" not in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+    errors = []
+    for arguments in ([data], [example / "test.xyz", "--properties.dipole.unit", "eA"]):
+        assert run("evaluate", tmp_path / "model.pt", *arguments, "--json") == 0
+        errors.append(json.loads(capsys.readouterr().out)["dipole"]["rmse"])
+    assert errors[0] == pytest.approx(errors[1]) and errors[0] < 0.01
+    assert run("evaluate", tmp_path / "model.pt", example / "test.xyz") == 1
+    assert "in a unit that is not known" in capsys.readouterr().err
+
+
+def test_predictions_and_labels_all_read_back_in_ase(tmp_path):
+    model = model_of("tensors")
+    torchace.save(model, tmp_path / "model.pt")
+    names = ["energy", "forces", "dipole", "polarizability", "shielding", "born_effective_charges"]
+    ase.io.write(
+        tmp_path / "in.xyz",
+        labelled([molecule()], model, names, 1) + labelled([crystal()], model, [*names, "stress"], 1),
+    )
+    assert run("predict", tmp_path / "model.pt", tmp_path / "in.xyz", "--out", tmp_path / "out.xyz") == 0
+
+    def entries(atoms):
+        return {**atoms.info, **atoms.arrays, **atoms.calc.results}
+
+    for before, after in zip(*(ase.io.read(tmp_path / name, ":") for name in ("in.xyz", "out.xyz")), strict=True):
+        calculator, found = torchace.ACECalculator(model), entries(after)
+        for name in set(model.properties) - ({"stress"} if not before.pbc.any() else set()):
+            np.testing.assert_allclose(
+                np.ravel(found[name]), np.ravel(calculator.get_property(name, before)), atol=1e-8
+            )
+        for name, label in entries(before).items():
+            np.testing.assert_allclose(
+                found[f"reference_{name}" if name in model.properties else name], label, atol=1e-8
+            )
+
+
+def test_export(trained, tmp_path):
+    assert run("export", trained / "model.pt", "--format", "torchscript", "--out", tmp_path / "model.ts") == 0
+    assert torch.jit.load(tmp_path / "model.ts").cutoff == 5.0
+
+
+def test_inspect(trained, example, capsys):
+    assert run("inspect", example / "test.xyz") == run("inspect", trained / "model.pt") == 0
+    shown = capsys.readouterr().out
+    for pattern in (
+        r"frames: +50",
+        r"H \(100\)",
+        r"forces +50 +atoms × 3",
+        r"cutoff: +5 Å",
+        r"polarizability +structure +ij=ji",
+    ):
+        assert re.search(pattern, shown)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("train", "no training data"),
+        ("train --train missing.xyz", "missing.xyz does not exist"),
+        ("train --train {data} --targets stress", "Keys found: dipole, energy, forces, method, polarizability"),
+        ("train --train {data} --out {run}", "already holds a run"),
+        ("train --train {data} --out {data}/run", "not a writable folder"),
+        ("train --train {data} --test {iron}", "iron.xyz, frame 0: unknown element Fe"),
+        ("train --train {data} {cut}", "cut.xyz, frame 1"),
+        ("train --train {data} --model.max_degree 30 30 30 30", "lower"),
+        ("train {data}", "a data file goes after --train"),
+        ("evaluate {data} {data}", "not a torchace model"),
+        ("evaluate {run}/model.pt {iron}", "unknown element Fe"),
+        ("predict {run}/model.pt {data} --out out.traj", "must end in .xyz"),
+        ("export {run}/model.pt --out {run}/model.pt", "would overwrite the model"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_nothing_behind(line, message, trained, example, tmp_path, monkeypatch, capsys):
+    files = {"data": example / "test.xyz", "run": trained, "iron": tmp_path / "iron.xyz", "cut": tmp_path / "cut.xyz"}
+    lines = files["data"].read_text().splitlines(keepends=True)
+    files["iron"].write_text("".join(lines[:6]).replace("\nO ", "\nFe "))
+    files["cut"].write_text("".join(lines[:10]))
+    monkeypatch.chdir(tmp_path)
+    assert run(*(word.format(**files) for word in line.split())) == 1
+    (error,) = capsys.readouterr().err.splitlines()
+    assert message in error
+    assert {path.name for path in tmp_path.iterdir()} == {"iron.xyz", "cut.xyz"}
+
+
+def test_help_does_not_wait_for_torch():
+    program = (
+        "import sys; from torchace_training.cli import main; main(['train', '-h']); assert 'torch' not in sys.modules"
+    )
+    assert "--model.cutoff" in subprocess.check_output([sys.executable, "-c", program], text=True)
+
+
+def test_real_data_of_a_cation(shared, tmp_path):
+    task = shared / "bench" / "water_zundel"
+    options = "--targets", "dipole", "polarizability", "--basis.size", 500, "--out", tmp_path
+    assert run("train", "--train", task / "train.xyz", *options) == 0
+    score = [sys.executable, shared / "bench" / "score.py", tmp_path / "model.pt", task / "test.xyz", *options[1:3]]
+    errors = json.loads(subprocess.check_output(score))
+    # What MACE reaches on this split in twenty minutes.
+    assert errors["dipole"]["rmse"] < 0.0083 and errors["polarizability"]["rmse"] < 0.00062
