@@ -24,7 +24,7 @@ def run(*arguments):
 def trained(tmp_path_factory, example):
     out = tmp_path_factory.mktemp("run")
     data = "--train", example / "train.xyz", "--test", example / "test.xyz"
-    assert run("train", *data, "--basis.size", 300, "--out", out) == 0
+    assert run("train", *data, "--basis.size", 600, "--out", out) == 0
     return out
 
 

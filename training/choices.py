@@ -28,7 +28,7 @@ DEGREE_PROFILE = (1.2, 1.15, 1.0, 0.85, 0.7, 0.6)
 """The limits for orders 1, 2, ... relative to each other. High orders cost the most and add the least."""
 
 MAX_DEGREE = 20
-SIZE_RANGE = (300, 6000)
+SIZE_RANGE = (1000, 6000)
 WEIGHTS_PER_LABEL = 3
 FACTORISATION_FLOPS = 3e12
 """What the QR factorisation of one property may cost: a few minutes of one core."""

@@ -18,6 +18,9 @@ from .problems import Problem, equations
 
 SKETCH_ROWS = 512
 
+ROWS_PER_DIRECTION = 4
+"""Softened directions are fitted at once, out of reach of early stopping, so there must be rows to determine them."""
+
 LEAST_STIFFNESS = 1e-5
 """Directions that are softer than this, relative to the stiffest, are amplified no further."""
 
@@ -30,13 +33,13 @@ class Coordinates(nn.Module):
     directions: Tensor
     shrink: Tensor
 
-    def __init__(self, start: Tensor, sketch: np.ndarray, prior: Prior) -> None:
+    def __init__(self, start: Tensor, sketch: np.ndarray, rows: int, prior: Prior) -> None:
         super().__init__()
         widths = prior.first_widths(np.linalg.norm(sketch, axis=0))
         _, stiffness, directions = np.linalg.svd(sketch * widths, full_matrices=False)
-        # Beyond half of the sketch's rank, its singular values say little about the frames that it has not seen.
         rank = int(np.sum(stiffness > 1e-12 * stiffness.max(initial=0)))
-        level = max(stiffness[min(SKETCH_ROWS // 2, rank - 1)], LEAST_STIFFNESS * stiffness[0]) if rank else 1.0
+        softened = min(SKETCH_ROWS // 2, rows // ROWS_PER_DIRECTION, rank - 1)
+        level = max(stiffness[softened], LEAST_STIFFNESS * stiffness[0]) if rank else 1.0
         tables = {"widths": widths / level, "directions": directions, "shrink": level / np.hypot(stiffness, level)}
         for name, table in {"start": start, **tables}.items():
             self.register_buffer(name, torch.as_tensor(table))
@@ -56,16 +59,19 @@ def precondition(
         (k, t.name): np.zeros((SKETCH_ROWS, len(p.coefficients()))) for k, p in enumerate(problems) for t in p.targets
     }
     squares = dict.fromkeys(weights, 0.0)
-    counts = dict.fromkeys(weights, 0)
+    counts, rows = dict.fromkeys(weights, 0), [0] * len(problems)
     for batch in batches:
         for index, name, X, y in equations(model, problems, batch):
             sketches[index, name] += random.normal(size=(SKETCH_ROWS, len(y))) @ X.T / np.sqrt(SKETCH_ROWS)
             squares[name] += y @ y
             counts[name] += len(y)
+            rows[index] += len(y)
 
     norms = {name: np.sqrt(square) or 1.0 for name, square in squares.items()}
     coordinates = []
     for index, problem in enumerate(problems):
         sketch = np.sum([sketches[index, t.name] * weights[t.name] / norms[t.name] for t in problem.targets], axis=0)
-        coordinates.append(Coordinates(problem.coefficients(), sketch, Prior(problem, model.config.l_weight)))
+        coordinates.append(
+            Coordinates(problem.coefficients(), sketch, rows[index], Prior(problem, model.config.l_weight))
+        )
     return coordinates, {name: float(norms[name] / np.sqrt(max(counts[name], 1))) for name in weights}
