@@ -6,12 +6,17 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
+def unavailable(reason):
+    """Skip a test for want of data or of another code, except in CI, which has both."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of benchmark data and other people's files, which is not part of the project."""
     folder = ROOT.parent / "shared"
     if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs ../shared, which holds the benchmark data")
+        unavailable("needs ../shared, which holds the benchmark data")
     return folder
 
 

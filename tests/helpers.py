@@ -8,7 +8,8 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from scipy.spatial.transform import Rotation
 
-from torchace import ACE, ModelConfig, Property
+from torchace import ACE, InputConfig, ModelConfig, Property
+from torchace.inputs import ARRAYS
 from torchace.nn import set_backend
 
 TENSORS = (
@@ -34,6 +35,39 @@ KINDS = {
     "bessel, order 5": (
         ModelConfig(("O", "H", "C"), 3.5, {"H-H": 2.9}, "bessel", max_degree=(7, 7, 7, 7, 7), l_weight=0.8),
         ("energy", "dipole"),
+    ),
+    "spin-orbit": (
+        ModelConfig(("H", "O"), 3.5, r0=2.0, max_degree=(6, 6, 6), magnetism="spin_orbit"),
+        ("energy", "dipole", "magmoms", TENSORS[4], Property("magnetoelectric", "ij", axial=True, time_odd=True)),
+    ),
+    "noncollinear": (
+        ModelConfig(("H", "O"), 3.5, r0=2.0, max_degree=(6, 7, 6), inputs={"magmoms": InputConfig(elements=("H",))}),
+        ("energy", "dipole", "polarizability", "magmoms"),
+    ),
+    "collinear, charges": (
+        ModelConfig(
+            ("H", "O"),
+            3.5,
+            r0=2.0,
+            max_degree=(6, 6),
+            magnetism="collinear",
+            inputs={"charges": InputConfig(scale=0.8, max_power=(3, 2), max_degree=(5, 5), weight=0.5)},
+        ),
+        ("energy", "dipole", "magmoms", "charges"),
+    ),
+    "fields": (
+        ModelConfig(
+            ("H", "O"),
+            3.5,
+            r0=2.0,
+            max_degree=(5, 5),
+            inputs={
+                "total_charge": InputConfig(),
+                "field": InputConfig("i", per_atom=False),
+                "texture": InputConfig("ij=ji", elements=("O",)),
+            },
+        ),
+        ("energy", "dipole", TENSORS[7]),
     ),
 }
 
@@ -75,12 +109,41 @@ def slab(seed=0):
     return crystal(seed, pbc=(True, False, True))
 
 
+def dressed(model, atoms, seed=0, size=0.7):
+    """A copy with random values of the model's inputs. Beyond a dimer, those of the last atom are exactly zero."""
+    atoms, random = atoms.copy(), np.random.default_rng(seed)
+    for name, tensor in model.inputs.items():
+        values = size * random.normal(size=(len(atoms), *tensor.shape))
+        values[max(2, len(atoms) - 1) :] = 0
+        if tensor.per_atom:
+            atoms.arrays[ARRAYS.get(name, name)] = values.reshape(len(atoms), -1) if tensor.rank else values
+        elif name != "total_charge":
+            atoms.info[name] = values[0]
+    return atoms
+
+
+def with_inputs_changed(atoms, model, change):
+    """A copy with change(value, tensor) in place of each input."""
+    atoms = atoms.copy()
+    for name, tensor in model.inputs.items():
+        place, key = atoms.arrays if tensor.per_atom else atoms.info, ARRAYS.get(name, name)
+        if name != "total_charge":
+            place[key] = change(place[key].reshape(-1, *tensor.shape), tensor).reshape(place[key].shape)
+    return atoms
+
+
+def derivative(function, step=1e-3):
+    """At zero, with an error of order step⁴."""
+    return (8 * (function(step) - function(-step)) - (function(2 * step) - function(-2 * step))) / (12 * step)
+
+
 def rotation(seed=0):
     return Rotation.random(random_state=seed).as_matrix()
 
 
-def transformed(atoms, Q):
-    atoms = atoms.copy()
+def transformed(atoms, Q, model=None):
+    """Given a model, its inputs are transformed as well."""
+    atoms = with_inputs_changed(atoms, model, lambda x, tensor: transform(x, tensor, Q)) if model else atoms.copy()
     atoms.set_cell(atoms.cell @ Q.T)
     atoms.positions = atoms.positions @ Q.T
     return atoms
@@ -114,7 +177,7 @@ def labelled(structures, model, names, noise=0.0):
         atoms, results = atoms.copy(), {}
         for name, value in model.predict(atoms, names).items():
             value = value + noise * random.normal(size=value.shape)
-            if name in ("energy", "forces", "stress", "dipole"):
+            if name in ("energy", "forces", "stress", "dipole", "magmoms"):
                 results[name] = value if value.ndim else float(value)
             elif model.properties[name].per_atom:
                 atoms.arrays[name] = value.reshape(len(atoms), -1) if value.ndim > 1 else value

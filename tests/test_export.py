@@ -6,7 +6,7 @@ import sys
 import pytest
 import torch
 from ase import Atoms
-from helpers import BUILT_INS, KINDS, TENSORS, assert_same, crystal, model_of, molecule, slab, small_model
+from helpers import BUILT_INS, KINDS, TENSORS, assert_same, crystal, dressed, model_of, molecule, slab, small_model
 
 import torchace
 
@@ -32,9 +32,10 @@ BATCHES = [[molecule(), crystal(), Atoms("H"), molecule(1, charge=-1)], [slab()]
 
 def inputs_of(model, structures):
     inputs = model.graph(structures)._asdict()
+    inputs |= inputs.pop("inputs")
     if isinstance(structures, Atoms):
         del inputs["batch"]
-        inputs |= {name: inputs[name][0] for name in ("cell", "pbc", "total_charge")}
+        inputs |= {name: inputs[name][0] for name in ("cell", "pbc", "total_charge", "field") if name in inputs}
     return inputs
 
 
@@ -50,13 +51,18 @@ def run_elsewhere(path, inputs):
         ("tensors", "model.ts", {}, SINGLES + BATCHES),
         ("bessel, order 5", "model.ts", {}, SINGLES + BATCHES),
         ("ranks 0 to 4", "model.pt2", {"format": "pt2"}, SINGLES),
-        ("bessel, order 5", "model.pt2", {"format": "pt2", "batched": True}, BATCHES),
+        ("spin-orbit", "model.ts", {}, SINGLES + BATCHES),
+        ("noncollinear", "model.pt2", {"format": "pt2"}, SINGLES),
+        ("collinear, charges", "model.ts", {}, SINGLES + BATCHES),
+        ("fields", "model.ts", {}, SINGLES + BATCHES),
+        ("fields", "model.pt2", {"format": "pt2", "batched": True}, BATCHES),
     ],
-    ids=["torchscript", "torchscript-bessel", "pt2", "pt2-batched"],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_export_equals_model(tmp_path, kind, name, options, cases):
     model = model_of(kind) if kind in KINDS else small_model([*BUILT_INS[:4], *TENSORS[8:10]], (7, 7))
     torchace.export(model, tmp_path / name, **options)
+    cases = [dressed(model, c) if isinstance(c, Atoms) else [dressed(model, atoms) for atoms in c] for c in cases]
     good = [inputs_of(model, case) for case in cases]
     good[1]["shifts"] = good[1]["shifts"].int()
     bad = {

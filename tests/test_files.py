@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import KINDS, assert_same, crystal, model_of, small_model
+from helpers import KINDS, assert_same, crystal, dressed, model_of, small_model
 
 import torchace
 
@@ -18,8 +18,9 @@ def test_round_trip(kind, tmp_path):
     assert torch.load(tmp_path / "model.pt", weights_only=True)["format"] == 1
     loaded = torchace.load(tmp_path / "model.pt")
     assert (loaded.config, loaded.properties) == (model.config, model.properties)
-    for name, value in model.predict(crystal()).items():
-        assert_same(loaded.predict(crystal())[name], value, name)
+    atoms = dressed(model, crystal())
+    for name, value in model.predict(atoms).items():
+        assert_same(loaded.predict(atoms)[name], value, name)
 
 
 def test_numpy_numbers_in_a_config_are_saved_as_plain_ones(tmp_path):

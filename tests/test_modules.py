@@ -57,12 +57,11 @@ def test_atomic_base_against_a_naive_sum(function, backend):
     expected = {factor: np.zeros((len(atoms), 2 * factor.l + 1)) for factor in base.factors}
     for i, j, r, vector in zip(*neighbor_list("ijdD", atoms, 4.0), strict=True):
         pair = species[i], species[j]
-        for l, element, n in base.factors:
+        for factor in base.factors:
+            l, element, n = factor.l, factor.element, factor.n
             if element == species[j] and r < cutoffs[pair]:
                 Y = o3.spherical_harmonics(l, torch.from_numpy(vector), True, "component").numpy()
-                expected[l, element, n][i] += (
-                    function(n, r, cutoffs[pair], r0[pair]) * (1 - (r / cutoffs[pair]) ** 2) ** 2 * Y
-                )
+                expected[factor][i] += function(n, r, cutoffs[pair], r0[pair]) * (1 - (r / cutoffs[pair]) ** 2) ** 2 * Y
     assert_same(base(Graph.from_atoms(atoms, base.cutoff)), np.hstack(list(expected.values())))
 
 

@@ -5,9 +5,29 @@ import pytest
 import torch
 from ase import Atoms
 from ase.build import bulk
-from helpers import KINDS, assert_same, crystal, model_of, molecule, names_for, rotation, slab, transform, transformed
+from helpers import (
+    KINDS,
+    assert_same,
+    crystal,
+    derivative,
+    dressed,
+    model_of,
+    molecule,
+    names_for,
+    rotation,
+    slab,
+    transform,
+    transformed,
+    with_inputs_changed,
+)
 
-structures = pytest.mark.parametrize("make", [molecule, crystal, slab])
+structures = pytest.mark.parametrize("make", [molecule, crystal, slab], indirect=True)
+periodic = pytest.mark.parametrize("make", [crystal, slab], indirect=True)
+
+
+@pytest.fixture
+def make(request, model):
+    return lambda: dressed(model, request.param())
 
 
 @pytest.fixture(params=[(kind, backend) for kind in KINDS for backend in ("numba", "torch")], ids="-".join)
@@ -16,13 +36,16 @@ def model(request):
 
 
 def predict(model, atoms):
+    """A bare structure gets inputs of zero, which have every symmetry."""
+    if not set(atoms.arrays) - {"numbers", "positions"}:
+        atoms = dressed(model, atoms, size=0)
     return model.predict(atoms, names_for(model, atoms))
 
 
 @structures
 @pytest.mark.parametrize("Q", [rotation(), -np.eye(3), -rotation(1)], ids=["rotation", "inversion", "both"])
 def test_orthogonal_transformation(model, make, Q):
-    after = predict(model, transformed(make(), Q))
+    after = predict(model, transformed(make(), Q, model))
     for name, value in predict(model, make()).items():
         assert_same(after[name], transform(value, model.properties[name], Q), name)
 
@@ -52,7 +75,7 @@ def test_permutation(model, make):
         assert_same(after[name], value[order] if model.properties[name].per_atom else value, name)
 
 
-@pytest.mark.parametrize("make", [crystal, slab])
+@periodic
 def test_supercell(model, make):
     after = predict(model, make() * (2, 1, 3))
     for name, value in predict(model, make()).items():
@@ -64,7 +87,7 @@ def test_supercell(model, make):
         )
 
 
-@pytest.mark.parametrize("make", [crystal, slab])
+@periodic
 def test_moving_an_atom_by_cell_vectors(model, make):
     moved = make()
     moved.positions[1] += 20 * moved.cell[0] - 3 * moved.cell[2]
@@ -75,7 +98,7 @@ def test_moving_an_atom_by_cell_vectors(model, make):
 
 def test_a_slab_is_a_molecule_along_its_open_axis(model):
     """With cell vectors too long for any bond, a slab differs from a molecule only in the plane's latent dipole."""
-    atoms, wide = molecule(), molecule()
+    atoms, wide = dressed(model, molecule()), dressed(model, molecule())
     wide.set_cell([[30, 0, 0], [9, 30, 0], [0, 0, 0]])
     wide.pbc = (True, True, False)
     boxed = wide.copy()
@@ -87,21 +110,29 @@ def test_a_slab_is_a_molecule_along_its_open_axis(model):
 
 def test_batch_equals_single(model):
     frames = [molecule(), crystal(), Atoms("O"), slab(1), molecule(2, charge=-1)]
+    frames = [dressed(model, atoms, seed) for seed, atoms in enumerate(frames)]
     singles = [model(model.graph(atoms)) for atoms in frames]
     for name, value in model(model.graph(frames)).items():
         assert_same(value, torch.cat([single[name] for single in singles]), name)
 
 
 def test_the_order_of_edges_does_not_matter(model):
-    graph = model.graph([molecule(), crystal()])
+    graph = model.graph([dressed(model, molecule()), dressed(model, crystal())])
     order = torch.randperm(len(graph.shifts), generator=torch.Generator().manual_seed(0))
     shuffled = model(graph._replace(edge_index=graph.edge_index[:, order], shifts=graph.shifts[order]))
     for name, value in model(graph).items():
         assert_same(shuffled[name], value, name)
 
 
+@structures
+def test_time_reversal(model, make):
+    after = predict(model, with_inputs_changed(make(), model, lambda x, tensor: -x if tensor.time_odd else x))
+    for name, value in predict(model, make()).items():
+        assert_same(after[name], -value if model.properties[name].time_odd else value, name)
+
+
 def test_index_symmetries_and_sum_rules(model):
-    results = predict(model, molecule(charge=2))
+    results = predict(model, dressed(model, molecule(charge=2)))
     for name, value in results.items():
         target = model.properties[name]
         for order, sign in target.symmetries.items():
@@ -110,11 +141,6 @@ def test_index_symmetries_and_sum_rules(model):
         if target.charge_rule == "sum":
             assert_same(value.sum(0), 2 * np.eye(3) if target.rank else 2.0, name)
     assert_same(results["energies"].sum(), results["energy"])
-
-
-def derivative(function, step=1e-3):
-    """At zero, with an error of order step⁴."""
-    return (8 * (function(step) - function(-step)) - (function(2 * step) - function(-2 * step))) / (12 * step)
 
 
 @structures
@@ -129,7 +155,7 @@ def test_forces_are_minus_the_gradient(model, make):
     assert_same(-np.vdot(predict(model, make())["forces"], direction), derivative(energy, 1e-4), tolerance=1e-8)
 
 
-@pytest.mark.parametrize("make", [crystal, slab])
+@periodic
 def test_stress_is_the_derivative_by_strain(model, make):
     strain = np.random.default_rng(0).normal(size=(3, 3))
 
@@ -142,7 +168,7 @@ def test_stress_is_the_derivative_by_strain(model, make):
 
 def test_second_derivatives(model):
     """Forces can be differentiated by the positions, and by the weights as a force loss needs."""
-    generator, graph = torch.Generator().manual_seed(0), model.graph(crystal())
+    generator, graph = torch.Generator().manual_seed(0), model.graph(dressed(model, crystal()))
     name, weight = next(model.named_parameters())
     probe, dr, dw = (
         torch.randn(x.shape, generator=generator).double() for x in (graph.positions, graph.positions, weight)
@@ -162,7 +188,7 @@ def test_second_derivatives(model):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_kernels_equal_the_twin(kind):
-    graph = model_of(kind).graph([molecule(), crystal() * (3, 2, 1), slab()])
+    graph = model_of(kind).graph([dressed(model_of(kind), a) for a in (molecule(), crystal() * (3, 2, 1), slab())])
     kernels = model_of(kind, "numba")(graph)
     for name, value in model_of(kind, "torch")(graph).items():
         assert_same(kernels[name], value, name)

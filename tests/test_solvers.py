@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import KINDS, assert_same, crystal, model_of, molecule, slab
+from helpers import KINDS, assert_same, crystal, dressed, model_of, molecule, slab
 from scipy.stats import multivariate_normal
 
 from torchace.model.design import Design
@@ -18,7 +18,7 @@ from torchace_training.solvers.rows import PENDING_ROWS, Rows
 @torch.no_grad()
 def test_the_design_matrix_times_the_weights_is_the_prediction(kind, backend):
     model = model_of(kind, backend)
-    graph = model.graph([molecule(), crystal(), molecule()[:1], slab()])
+    graph = model.graph([dressed(model, atoms) for atoms in (molecule(), crystal(), molecule()[:1], slab())])
     batch = Batch(graph, {name: value.reshape(len(value), -1) for name, value in model(graph).items()})
     design = Design(model, graph)
     for problem in problems_of(model, list(model.properties.values())):

@@ -4,14 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-__all__ = ["ACE", "ACECalculator", "Graph", "ModelConfig", "Property", "export", "load", "save"]
+__all__ = ["ACE", "ACECalculator", "Graph", "InputConfig", "ModelConfig", "Property", "export", "load", "save"]
 
 if TYPE_CHECKING:
     from .graph import Graph
     from .io.exporting import export
     from .io.model_file import load, save
     from .model.ace import ACE
-    from .model.config import ModelConfig
+    from .model.config import InputConfig, ModelConfig
     from .properties import Property
     from .simulate.calculator import ACECalculator
 
@@ -20,6 +20,7 @@ _HOMES = {
     "ACE": ".model.ace",
     "ACECalculator": ".simulate.calculator",
     "Graph": ".graph",
+    "InputConfig": ".model.config",
     "ModelConfig": ".model.config",
     "Property": ".properties",
     "export": ".io.exporting",
@@ -29,12 +30,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "nn":
-        return import_module(".nn", __name__)
+    if name in ("nn", "simulate"):
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_HOMES[name], __name__), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "nn"]
+    return [*__all__, "nn", "simulate"]

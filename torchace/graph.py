@@ -1,7 +1,8 @@
 """Structures as one immutable batch of tensors."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +10,9 @@ from ase import Atoms
 from ase.geometry import complete_cell
 from torch import Tensor
 from vesin import NeighborList
+
+from .inputs import read_input
+from .properties import Property
 
 __all__ = ["Graph"]
 
@@ -27,10 +31,11 @@ class Graph(NamedTuple):
     total_charge: Tensor  # (structures,): e
     edge_index: Tensor  # (2, edges): centre i, neighbour j
     shifts: Tensor  # (edges, 3): whole cells, in the dtype of the positions
+    inputs: Mapping[str, Tensor] = MappingProxyType({})  # by name: (atoms or structures, 3, ..., 3)
 
     @classmethod
-    def from_atoms(cls, structures: Atoms | Sequence[Atoms], cutoff: float) -> "Graph":
-        """Find all neighbours within `cutoff` (Å). The tensors are float64, on the CPU."""
+    def from_atoms(cls, structures: Atoms | Sequence[Atoms], cutoff: float, inputs: Iterable[Property] = ()) -> "Graph":
+        """Find all neighbours within `cutoff` (Å), and read the `inputs`. The tensors are float64, on the CPU."""
         if isinstance(structures, Atoms):
             structures = [structures]
         if not structures:
@@ -44,14 +49,22 @@ class Graph(NamedTuple):
             batch=torch.from_numpy(np.repeat(np.arange(len(sizes)), sizes)),
             cell=torch.from_numpy(np.stack([atoms.cell.array for atoms in structures])),
             pbc=torch.from_numpy(np.stack([atoms.pbc for atoms in structures])),
-            total_charge=torch.tensor([total_charge(atoms) for atoms in structures], dtype=torch.float64),
             edge_index=torch.from_numpy(np.hstack([p + start for p, start in zip(pairs, starts, strict=True)])),
             shifts=torch.from_numpy(np.concatenate(shifts)).double(),
+            **_states(structures, inputs),
         )
+
+    def with_inputs(self, structures: Sequence[Atoms], inputs: Iterable[Property]) -> "Graph":
+        """The same geometry, with the total charges and the inputs of other structures."""
+        return self._replace(**_states(structures, inputs)).to(self.positions.device, self.positions.dtype)
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Graph":
         """A copy on another device, or with another floating-point type."""
-        return Graph(*(t.to(device=device, dtype=dtype if t.is_floating_point() else None) for t in self))
+
+        def move(tensor: Tensor) -> Tensor:
+            return tensor.to(device=device, dtype=dtype if tensor.is_floating_point() else None)
+
+        return Graph._make([*map(move, self[:-1]), {name: move(value) for name, value in self.inputs.items()}])
 
     def vectors(self) -> Tensor:
         """(edges, 3): r_j - r_i + shift @ cell, Å."""
@@ -87,6 +100,17 @@ class Graph(NamedTuple):
             positions = positions - (positions * unit).sum(1, keepdim=True) * unit
         # Exactly zero in a crystal, so that a fit never sees rounding errors as features.
         return positions * ~self.pbc.all(1, keepdim=True).index_select(0, self.batch)
+
+
+def _states(structures: Sequence[Atoms], inputs: Iterable[Property]) -> dict[str, Any]:
+    return {
+        "total_charge": torch.tensor([total_charge(atoms) for atoms in structures], dtype=torch.float64),
+        "inputs": {
+            tensor.name: torch.from_numpy(np.concatenate([read_input(atoms, tensor) for atoms in structures]))
+            for tensor in inputs
+            if tensor.name != "total_charge"
+        },
+    }
 
 
 def total_charge(atoms: Atoms) -> float:

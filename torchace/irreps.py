@@ -1,30 +1,34 @@
-"""Irreducible representations of O(3), in e3nn's notation and real basis."""
+"""Irreducible representations, in e3nn's notation and real basis."""
 
 import re
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
-__all__ = ["Irrep"]
-
 
 class Irrep(NamedTuple):
-    """Angular momentum `l` and parity `p` (+1 or -1), written `0e`, `1o`, `1e`, ..."""
+    """How a multiplet transforms. Written `0e`, `1o`, ..., with a prime if it is time-odd and `s1` for spin 1.
 
-    l: int
-    p: int
+    A moment is `1e'` with spin-orbit coupling, `0e's1` without it, and `0e'` if it is collinear.
+    """
+
+    l: int  # under rotations of the lattice
+    p: int  # under inversion: +1 or -1
+    t: int = 1  # under time reversal: +1 or -1
+    s: int = 0  # under rotations of the spins alone. Its components run fastest.
 
     @property
     def dim(self) -> int:
-        return 2 * self.l + 1
+        return (2 * self.l + 1) * (2 * self.s + 1)
 
     def products(self, other: "Irrep") -> Iterator["Irrep"]:
         """The irreps in self ⊗ other, each of which occurs once."""
         for l in range(abs(self.l - other.l), self.l + other.l + 1):
-            yield Irrep(l, self.p * other.p)
+            for s in range(abs(self.s - other.s), self.s + other.s + 1):
+                yield Irrep(l, self.p * other.p, self.t * other.t, s)
 
     def __str__(self) -> str:
-        return f"{self.l}{'e' if self.p == 1 else 'o'}"
+        return f"{self.l}{'e' if self.p == 1 else 'o'}" + "'" * (self.t == -1) + f"s{self.s}" * (self.s > 0)
 
 
 SCALAR = Irrep(0, 1)
@@ -40,11 +44,11 @@ def parse_irreps(irreps: object) -> tuple[Irrep, ...]:
     """`"2x0e+1o"`, or an `e3nn.o3.Irreps`, as one entry per copy."""
     parsed: list[Irrep] = []
     for term in str(irreps).split("+"):
-        match = re.fullmatch(r"\s*(?:(\d+)x)?(\d+)([eo])\s*", term)
+        match = re.fullmatch(r"\s*(?:(\d+)x)?(\d+)([eo])(')?(?:s(\d+))?\s*", term)
         if not match:
             raise ValueError(f"cannot read the irreps {str(irreps)!r}; write them like '2x0e+1o+2e'")
-        copies, l, parity = match.groups()
-        parsed += [Irrep(int(l), 1 if parity == "e" else -1)] * int(copies or 1)
+        copies, l, parity, prime, s = match.groups()
+        parsed += [Irrep(int(l), 1 if parity == "e" else -1, -1 if prime else 1, int(s or 0))] * int(copies or 1)
     return tuple(parsed)
 
 

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import cache
-from typing import Literal
+from typing import Any, Literal
 
 __all__ = ["BUILT_IN", "Property"]
 
@@ -23,7 +23,10 @@ class Property:
         intensive: The structure's value is the mean over its atoms, instead of their sum.
         charge_rule: How it depends on the total charge Q. `"sum"`: the atoms' tensors add up to Q times the
             identity. `"moment"`: it includes the moment of latent atomic charges that add up to Q.
+        time_odd: It changes sign under time reversal, as a magnetic moment does.
         derivative: For a response, the property that is differentiated and the input that it is differentiated by.
+        form: How a response follows from that gradient g: as g, as -g, as g over the volume, or as -input × g.
+        reduced: Set by a model that holds only part of a time-odd vector, as a scalar: its z component or its norm.
     """
 
     name: str
@@ -33,7 +36,10 @@ class Property:
     unit: str = ""
     intensive: bool = False
     charge_rule: Literal["sum", "moment"] | None = None
+    time_odd: bool = False
     derivative: tuple[str, str] | None = None
+    form: Literal["gradient", "force", "density", "torque"] = "gradient"
+    reduced: Literal["z", "norm"] | None = None
 
     def __post_init__(self) -> None:
         index_symmetries(self.indices)
@@ -56,6 +62,11 @@ class Property:
     @property
     def symmetries(self) -> dict[Permutation, int]:
         return index_symmetries(self.indices)
+
+    @property
+    def by(self) -> str:
+        """The input that a response is a derivative by, or an empty string."""
+        return self.derivative[1] if self.derivative else ""
 
     @property
     def source(self) -> str:
@@ -88,16 +99,23 @@ def index_symmetries(indices: str) -> dict[Permutation, int]:
     return group
 
 
+_PER_SPIN: dict[str, Any] = {"per_atom": True, "axial": True}
+_BY_MOMENTS: dict[str, Any] = {"derivative": ("energy", "magmoms")}
+
 BUILT_IN: dict[str, Property] = {
     p.name: p
     for p in (
         Property("energy", unit="eV"),
-        Property("forces", "i", per_atom=True, unit="eV/Å", derivative=("energy", "positions")),
-        Property("stress", "ij=ji", unit="eV/Å³", intensive=True, derivative=("energy", "strain")),
+        Property("forces", "i", per_atom=True, unit="eV/Å", derivative=("energy", "positions"), form="force"),
+        Property("stress", "ij=ji", unit="eV/Å³", intensive=True, derivative=("energy", "strain"), form="density"),
         Property("dipole", "i", unit="e·Å", charge_rule="moment"),
         Property("polarizability", "ij=ji", unit="e·Å²/V"),
         Property("charges", per_atom=True, unit="e", charge_rule="sum"),
         Property("born_effective_charges", "ij", per_atom=True, unit="e", charge_rule="sum"),
+        Property("magmoms", "i", unit="µB", time_odd=True, **_PER_SPIN),
+        Property("magnetic_forces", "i", unit="eV/µB", time_odd=True, form="force", **_PER_SPIN, **_BY_MOMENTS),
+        Property("torques", "i", unit="eV", form="torque", **_PER_SPIN, **_BY_MOMENTS),
+        Property("electronegativities", per_atom=True, unit="eV/e", derivative=("energy", "charges")),
     )
 }
 """The properties that are known by name."""

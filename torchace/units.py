@@ -27,6 +27,8 @@ CONVERSIONS: dict[str, dict[str, float]] = {
         "bar": units.bar,
         "a.u.": units.Hartree / units.Bohr**3,
     },
+    "eV/µB": {f"{energy}/µB": e for energy, e in _ENERGY.items()},
+    "eV/e": {**{f"{energy}/e": e for energy, e in _ENERGY.items()}, "V": 1.0, "a.u.": units.Hartree},
     "e": {"e": 1.0, "a.u.": 1.0},
     "e·Å": {"e·Å": 1.0, "Debye": units.Debye, "D": units.Debye, "e·Bohr": units.Bohr, "a.u.": units.Bohr},
     "e·Å²/V": {
@@ -51,4 +53,4 @@ def conversion_factor(unit: str, to: str) -> float:
 def _spelling(unit: str) -> str:
     """The same for `Å³`, `A^3`, `ang3` and `Angstrom**3`."""
     unit = unit.lower().replace("atomic units", "au").replace("angstrom", "a").replace("ang", "a")
-    return unit.translate(str.maketrans("å²³", "a23", " .·*^"))
+    return unit.replace("mu", "u").translate(str.maketrans("å²³µμ", "a23uu", " .·*^_"))

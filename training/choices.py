@@ -3,7 +3,7 @@
 import os
 from bisect import bisect_right
 from dataclasses import replace
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
@@ -11,9 +11,11 @@ from ase.data import atomic_numbers, covalent_radii
 from torchace import ACE, ModelConfig, Property
 from torchace.model.ace import expanded_properties
 from torchace.model.build import basis_sizes
+from torchace.properties import BUILT_IN
 
 from .config import TrainConfig
 from .data.dataset import Dataset
+from .data.frames import keys_found
 from .data.geometry import radius_holding, shortest_distances
 
 GEOMETRY_ATOMS = 20_000
@@ -27,7 +29,9 @@ NEIGHBOURS = {True: 55, False: 110}
 DEGREE_PROFILE = (1.2, 1.15, 1.0, 0.85, 0.7, 0.6)
 """The limits for orders 1, 2, ... relative to each other. High orders cost the most and add the least."""
 
-MAX_DEGREE = 20
+MAX_DEGREE = {False: 17, True: 13}
+"""In units of the profile. It is lower for orders up to 2, where a basis of a given size reaches costly values of l."""
+
 SIZE_RANGE = (1000, 6000)
 WEIGHTS_PER_LABEL = 3
 FACTORISATION_FLOPS = 3e12
@@ -52,10 +56,11 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
         pairs = [(a, b) for a, b in combinations_with_replacement(present, 2) if f"{b}-{a}" not in stated]
         model = replace(model, r0={f"{a}-{b}": _r0(a, b, shortest) for a, b in pairs} | stated)
 
-    expanded = expanded_properties(target.property for target in data.targets)
-    if unknown := model.property_degrees.keys() - {target.name for target in expanded}:
-        names = ", ".join(target.name for target in expanded)
-        raise ValueError(f"model.property_degrees has {', '.join(sorted(unknown))}, but the expansions are {names}")
+    expanded = expanded_properties([target.property for target in data.targets], config.model)
+    names = [target.name for target in expanded]
+    possible = {*names, *keys_found(frames), *BUILT_IN} - {name for name, p in BUILT_IN.items() if p.derivative}
+    if unknown := model.property_degrees.keys() - possible:
+        raise ValueError(f"model.property_degrees has {sorted(unknown)}, but the expansions are {names}")
     if model.max_degree is None:
         order = config.basis.order or _order(data, len(present))
         degrees = {
@@ -91,7 +96,7 @@ def _size(target: Property, data: Dataset) -> int:
 def _degrees(model: ModelConfig, target: Property, order: int, size: int) -> tuple[float, ...]:
     """The highest limits, in proportion to DEGREE_PROFILE, that give no irrep more than `size` weights."""
     profile = (*DEGREE_PROFILE, *DEGREE_PROFILE[-1:] * order)[:order]
-    scales = np.arange(1 + model.l_weight * target.rank, MAX_DEGREE + 0.01, 0.125)
+    scales = np.arange(min(1 + model.l_weight * target.rank, 12), MAX_DEGREE[order <= 2] + 0.01, 0.125)
     ladder = list(dict.fromkeys(tuple(round(2 * scale * share) / 2 for share in profile) for scale in scales))
 
     def largest(limits: tuple[float, ...]) -> int:
@@ -106,7 +111,7 @@ def require_memory(config: TrainConfig, data: Dataset) -> None:
         return
     matrices = [
         (8 * size * min(size, _rows(target, data)), size)
-        for target in expanded_properties(target.property for target in data.targets)
+        for target in expanded_properties([target.property for target in data.targets], config.model)
         for _, size in basis_sizes(config.model, target)
     ]
     largest, size = max(matrices)
@@ -130,8 +135,13 @@ def describe_model(model: ACE) -> dict[str, str]:
     if radial == "chebyshev" and config.r0 is not None:
         lengths = config.r0 if isinstance(config.r0, dict) else {"all": config.r0}
         facts["radial"] += ", r0 in Å: " + ", ".join(f"{pair} {r0:g}" for pair, r0 in lengths.items())
+    for used in model.atomic_base.inputs:
+        name = used.tensor.name
+        kind = config.magnetism or "noncollinear" if name == "magmoms" else used.tensor.indices or "scalar"
+        where = f"on {', '.join(compress(model.elements, used.carriers))}" if used.tensor.per_atom else "per structure"
+        facts[f"input {name}"] = f"{kind}, {where}; scale {used.scale:g}; powers up to {list(used.max_power)}"
     for name, head in model.heads.items():
         limits = ", ".join(f"{limit:g}" for limit in config.degrees(name))
-        sizes = ", ".join(f"{e.weight.numel()} × {e.irrep}" for e in head.contraction.expansions)
+        sizes = ", ".join(f"{e.active.sum()} × {e.irrep}" for e in head.contraction.expansions)
         facts[f"{name} basis"] = f"degree n + {config.l_weight:g} l up to [{limits}]; weights: {sizes}"
     return facts

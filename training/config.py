@@ -15,10 +15,12 @@ class TargetConfig:
         unit: The unit of its labels. Those of a built-in are converted to ASE's units; the others are only labelled.
         order: For a symmetric tensor given as six numbers, their order, such as "xx yy zz xy xz yz".
         weight: Multiplies its errors in the loss, on top of the automatic scaling.
+        transverse_weight: For magnetic forces, multiplies the errors across the moments, on top of weight.
         like: A built-in whose definition it takes under its own name, such as charges, with their sum rule.
         indices: Its indices with their symmetry, such as "", i, ij, ij=ji or ijk=jik=ikj.
         per_atom: One tensor for each atom, instead of one for the structure.
         axial: It gains an extra sign under inversion.
+        time_odd: It changes sign under time reversal.
         intensive: It is a mean over atoms, instead of a sum.
     """
 
@@ -26,14 +28,18 @@ class TargetConfig:
     unit: str | None = None
     order: str | None = None
     weight: float = 1.0
+    transverse_weight: float = 1.0
     like: str | None = None
     indices: str | None = None
     per_atom: bool | None = None
     axial: bool | None = None
+    time_odd: bool | None = None
     intensive: bool | None = None
 
     def __post_init__(self) -> None:
         _require_positive(self, "weight")
+        if not 0 <= self.transverse_weight < float("inf"):
+            raise ValueError(f"transverse_weight is {self.transverse_weight}; it cannot be negative")
 
 
 @dataclass(frozen=True)
@@ -103,7 +109,7 @@ class TrainConfig:
         overwrite: Replace an earlier run in that folder.
         solver: How the weights are found.
         properties: Options for single targets, such as --properties.dipole.unit Debye. They are key, unit, order,
-            weight, like, indices, per_atom, axial and intensive.
+            weight, transverse_weight, like, indices, per_atom, axial, time_odd and intensive.
         accelerator: The device, by its name in Lightning.
         seed: Seeds the validation split and the order of batches.
         quiet: Print nothing.

@@ -115,7 +115,7 @@ def evaluate(
         config = stated.get(name, trained)
         key = find_key(name, config, keys_found(frames)) if name in stated else config.key or name
         targets.append(Target(target, key, config))
-    data = Dataset.from_frames(frames, labelled_targets(targets, frames))
+    data = Dataset.from_frames(frames, labelled_targets(targets, frames), model.inputs.values())
     data.require_elements(model.elements)
     comparisons = compare(model, data, console)
     if not comparisons:

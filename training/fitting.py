@@ -30,11 +30,11 @@ from .solvers.problems import fit_offsets, problems_of
 def fit(model: ACE, train: Dataset, valid: Dataset | None, config: TrainConfig, console: Console) -> dict[str, str]:
     """Fit the model's weights in place. Returns what the solver chose, in words."""
     problems = problems_of(model, [target.property for target in train.targets])
-    weights = {target.property.name: target.config.weight for target in train.targets}
+    targets = {target.property.name: target.config for target in train.targets}
     fit_offsets(model, problems, train)
     with _lightning_contained():
         if config.solver == "direct":
-            direct = DirectSolver(model, problems, weights, config.direct, console)
+            direct = DirectSolver(model, problems, targets, config.direct, console)
             trainer = _trainer(config, [Progress(console, "Building equations")], max_epochs=1)
             trainer.fit(direct, train.loader(model.cutoff))
             choices = direct.choices
@@ -42,7 +42,7 @@ def fit(model: ACE, train: Dataset, valid: Dataset | None, config: TrainConfig, 
             assert valid is not None
             kind = Adam if config.solver == "adam" else LBFGS
             choices = _descend(
-                kind(model, problems, weights, config.descent, train, config.seed), train, valid, config, console
+                kind(model, problems, targets, config.descent, train, config.seed), train, valid, config, console
             )
     for problem in problems:
         for expansion in problem.expansions:

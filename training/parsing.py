@@ -12,6 +12,8 @@ from typing import Any
 import yaml
 from jsonargparse import ArgumentError, ArgumentParser
 
+from torchace.model.config import InputConfig
+
 from .config import TargetConfig, TrainConfig
 
 FILE_OPTIONS = ("train", "valid", "test")
@@ -53,12 +55,9 @@ def config_text(config: TrainConfig) -> str:
         ]
     for name in ("out", "overwrite", "quiet"):
         del options[name]
-    stated = {
-        name: {k: v for k, v in target.items() if v is not None} for name, target in options["properties"].items()
-    }
-    return yaml.safe_dump(
-        options | {"properties": stated}, sort_keys=False, default_flow_style=None, allow_unicode=True
-    )
+    for group in (options["properties"], options["model"]["inputs"] or {}):
+        group |= {name: {k: v for k, v in stated.items() if v is not None} for name, stated in group.items()}
+    return yaml.safe_dump(options, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 
 def configured(config: TrainConfig, options: Mapping[str, Any]) -> TrainConfig:
@@ -82,9 +81,17 @@ def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: 
         current = getattr(group, name)
         if is_dataclass(current) and isinstance(value, dict):
             _merge(merged[name], value, current, f"{prefix}{name}.")
-        elif name == "properties" and isinstance(value, dict) and all(isinstance(v, dict) for v in value.values()):
-            for target, stated in value.items():
-                _merge(merged[name].setdefault(target, {}), stated, TargetConfig(), f"properties.{target}.")
+        elif name in _BY_NAME and isinstance(value, dict | list | str):
+            # A bare name, or a list of them, takes the default options.
+            described = (
+                value if isinstance(value, dict) else dict.fromkeys([value] if isinstance(value, str) else value)
+            )
+            merged[name] = merged[name] or {}
+            for key, stated in described.items():
+                if not isinstance(stated, dict) and stated not in (None, True):
+                    raise ValueError(f"{prefix}{name}.{key} is {stated!r}; expected options, each with its name")
+                options_of = stated if isinstance(stated, dict) else {}
+                _merge(merged[name].setdefault(key, {}), options_of, _BY_NAME[name](), f"{prefix}{name}.{key}.")
         elif name in _LISTS and isinstance(value, str | int | float):
             merged[name] = [value]
         elif isinstance(value, dict) and isinstance(merged.get(name), dict):
@@ -93,7 +100,8 @@ def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: 
             merged[name] = value
 
 
-_LISTS = {*FILE_OPTIONS, "targets", "elements", "max_degree"}
+_LISTS = {*FILE_OPTIONS, "targets", "elements", "max_degree", "max_power", "inputs"}
+_BY_NAME = {"properties": TargetConfig, "inputs": InputConfig}
 _TEXTS = {*FILE_OPTIONS, "targets", "out", "key", "unit", "order", "indices"}
 
 
@@ -118,11 +126,15 @@ def command_line_options(arguments: Sequence[str]) -> tuple[list[str], dict[str,
     for (*groups, name), words in flags:
         group = options
         for key in groups:
+            if key in _BY_NAME and isinstance(group.get(key), str | list):
+                group[key] = {item: {} for item in ([group[key]] if isinstance(group[key], str) else group[key])}
             group = group.setdefault(key, {})
             if not isinstance(group, dict):
                 raise ValueError(f"--{'.'.join(groups)} is given both as a whole and in parts")
         is_text = name in _TEXTS and groups != ["basis"]
         values = [word if is_text and not word.startswith("[") else _value(word) for word in words]
+        if isinstance(group.get(name), dict):
+            raise ValueError(f"--{'.'.join([*groups, name])} must come before the options for its parts")
         group[name] = values if len(values) > 1 else values[0] if values else True
     return positional, options
 

@@ -19,7 +19,7 @@ from .data.dataset import Dataset
 from .data.frames import Frame, Source, read_frames
 from .evaluation import batch_predictions
 
-RESULTS = ("energy", "energies", "forces", "stress", "dipole", "charges")
+RESULTS = ("energy", "energies", "forces", "stress", "dipole", "charges", "magmoms")
 """What ASE's extxyz reader returns as a calculator's results. All else stays in `info` or `arrays`."""
 
 
@@ -32,13 +32,13 @@ def predict(
 ) -> list[Atoms]:
     """Copies of the structures with every property of the model attached, also written to `out` as extended XYZ.
 
-    Energies, forces, stress, dipole and charges are the results of each copy's calculator. Other properties are in
+    Energies, forces, stress, dipole, charges and moments are the results of each copy's calculator. Other properties are in
     `info`, or in `arrays` as (atoms, 3^rank). A label that has a prediction's name is kept as `reference_<name>`.
     """
     if out is not None:
         _require_extxyz(Path(out))
     model = model if isinstance(model, ACE) else load(model)
-    data = Dataset.from_frames(read_frames(structures), [])
+    data = Dataset.from_frames(read_frames(structures), [], model.inputs.values())
     data.require_elements(model.elements)
 
     originals, predicted = (example.frame for example in data.examples), []

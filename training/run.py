@@ -17,10 +17,11 @@ from .choices import choose_model, describe_model, require_memory
 from .config import TrainConfig
 from .console import Console
 from .data.dataset import Dataset
-from .data.frames import Source, keys_found, read_frames
-from .data.targets import resolve_targets
+from .data.frames import Frame, keys_found, read_frames
+from .data.targets import Target, resolve_targets
 from .evaluation import ERROR_COLUMNS, Metrics, compare, error_rows, labelled_targets
 from .fitting import fit
+from .input_choices import choose_inputs
 from .parsing import FILE_OPTIONS, config_text, configured, read_config
 from .report import report_html
 
@@ -54,13 +55,12 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
     console = Console(config.quiet)
     _claim_folder(config)
 
-    sets = _read_sets({name: in_memory.get(name) or getattr(config, name) for name in FILE_OPTIONS}, config)
-    targets = sets["train"].targets
-    config = replace(
-        config,
-        targets=tuple(t.property.name for t in targets),
-        properties={t.property.name: t.resolved() for t in targets},
-    )
+    sources = {name: in_memory.get(name) or getattr(config, name) for name in FILE_OPTIONS}
+    if not sources["train"]:
+        raise ValueError("there is no training data; give it with --train FILE")
+    frames = {name: read_frames(source) for name, source in sources.items() if source}
+    config, targets = _define_task(config, frames["train"])
+    sets = _datasets(frames, targets, config)
     config = replace(config, model=choose_model(config, sets["train"]))
     for data in sets.values():
         data.require_elements(config.model.elements or ())
@@ -103,12 +103,20 @@ def _holds_atoms(options: dict[str, Any], name: str) -> bool:
     return False
 
 
-def _read_sets(sources: dict[str, Source], config: TrainConfig) -> dict[str, Dataset]:
-    if not sources["train"]:
-        raise ValueError("there is no training data; give it with --train FILE")
-    frames = {name: read_frames(source) for name, source in sources.items() if source}
-    targets = resolve_targets(config.targets, config.properties, frames["train"])
-    sets = {name: Dataset.from_frames(found, labelled_targets(targets, found)) for name, found in frames.items()}
+def _define_task(config: TrainConfig, frames: list[Frame]) -> tuple[TrainConfig, list[Target]]:
+    """Settle what the model predicts, and from what."""
+    targets = resolve_targets(config.targets, config.properties, frames)
+    model = choose_inputs(config.model, frames, [target.property for target in targets])
+    targets = [target._replace(property=model.adapted(target.property)) for target in targets]
+    properties = {target.property.name: target.resolved() for target in targets}
+    return replace(config, model=model, targets=tuple(properties), properties=properties), targets
+
+
+def _datasets(frames: dict[str, list[Frame]], targets: list[Target], config: TrainConfig) -> dict[str, Dataset]:
+    inputs = [config.model.input_tensor(name) for name in config.model.input_configs()]
+    sets = {
+        name: Dataset.from_frames(found, labelled_targets(targets, found), inputs) for name, found in frames.items()
+    }
 
     if config.solver != "direct" and "valid" not in sets:
         order = np.random.default_rng(config.seed).permutation(len(sets["train"]))

@@ -1,5 +1,7 @@
-# Energies and forces of molybdenum.
+# Energies and forces of molybdenum. In cross-validation, a fuller order 3 did better than adding order 4.
 targets: [energy, forces]
+properties:
+  energy: {weight: 1.5}
 model:
   cutoff: 5.2
-  max_degree: [20, 20, 17, 14]
+  max_degree: [20, 20, 19]

@@ -18,17 +18,21 @@ class CartesianBasis(NamedTuple):
     matrix: Tensor  # (components, 3^rank), with orthonormal rows
 
 
-def cartesian_basis(target: Property) -> CartesianBasis:
-    """Couple one vector for each index, and keep the multiplets that survive the index symmetry."""
+def cartesian_basis(target: Property, spin_orbit: bool = True) -> CartesianBasis:
+    """Couple one vector for each index, and keep the multiplets that survive the index symmetry.
+
+    Without spin-orbit coupling a time-odd vector rotates with the spins, and every other tensor with the lattice.
+    """
     flat = np.arange(3**target.rank).reshape(target.shape)
-    parity = (-1) ** target.rank
+    parity, with_spins = (-1) ** target.rank, target.time_odd and target.rank == 1 and not spin_orbit
 
     irreps, rows = [], []
     for l in range(target.rank == 1, target.rank + 1):
         general = dense_couplings(((VECTOR, 1),) * target.rank, Irrep(l, parity))
         images = [sign * general[:, :, flat.transpose(order).ravel()] for order, sign in target.symmetries.items()]
         for multiplet in orthonormalise(np.mean(images, axis=0)):
-            irreps.append(Irrep(l, -parity if target.axial else parity))
+            irrep = Irrep(l, -parity if target.axial else parity, -1 if target.time_odd else 1)
+            irreps.append(irrep._replace(l=0, s=1) if with_spins else irrep)
             rows.append(np.where(np.abs(multiplet) > ROUNDING, multiplet, 0.0))
     if not rows:
         raise ValueError(f"only a zero tensor has the symmetry {target.indices!r} in three dimensions")

@@ -37,7 +37,9 @@ def clebsch_gordan(a: Irrep, b: Irrep, c: Irrep) -> np.ndarray:
     """(a.dim, b.dim, c.dim), an isometry from c into a ⊗ b."""
     from e3nn import o3  # Imported here, so that a saved model loads without it.
 
-    return o3.wigner_3j(a.l, b.l, c.l, dtype=torch.float64, device="cpu").numpy() * np.sqrt(c.dim)
+    pairs = (a.l, b.l, c.l), (a.s, b.s, c.s)
+    lattice, spin = (o3.wigner_3j(*js, dtype=torch.float64, device="cpu").numpy() for js in pairs)
+    return np.kron(lattice, spin) * np.sqrt(c.dim)
 
 
 def orthonormalise(multiplets: np.ndarray) -> np.ndarray:

@@ -2,35 +2,60 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 
-from ..irreps import Irrep, harmonic_irrep
+from ..inputs import Input
+from ..irreps import SCALAR, Irrep, harmonic_irrep
 from .coupling import Pattern, count_couplings
+
+Powers = tuple[int, ...]
+"""The indices of the inputs in a product, sorted, each as often as its power."""
+
+
+class State(NamedTuple):
+    """An equivariant polynomial in one atom's inputs. Those of a moment are the |m|^(2k) times solid harmonics."""
+
+    inputs: Powers = ()
+    variables: tuple[int, ...] = ()  # for each factor, its index among the irreps of all inputs
+    irrep: Irrep = SCALAR
+    copy: int = 0
 
 
 class Factor(NamedTuple):
-    """The one-particle function δ(element) R_n(r) Y_l(r̂). Factors sort in the order of the atomic base."""
+    """A one-particle function: δ(element) R_n(r) [Y_l(r̂) ⊗ state] of a neighbour, or the centre's own state, A0.
 
+    Factors sort in the order of the atomic base.
+    """
+
+    own: bool
+    irrep: Irrep
+    element: int  # the neighbour's index in the model's list of elements, or -1 for the centre
+    n: int  # from 1, or 0 for the centre
     l: int
-    element: int  # the neighbour's index in the model's list of elements
-    n: int  # from 1
+    state: State = State()
 
-    @property
-    def irrep(self) -> Irrep:
-        return harmonic_irrep(self.l)
+    @classmethod
+    def plain(cls, l: int, element: int, n: int) -> "Factor":
+        return cls(False, harmonic_irrep(l), element, n, l)
 
 
 Product = tuple[Factor, ...]
-"""Sorted factors. The empty product is the constant."""
+"""Sorted factors, of which at most one is the centre's. The empty product is the constant."""
 
 
 @dataclass(frozen=True)
 class Selection:
-    """A product of K factors is kept if its degree, the sum of n + l_weight l, is at most `max_degree[K - 1]`."""
+    """A product of K neighbours' factors is kept if its degree is at most `max_degree[K - 1]`, and if it is within
+    the limits of each input that it contains. The degree is the sum of n + l_weight l, plus each input's weight
+    times its power.
+    """
 
     max_degree: tuple[float, ...]
     l_weight: float = 1.0
+    inputs: tuple[Input, ...] = ()
+    states: tuple[State, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.max_degree or not all(0 <= limit <= 100 for limit in self.max_degree):
@@ -40,43 +65,72 @@ class Selection:
         if not self.l_weight > 0:
             raise ValueError(f"l_weight is {self.l_weight}; it must be positive")
 
+    @property
+    def orders(self) -> range:
+        return range(len(self.max_degree) + 1)
+
     def degree(self, factor: Factor) -> int:
         """In thousandths, so that sums and comparisons are exact."""
-        return 1000 * factor.n + round(1000 * self.l_weight) * factor.l
+        of_state = sum(round(1000 * self.inputs[k].weight) for k in factor.state.inputs)
+        return 1000 * factor.n + round(1000 * self.l_weight) * factor.l + of_state
 
-    def limit(self, order: int) -> int:
-        """In thousandths."""
-        return round(1000 * self.max_degree[order - 1]) if order else 0
+    def limit(self, order: int, powers: Powers = ()) -> int:
+        """The highest degree, in thousandths, or -1. More powers never raise it."""
+        limits = [_at(self.max_degree, order - 1)]
+        for k in set(powers):
+            used = self.inputs[k]
+            if powers.count(k) > _at(used.max_power, order):
+                return -1
+            if used.max_degree and order:
+                limits.append(used.max_degree[order - 1] if order <= len(used.max_degree) else -1)
+        return round(1000 * min(limits))
+
+    def applies(self, state: State, element: int) -> bool:
+        return all(self.inputs[k].carriers[element] for k in state.inputs)
 
     def candidates(self, elements: int) -> list[Factor]:
         """Every factor that could occur in a product."""
-        top = max(self.max_degree)
-        grid = (
-            Factor(l, element, n)
-            for l in range(int(top / self.l_weight) + 1)
-            for element in range(elements)
-            for n in range(1, int(top) + 1)
-        )
-        return [factor for factor in grid if self.degree(factor) <= round(1000 * top)]
+        found = [Factor(True, state.irrep, -1, 0, 0, state) for state in self.states]
+        # What all atoms share enters through the centre alone: as a neighbour's factor it would add nothing new.
+        for state in (State(), *(s for s in self.states if all(self.inputs[k].tensor.per_atom for k in s.inputs))):
+            top = max(self.limit(order, state.inputs) for order in self.orders[1:])
+            for l in range(int(top / 1000 / self.l_weight) + 1):
+                spare = top - self.degree(Factor(False, SCALAR, 0, 0, l, state))
+                found += [
+                    Factor(False, irrep, element, n, l, state)
+                    for irrep in harmonic_irrep(l).products(state.irrep)
+                    for element in range(elements)
+                    if self.applies(state, element)
+                    for n in range(1, spare // 1000 + 1)
+                ]
+        return found
 
     def products(self, factors: Sequence[Factor], target: Irrep) -> Iterator[Product]:
         """The products within the limits that couple to `target`, by increasing order."""
-        ranked = sorted((self.degree(factor), factor) for factor in factors)
+        ranked = sorted((self.degree(factor), factor) for factor in factors if not factor.own)
+        limit = cache(self.limit)
 
-        def extend(chosen: Product, first: int, missing: int, budget: int) -> Iterator[Product]:
-            if not missing:
+        def extend(chosen: Product, powers: Powers, spent: int, first: int, missing: int) -> Iterator[Product]:
+            budget = limit(order, powers) - spent
+            if not missing and budget >= 0:
                 yield tuple(sorted(chosen))
-                return
-            for index in range(first, len(ranked)):
+            for index in range(first, len(ranked)) if missing else ():
                 degree, factor = ranked[index]
                 if missing * degree > budget:
                     break
-                yield from extend((*chosen, factor), index, missing - 1, budget - degree)
+                yield from extend((*chosen, factor), powers + factor.state.inputs, spent + degree, index, missing - 1)
 
-        for order in range(len(self.max_degree) + 1):
-            for product in extend((), 0, order, self.limit(order)):
-                if count_couplings(pattern_of(product), target):
-                    yield product
+        starts: list[tuple[Product, Powers, int]] = [((), (), 0)]
+        starts += [((factor,), factor.state.inputs, self.degree(factor)) for factor in sorted(factors) if factor.own]
+        for order in self.orders:
+            for start in starts:
+                for product in extend(*start, 0, order):
+                    if count_couplings(pattern_of(product), target):
+                        yield product
+
+
+def _at(limits: Sequence[float], index: int) -> float:
+    return limits[min(max(index, 0), len(limits) - 1)]
 
 
 def pattern_of(product: Product) -> Pattern:

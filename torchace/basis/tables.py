@@ -32,7 +32,7 @@ def coupling_table(factors: Sequence[Factor], selection: Selection, target: Irre
     """The complete, linearly independent basis for `target` within the selection."""
     index = {factor: k for k, factor in enumerate(factors)}
     first_variable = np.array(list(accumulate((factor.irrep.dim for factor in factors), initial=1)))
-    width = len(selection.max_degree)
+    width = len(selection.max_degree) + any(factor.own for factor in factors)
 
     rows, numbers = np.empty((0, width), np.int32), np.empty(0, np.int32)
     pieces = [(rows, rows, numbers, numbers, numbers, np.empty(0))]

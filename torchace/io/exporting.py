@@ -43,6 +43,7 @@ def _program(model: ACE, batched: bool) -> torch.export.ExportedProgram:
     inputs = example_inputs(model, batched)
     atoms, edges, structures = {0: Dim.DYNAMIC}, {1: Dim.DYNAMIC}, {0: Dim.DYNAMIC} if batched else None
     axes = {"edge_index": edges, "cell": structures, "pbc": structures, "total_charge": structures}
+    axes |= {name: structures for name, tensor in model.inputs.items() if not tensor.per_atom}
     shapes = {name: axes.get(name, atoms) for name in inputs}
     program = torch.export.export(_Program(model, inputs), (inputs,), dynamic_shapes=(shapes,))
     for node in list(program.graph.nodes):

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from .. import __version__
 from ..basis.cartesian import CartesianBasis
-from ..basis.selection import Factor
+from ..basis.selection import Factor, State
+from ..basis.states import StateTables, Terms
 from ..basis.tables import CouplingTable
+from ..irreps import Irrep
 from ..model.ace import ACE
 from ..model.build import Tables
-from ..model.config import ModelConfig
+from ..model.config import InputConfig, ModelConfig
 from ..properties import Property
 from .atomic import replacing
 
@@ -64,15 +66,16 @@ def _verify(file: BinaryIO) -> None:
 
 
 def to_data(model: ACE) -> dict[str, Any]:
-    heads = model.heads.values()
+    heads, states = model.heads.values(), model.atomic_base.states
     return {
         "format": FORMAT,
         "torchace": __version__,
         "config": _plain(asdict(model.config)),
         "properties": [_plain(asdict(head.readout.target)) for head in heads],
-        "factors": [list(factor) for factor in model.atomic_base.factors],
+        "factors": _plain(model.atomic_base.factors),
         "cartesian": [_stored(head.readout.basis._asdict()) for head in heads],
         "couplings": [[_stored(e.table._asdict()) for e in head.contraction.expansions] for head in heads],
+        "states": _states_to_data(states.tables) if states else None,
         "metadata": _plain(model.metadata),
         "weights": _stored(model.state_dict()),
     }
@@ -80,18 +83,38 @@ def to_data(model: ACE) -> dict[str, Any]:
 
 def from_data(data: dict[str, Any]) -> ACE:
     tables = Tables(
-        [Factor(*factor) for factor in data["factors"]],
+        [_factor(*fields) for fields in _tuples(data["factors"])],
         [CartesianBasis(**basis) for basis in data["cartesian"]],
         [[CouplingTable(**table) for table in head] for head in data["couplings"]],
+        _states_from_data(**data["states"]) if data["states"] else None,
     )
     properties = [Property(**_tuples(fields)) for fields in data["properties"]]
-    model = ACE(ModelConfig(**_tuples(data["config"])), properties, tables=tables)
+    options = _tuples(data["config"])
+    inputs = options["inputs"] and {name: InputConfig(**fields) for name, fields in options["inputs"].items()}
+    model = ACE(ModelConfig(**options | {"inputs": inputs}), properties, tables=tables)
     model.load_state_dict(data["weights"])
     model.metadata = data["metadata"]
     return model
 
 
-def _plain(fields: dict[str, Any]) -> Any:
+def _factor(own: bool, irrep: Any, element: int, n: int, l: int, state: Any) -> Factor:
+    inputs, variables, state_irrep, copy = state
+    return Factor(own, Irrep(*irrep), element, n, l, State(inputs, variables, Irrep(*state_irrep), copy))
+
+
+def _states_to_data(tables: StateTables) -> dict[str, Any]:
+    return {
+        "cartesian": [_stored(basis._asdict()) for basis in tables.cartesian],
+        "states": _stored(tables.states._asdict()),
+        "angular": _stored(tables.angular._asdict()),
+    }
+
+
+def _states_from_data(cartesian: list[dict[str, Any]], states: dict[str, Any], angular: dict[str, Any]) -> StateTables:
+    return StateTables([CartesianBasis(**basis) for basis in cartesian], Terms(**states), Terms(**angular))
+
+
+def _plain(fields: Any) -> Any:
     """Only Python's own types: a NumPy number in a config would make the file unreadable."""
     return json.loads(json.dumps(fields, default=lambda value: value.tolist()))
 

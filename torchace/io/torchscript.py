@@ -21,6 +21,8 @@ class ExportedACE(torch.nn.Module):
         self.cutoff = model.cutoff
         self.elements = list(model.elements)
         self.inputs = list(example)
+        self.vector_moments = "magmoms" in model.inputs and model.inputs["magmoms"].rank == 1
+        self.per_atom_widths = {"positions": 3} | {name: 3**p.rank for name, p in model.inputs.items() if p.per_atom}
         self.properties = list(model.properties)
         self.units = {name: target.unit for name, target in model.properties.items()}
 
@@ -34,6 +36,11 @@ class ExportedACE(torch.nn.Module):
             if len(given["cell"]) != 1:
                 raise ValueError("there are several cells, so the input 'batch' is needed")
             given["batch"] = torch.zeros_like(given["numbers"])
+        if self.vector_moments and given["magmoms"].dim() == 1:  # Signed numbers lie along z.
+            given["magmoms"] = torch.nn.functional.pad(given["magmoms"][:, None], [2, 0])
+        for name, width in self.per_atom_widths.items():
+            if name in given and given[name].numel() != width * len(given["numbers"]):
+                raise ValueError("the input '" + name + "' needs " + str(width) + " numbers for each atom")
         if "total_charge" not in given:
             given["total_charge"] = given["cell"].new_zeros(len(given["cell"]))
 

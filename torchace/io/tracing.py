@@ -30,8 +30,11 @@ def example_inputs(model: ACE, batched: bool) -> dict[str, Tensor]:
         "edge_index": graph.edge_index.new_zeros(2, edges),
         "shifts": graph.edge_index.new_zeros(edges, 3),
     }
-    if any(target.charge_rule for target in model.properties.values()):
+    if "total_charge" in model.inputs or any(target.charge_rule for target in model.properties.values()):
         inputs["total_charge"] = graph.total_charge.repeat(structures) if batched else graph.total_charge[0]
+    for name, tensor in model.inputs.items():
+        leading = (atoms,) if tensor.per_atom else (structures,) if batched else ()
+        inputs.setdefault(name, graph.positions.new_zeros((*leading, *tensor.shape)))
     if batched:
         inputs["batch"] = graph.batch.repeat(atoms)
     return inputs
@@ -69,19 +72,24 @@ def _graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
         total_charge=aten._to_copy(inputs.get("total_charge", cell[:, 0, 0] * 0), dtype=dtype).reshape(-1),
         edge_index=aten._to_copy(inputs["edge_index"], dtype=torch.long),
         shifts=shifts,
+        inputs={
+            name: aten._to_copy(inputs[name], dtype=dtype).reshape(-1, *tensor.shape)
+            for name, tensor in model.inputs.items()
+            if name != "total_charge"
+        },
     )
 
 
 def complaints(model: ACE) -> list[str]:
     """What is wrong with the input, for each of the checks that a trace returns."""
     unknown = f"unknown element: the model only knows {', '.join(model.elements)}"
-    return [unknown, "a position or the cell is NaN or inf", "two atoms overlap"]
+    return [unknown, "a position, the cell or another input is NaN or inf", "two atoms overlap"]
 
 
 def _checks(model: ACE, graph: Graph) -> list[Tensor]:
     return [
         (model.atomic_base.lookup(graph.numbers) >= 0).all(),
-        graph.positions.isfinite().all() & graph.cell.isfinite().all(),
+        torch.stack([x.isfinite().all() for x in (graph.positions, graph.cell, *graph.inputs.values())]).all(),
         (graph.vectors().square().sum(1) >= OVERLAP**2).all(),
     ]
 

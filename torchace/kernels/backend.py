@@ -43,6 +43,7 @@ class Contract(torch.autograd.Function):
     def forward(ctx: Any, evaluate: Callable[..., Tensor], free: int, *operands: Tensor | None) -> Tensor:
         ctx.evaluate, ctx.free = evaluate, free
         ctx.save_for_backward(*operands)
+        ctx.save_for_forward(*operands)
         return evaluate(free, [None if operand is None else array(operand) for operand in operands])
 
     @staticmethod
@@ -54,3 +55,13 @@ class Contract(torch.autograd.Function):
             for slot, needed in enumerate(ctx.needs_input_grad[2:])
         )
         return None, None, *derivatives
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        operands = ctx.saved_tensors
+        changes = [
+            Contract.apply(ctx.evaluate, ctx.free, *operands[:slot], tangent, *operands[slot + 1 :])
+            for slot, tangent in enumerate(tangents[2:])
+            if tangent is not None
+        ]
+        return sum(changes[1:], changes[0])

@@ -33,12 +33,13 @@ class ACE(nn.Module):
 
     Args:
         config: The basis. `elements`, `cutoff` and `max_degree` must be set.
-        properties: Names of built-in properties, or `Property` values. An energy brings `forces`, `stress` and the
-            per-atom `energies` with it, and forces or stress bring the energy.
+        properties: Names of built-in properties, or `Property` values. An energy brings the per-atom `energies` and
+            all its responses with it, such as `forces`, and any of those brings the energy.
         tables: Saved tables, to use instead of building them.
 
     Attributes:
         properties: Everything that it predicts, by name.
+        inputs: The symmetry of everything that it depends on besides species and geometry, by name.
         heads: The contraction and the readout of each property that is not derived from another.
         metadata: Plain data that is saved with the model. Training notes here how it read the labels.
     """
@@ -51,10 +52,11 @@ class ACE(nn.Module):
             raise ValueError("a model needs elements and a cutoff in its config; only training can choose them")
         self.config = config
         self.metadata: dict[str, Any] = {}
-        expanded = expanded_properties(properties)
+        expanded = expanded_properties(properties, config)
         tables = tables or build_tables(config, expanded)
 
-        self.atomic_base = build_atomic_base(config, tables.factors)
+        self.atomic_base = build_atomic_base(config, tables)
+        self.inputs = {used.tensor.name: used.tensor for used in self.atomic_base.inputs}
         self.heads: dict[str, Head] = {}
         for target, cartesian, couplings in zip(expanded, tables.cartesian, tables.couplings, strict=True):
             readout = Readout(target, basis=cartesian)
@@ -66,7 +68,8 @@ class ACE(nn.Module):
         self.outputs = nn.ModuleList(self.heads.values())
 
         self.properties = {target.name: target for target in expanded}
-        self.properties |= {p.name: p for p in BUILT_IN.values() if p.derivative and p.source in self.heads}
+        responses = (p for p in BUILT_IN.values() if p.derivative and p.source in self.heads and config.can_predict(p))
+        self.properties |= {response.name: config.adapted(response) for response in responses}
         if "energy" in self.heads:
             self.properties[ATOMIC_ENERGIES.name] = ATOMIC_ENERGIES
 
@@ -88,7 +91,7 @@ class ACE(nn.Module):
     def graph(self, structures: Atoms | Sequence[Atoms]) -> Graph:
         """The model's input for ASE structures, on its device and in its precision."""
         like = self.atomic_base.radial.cutoffs
-        return Graph.from_atoms(structures, self.cutoff).to(like.device, like.dtype)
+        return Graph.from_atoms(structures, self.cutoff, self.inputs.values()).to(like.device, like.dtype)
 
     def forward(self, graph: Graph, properties: Iterable[str] | None = None) -> dict[str, Tensor]:
         """The named properties, or all, each as (atoms or structures, 3, ..., 3).
@@ -105,7 +108,7 @@ class ACE(nn.Module):
         differentiable = torch.is_grad_enabled()
         results = {}
         with torch.set_grad_enabled(differentiable or bool(responses)):
-            perturbed, inputs = perturb(graph, responses)
+            perturbed, changes = perturb(graph, {response.by for response in responses})
             species = self.atomic_base.species(graph.numbers)
             A = self.atomic_base(perturbed)
             for source, coefficients in folded.items():
@@ -114,20 +117,41 @@ class ACE(nn.Module):
                 if source == "energy":
                     results[ATOMIC_ENERGIES.name] = G[:, 0]
                 if own := [response for response in responses if response.source == source]:
-                    results |= differentiate(results[source], own, inputs, graph, differentiable)
+                    results |= differentiate(results[source], own, changes, graph, differentiable)
         return {name: results[name] if differentiable else results[name].detach() for name in names}
 
-    def predict(self, atoms: Atoms, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
+    def predict(self, atoms: Atoms | Graph, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
         """One structure's properties in Cartesian shape: (), (3, 3), (atoms, 3), ..."""
         with torch.inference_mode(False), torch.no_grad():
-            results = self(self.graph(atoms), properties)
-        return {
-            name: (value if self.properties[name].per_atom else value[0]).cpu().numpy()
-            for name, value in results.items()
-        }
+            results = self(atoms if isinstance(atoms, Graph) else self.graph(atoms), properties)
+        return {name: _of_one(value, self.properties[name]).cpu().numpy() for name, value in results.items()}
+
+    def jacobian(self, atoms: Atoms, name: str, by: str) -> np.ndarray:
+        """The derivative of any property by an input or by the `positions`, with one backward pass per component.
+
+        Its shape is the property's followed by the input's: (3, atoms, 3) for a dipole by moments.
+        """
+        self.source(name)
+        variables = {"positions": BUILT_IN["forces"], **self.inputs}
+        if by not in variables:
+            raise ValueError(f"the model does not depend on '{by}'; it depends on {', '.join(variables)}")
+        with torch.inference_mode(False), torch.enable_grad():
+            graph, changes = perturb(self.graph(atoms), [by])
+            value = _of_one(self(graph, [name])[name], self.properties[name])
+            rows = [
+                torch.autograd.grad(x, changes[by], retain_graph=True, materialize_grads=True)[0]
+                for x in value.flatten()
+            ]
+        jacobian = torch.stack([_of_one(row, variables[by]) for row in rows])
+        return jacobian.reshape(value.shape + jacobian.shape[1:]).cpu().numpy()
 
 
-def expanded_properties(properties: Iterable[str | Property]) -> list[Property]:
+def _of_one(value: Tensor, tensor: Property) -> Tensor:
+    """Without the structure axis, for a batch of one."""
+    return value if tensor.per_atom else value[0]
+
+
+def expanded_properties(properties: Iterable[str | Property], config: ModelConfig) -> list[Property]:
     """The properties that need an expansion of their own in order to predict the given ones."""
     expanded: dict[str, Property] = {}
     for target in [properties] if isinstance(properties, str) else properties:
@@ -135,9 +159,12 @@ def expanded_properties(properties: Iterable[str | Property]) -> list[Property]:
             if target not in BUILT_IN:
                 raise ValueError(f"'{target}' is not one of {', '.join(BUILT_IN)}; describe it with a Property")
             target = BUILT_IN[target]
+        target = config.adapted(target)
         if target.derivative:
-            if target != BUILT_IN.get(target.name):
-                raise ValueError(f"'{target.name}' is a derivative, and only the built-in ones are supported")
+            if target.name not in BUILT_IN or target != config.adapted(BUILT_IN[target.name]):
+                raise ValueError(
+                    f"'{target.name}' is a derivative, and only built-in ones are properties; see ACE.jacobian"
+                )
             target = BUILT_IN[target.source]
         if expanded.setdefault(target.name, target) != target:
             raise ValueError(f"two different properties are named '{target.name}'")

@@ -1,9 +1,53 @@
 """The options of a model."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
-__all__ = ["ModelConfig"]
+from ..inputs import BUILT_IN_INPUTS, Input
+from ..properties import Property
+
+__all__ = ["InputConfig", "ModelConfig"]
+
+RESERVED = ("numbers", "positions", "cell", "pbc", "edge_index", "shifts", "batch", "strain")
+
+
+@dataclass(frozen=True)
+class InputConfig:
+    """Something that the model depends on. Training chooses from the data whatever is left unset.
+
+    Args:
+        indices: Its indices with their symmetry, such as "", i or ij=ji. Fixed for the built-in inputs.
+        per_atom: One value for each atom, instead of one for the structure. Fixed for the built-in inputs.
+        axial: It gains an extra sign under inversion.
+        time_odd: It changes sign under time reversal.
+        elements: The elements that carry it. Its values on other atoms are ignored, and cost nothing.
+        scale: Its typical size, by which it is divided.
+        offsets: For a time-even scalar, each element's typical value, which is subtracted.
+        max_power: Its highest total power in a product of 0, 1, 2, ... neighbours; the last entry holds for all
+            further orders. By default [4, 4, 2] for moments and [2] for the rest.
+        max_degree: Lower degree limits for the products of 1, 2, ... neighbours that contain it. It is left out of
+            the orders beyond this list.
+        weight: The cost of one power of it in the degree.
+    """
+
+    indices: str | None = None
+    per_atom: bool | None = None
+    axial: bool = False
+    time_odd: bool = False
+    elements: tuple[str, ...] | None = None
+    scale: float | None = None
+    offsets: dict[str, float] | None = None
+    max_power: tuple[int, ...] | None = None
+    max_degree: tuple[float, ...] | None = None
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.scale is not None and not 0 < self.scale < float("inf"):
+            raise ValueError(f"scale is {self.scale}; it must be positive")
+        if self.max_power is not None and not (1 <= max(self.max_power, default=0) <= 12 and min(self.max_power) >= 0):
+            raise ValueError(f"max_power is {list(self.max_power)}; expected powers from 0 to 12, like [4, 4, 2]")
+        if not self.weight >= 0:
+            raise ValueError(f"weight is {self.weight}; it cannot be negative")
 
 
 @dataclass(frozen=True)
@@ -21,6 +65,11 @@ class ModelConfig:
             length is the correlation order. The degree is the sum of n + l_weight * l over the factors.
         property_degrees: Another max_degree for some properties, such as {energy: [16, 14, 12, 10]}.
         l_weight: The cost of a unit of angular momentum in the degree.
+        magnetism: How the model depends on the atoms' moments: as vectors with spin-orbit coupling, as vectors that
+            rotate separately from the lattice (noncollinear), as signed numbers (collinear), or not at all.
+        inputs: What else it depends on, by name: charges, total_charge, or any key of your own. Options for one of
+            them, or for magmoms, are given like --model.inputs.magmoms.elements Fe. If it is unset, training
+            adds total_charge where that varies.
     """
 
     elements: tuple[str, ...] | None = None
@@ -31,12 +80,88 @@ class ModelConfig:
     max_degree: tuple[float, ...] | None = None
     property_degrees: dict[str, tuple[float, ...]] = field(default_factory=dict)
     l_weight: float = 1.0
+    magnetism: Literal["spin_orbit", "noncollinear", "collinear", "none"] | None = None
+    inputs: dict[str, InputConfig] | None = None
 
     def __post_init__(self) -> None:
         if self.cutoff is not None and not 0 < self.cutoff < float("inf"):
             raise ValueError(f"cutoff is {self.cutoff}; it must be a positive length in Å")
         if not self.l_weight >= 0.1:
             raise ValueError(f"l_weight is {self.l_weight}; it must be at least 0.1")
+        if self.magnetism not in (None, "spin_orbit", "noncollinear", "collinear", "none"):
+            raise ValueError(f"magnetism is {self.magnetism!r}; choose spin_orbit, noncollinear, collinear or none")
+        if self.magnetism == "none" and "magmoms" in (self.inputs or ()):
+            raise ValueError("magnetism is none, so magmoms cannot be an input")
+
+    @property
+    def spin_orbit(self) -> bool:
+        """Whether time-odd vectors rotate with the lattice."""
+        return self.magnetism == "spin_orbit" or "magmoms" not in self.input_configs()
+
+    def input_configs(self) -> dict[str, InputConfig]:
+        """`inputs`, with the moments first if the model is magnetic."""
+        return ({} if self.magnetism in (None, "none") else {"magmoms": InputConfig()}) | (self.inputs or {})
+
+    def input_tensor(self, name: str) -> Property:
+        """The symmetry of one input."""
+        stated = self.input_configs()[name]
+        if name in RESERVED:
+            raise ValueError(f"an input cannot be named '{name}', which is part of every structure")
+        if name not in BUILT_IN_INPUTS:
+            per_atom = stated.per_atom is not False
+            return self._collinear(
+                Property(name, stated.indices or "", per_atom, stated.axial, time_odd=stated.time_odd)
+            )
+        if stated.indices is not None or stated.per_atom is not None or stated.axial or stated.time_odd:
+            raise ValueError(f"'{name}' is a built-in input, so its symmetry cannot be set")
+        return self._collinear(BUILT_IN_INPUTS[name])
+
+    def resolved_inputs(self) -> tuple[Input, ...]:
+        """Every input, with defaults in place of what is unset."""
+        elements, resolved = self.elements or (), []
+        for name, stated in self.input_configs().items():
+            tensor, offsets = self.input_tensor(name), stated.offsets or {}
+            carriers = elements if stated.elements is None else stated.elements
+            if not carriers or not {*carriers, *offsets} <= set(elements):
+                raise ValueError(f"the input '{name}' names {[*carriers, *offsets]}; expected some of {list(elements)}")
+            if offsets and (tensor.rank or tensor.axial or tensor.time_odd):
+                raise ValueError(f"offsets would break the symmetry of '{name}'; only a time-even scalar can have them")
+            resolved.append(
+                Input(
+                    tensor,
+                    tuple(element in carriers for element in elements),
+                    tuple(offsets.get(element, 0.0) for element in elements),
+                    stated.scale or 1.0,
+                    tuple(stated.max_power or ((4, 4, 2) if name == "magmoms" else (2,))),
+                    tuple(stated.max_degree) if stated.max_degree else None,
+                    stated.weight,
+                )
+            )
+        return tuple(resolved)
+
+    def can_predict(self, response: Property) -> bool:
+        """Whether the model has the input that a built-in response is a derivative by."""
+        if response.form == "torque" and self.magnetism == "collinear":
+            return False
+        return response.by in ("", "positions", "strain", *self.input_configs())
+
+    def adapted(self, target: Property) -> Property:
+        """The part of a property that symmetry lets this model predict."""
+        if not self.can_predict(target):
+            remedy = (
+                "model.inputs to [charges]" if target.rank == 0 else "model.magnetism to noncollinear or spin_orbit"
+            )
+            raise ValueError(f"'{target.name}' is a derivative by an input that the model lacks; set {remedy}")
+        if not target.time_odd or any(self.input_tensor(name).time_odd for name in self.input_configs()):
+            return self._collinear(target)
+        if target.rank != 1 or not target.per_atom:
+            raise ValueError(f"'{target.name}' is time-odd and no input is, so it would be zero; set model.magnetism")
+        return replace(target, indices="", axial=False, time_odd=False, reduced="norm")
+
+    def _collinear(self, tensor: Property) -> Property:
+        if self.magnetism != "collinear" or not tensor.time_odd or tensor.rank != 1:
+            return tensor
+        return replace(tensor, indices="", axial=not tensor.axial, reduced="z")
 
     def degrees(self, name: str) -> tuple[float, ...]:
         """The degree limits of one property."""

@@ -1,6 +1,6 @@
 """Responses: the derivatives of a scalar property by the inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
@@ -9,38 +9,37 @@ from ..graph import Graph
 from ..properties import Property
 
 
-def perturb(graph: Graph, responses: Sequence[Property]) -> tuple[Graph, dict[str, Tensor]]:
-    """The same graph as a function of zero displacements and strains, and those tensors, to differentiate by."""
-    wanted = {response.derivative[1] for response in responses if response.derivative}
-    inputs = {}
-    if "positions" in wanted:
-        inputs["positions"] = torch.zeros_like(graph.positions).requires_grad_()
-        graph = graph._replace(positions=graph.positions + inputs["positions"])
-    if "strain" in wanted:
-        inputs["strain"] = torch.zeros_like(graph.cell).requires_grad_()
-        strain = (inputs["strain"] + inputs["strain"].mT) / 2
+def perturb(graph: Graph, wanted: Collection[str]) -> tuple[Graph, dict[str, Tensor]]:
+    """The same graph as a function of zero changes of the wanted inputs, and those tensors, to differentiate by."""
+    values = {"positions": graph.positions, "strain": graph.cell, "total_charge": graph.total_charge, **graph.inputs}
+    changes = {name: torch.zeros_like(value).requires_grad_() for name, value in values.items() if name in wanted}
+    values |= {name: values[name] + change for name, change in changes.items()}
+    inputs = {name: values[name] for name in graph.inputs}
+    graph = graph._replace(positions=values["positions"], total_charge=values["total_charge"], inputs=inputs)
+    if "strain" in changes:
+        strain = (changes["strain"] + changes["strain"].mT) / 2
         moved = (graph.positions[:, :, None] * strain.index_select(0, graph.batch)).sum(1)
         graph = graph._replace(positions=graph.positions + moved, cell=graph.cell + graph.cell @ strain)
-    return graph, inputs
+    return graph, changes
 
 
-def response_factor(by: str, graph: Graph) -> Tensor:
-    """What turns a derivative into the response, for each atom or structure: forces are -dE/dr, stress is dE/dε / V."""
-    if by != "strain":
-        return -torch.ones_like(graph.positions[:, 0])
-    volumes = graph.volumes()
-    return (volumes > 0) / torch.where(volumes > 0, volumes, 1.0)
+def from_gradient(response: Property, gradient: Tensor, graph: Graph) -> Tensor:
+    """The response's `form` of a gradient (..., atoms or structures, 3^rank)."""
+    if response.form == "density":
+        volumes = graph.volumes()[:, None]
+        return gradient * ((volumes > 0) / torch.where(volumes > 0, volumes, 1.0))
+    if response.form == "torque":
+        return torch.linalg.cross(gradient, graph.inputs[response.by].expand_as(gradient))
+    return -gradient if response.form == "force" else gradient
 
 
 def differentiate(
-    value: Tensor, responses: Sequence[Property], inputs: dict[str, Tensor], graph: Graph, differentiable: bool
+    value: Tensor, responses: Sequence[Property], changes: dict[str, Tensor], graph: Graph, differentiable: bool
 ) -> dict[str, Tensor]:
     """All responses of one scalar (structures,), from one backward pass."""
-    by = [response.derivative[1] for response in responses if response.derivative]
-    gradients = torch.autograd.grad(
-        value.sum(), [inputs[name] for name in by], retain_graph=True, create_graph=differentiable
-    )
+    by = [changes[response.by] for response in responses]
+    gradients = torch.autograd.grad(value.sum(), by, retain_graph=True, create_graph=differentiable)
     return {
-        response.name: gradient * response_factor(name, graph).reshape(-1, *[1] * response.rank)
-        for response, name, gradient in zip(responses, by, gradients, strict=True)
+        response.name: from_gradient(response, gradient.reshape(-1, 3**response.rank), graph).reshape_as(gradient)
+        for response, gradient in zip(responses, gradients, strict=True)
     }

@@ -1,18 +1,22 @@
 """The one-particle basis and its sum over neighbours."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 from ase.data import atomic_numbers, chemical_symbols
 from torch import Tensor
 
 from ..basis.selection import Factor
+from ..basis.states import Angular, angular_rows, state_rows
 from ..graph import Graph
+from ..inputs import Input
 from ..irreps import format_irreps
 from ..kernels.pool import pool
 from .harmonics import SphericalHarmonics
 from .module import Module
 from .radial import RadialBasis
+from .states import States
 
 
 class OneParticleBasis(Module):
@@ -22,16 +26,19 @@ class OneParticleBasis(Module):
         elements: Chemical symbols. Their order defines the element indices.
         radial: The radial functions, such as `ChebyshevBasis(8, cutoff=5.0, r0=2.0)`.
         l_max: Keep every radial function with every l up to this.
-        factors: Instead of `l_max`, exactly these (l, element index, n).
+        factors: Instead of `l_max`, exactly these functions. `ACE` passes the ones that its basis uses.
+        states: The functions of moments, charges and other inputs that `factors` refer to. The centre's own, A0,
+            are appended to the atomic base.
 
     Attributes:
-        factors: The (l, element, n) of each irrep in the output, sorted.
+        factors: The label of each irrep in the output, with its `element` index, `n` and `l`.
         irreps_out: The output's irreps, as a string that `e3nn.o3.Irreps` reads.
     """
 
     element_index: Tensor
     terms: Tensor
     columns: Tensor
+    own_rows: Tensor
 
     def __init__(
         self,
@@ -39,28 +46,41 @@ class OneParticleBasis(Module):
         radial: RadialBasis,
         l_max: int | None = None,
         *,
-        factors: Sequence[tuple[int, int, int]] = (),
+        factors: Sequence[Factor] = (),
+        states: States | None = None,
     ) -> None:
         super().__init__()
         self.elements = tuple(elements)
         if (l_max is None) == (not factors):
             raise ValueError("give either l_max or factors")
         if l_max is not None:
-            radial_indices = range(1, radial.size + 1)
-            factors = [(l, mu, n) for l in range(l_max + 1) for mu in range(len(elements)) for n in radial_indices]
-        self.factors = tuple(sorted(Factor(*factor) for factor in factors))
+            grid = product(range(l_max + 1), range(len(elements)), range(1, radial.size + 1))
+            factors = [Factor.plain(*label) for label in grid]
+        self.factors = tuple(sorted(factors))
         self.irreps_out = format_irreps(factor.irrep for factor in self.factors)
-        self.radial = radial
+        self.radial, self.states = radial, states
         self.harmonics = SphericalHarmonics(max(factor.l for factor in self.factors))
 
-        # All elements share the products R_n Y_lm, and each pools them into a slot of its own.
-        components = [((f.n - 1, f.l**2 + m), f.element) for f in self.factors for m in range(f.irrep.dim)]
+        # All elements share the products of radial and angular functions, and each pools them into a slot of its own.
+        angular, rows = angular_rows(self.factors), state_rows(self.factors)
+        components = [
+            ((f.n - 1, (angular[Angular(f.l, f.state, f.irrep)] if states else f.l**2) + m), f.element)
+            for f in self.factors
+            if not f.own
+            for m in range(f.irrep.dim)
+        ]
         terms = {term: k for k, term in enumerate(sorted({term for term, _ in components}))}
+        own_rows = [rows[f.state] + m for f in self.factors if f.own for m in range(f.irrep.dim)]
         self.register_tables(
             element_index=_element_index(self.elements),
             terms=torch.tensor(list(terms), dtype=torch.int32).T.contiguous(),
             columns=torch.tensor([element * len(terms) + terms[term] for term, element in components]),
+            own_rows=torch.tensor(own_rows, dtype=torch.long),
         )
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        return self.states.inputs if self.states else ()
 
     @property
     def cutoff(self) -> float:
@@ -84,13 +104,18 @@ class OneParticleBasis(Module):
     def forward(self, graph: Graph) -> Tensor:
         """(atoms, dimension of `irreps_out`)."""
         species = self.species(graph.numbers)
-        R, Y = self.edge_functions(graph.vectors(), graph, species)
-        return self.pool(R, Y, graph.edge_index[0], species.shape[0], species.index_select(0, graph.edge_index[1]))
+        R, Y, A0 = self.functions(graph.vectors(), graph, species)
+        A = self.pool(R, Y, graph.edge_index[0], species.shape[0], species.index_select(0, graph.edge_index[1]))
+        return A if A0 is None else torch.cat([A, A0.T], dim=1)
 
-    def edge_functions(self, vectors: Tensor, graph: Graph, species: Tensor) -> tuple[Tensor, Tensor]:
-        """The radial and the angular functions of each bond vector, both as (functions, edges)."""
+    def functions(self, vectors: Tensor, graph: Graph, species: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The radial and the angular functions, as (functions, edges), and any of the centre, as (functions, atoms)."""
         centre, neighbour = (species.index_select(0, atoms) for atoms in graph.edge_index)
-        return self.radial(vectors.square().sum(1).sqrt(), centre, neighbour).T, self.harmonics(vectors).T
+        R, Y = self.radial(vectors.square().sum(1).sqrt(), centre, neighbour).T, self.harmonics(vectors).T
+        if self.states is None:
+            return R, Y, None
+        S = self.states(graph, species)
+        return R, self.states.couple(Y, S, graph.edge_index[1]), S.index_select(0, self.own_rows)
 
     def pool(self, R: Tensor, Y: Tensor, group: Tensor, groups: int, neighbour: Tensor) -> Tensor:
         """(groups, components of A): Σ δ R Y over the edges of each group, given each edge's neighbour element."""

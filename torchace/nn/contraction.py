@@ -41,7 +41,7 @@ class SymmetricContraction(Module):
         tables: Sequence[CouplingTable] | None = None,
     ) -> None:
         super().__init__()
-        irreps, selection = parse_irreps(irreps_out), Selection(tuple(max_degree), l_weight)
+        irreps, selection = parse_irreps(irreps_out), Selection(tuple(max_degree), l_weight, base.inputs)
         self.irreps_out = format_irreps(irreps)
         fresh = tables is None
         if tables is None:
@@ -57,8 +57,8 @@ class SymmetricContraction(Module):
     @staticmethod
     def count(base: OneParticleBasis, irreps_out: str, max_degree: Sequence[float], l_weight: float = 1.0) -> list[int]:
         """The number of basis functions per central element for each output irrep, without building any."""
-        selection = Selection(tuple(max_degree), l_weight)
-        return [count_functions(base.factors, selection, irrep) for irrep in parse_irreps(irreps_out)]
+        selection = Selection(tuple(max_degree), l_weight, base.inputs)
+        return [count_functions(base.factors, selection, irrep, 1)[0] for irrep in parse_irreps(irreps_out)]
 
     def fold(self) -> list[Tensor]:
         return [expansion.fold() for expansion in self.expansions]

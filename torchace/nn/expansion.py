@@ -15,8 +15,13 @@ from .polynomial import Polynomial
 
 
 class Expansion(Module):
-    """One irrep: G_i = Σ_f weight[element of i, f] B_f(A_i). If the constant is among the B_f, it is the first."""
+    """One irrep: G_i = Σ_f weight[element of i, f] B_f(A_i). If the constant is among the B_f, it is the first.
 
+    `active` (elements, functions) is false where a function needs an input that the central element does not carry.
+    Such a function is zero there, and its weight is no parameter of the fit.
+    """
+
+    active: Tensor
     factor_indices: Tensor
     monomials: Tensor
     component: Tensor
@@ -30,6 +35,16 @@ class Expansion(Module):
         self.functions = len(table.factors)
         self.variables = 1 + sum(factor.irrep.dim for factor in base.factors)
         self.register_tables(**dict(zip(_TABLE_NAMES, table, strict=True)))
+        self.inputs = base.inputs
+        carried = [
+            [
+                not factor.own or all(self.inputs[k].carriers[element] for k in factor.state.inputs)
+                for factor in self.factors
+            ]
+            for element in range(len(self.elements))
+        ]
+        # The padding, -1, picks the extra column.
+        self.register_tables(active=torch.tensor([[*row, True] for row in carried])[:, table.factors].all(2))
         self.polynomial = Polynomial(table.component, table.monomials, self.variables, irrep.dim)
 
         self.weight = nn.Parameter(torch.zeros(len(self.elements), self.functions, dtype=torch.float64))
@@ -46,8 +61,15 @@ class Expansion(Module):
     def describe(self, function: int) -> str:
         """Such as `A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0`."""
         products = self.products()
-        factors = " ".join(f"A({self.elements[f.element]}, n={f.n}, l={f.l})" for f in products[function])
+        factors = " ".join(map(self._label, products[function]))
         return f"{factors or 1} -> {self.irrep}, coupling {function - products.index(products[function])}"
+
+    def _label(self, factor: Factor) -> str:
+        state = "·".join(self.inputs[k].tensor.name for k in factor.state.inputs) + f": {factor.state.irrep}"
+        if factor.own:
+            return f"A0({state})"
+        coupled = f", {state} -> {factor.irrep}" if factor.state.inputs else ""
+        return f"A({self.elements[factor.element]}, n={factor.n}, l={factor.l}{coupled})"
 
     def fold(self) -> Tensor:
         """The paper's c̃: the coefficient (elements, terms) of each monomial. Cached while no gradient is needed."""

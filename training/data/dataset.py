@@ -1,6 +1,6 @@
 """Labelled frames, and batches of them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torchace.graph import Graph, neighbours, total_charge
+from torchace import Graph, Property
 
 from .frames import Frame
 from .labels import read_label
@@ -31,18 +31,19 @@ class Example(NamedTuple):
 class Dataset:
     """Frames with their labels. Neighbour lists are made batch by batch, and never kept."""
 
-    def __init__(self, examples: Iterable[Example], targets: Sequence[Target]) -> None:
-        self.examples, self.targets = list(examples), targets
+    def __init__(self, examples: Iterable[Example], targets: Sequence[Target], inputs: Collection[Property]) -> None:
+        self.examples, self.targets, self.inputs = list(examples), targets, inputs
 
     @classmethod
-    def from_frames(cls, frames: Iterable[Frame], targets: Sequence[Target]) -> "Dataset":
+    def from_frames(
+        cls, frames: Iterable[Frame], targets: Sequence[Target], inputs: Collection[Property] = ()
+    ) -> "Dataset":
         examples = []
         for frame in frames:
             with frame.blamed():  # A bad frame is reported now, and not minutes into a fit.
-                neighbours(frame.atoms, cutoff=1.0)
-                total_charge(frame.atoms)
+                Graph.from_atoms(frame.atoms, 1.0, inputs)
             examples.append(Example(frame, {target.property.name: read_label(frame, target) for target in targets}))
-        return cls(examples, targets)
+        return cls(examples, targets, inputs)
 
     def __len__(self) -> int:
         return len(self.examples)
@@ -83,7 +84,7 @@ class Dataset:
                 raise ValueError(f"{frame.origin}: unknown element {names}: the model only knows {', '.join(known)}")
 
     def subset(self, indices: Iterable[int]) -> "Dataset":
-        return Dataset((self.examples[index] for index in indices), self.targets)
+        return Dataset((self.examples[index] for index in indices), self.targets, self.inputs)
 
     def sample(self, atoms: int) -> "Dataset":
         """A fixed random choice of frames with about this many atoms in all, or every frame if they are fewer."""
@@ -96,7 +97,7 @@ class Dataset:
         """Batches of `batch_size` frames, or by default of about BATCH_ATOMS atoms."""
 
         def collate(examples: Sequence[Example]) -> Batch:
-            graph = Graph.from_atoms([example.frame.atoms for example in examples], cutoff)
+            graph = Graph.from_atoms([example.frame.atoms for example in examples], cutoff, self.inputs)
             labels = {name: np.concatenate([e.labels[name] for e in examples]) for name in examples[0].labels}
             return Batch(graph, {name: torch.from_numpy(values) for name, values in labels.items()})
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchace.graph import has_volume
+from torchace.inputs import as_spin_form
 
 from .frames import Frame
 from .targets import Target, numbers
@@ -17,7 +18,7 @@ def read_label(frame: Frame, target: Target) -> np.ndarray:
     with frame.blamed():
         found = [numbers(key, value) for key, value in frame.entries() if key == target.key]
         labels = [_shaped(values, shape, target) for values in found if not np.isnan(values).all()]
-        if not labels or (p.derivative and p.derivative[1] == "strain" and not has_volume(atoms)):
+        if not labels or (p.by == "strain" and not has_volume(atoms)):
             return np.full(shape, np.nan)
         if not all(np.allclose(label, labels[0], equal_nan=True) for label in labels[1:]):
             raise ValueError(
@@ -26,13 +27,14 @@ def read_label(frame: Frame, target: Target) -> np.ndarray:
         if np.isinf(labels[0]).any():
             raise ValueError(f"'{target.key}' is infinite; use NaN for a missing label")
     label = labels[0] * target.factor()
-    if not p.derivative:  # A tensor is fitted through its irreps, and they need all of its components.
+    if p.by not in ("positions", "strain"):  # Irreps, and the parts along and across a moment, need all components.
         label[np.isnan(label).any(1)] = np.nan
     return label
 
 
 def _shaped(values: np.ndarray, shape: tuple[int, int], target: Target) -> np.ndarray:
     p, (items, components) = target.property, shape
+    values = as_spin_form(target.key, values, items, p)
     if p.indices == "ij=ji" and values.size == 6 * items:
         order = target.config.order or (VOIGT if p.derivative else None)  # ASE's stress is in Voigt order.
         if order is None:

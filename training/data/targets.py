@@ -20,8 +20,13 @@ ALIASES = {
     "dipole": ("mu", "dipole_moment"),
     "polarizability": ("alpha", "pol", "polarisability"),
     "born_effective_charges": ("bec", "born_charges"),
+    "magmoms": ("magnetic_moments",),
+    "magnetic_forces": ("force_mag", "mag_forces", "magforces"),
+    "electronegativities": ("de_dq", "dedq"),
 }
 """Other names of the built-in targets. Any name may also start with `REF_`, and be in any letter case."""
+
+_DEFINITION = ("indices", "per_atom", "axial", "time_odd", "intensive")
 
 SYMMETRY_TOLERANCE = 1e-4
 """Labels count as symmetric if their asymmetry is below this fraction of their size: files round their numbers."""
@@ -42,9 +47,10 @@ class Target(NamedTuple):
         """Its options, with what was inferred filled in."""
         p = self.property
         config = replace(self.config, key=self.key)
-        if p.name in BUILT_IN or config.like:
+        if p.name in BUILT_IN or config.like or p.reduced:
             return config
-        return replace(config, indices=p.indices, per_atom=p.per_atom, axial=p.axial, intensive=p.intensive)
+        stated = {option: getattr(p, option) for option in _DEFINITION}
+        return replace(config, **stated)
 
     def reading(self) -> dict[str, str | None]:
         """The options that say how to read its labels from another file."""
@@ -53,8 +59,9 @@ class Target(NamedTuple):
     def describe(self) -> str:
         p = self.property
         kind = {0: "scalar", 1: "vector"}.get(p.rank, f"rank-{p.rank} tensor {p.indices}")
+        kind = {"z": "signed z component", "norm": "magnitude", None: "axial " * p.axial + kind}[p.reduced]
         unit = f" in {self.config.unit or p.unit}" if p.unit else ""
-        return f"{'axial ' * p.axial}{kind} per {'atom' if p.per_atom else 'structure'}, from key '{self.key}'{unit}"
+        return f"{kind} per {'atom' if p.per_atom else 'structure'}, from key '{self.key}'{unit}"
 
 
 def canonical_name(name: str) -> str:
@@ -97,13 +104,15 @@ def resolve_targets(names: Sequence[str], configs: Mapping[str, TargetConfig], f
         config = configs.get(name, TargetConfig())
         key = given if given != name and given in keys and not config.key else find_key(name, config, keys)
         targets[name] = Target(_property(name, key, config, frames), key, config)
-    if unused := set(configs) - set(targets):
-        raise ValueError(f"properties describes {', '.join(sorted(unused))}, but the targets are {', '.join(targets)}")
+    for name in configs.keys() - targets.keys() - BUILT_IN.keys():  # It may just be left out, unless it is a typo.
+        find_key(name, configs[name], keys)
     return list(targets.values())
 
 
 def _property(name: str, key: str, config: TargetConfig, frames: Sequence[Frame]) -> Property:
-    stated = [option for option in ("indices", "per_atom", "axial", "intensive") if getattr(config, option) is not None]
+    if config.transverse_weight != 1 and name != "magnetic_forces":
+        raise ValueError(f"transverse_weight is an option of magnetic_forces, not of '{name}'")
+    stated = [option for option in _DEFINITION if getattr(config, option) is not None]
     if name in BUILT_IN or config.like:
         built_in = BUILT_IN.get(canonical_name(config.like or name))
         if built_in is None:
@@ -116,8 +125,16 @@ def _property(name: str, key: str, config: TargetConfig, frames: Sequence[Frame]
 
     labels = [(frame, value) for frame in frames for k, value in frame.entries() if k == key]
     per_atom = labels[0][0].is_per_atom(key) if config.per_atom is None else config.per_atom
-    indices = _infer_indices(key, labels, per_atom) if config.indices is None else config.indices
-    return Property(name, indices, per_atom, bool(config.axial), config.unit or "", bool(config.intensive))
+    indices = infer_indices(key, labels, per_atom) if config.indices is None else config.indices
+    return Property(
+        name,
+        indices,
+        per_atom,
+        bool(config.axial),
+        config.unit or "",
+        bool(config.intensive),
+        time_odd=bool(config.time_odd),
+    )
 
 
 def numbers(key: str, value: object) -> np.ndarray:
@@ -127,7 +144,7 @@ def numbers(key: str, value: object) -> np.ndarray:
         raise ValueError(f"'{key}' is {str(value)[:40]!r}, which is not made of numbers") from None
 
 
-def _infer_indices(key: str, labels: Sequence[tuple[Frame, object]], per_atom: bool) -> str:
+def infer_indices(key: str, labels: Sequence[tuple[Frame, object]], per_atom: bool) -> str:
     """The rank from the number of components, and the symmetry from the index exchanges that all labels obey."""
     rows = []
     for frame, value in labels:

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torchace import ACE
 from torchace.io.model_file import CHECKPOINT_KEY, to_data
 
-from ..config import DescentConfig
+from ..config import DescentConfig, TargetConfig
 from ..data.dataset import Batch, Dataset
 from .preconditioner import precondition
-from .problems import Problem, item_weights
+from .problems import Problem, weighted
 
 SKETCH_ATOMS = 3000
 
@@ -26,18 +26,18 @@ class Descent(LightningModule):
         self,
         model: ACE,
         problems: Sequence[Problem],
-        weights: Mapping[str, float],
+        targets: Mapping[str, TargetConfig],
         config: DescentConfig,
         data: Dataset,
         seed: int,
     ) -> None:
         super().__init__()
-        self.model, self.problems, self.weights, self.config = model.requires_grad_(False), problems, weights, config
+        self.model, self.problems, self.targets, self.config = model.requires_grad_(False), problems, targets, config
         coordinates, self.sizes = precondition(
-            model, problems, weights, data.sample(SKETCH_ATOMS).loader(model.cutoff), seed
+            model, problems, targets, data.sample(SKETCH_ATOMS).loader(model.cutoff), seed
         )
         self.coordinates = nn.ModuleList(coordinates)
-        self.counts = {name: data.count_labels(name) for name in weights}
+        self.counts = {name: data.count_labels(name) for name in targets}
         self.frames = len(data)
         self.valid_squares: Counter[str] = Counter()
         self.valid_counts: Counter[str] = Counter()
@@ -54,8 +54,8 @@ class Descent(LightningModule):
         squares = {}
         for name, labels in batch.labels.items():
             errors = (predictions[name].reshape(labels.shape) - labels.nan_to_num()) * labels.isfinite()
-            scale = item_weights(self.model.properties[name], batch.graph) * self.weights[name] / self.sizes[name]
-            squares[name] = (errors * scale).square().sum()
+            errors = weighted(errors, self.model.properties[name], self.targets[name], batch.graph)
+            squares[name] = errors.square().sum() * (self.targets[name].weight / self.sizes[name]) ** 2
         return squares
 
     def loss(self, batch: Batch) -> Tensor:

@@ -8,7 +8,7 @@ from pytorch_lightning import LightningModule
 
 from torchace import ACE
 
-from ..config import DirectConfig
+from ..config import DirectConfig, TargetConfig
 from ..console import Console
 from ..data.dataset import Batch
 from .evidence import maximise_evidence
@@ -32,13 +32,13 @@ class DirectSolver(LightningModule):
         self,
         model: ACE,
         problems: Sequence[Problem],
-        weights: Mapping[str, float],
+        targets: Mapping[str, TargetConfig],
         config: DirectConfig,
         console: Console,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model, self.problems, self.weights, self.config, self.console = model, problems, weights, config, console
+        self.model, self.problems, self.targets, self.config, self.console = model, problems, targets, config, console
         self.rows = [{t.name: Rows(len(problem.coefficients())) for t in problem.targets} for problem in problems]
         self.choices: dict[str, str] = {}
 
@@ -46,7 +46,7 @@ class DirectSolver(LightningModule):
         return None
 
     def training_step(self, batch: Batch) -> None:
-        for index, target, X, y in equations(self.model, self.problems, batch):
+        for index, target, X, y in equations(self.model, self.problems, self.targets, batch):
             self.rows[index][target].add(X, y)
 
     def on_train_epoch_end(self) -> None:
@@ -62,7 +62,10 @@ class DirectSolver(LightningModule):
         widths, noise, solution = maximise_evidence(data, prior, steps)
 
         weights = np.array(
-            [self.weights[target.name] * (1 if target.derivative else ENERGY_EMPHASIS) for target in problem.targets]
+            [
+                self.targets[target.name].weight * (1 if target.derivative else ENERGY_EMPHASIS)
+                for target in problem.targets
+            ]
         )
         if len(data) > 1:
             solution = posterior(data, widths, noise / (weights / weights[np.argmax([block.count for block in data])]))

@@ -15,6 +15,13 @@ FIRST_SIGNAL = 100.0
 LEAST_NOISE = 1e-10
 """All three are relative to the size of the labels. Basis functions cancel heavily, so the prior starts wide."""
 
+MOST_SIGNAL = 1e4
+"""No one function may be expected to contribute more than this many times the labels.
+
+On noise-free data the evidence would go on to widths at which it fits the rounding errors of the design matrix.
+Cancellation between large terms also costs the fitted model digits of its symmetry.
+"""
+
 CONVERGED = 0.005
 """The search ends when a step gains less log evidence than this for each weight that the data determine."""
 
@@ -33,11 +40,13 @@ def maximise_evidence(data: Sequence[Rows], prior: Prior, steps: Iterable[object
     norms = np.array([np.sqrt(np.einsum("ij,ij->j", rows.matrix(), rows.matrix())) for rows in data])
     label_norms = np.maximum(norms[:, -1], LEAST_NOISE * norms[:, -1].max())
     sizes = label_norms / np.sqrt([rows.count for rows in data])
-    first_widths = FIRST_SIGNAL * prior.first_widths(np.linalg.norm(norms[:, :-1] / label_norms[:, None], axis=0))
+    column_norms = np.linalg.norm(norms[:, :-1] / label_norms[:, None], axis=0)
+    first_widths = FIRST_SIGNAL * prior.first_widths(column_norms)
+    ceiling = MOST_SIGNAL / np.maximum(column_norms, 1e-300)
 
     def choice_at(x: np.ndarray) -> Choice:
         noise = sizes * np.maximum(FIRST_NOISE * np.exp(x[: len(data)] / 2), LEAST_NOISE)
-        widths = first_widths * np.exp(prior.features @ x[len(data) :] / 2)
+        widths = np.minimum(first_widths * np.exp(prior.features @ x[len(data) :] / 2), ceiling)
         return Choice(widths, noise, posterior(data, widths, noise))
 
     x = np.zeros(len(data) + prior.features.shape[1])
@@ -55,8 +64,9 @@ def maximise_evidence(data: Sequence[Rows], prior: Prior, steps: Iterable[object
         best = choice
         if max(gain, previous_gain / 10) < CONVERGED * best.solution.determined.sum():
             break
-        history = [*history[-2:], (x, _mackay_step(best.solution, prior.features))]
-        x = x + _accelerated(history, _metric(best.solution, prior.features))
+        features = prior.features * (best.widths < ceiling)[:, None]
+        history = [*history[-2:], (x, _mackay_step(best.solution, features))]
+        x = x + _accelerated(history, _metric(best.solution, features))
     assert best is not None
     return best
 

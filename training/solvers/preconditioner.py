@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchace import ACE
 
+from ..config import TargetConfig
 from ..data.dataset import Batch
 from .prior import Prior
 from .problems import Problem, equations
@@ -51,17 +52,17 @@ class Coordinates(nn.Module):
 
 
 def precondition(
-    model: ACE, problems: Sequence[Problem], weights: Mapping[str, float], batches: Iterable[Batch], seed: int
+    model: ACE, problems: Sequence[Problem], targets: Mapping[str, TargetConfig], batches: Iterable[Batch], seed: int
 ) -> tuple[list[Coordinates], dict[str, float]]:
     """Coordinates for each problem, and the size of each target's weighted error before the fit, from some batches."""
     random = np.random.default_rng(seed)
     sketches = {
         (k, t.name): np.zeros((SKETCH_ROWS, len(p.coefficients()))) for k, p in enumerate(problems) for t in p.targets
     }
-    squares = dict.fromkeys(weights, 0.0)
-    counts, rows = dict.fromkeys(weights, 0), [0] * len(problems)
+    squares = dict.fromkeys(targets, 0.0)
+    counts, rows = dict.fromkeys(targets, 0), [0] * len(problems)
     for batch in batches:
-        for index, name, X, y in equations(model, problems, batch):
+        for index, name, X, y in equations(model, problems, targets, batch):
             sketches[index, name] += random.normal(size=(SKETCH_ROWS, len(y))) @ X.T / np.sqrt(SKETCH_ROWS)
             squares[name] += y @ y
             counts[name] += len(y)
@@ -70,8 +71,10 @@ def precondition(
     norms = {name: np.sqrt(square) or 1.0 for name, square in squares.items()}
     coordinates = []
     for index, problem in enumerate(problems):
-        sketch = np.sum([sketches[index, t.name] * weights[t.name] / norms[t.name] for t in problem.targets], axis=0)
+        sketch = np.sum(
+            [sketches[index, t.name] * targets[t.name].weight / norms[t.name] for t in problem.targets], axis=0
+        )
         coordinates.append(
             Coordinates(problem.coefficients(), sketch, rows[index], Prior(problem, model.config.l_weight))
         )
-    return coordinates, {name: float(norms[name] / np.sqrt(max(counts[name], 1))) for name in weights}
+    return coordinates, {name: float(norms[name] / np.sqrt(max(counts[name], 1))) for name in targets}

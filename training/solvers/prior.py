@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from torchace.nn.expansion import Expansion
+
 from .problems import Problem
 
 FIRST_EXPONENT = 3.0
@@ -12,46 +14,56 @@ class Prior:
     """log width² = features @ parameters, for the columns of one problem.
 
     The features are the logarithm of the degree, and then corrections: for the order, the expansion, the sums of n
-    and of l and of their logarithms, and the elements involved.
+    and of l and of their logarithms, the elements involved, and the powers of the inputs.
     """
 
     def __init__(self, problem: Problem, l_weight: float) -> None:
-        elements = len(problem.expansions[0].elements)
-        orders = problem.expansions[0].factor_indices.shape[1]
-        blocks = []
-        for position, expansion in enumerate(problem.expansions):
-            # The padding, -1, picks the last row: a factor that adds nothing.
-            table = np.array([(f.l, f.element, f.n) for f in expansion.factors] + [(0, -1, 0)])
-            l, element, n = np.moveaxis(table[expansion.factor_indices.cpu().numpy()], 2, 0)
-            order = np.count_nonzero(n, axis=1)
-            shared = np.column_stack(
-                [
-                    np.log(np.maximum((n + l_weight * l).sum(1), 1)),
-                    np.ones(len(n)),
-                    np.full(len(n), position),
-                    *(x.sum(1) for x in (n, l, np.log(np.maximum(n, 1)), np.log1p(l))),
-                    order[:, None] == np.arange(orders + 1),
-                    (element[:, :, None] == np.arange(elements)).sum(1),
-                ]
-            )
-            for centre in np.eye(elements):
-                blocks.append((np.hstack([shared, np.tile(centre, (len(n), 1))]), order, np.full(len(n), position)))
-        self.features, self.order, self.expansion = (np.concatenate(column) for column in zip(*blocks, strict=True))
+        blocks = [_features(expansion, position, l_weight) for position, expansion in enumerate(problem.expansions)]
+        self.features, kinds = (np.concatenate(column) for column in zip(*blocks, strict=True))
+        self.groups = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
         # Reference energies and isotropic offsets are not pulled towards zero.
-        self.free = (self.order == 0) & (problem.irrep.l == 0)
+        self.free = ~kinds[:, 1:].any(1) & (problem.irrep.l == 0)
         self.features[self.free] = 0
 
     def first_widths(self, column_norms: np.ndarray) -> np.ndarray:
-        """Widths such that the functions of each order, with columns of these norms, add up to a norm of one."""
+        """Widths such that the functions of each group, with columns of these norms, add up to a norm of one."""
         widths = np.exp(-FIRST_EXPONENT * self.features[:, 0])
-        for order, expansion in set(zip(self.order, self.expansion, strict=True)):
-            group = (self.order == order) & (self.expansion == expansion)
+        for group in self.groups == np.unique(self.groups)[:, None]:
             widths[group] /= np.linalg.norm(widths[group] * column_norms[group]) or np.inf
         return widths
 
     def exponent(self, widths: np.ndarray) -> float:
-        """The power of the degree that describes the widths best, within each order."""
+        """The power of the degree that describes the widths best, within each group."""
         used = (widths > 0) & ~self.free
-        groups = (self.order + self.expansion * (self.order.max() + 1))[used]
+        groups = self.groups[used]
         design = np.column_stack([self.features[used, 0], groups[:, None] == np.unique(groups)])
         return float(np.linalg.lstsq(design, np.log(widths[used]))[0][0])
+
+
+def _features(expansion: Expansion, position: int, l_weight: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each active weight: its features, and its kind (expansion, order, which inputs it contains)."""
+    elements, inputs = np.arange(len(expansion.elements)), range(len(expansion.inputs))
+    table = np.array(
+        [
+            [
+                *(f.n > 0, f.n + l_weight * f.l + sum(expansion.inputs[k].weight for k in f.state.inputs)),
+                *(f.state.inputs.count(k) for k in inputs),
+                *(f.n, f.l, np.log(max(f.n, 1)), np.log1p(f.l), *(f.element == elements)),
+                *(f.own, f.own * len(f.state.inputs), bool(f.state.inputs), f.state.irrep.l + f.state.irrep.s),
+            ]
+            for f in expansion.factors
+        ]
+    )
+    centre, function = np.nonzero(expansion.active.cpu().numpy())
+    indices = expansion.factor_indices.cpu().numpy()[function]
+    sums = (table[indices] * (indices >= 0)[:, :, None]).sum(1)
+    order, log_degree, contains = sums[:, 0], np.log(np.maximum(sums[:, 1], 1)), sums[:, 2 : 2 + len(inputs)] > 0
+    positions = np.full(len(order), position)
+    features = [log_degree, np.ones(len(order)), positions, sums[:, 2:], centre[:, None] == elements]
+    features += [
+        order[:, None] == np.arange(indices.shape[1] + 1),
+        contains,
+        contains * log_degree[:, None],
+        contains * order[:, None],
+    ]
+    return np.column_stack(features), np.column_stack([positions, order, contains])

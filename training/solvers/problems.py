@@ -1,6 +1,6 @@
 """A linear model's fit as independent least-squares problems, one for each irrep of each property."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +13,12 @@ from torchace.irreps import SCALAR, Irrep
 from torchace.model.design import Design
 from torchace.nn.expansion import Expansion
 
+from ..config import TargetConfig
 from ..data.dataset import Batch, Dataset
 
 
 class Problem(NamedTuple):
-    """One irrep of one head. Its coefficients are the weights of `expansions`, flattened and joined."""
+    """One irrep of one head. Its coefficients are the active weights of `expansions`, joined."""
 
     head: str
     position: int  # among the irreps of the head's property
@@ -30,12 +31,15 @@ class Problem(NamedTuple):
         return f"{self.head} {self.irrep}"
 
     def coefficients(self) -> Tensor:
-        return torch.cat([expansion.weight.detach().flatten() for expansion in self.expansions])
+        return torch.cat([expansion.weight.detach()[expansion.active] for expansion in self.expansions])
 
     def split(self, coefficients: Tensor) -> list[Tensor]:
         """Into the shapes of the expansions' weights."""
-        parts = coefficients.split([expansion.weight.numel() for expansion in self.expansions])
-        return [part.view_as(expansion.weight) for part, expansion in zip(parts, self.expansions, strict=True)]
+        parts = coefficients.split([int(expansion.active.sum()) for expansion in self.expansions])
+        return [
+            torch.zeros_like(e.weight).masked_scatter(e.active, part)
+            for part, e in zip(parts, self.expansions, strict=True)
+        ]
 
     @torch.no_grad()
     def assign(self, coefficients: Tensor) -> None:
@@ -57,14 +61,18 @@ def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
     ]
 
 
-def item_weights(target: Property, graph: Graph) -> Tensor:
-    """(atoms or structures, 1): makes errors comparable between structures of different size.
+def weighted(errors: Tensor, target: Property, config: TargetConfig, graph: Graph) -> Tensor:
+    """Errors (..., atoms or structures, components), made comparable with each other.
 
     If atoms err independently, a sum over N of them errs by √N times as much, and a mean by 1/√N.
     """
-    if target.per_atom:
-        return torch.ones_like(graph.positions[:, :1])
-    return graph.sizes()[:, None] ** (0.5 if target.intensive else -0.5)
+    if not target.per_atom:
+        return errors * graph.sizes()[:, None] ** (0.5 if target.intensive else -0.5)
+    if config.transverse_weight == 1 or not target.rank:
+        return errors
+    direction = torch.nn.functional.normalize(graph.inputs[target.by], dim=1)
+    longitudinal = (errors * direction).sum(-1, keepdim=True) * direction
+    return longitudinal + config.transverse_weight * (errors - longitudinal)
 
 
 def irrep_labels(model: ACE, problem: Problem, target: Property, batch: Batch) -> Tensor:
@@ -76,21 +84,29 @@ def irrep_labels(model: ACE, problem: Problem, target: Property, batch: Batch) -
     return readout.decompose(labels - readout.offset(batch.graph))[problem.position]
 
 
+def labels_in_reach(model: ACE, target: Property, labels: Tensor, graph: Graph) -> Tensor:
+    """Which labels exist, less the responses of atoms that do not carry the input: those are zero for any weights."""
+    known = labels.isfinite()
+    for used in model.atomic_base.inputs:
+        if used.tensor.name == target.by:
+            known &= known.new_tensor(used.carriers)[model.atomic_base.species(graph.numbers), None]
+    return known
+
+
 @torch.no_grad()
 def equations(
-    model: ACE, problems: Sequence[Problem], batch: Batch
+    model: ACE, problems: Sequence[Problem], configs: Mapping[str, TargetConfig], batch: Batch
 ) -> Iterator[tuple[int, str, np.ndarray, np.ndarray]]:
     """(index of a problem, target, X, y): weighted rows, X as (columns, rows), for a change of the present weights."""
     design = Design(model, batch.graph)
     for index, problem in enumerate(problems):
         for target in problem.targets:
             labels = irrep_labels(model, problem, target, batch)
-            known = labels.isfinite().flatten()
+            known = labels_in_reach(model, target, labels, batch.graph).flatten()
             if not known.any():
                 continue
-            weights = item_weights(target, batch.graph)
-            X = design.rows(target, problem.position).mul_(weights).flatten(1)
-            y = (labels * weights).flatten() - problem.coefficients() @ X
+            X = weighted(design.rows(target, problem.position), target, configs[target.name], batch.graph).flatten(1)
+            y = weighted(labels, target, configs[target.name], batch.graph).flatten() - problem.coefficients() @ X
             X, y = (X, y) if known.all() else (X[:, known], y[known])
             yield index, target.name, X.cpu().numpy(), y.cpu().numpy()
 
@@ -109,9 +125,8 @@ def fit_offsets(model: ACE, problems: Sequence[Problem], data: Dataset) -> None:
         composition = torch.nn.functional.one_hot(model.atomic_base.species(batch.graph.numbers), size).double()
         for index, (problem, target) in enumerate(scalars):
             X = model.heads[problem.head].readout.reduce(problem.position, composition, batch.graph)[:, 0]
-            rows = torch.cat([X, irrep_labels(model, problem, target, batch)], dim=1) * item_weights(
-                target, batch.graph
-            )
+            rows = torch.cat([X, irrep_labels(model, problem, target, batch)], dim=1)
+            rows = weighted(rows, target, TargetConfig(), batch.graph)
             rows = rows[rows[:, -1].isfinite()]
             normal[index] += rows[:, :-1].T @ rows
     for (problem, _), system in zip(scalars, normal, strict=True):

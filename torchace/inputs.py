@@ -1,0 +1,77 @@
+"""What a model can depend on besides species and positions: moments, charges, and any other tensor."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .properties import Property
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+BUILT_IN_INPUTS = {
+    p.name: p
+    for p in (
+        Property("magmoms", "i", per_atom=True, axial=True, time_odd=True, unit="µB"),
+        Property("charges", per_atom=True, unit="e"),
+        Property("total_charge", unit="e"),
+    )
+}
+
+ARRAYS = {"magmoms": "initial_magmoms", "charges": "initial_charges"}
+"""Where ASE keeps the built-in inputs. Any other is in `atoms.arrays` or `atoms.info` under its own name."""
+
+
+class Input(NamedTuple):
+    """A degree of freedom with its symmetry, and the part that it plays in the basis. See `InputConfig`."""
+
+    tensor: Property
+    carriers: tuple[bool, ...]  # for each element
+    offsets: tuple[float, ...]  # for each element
+    scale: float
+    max_power: tuple[int, ...]  # for products of 0, 1, ... neighbours; the last holds for all further ones
+    max_degree: tuple[float, ...] | None  # for products of 1, 2, ... neighbours
+    weight: float
+
+
+def stored_input(atoms: "Atoms", name: str) -> object | None:
+    key = ARRAYS.get(name, name)
+    return atoms.arrays.get(key, atoms.info.get(key))
+
+
+def read_input(atoms: "Atoms", tensor: Property) -> np.ndarray:
+    """(atoms or 1, 3, ..., 3). One value in `atoms.info` may stand for that of every atom."""
+    key, stored = ARRAYS.get(tensor.name, tensor.name), stored_input(atoms, tensor.name)
+    if stored is None:
+        setters = {"magmoms": "atoms.set_initial_magnetic_moments", "charges": "atoms.set_initial_charges"}
+        place = setters.get(tensor.name, f"atoms.{'arrays' if tensor.per_atom else 'info'}['{key}']")
+        raise ValueError(f"the model depends on {tensor.name}, but the structure has no '{key}'; set them with {place}")
+    try:
+        values = np.asarray(stored, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"'{key}' is {str(stored)[:40]!r}, which is not made of numbers") from None
+    if not np.isfinite(values).all():
+        raise ValueError(f"'{key}' is not finite (NaN or inf)")
+
+    items = len(atoms) if tensor.per_atom else 1
+    if key not in atoms.arrays and values.size == 3**tensor.rank:
+        values = np.tile(values.ravel(), (items, 1))
+    values = as_spin_form(key, values, items, tensor)
+    if values.size != items * 3**tensor.rank:
+        each = f"each of {items} atoms" if tensor.per_atom else "the structure"
+        raise ValueError(f"'{key}' has the shape {values.shape}; expected {3**tensor.rank} numbers for {each}")
+    return values.reshape(items, *tensor.shape)
+
+
+def as_spin_form(key: str, values: np.ndarray, items: int, tensor: Property) -> np.ndarray:
+    """Moments come as signed numbers, which lie along z, or as vectors. Give them the form that `tensor` has."""
+    if tensor.reduced == "norm" and values.size in (items, 3 * items):
+        return np.linalg.norm(values.reshape(items, -1), axis=1)
+    if tensor.reduced == "z" and values.size == 3 * items:
+        vectors = values.reshape(items, 3)
+        if (np.abs(vectors[:, :2]) > 1e-6).any():
+            raise ValueError(f"the model is collinear, but '{key}' has components along x or y; give signed numbers")
+        return vectors[:, 2]
+    if tensor.time_odd and tensor.rank == 1 and values.size == items:
+        return np.outer(values, [0.0, 0.0, 1.0])
+    return values

@@ -1,0 +1,80 @@
+"""dA/dx: how the atomic base changes with the positions, the strain or a per-atom input, by forward-mode autograd."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ..graph import Graph
+from ..kernels.chain import BaseGradient
+from ..nn import OneParticleBasis
+
+
+class Tangents(NamedTuple):
+    """The change of every one-particle function, for a change of each component of each bond vector or each input.
+
+    dφ = dR Y + R dY is the sum over the last axis of R times Y.
+    """
+
+    R: Tensor  # (functions, components, edges, 2)
+    Y: Tensor  # (functions, components, edges, 2)
+    A0: Tensor  # (atoms, components, functions)
+
+
+def base_gradient(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) -> BaseGradient:
+    atoms, (centre, neighbour) = len(species), graph.edge_index
+    everyone, tangents = torch.arange(atoms, device=centre.device), _tangents(base, graph, species, by)
+    width = tangents.R.shape[1]
+
+    def pooled(R: Tensor, group: Tensor, groups: int) -> Tensor:
+        """(groups, components, components of A), summed over each group of edges, and zero for the centre's A0."""
+        slot = width * group[:, None] + torch.arange(width, device=group.device)[:, None, None]
+        slot, element = (index.expand(R.shape[1:]).flatten() for index in (slot, species[neighbour, None]))
+        values = base.pool(R.flatten(1), tangents.Y.flatten(1), slot, width * groups, element).unflatten(
+            0, (groups, width)
+        )
+        return torch.nn.functional.pad(values, (0, len(base.own_rows))) if len(base.own_rows) else values
+
+    if by == "strain":
+        virials = torch.stack([pooled(tangents.R * r[:, None], centre, atoms) for r in graph.vectors().T], dim=2)
+        return _columns((virials + virials.transpose(1, 2)).flatten(1, 2) / 2, everyone, graph.batch, len(graph.cell))
+
+    # A_i depends on each distinct neighbour, with all its periodic images together, and on atom i itself.
+    pairs, index = torch.cat([centre * atoms + neighbour, everyone * (atoms + 1)]).unique(return_inverse=True)
+    pair_of_edge, pair_of_atom = index.split([len(centre), atoms])
+    values = pooled(tangents.R, pair_of_edge, len(pairs))
+    if by == "positions":  # Moving an atom together with all its neighbours leaves A unchanged.
+        values[pair_of_atom] -= values.new_zeros(atoms, *values.shape[1:]).index_add_(0, pairs // atoms, values)
+    else:
+        values[pair_of_atom, :, len(base.columns) :] = tangents.A0
+    return _columns(values, pairs // atoms, pairs % atoms, atoms)
+
+
+def _tangents(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) -> Tangents:
+    vectors, found = graph.vectors(), []
+    variable = graph.inputs.get(by, vectors)
+    for direction in torch.eye(variable.shape[1:].numel(), dtype=vectors.dtype, device=vectors.device):
+        with forward_ad.dual_level():
+            dual = forward_ad.make_dual(variable, direction.view(variable.shape[1:]).expand_as(variable).contiguous())
+            changed = (
+                (vectors, graph._replace(inputs={**graph.inputs, by: dual})) if by in graph.inputs else (dual, graph)
+            )
+            nothing = vectors.new_zeros(0, len(species))
+            (R, dR), (Y, dY), (_, dA0) = (
+                _unpacked(nothing if f is None else f) for f in base.functions(*changed, species)
+            )
+        found.append((torch.stack([dR, R], dim=2), torch.stack([Y, dY], dim=2), dA0.T))
+    return Tangents._make(torch.stack(parts, dim=1) for parts in zip(*found, strict=True))
+
+
+def _unpacked(dual: Tensor) -> tuple[Tensor, Tensor]:
+    value, tangent = forward_ad.unpack_dual(dual)
+    return value, torch.zeros_like(value) if tangent is None else tangent
+
+
+def _columns(values: Tensor, atom: Tensor, item: Tensor, items: int) -> BaseGradient:
+    """From (pairs, width, components of A): how the base of `atom` changes with the coordinates of `item`."""
+    width = values.shape[1]
+    coordinate = item[:, None] * width + torch.arange(width, device=item.device)
+    return BaseGradient(values.flatten(0, 1), atom.repeat_interleave(width), coordinate.flatten(), items * width)

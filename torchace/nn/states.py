@@ -1,0 +1,86 @@
+"""Moments, charges and other inputs as factors of the one-particle functions."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..basis.cartesian import CartesianBasis
+from ..basis.states import StateTables, Terms
+from ..graph import Graph
+from ..inputs import Input
+from .module import Module
+from .polynomial import Polynomial
+
+
+class FixedPolynomial(Module):
+    output: Tensor
+    monomials: Tensor
+    value: Tensor
+
+    def __init__(self, terms: Terms) -> None:
+        super().__init__()
+        self.register_tables(**terms._asdict())
+        self.variables = int(terms.monomials.max()) + 1
+        self.polynomial = Polynomial(terms.output, terms.monomials, self.variables, int(terms.output.max()) + 1)
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.output, self.monomials, self.value)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(variables, items) -> (outputs, items)."""
+        return self.polynomial(self.value[None], x[: self.variables], torch.zeros_like(x[0], dtype=torch.long))
+
+
+class InputIrreps(Module):
+    """(value - offset) / scale in its irreps, and zero for an element that does not carry it."""
+
+    matrix: Tensor
+    offsets: Tensor
+    factors: Tensor
+
+    def __init__(self, used: Input, basis: CartesianBasis) -> None:
+        super().__init__()
+        self.tensor, self.irreps = used.tensor, basis.irreps
+        offsets, carriers = (torch.tensor(values, dtype=torch.float64) for values in (used.offsets, used.carriers))
+        self.register_tables(matrix=basis.matrix, offsets=offsets, factors=carriers / used.scale)
+
+    def forward(self, graph: Graph, species: Tensor) -> Tensor:
+        """(components, atoms)."""
+        if self.tensor.name == "total_charge":  # Per atom, so that a supercell has the same state as its cell.
+            values = graph.total_charge / graph.sizes()
+        elif self.tensor.name in graph.inputs:
+            values = graph.inputs[self.tensor.name]
+        else:
+            raise ValueError(f"the model depends on {self.tensor.name}, which the graph lacks; use model.graph(atoms)")
+        if not self.tensor.per_atom:
+            values = values.index_select(0, graph.batch)
+        components = self.matrix @ values.reshape(species.shape[0], self.matrix.shape[1]).T
+        return (components - self.offsets.index_select(0, species)) * self.factors.index_select(0, species)
+
+
+class States(Module):
+    """S, the equivariant polynomials in each atom's inputs. Being polynomials, they are smooth where a moment is zero."""
+
+    def __init__(self, inputs: Sequence[Input], tables: StateTables) -> None:
+        super().__init__()
+        self.inputs = tuple(inputs)
+        self.readers: list[InputIrreps] = torch.nn.ModuleList(  # type: ignore[assignment]
+            InputIrreps(used, basis) for used, basis in zip(inputs, tables.cartesian, strict=True)
+        )
+        self.functions, self.angular = FixedPolynomial(tables.states), FixedPolynomial(tables.angular)
+
+    @property
+    def tables(self) -> StateTables:
+        cartesian = [CartesianBasis(reader.irreps, reader.matrix) for reader in self.readers]
+        return StateTables(cartesian, self.functions.terms, self.angular.terms)
+
+    def forward(self, graph: Graph, species: Tensor) -> Tensor:
+        """(components of all states, atoms)."""
+        one = torch.ones_like(graph.positions.T[:1])
+        return self.functions(torch.cat([one, *(reader(graph, species) for reader in self.readers)]))
+
+    def couple(self, Y: Tensor, S: Tensor, neighbour: Tensor) -> Tensor:
+        """[Y_l ⊗ the neighbour's state], as (components, edges)."""
+        return self.angular(torch.cat([Y, S.gather(1, neighbour.expand(S.shape[0], -1))]))
