@@ -24,9 +24,9 @@ TEMPERATURES = (100, 300, 500, 700, 850, 1000, 1150, 1300, 1600)  # K
 
 
 def exchange(r: np.ndarray) -> np.ndarray:
-    """J(r) in eV: 18 meV in the first shell and 10 meV in the second."""
+    """J(r) in eV: 25 meV in the first shell and 14 meV in the second."""
     x = (r / 1.84) ** 2
-    return 0.026 * 4 * x * (1 - 0.22 * x) * np.exp(-x)
+    return 0.036 * 4 * x * (1 - 0.22 * x) * np.exp(-x)
 
 
 def crystal(repeat: int) -> Atoms:
@@ -63,7 +63,7 @@ def magnetisation(atoms: Atoms, temperature: float, steps: int) -> float:
     return float(np.mean(samples[steps // 3 :]))
 
 
-def main(folder: Path, steps: int = 600) -> None:
+def main(folder: Path, steps: int = 450) -> None:
     model, atoms = fit(folder), crystal(4)
     for neighbour in (1, 2):
         r, J = atoms.get_distance(0, neighbour), pair_coupling(atoms, model, 0, neighbour).exchange

@@ -61,7 +61,7 @@ class InputIrreps(Module):
 
 
 class States(Module):
-    """S, the equivariant polynomials in each atom's inputs. Being polynomials, they are smooth where a moment is zero."""
+    """S, the equivariant polynomials in each atom's inputs. As polynomials they are smooth where a moment is zero."""
 
     def __init__(self, inputs: Sequence[Input], tables: StateTables) -> None:
         super().__init__()

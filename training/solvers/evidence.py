@@ -15,7 +15,7 @@ FIRST_SIGNAL = 100.0
 LEAST_NOISE = 1e-10
 """All three are relative to the size of the labels. Basis functions cancel heavily, so the prior starts wide."""
 
-MOST_SIGNAL = 1e4
+MOST_SIGNAL = 1e3
 """No one function may be expected to contribute more than this many times the labels.
 
 On noise-free data the evidence would go on to widths at which it fits the rounding errors of the design matrix.
