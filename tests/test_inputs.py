@@ -189,7 +189,7 @@ def test_signed_moments_lie_along_z():
 def test_the_calculator_notices_a_change_of_any_input(kind):
     model = model_of(kind)
     calculator, atoms = ACECalculator(model), dressed(model, molecule())
-    for place, key in [(place, key) for place in (atoms.arrays, atoms.info) for key in place if key != "numbers"]:
+    for place, key in [(where, name) for where in (atoms.arrays, atoms.info) for name in where if name != "numbers"]:
         calculator.get_forces(atoms)
         place[key] *= 2 if key == "total_charge" else 1.1
         assert_same(calculator.get_forces(atoms), model.predict(atoms)["forces"], key)

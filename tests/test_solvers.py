@@ -59,6 +59,13 @@ def test_it_solves_what_normal_equations_cannot():
     assert_same(u, np.ones(13), tolerance=1e-5)
 
 
+def test_the_dual_form_reproduces_smooth_data_to_their_noise():
+    x = np.linspace(-1, 1, 60)
+    X, widths = np.polynomial.chebyshev.chebvander(x, 99), 0.5 ** np.arange(100)
+    u = posterior([rows_of(X, np.exp(x))], widths, np.array([1e-12])).u
+    assert_same(X @ (widths * u), np.exp(x), tolerance=1e-11)
+
+
 def test_memory_does_not_grow_with_the_rows():
     random = np.random.default_rng(0)
     rows = rows_of(random.normal(size=(20 * PENDING_ROWS, 10)), random.normal(size=20 * PENDING_ROWS), chunk=100)

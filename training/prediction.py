@@ -32,8 +32,8 @@ def predict(
 ) -> list[Atoms]:
     """Copies of the structures with every property of the model attached, also written to `out` as extended XYZ.
 
-    Energies, forces, stress, dipole, charges and moments are the results of each copy's calculator. Other properties are in
-    `info`, or in `arrays` as (atoms, 3^rank). A label that has a prediction's name is kept as `reference_<name>`.
+    Energies, forces, stress, dipole, charges and moments are the results of each copy's calculator. Other properties
+    are in `info`, or in `arrays` as (atoms, 3^rank). A label with a prediction's name is kept as `reference_<name>`.
     """
     if out is not None:
         _require_extxyz(Path(out))

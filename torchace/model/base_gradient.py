@@ -57,13 +57,12 @@ def _tangents(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) ->
     for direction in torch.eye(variable.shape[1:].numel(), dtype=vectors.dtype, device=vectors.device):
         with forward_ad.dual_level():
             dual = forward_ad.make_dual(variable, direction.view(variable.shape[1:]).expand_as(variable).contiguous())
-            changed = (
-                (vectors, graph._replace(inputs={**graph.inputs, by: dual})) if by in graph.inputs else (dual, graph)
-            )
+            if by in graph.inputs:
+                duals = base.functions(vectors, graph._replace(inputs={**graph.inputs, by: dual}), species)
+            else:
+                duals = base.functions(dual, graph, species)
             nothing = vectors.new_zeros(0, len(species))
-            (R, dR), (Y, dY), (_, dA0) = (
-                _unpacked(nothing if f is None else f) for f in base.functions(*changed, species)
-            )
+            (R, dR), (Y, dY), (_, dA0) = (_unpacked(nothing if f is None else f) for f in duals)
         found.append((torch.stack([dR, R], dim=2), torch.stack([Y, dY], dim=2), dA0.T))
     return Tangents._make(torch.stack(parts, dim=1) for parts in zip(*found, strict=True))
 

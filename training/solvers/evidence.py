@@ -18,8 +18,8 @@ LEAST_NOISE = 1e-10
 MOST_SIGNAL = 1e3
 """No one function may be expected to contribute more than this many times the labels.
 
-On noise-free data the evidence would go on to widths at which it fits the rounding errors of the design matrix.
-Cancellation between large terms also costs the fitted model digits of its symmetry.
+On noise-free data the evidence would go further, and the cancellation between large terms would cost the fitted
+model digits of its symmetry.
 """
 
 CONVERGED = 0.005

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dtpmqrt, dtpqrt, dtrtri
 
-from .rows import Rows, absorb
+from .rows import BLOCK, Rows, absorb
 
 
 class Posterior(NamedTuple):
@@ -53,18 +53,20 @@ def _by_columns(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
 
 
 def _by_rows(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
-    """The dual form: RᵀR = Z Zᵀ + 1 is the covariance of z."""
+    """The dual form: RᵀR = Z Zᵀ + 1 is the covariance of z, from the QR factors of [1; Zᵀ]."""
     augmented = np.vstack([rows.matrix() * scale for rows, scale in zip(data, scales, strict=True)])
     Z, z = augmented[:, :-1], augmented[:, -1]
-    R = absorb(np.eye(len(z), order="F"), np.array(Z.T, order="F"))
+    R, *Q, _ = dtpqrt(0, min(BLOCK, len(z)), np.eye(len(z), order="F"), Z.T, overwrite_a=True)
     whitened = solve_triangular(R, augmented, trans="T", overwrite_b=True, check_finite=False)
     V, v = whitened[:, :-1], whitened[:, -1]
-    determined, residual = _squares(V, axis=0), solve_triangular(R, v, check_finite=False)
+    # Vᵀv is u as well, but its rounding errors would come back in Z u with the square of the condition number.
+    residual, u = (part[:, 0] for part in dtpmqrt(0, *Q, v[:, None], np.zeros((Z.shape[1], 1)))[:2])
+    determined = _squares(V, axis=0)
     log_determinant = np.log(np.abs(R.diagonal())).sum()
 
     target = np.repeat(np.arange(len(data)), [rows.count for rows in data])
     freedom = np.bincount(target, _squares(dtrtri(R, overwrite_c=True)[0], axis=1))
-    return Posterior(v @ V, determined, np.bincount(target, residual**2), freedom, log_determinant)
+    return Posterior(u, determined, np.bincount(target, residual**2), freedom, log_determinant)
 
 
 def _squares(matrix: np.ndarray, axis: int) -> np.ndarray:

@@ -48,7 +48,7 @@ def _features(expansion: Expansion, position: int, l_weight: float) -> tuple[np.
             [
                 *(f.n > 0, f.n + l_weight * f.l + sum(expansion.inputs[k].weight for k in f.state.inputs)),
                 *(f.state.inputs.count(k) for k in inputs),
-                *(f.n, f.l, np.log(max(f.n, 1)), np.log1p(f.l), *(f.element == elements)),
+                *(f.n, f.l, np.log(max(f.n, 1)), np.log1p(f.l), *np.equal(f.element, elements)),
                 *(f.own, f.own * len(f.state.inputs), bool(f.state.inputs), f.state.irrep.l + f.state.irrep.s),
             ]
             for f in expansion.factors

@@ -3,6 +3,9 @@
 import numpy as np
 from scipy.linalg.lapack import dtpqrt
 
+BLOCK = 64
+"""LAPACK's block size."""
+
 PENDING_ROWS = 1024
 """Rows are folded into the triangle in blocks of this many, for which LAPACK runs near its peak."""
 
@@ -11,7 +14,7 @@ def absorb(R: np.ndarray, rows: np.ndarray, triangular: bool = False) -> np.ndar
     """The triangular factor of the QR decomposition of [R; rows]. Both arguments are overwritten."""
     if not rows.size:
         return R
-    return dtpqrt(len(rows) * triangular, min(64, len(R)), R, rows, overwrite_a=True, overwrite_b=True)[0]
+    return dtpqrt(len(rows) * triangular, min(BLOCK, len(R)), R, rows, overwrite_a=True, overwrite_b=True)[0]
 
 
 class Rows:
