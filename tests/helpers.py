@@ -41,7 +41,13 @@ KINDS = {
         ("energy", "dipole", "magmoms", TENSORS[4], Property("magnetoelectric", "ij", axial=True, time_odd=True)),
     ),
     "noncollinear": (
-        ModelConfig(("H", "O"), 3.5, r0=2.0, max_degree=(6, 7, 6), inputs={"magmoms": InputConfig(elements=("H",))}),
+        ModelConfig(
+            ("H", "O"),
+            3.5,
+            r0=2.0,
+            max_degree=(6, 7, 6),
+            inputs={"magmoms": InputConfig(elements=("H",), offsets={"H": 0.9})},
+        ),
         ("energy", "dipole", "polarizability", "magmoms"),
     ),
     "collinear, charges": (

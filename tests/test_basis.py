@@ -92,7 +92,7 @@ def test_the_weights_multiply_the_basis():
 
 def test_functions_have_readable_labels():
     expansion = SymmetricContraction(base_of(["O"], 1, 1), "0e", (1, 4)).expansions[0]
-    assert [expansion.describe(k) for k in (0, 3)] == [
+    assert [expansion.labels()[k] for k in (0, 3)] == [
         "1 -> 0e, coupling 0",
         "A(O, n=1, l=1) A(O, n=1, l=1) -> 0e, coupling 0",
     ]
@@ -100,7 +100,7 @@ def test_functions_have_readable_labels():
 
 def test_a_huge_basis_is_counted_and_refused_without_being_built():
     config = ModelConfig(("H", "C", "N", "O", "F", "S", "Cl"), 5.0, max_degree=(20, 20, 20, 20, 20))
-    with pytest.raises(ValueError, match=r"gives 'energy' [\d,]{11,} 0e functions per element"):
+    with pytest.raises(ValueError, match=r"gives [\d,]{11,} 0e functions per element"):
         ACE(config, ["energy"])
 
 

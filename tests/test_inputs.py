@@ -219,7 +219,7 @@ def test_missing_or_bad_inputs_are_named(kind, arrays, message):
         ({}, "torques", "set model.magnetism"),
         ({}, "electronegativities", "set model.inputs"),
         ({}, Property("toroidal", "i", time_odd=True), "would be zero"),
-        ({"inputs": {"magmoms": InputConfig(offsets={"H": 1.0})}}, "energy", "would break the symmetry"),
+        ({"inputs": {"field": InputConfig("i", offsets={"H": 1.0})}}, "energy", "would break the symmetry"),
         ({"inputs": {"charges": InputConfig(elements=("Fe",))}}, "energy", "expected some of"),
     ],
 )

@@ -4,14 +4,28 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-__all__ = ["ACE", "ACECalculator", "Graph", "InputConfig", "ModelConfig", "Property", "export", "load", "save"]
+__all__ = [
+    "ACE",
+    "ACECalculator",
+    "Graph",
+    "InputConfig",
+    "ModelConfig",
+    "Property",
+    "convert",
+    "descriptors",
+    "export",
+    "load",
+    "save",
+]
 
 if TYPE_CHECKING:
     from .graph import Graph
     from .io.exporting import export
     from .io.model_file import load, save
+    from .io.potentials import convert
     from .model.ace import ACE
     from .model.config import InputConfig, ModelConfig
+    from .model.descriptors import descriptors
     from .properties import Property
     from .simulate.calculator import ACECalculator
 
@@ -23,6 +37,8 @@ _HOMES = {
     "InputConfig": ".model.config",
     "ModelConfig": ".model.config",
     "Property": ".properties",
+    "convert": ".io.potentials",
+    "descriptors": ".model.descriptors",
     "export": ".io.exporting",
     "load": ".io.model_file",
     "save": ".io.model_file",

@@ -3,28 +3,30 @@
 import os
 from bisect import bisect_right
 from dataclasses import replace
-from itertools import combinations_with_replacement, compress
+from itertools import combinations_with_replacement
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 
-from torchace import ACE, ModelConfig, Property
+from torchace import ModelConfig, Property
 from torchace.model.ace import expanded_properties
 from torchace.model.build import basis_sizes
 from torchace.properties import BUILT_IN
 
-from .config import TrainConfig
+from .config import BasisConfig, TrainConfig
 from .data.dataset import Dataset
 from .data.frames import keys_found
 from .data.geometry import radius_holding, shortest_distances
 
 GEOMETRY_ATOMS = 20_000
-"""Distances are surveyed in frames with about this many atoms in all."""
+"""Neighbours are counted in frames with about this many atoms in all."""
 
 MOLECULAR_CUTOFF = 5.0
 CUTOFF_RANGE = (4.5, 6.0)
 NEIGHBOURS = {True: 55, False: 110}
 """Within the cutoff of a periodic system, with and without derivatives among the targets, which cost per neighbour."""
+
+CORE_FRACTION = 0.8
 
 DEGREE_PROFILE = (1.2, 1.15, 1.0, 0.85, 0.7, 0.6)
 """The limits for orders 1, 2, ... relative to each other. High orders cost the most and add the least."""
@@ -51,8 +53,13 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
         count = NEIGHBOURS[any(target.property.derivative for target in data.targets)]
         radius = radius_holding(periodic, count, CUTOFF_RANGE[1]) if periodic else MOLECULAR_CUTOFF
         model = replace(model, cutoff=round(max(radius, CUTOFF_RANGE[0]), 1))
+    shortest = shortest_distances(example.frame for example in data.examples)
+    if model.cutoff is not None and model.cutoff <= min(shortest.values(), default=0):
+        raise ValueError(
+            f"no atom has a neighbour within the cutoff of {model.cutoff:g} Å; the closest is at {min(shortest.values()):.2f} Å"
+        )
     if model.radial == "chebyshev" and not isinstance(model.r0, float | int):
-        shortest, stated = shortest_distances(frames), model.r0 or {}
+        stated = model.r0 or {}
         pairs = [(a, b) for a, b in combinations_with_replacement(present, 2) if f"{b}-{a}" not in stated]
         model = replace(model, r0={f"{a}-{b}": _r0(a, b, shortest) for a, b in pairs} | stated)
 
@@ -61,6 +68,13 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
     possible = {*names, *keys_found(frames), *BUILT_IN} - {name for name, p in BUILT_IN.items() if p.derivative}
     if unknown := model.property_degrees.keys() - possible:
         raise ValueError(f"model.property_degrees has {sorted(unknown)}, but the expansions are {names}")
+    if model.core is None:
+        model = replace(model, core="zbl" if "energy" in names else "none")
+    if model.core == "zbl":
+        model = replace(model, core_radii=_core_radii(model, shortest))
+
+    if config.basis != BasisConfig() and (model.max_degree or set(names) <= model.property_degrees.keys()):
+        raise ValueError("basis.size and basis.order choose the degree limits, but the model's config states them all")
     if model.max_degree is None:
         order = config.basis.order or _order(data, len(present))
         degrees = {
@@ -76,6 +90,26 @@ def _r0(a: str, b: str, shortest: dict[str, float]) -> float:
     """Twice a distance between the pair's own shortest and the shortest of all, as their geometric mean."""
     own = shortest.get(f"{a}-{b}", covalent_radii[atomic_numbers[a]] + covalent_radii[atomic_numbers[b]])
     return round(2 * float(np.sqrt(own * min(shortest.values(), default=own))), 2)
+
+
+def _core_radii(model: ModelConfig, shortest: dict[str, float]) -> dict[str, float]:
+    """Well inside every distance of the training data, so that the core takes no part in the fit."""
+    elements, radii = sorted(model.elements or (), key=atomic_numbers.__getitem__), {}
+    for a, b in combinations_with_replacement(elements, 2):
+        bond = covalent_radii[atomic_numbers[a]] + covalent_radii[atomic_numbers[b]]
+        cutoff = model.pair_cutoffs.get(f"{a}-{b}", model.pair_cutoffs.get(f"{b}-{a}", model.cutoff)) or np.inf
+        closest = shortest.get(f"{a}-{b}", np.inf)
+        # The shortest distance of a rare pair says little, so no core reaches much beyond the length of a bond.
+        chosen = round(
+            float(min(CORE_FRACTION * min(closest, cutoff), bond + 0.5 if closest < np.inf else 0.7 * bond)), 2
+        )
+        radii[f"{a}-{b}"] = model.core_radii.get(f"{a}-{b}", model.core_radii.get(f"{b}-{a}", chosen))
+        if radii[f"{a}-{b}"] > closest:
+            raise ValueError(
+                f"model.core_radii of {a}-{b} is beyond the shortest distance in the training data, {closest:.3f} Å"
+            )
+    model.pair_matrix("core_radii", model.core_radii, 0.0)
+    return radii
 
 
 def _order(data: Dataset, elements: int) -> int:
@@ -122,26 +156,3 @@ def require_memory(config: TrainConfig, data: Dataset) -> None:
             f"the direct solver needs about {needed / 1e9:,.0f} GB for {size:,} weights, and this machine has "
             f"{available / 1e9:.0f} GB; lower model.max_degree or basis.size, or use --solver adam"
         )
-
-
-def describe_model(model: ACE) -> dict[str, str]:
-    config = model.config
-    radial = config.radial
-    facts = {
-        "elements": ", ".join(model.elements),
-        "cutoff": f"{config.cutoff:g} Å" + "".join(f", {pair} {r:g} Å" for pair, r in config.pair_cutoffs.items()),
-        "radial": f"{model.atomic_base.radial.size} {radial.capitalize()} functions",
-    }
-    if radial == "chebyshev" and config.r0 is not None:
-        lengths = config.r0 if isinstance(config.r0, dict) else {"all": config.r0}
-        facts["radial"] += ", r0 in Å: " + ", ".join(f"{pair} {r0:g}" for pair, r0 in lengths.items())
-    for used in model.atomic_base.inputs:
-        name = used.tensor.name
-        kind = config.magnetism or "noncollinear" if name == "magmoms" else used.tensor.indices or "scalar"
-        where = f"on {', '.join(compress(model.elements, used.carriers))}" if used.tensor.per_atom else "per structure"
-        facts[f"input {name}"] = f"{kind}, {where}; scale {used.scale:g}; powers up to {list(used.max_power)}"
-    for name, head in model.heads.items():
-        limits = ", ".join(f"{limit:g}" for limit in config.degrees(name))
-        sizes = ", ".join(f"{e.active.sum()} × {e.irrep}" for e in head.contraction.expansions)
-        facts[f"{name} basis"] = f"degree n + {config.l_weight:g} l up to [{limits}]; weights: {sizes}"
-    return facts

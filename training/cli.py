@@ -14,6 +14,9 @@ from .config import TrainConfig
 from .console import Console
 from .parsing import command_line_options, config_parser, configured, read_config
 
+FORMATS = {".ts": "torchscript", ".pt2": "pt2", ".yace": "yace"}
+DATA_SUFFIXES = (".xyz", ".extxyz", ".traj", ".db", ".yaml", ".ckpt")
+
 
 def _train(_: argparse.Namespace, rest: Sequence[str]) -> None:
     if {"-h", "--help"} & set(rest):
@@ -33,12 +36,12 @@ def _evaluate(arguments: argparse.Namespace, rest: Sequence[str]) -> None:
     extra, options = command_line_options(rest)
     if extra or options.keys() - {"properties"}:
         raise ValueError(f"unrecognized arguments: {' '.join(rest)}")
-    properties = configured(TrainConfig(), options).properties
+    configured(TrainConfig(), options)
 
     from .evaluation import ERROR_COLUMNS, error_rows, evaluate
 
     console = Console(quiet=arguments.json)
-    metrics = evaluate(arguments.model, arguments.files, properties, console=console)
+    metrics = evaluate(arguments.model, arguments.files, options.get("properties"), console=console)
     console.table(ERROR_COLUMNS[1:], [row[1:] for row in error_rows({"": metrics})])
     if arguments.json:
         print(json.dumps(metrics, indent=1))
@@ -56,8 +59,31 @@ def _export(arguments: argparse.Namespace, _: Sequence[str]) -> None:
     from torchace import export, load
 
     _protect_inputs(arguments.out, arguments.model)
-    kind: Any = arguments.format or ("pt2" if arguments.out.suffix == ".pt2" else "torchscript")
-    export(load(arguments.model), arguments.out, kind, batched=arguments.batched)
+    suggested = FORMATS.get(arguments.out.suffix)
+    kind: Any = arguments.format or suggested or "torchscript"
+    if suggested not in (None, kind) or (arguments.out.suffix in DATA_SUFFIXES):
+        raise ValueError(f"{arguments.out} is no name for a {kind} file")
+    model = load(arguments.model)
+    error = export(model, arguments.out, kind, batched=arguments.batched)
+    print(f"Wrote {arguments.out}")
+    if kind == "yace":
+        print(f"The radial functions are projected with a relative error of {error:.1e}" if error else "It is exact")
+        if others := [name for name in model.heads if name != "energy"]:
+            print(f"The format holds only the energy, so it leaves out: {', '.join(others)}")
+
+
+def _convert(arguments: argparse.Namespace, _: Sequence[str]) -> None:
+    from torchace import convert, save
+
+    from .description import describe_model
+
+    _protect_inputs(arguments.out, arguments.potential)
+    model = convert(arguments.potential, arguments.elements, parameters=arguments.parameters)
+    save(model, arguments.out)
+    Console().facts(describe_model(model))
+    script = arguments.potential.with_suffix(".snap")
+    if script.is_file() and b"zbl" in script.read_bytes():
+        print(f"{script.name} overlays a ZBL potential in LAMMPS, which is not part of the converted model")
     print(f"Wrote {arguments.out}")
 
 
@@ -69,7 +95,7 @@ def _inspect(arguments: argparse.Namespace, _: Sequence[str]) -> None:
 
 def _protect_inputs(out: Path, model: Path) -> None:
     if out.resolve() == model.resolve():
-        raise ValueError(f"--out {out} would overwrite the model itself")
+        raise ValueError(f"--out {out} would overwrite the model that is being read")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -96,10 +122,17 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
     predict.add_argument("--out", type=Path, required=True, metavar="FILE", help="an extended XYZ file to write")
     export.add_argument(
-        "--format", choices=("torchscript", "pt2"), help="by default pt2 for a .pt2 file, else the other"
+        "--format", choices=list(FORMATS.values()), help="by default it follows from the name of the file"
     )
     export.add_argument("--out", type=Path, required=True, metavar="FILE", help="the file to write")
     export.add_argument("--batched", action="store_true", help="make a pt2 program take several structures at once")
+
+    convert = commands.add_parser("convert", help="turn a PACE, SNAP or MTP potential into a model")
+    convert.set_defaults(run=_convert)
+    convert.add_argument("potential", type=Path, metavar="POTENTIAL", help="a .yace, .ace, .snapcoeff or .mtp file")
+    convert.add_argument("--elements", nargs="+", help="the symbols of its species, in order; an MTP needs them")
+    convert.add_argument("--parameters", type=Path, metavar="FILE", help="SNAP's .snapparam, if it has another name")
+    convert.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
 
     inspect = commands.add_parser("inspect", help="describe a data file or a model")
     inspect.set_defaults(run=_inspect)

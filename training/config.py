@@ -107,7 +107,8 @@ class TrainConfig:
         targets: What to fit: built-in properties or any other keys. By default, every built-in that has labels.
         out: The folder for the model and its report. With null, nothing is written.
         overwrite: Replace an earlier run in that folder.
-        solver: How the weights are found.
+        solver: How the weights are found. By default direct, or lbfgs for a nonlinear embedding.
+        initial: A saved or converted model to fine-tune. Its basis is kept, so the options of the model do not apply.
         properties: Options for single targets, such as --properties.dipole.unit Debye. They are key, unit, order,
             weight, transverse_weight, like, indices, per_atom, axial, time_odd and intensive.
         accelerator: The device, by its name in Lightning.
@@ -121,7 +122,8 @@ class TrainConfig:
     targets: tuple[str, ...] = ()
     out: str | None = "run"
     overwrite: bool = False
-    solver: Literal["direct", "adam", "lbfgs"] = "direct"
+    solver: Literal["direct", "adam", "lbfgs"] | None = None
+    initial: str | None = None
     properties: dict[str, TargetConfig] = field(default_factory=dict)
     accelerator: str = "cpu"
     seed: int = 0

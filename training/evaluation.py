@@ -92,7 +92,7 @@ def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list
 def evaluate(
     model: ACE | str | os.PathLike[str],
     structures: Source,
-    properties: Mapping[str, TargetConfig] | None = None,
+    properties: Mapping[str, TargetConfig | Mapping[str, Any]] | None = None,
     *,
     console: Console = SILENT,
 ) -> Metrics:
@@ -111,8 +111,14 @@ def evaluate(
 
     targets = []
     for name, target in model.properties.items():
-        trained = TargetConfig(**model.metadata.get("labels", {}).get(name, {}))
-        config = stated.get(name, trained)
+        trained, changes = model.metadata.get("labels", {}).get(name, {}), stated.get(name, {})
+        changes = {
+            k: v for k, v in (changes if isinstance(changes, Mapping) else vars(changes)).items() if v is not None
+        }
+        # The unit and the order of training belong to its key, and hold only where that key is read.
+        key = trained.get("key")
+        same_key = changes.get("key", key) == key and (not changes or key in keys_found(frames))
+        config = TargetConfig(**(trained if same_key else {}) | changes)
         key = find_key(name, config, keys_found(frames)) if name in stated else config.key or name
         targets.append(Target(target, key, config))
     data = Dataset.from_frames(frames, labelled_targets(targets, frames), model.inputs.values())

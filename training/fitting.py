@@ -22,6 +22,8 @@ from torchace import ACE
 from .config import TrainConfig
 from .console import Console
 from .data.dataset import Dataset
+from .solvers.anchor import anchor_rows
+from .solvers.densities import seed_densities
 from .solvers.descent import LBFGS, Adam
 from .solvers.direct import DirectSolver
 from .solvers.problems import fit_offsets, problems_of
@@ -31,19 +33,23 @@ def fit(model: ACE, train: Dataset, valid: Dataset | None, config: TrainConfig, 
     """Fit the model's weights in place. Returns what the solver chose, in words."""
     problems = problems_of(model, [target.property for target in train.targets])
     targets = {target.property.name: target.config for target in train.targets}
+    fresh, choices = config.initial is None, {}
+    nonlinear = fresh and model.tables.embedding is not None
+    if nonlinear:
+        seed_densities(model, train)
     fit_offsets(model, problems, train)
     with _lightning_contained():
-        if config.solver == "direct":
-            direct = DirectSolver(model, problems, targets, config.direct, console)
-            trainer = _trainer(config, [Progress(console, "Building equations")], max_epochs=1)
-            trainer.fit(direct, train.loader(model.cutoff))
-            choices = direct.choices
-        else:
+        if config.solver == "direct" or nonlinear:  # A nonlinear model starts from its best linear part.
+            linear = [problem for problem in problems if not problem.density]
+            anchor = anchor_rows(model, train) if fresh and model.tables.core else None
+            direct = DirectSolver(model, linear, targets, config.direct, console, anchor)
+            _trainer(config, [Progress(console, "Building equations")], 1).fit(direct, train.loader(model.cutoff))
+            choices |= direct.choices
+        if config.solver != "direct":
             assert valid is not None
             kind = Adam if config.solver == "adam" else LBFGS
-            choices = _descend(
-                kind(model, problems, targets, config.descent, train, config.seed), train, valid, config, console
-            )
+            solver = kind(model.cpu(), problems, targets, config.descent, train, config.seed)
+            choices |= _descend(solver, train, valid, config, console)
     for problem in problems:
         for expansion in problem.expansions:
             expansion.release()
@@ -68,10 +74,11 @@ def _descend(
         loader = DataLoader(whole, batch_size=None, collate_fn=lambda item: item, generator=torch.Generator())
 
     trainer = _trainer(config, callbacks, options.max_epochs, logger)
+    trainer.validate(solver, valid.loader(cutoff), verbose=False)  # The start may be the best that there is.
     trainer.fit(solver, loader, valid.loader(cutoff))
     solver.model.load_state_dict(best.weights)
     ending = "stopped early" if trainer.current_epoch < options.max_epochs else "reached descent.max_epochs"
-    kept = f"kept epoch {best.epoch} (counted from 0), with validation loss {best.loss:.3g}"
+    kept = f"kept the weights after {best.epoch}, with validation loss {best.loss:.3g}"
     return {config.solver: f"{ending} after {trainer.current_epoch} epochs; {kept}"}
 
 
@@ -103,7 +110,11 @@ class KeepBest(Callback):
     def on_validation_end(self, trainer: Trainer, solver: Any) -> None:
         loss = float(trainer.callback_metrics["valid_loss"])
         if loss < self.loss or not self.weights:
-            self.loss, self.epoch, self.weights = loss, trainer.current_epoch, deepcopy(solver.model.state_dict())
+            self.loss, self.epoch, self.weights = (
+                loss,
+                trainer.current_epoch + bool(self.weights),
+                deepcopy(solver.model.state_dict()),
+            )
 
 
 class Progress(Callback):
@@ -122,6 +133,8 @@ class Progress(Callback):
             self.console.bars.advance(self.task)
 
     def on_validation_end(self, trainer: Trainer, _: LightningModule) -> None:
+        if not hasattr(self, "task"):
+            return
         description = f"{self.description} (validation loss {trainer.callback_metrics['valid_loss']:.3g})"
         self.console.bars.update(self.task, advance=1, description=description)
 

@@ -35,9 +35,10 @@ def choose_inputs(model: ModelConfig, frames: Sequence[Frame], targets: Sequence
 def _magnetism(model: ModelConfig, frames: Sequence[Frame], targets: Sequence[Property]) -> Any:
     """Moments are an input if a target or the config needs them, or if they differ between atoms of one element."""
     needed = "magmoms" in (model.inputs or ()) or any(target.by == "magmoms" for target in targets)
-    if not needed and any(stored_input(frame.atoms, "magmoms") is None for frame in frames):
+    if not needed and all(stored_input(frame.atoms, "magmoms") is None for frame in frames):
         return "none"
-    moments, symbols = _values(BUILT_IN_INPUTS["magmoms"], frames)
+    given = [frame for frame in frames if needed or stored_input(frame.atoms, "magmoms") is not None]
+    moments, symbols = _values(BUILT_IN_INPUTS["magmoms"], given)
     if not needed and not any(np.ptp(moments[symbols == symbol], axis=0).any() for symbol in set(symbols)):
         return "none"
     vectors = any(np.ndim(stored_input(frame.atoms, "magmoms")) > 1 for frame in frames)  # type: ignore[arg-type]
@@ -94,6 +95,11 @@ def _with_scale(tensor: Property, stated: InputConfig, frames: Sequence[Frame]) 
     if offsets is None and tensor.per_atom and not (tensor.rank or tensor.axial or tensor.time_odd):
         offsets = {symbol: _rounded(values[symbols == symbol].mean()) for symbol in elements if symbol in symbols}
     deviations = values - np.array([(offsets or {}).get(symbol, 0.0) for symbol in symbols])[:, None]
+    if tensor.name == "magmoms":
+        lengths = {
+            symbol: float(np.sqrt(np.mean(sizes[symbols == symbol] ** 2))) for symbol in elements if symbol in symbols
+        }
+        offsets, deviations = lengths if offsets is None else offsets, values
     spread = np.sqrt(np.sum(deviations[np.isin(symbols, elements)] ** 2) / max(np.isin(symbols, elements).sum(), 1))
     scale = stated.scale or _rounded(max(spread, 1e-2 * sizes.max()))
 

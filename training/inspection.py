@@ -8,14 +8,14 @@ import numpy as np
 
 from torchace import ACE, load
 
-from .choices import describe_model
 from .console import Console
 from .data.frames import Frame, read_frames
 from .data.geometry import shortest_distances
+from .description import describe_model
 
 
 def inspect(path: Path, console: Console) -> None:
-    if path.suffix in (".pt", ".ckpt") or zipfile.is_zipfile(path):
+    if (path / "model.pt").exists() or path.suffix in (".pt", ".ckpt") or zipfile.is_zipfile(path):
         _inspect_model(load(path), console)
     else:
         _inspect_frames(read_frames(path), console)

@@ -41,18 +41,19 @@ def read_config(path: str | os.PathLike[str]) -> TrainConfig:
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
     moved: dict[str, Any] = {name: [path.parent / file for file in getattr(config, name)] for name in FILE_OPTIONS}
-    if options.get("out"):
-        moved["out"] = path.parent / options["out"]
+    moved |= {name: path.parent / options[name] for name in ("out", "initial") if options.get(name)}
     return configured(config, moved)
 
 
 def config_text(config: TrainConfig) -> str:
     """YAML that `read_config` reads from the run's folder, to repeat the run."""
     options = _plain(config)
-    for name in FILE_OPTIONS:
-        options[name] = [
-            os.path.relpath(Path(file).resolve(), Path(config.out or ".").resolve()) for file in options[name]
-        ]
+
+    def relative(file: str) -> str:
+        return os.path.relpath(Path(file).resolve(), Path(config.out or ".").resolve())
+
+    options |= {name: list(map(relative, options[name])) for name in FILE_OPTIONS}
+    options["initial"] = config.initial and relative(config.initial)
     for name in ("out", "overwrite", "quiet"):
         del options[name]
     for group in (options["properties"], options["model"]["inputs"] or {}):
@@ -102,7 +103,8 @@ def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: 
 
 _LISTS = {*FILE_OPTIONS, "targets", "elements", "max_degree", "max_power", "inputs"}
 _BY_NAME = {"properties": TargetConfig, "inputs": InputConfig}
-_TEXTS = {*FILE_OPTIONS, "targets", "out", "key", "unit", "order", "indices"}
+_SWITCHES = {"overwrite", "quiet", "per_atom", "axial", "time_odd", "intensive"}
+_TEXTS = {*FILE_OPTIONS, "targets", "out", "initial", "key", "unit", "order", "indices"}
 
 
 def command_line_options(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
@@ -135,12 +137,16 @@ def command_line_options(arguments: Sequence[str]) -> tuple[list[str], dict[str,
         values = [word if is_text and not word.startswith("[") else _value(word) for word in words]
         if isinstance(group.get(name), dict):
             raise ValueError(f"--{'.'.join([*groups, name])} must come before the options for its parts")
+        if not words and name not in _SWITCHES and groups[-1:] != ["inputs"]:
+            raise ValueError(f"--{'.'.join([*groups, name])} needs a value")
+        if name == "targets":
+            values = [part for value in values for part in (value.split(",") if isinstance(value, str) else value)]
         group[name] = values if len(values) > 1 else values[0] if values else True
     return positional, options
 
 
 def _takes(path: list[str], words: list[str], argument: str) -> bool:
-    if path[-1] in ("overwrite", "quiet"):
+    if path[-1] in _SWITCHES:
         return not words and argument.lower() in ("true", "false")
     return not words or (bool(_LISTS & {path[-1]} or "property_degrees" in path) and not argument.endswith(".yaml"))
 

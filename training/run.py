@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from torchace import ACE, save
+from torchace import ACE, ModelConfig, load, save
 from torchace.io.atomic import replacing
 
-from .choices import choose_model, describe_model, require_memory
-from .config import TrainConfig
+from .choices import choose_model, require_memory
+from .config import BasisConfig, TrainConfig
 from .console import Console
 from .data.dataset import Dataset
 from .data.frames import Frame, keys_found, read_frames
+from .data.notes import label_notes
 from .data.targets import Target, resolve_targets
+from .description import describe_model
 from .evaluation import ERROR_COLUMNS, Metrics, compare, error_rows, labelled_targets
 from .fitting import fit
 from .input_choices import choose_inputs
@@ -59,18 +61,22 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
     if not sources["train"]:
         raise ValueError("there is no training data; give it with --train FILE")
     frames = {name: read_frames(source) for name, source in sources.items() if source}
-    config, targets = _define_task(config, frames["train"])
+    initial = _initial_model(config)
+    config, targets = _define_task(config, frames["train"], initial)
     sets = _datasets(frames, targets, config)
-    config = replace(config, model=choose_model(config, sets["train"]))
+    if initial is None:
+        config = replace(config, model=choose_model(config, sets["train"]), basis=BasisConfig())
+        require_memory(config, sets["train"])
     for data in sets.values():
         data.require_elements(config.model.elements or ())
-    require_memory(config, sets["train"])
 
-    model = ACE(config.model, [target.property for target in targets])
-    model.metadata["labels"] = {target.property.name: target.reading() for target in targets}
+    model = initial or ACE(config.model, [target.property for target in targets])
+    model.metadata.setdefault("labels", {}).update({target.property.name: target.reading() for target in targets})
     choices = {name: f"{len(data)} frames, {data.sizes().sum()} atoms" for name, data in sets.items()}
     choices |= {target.property.name: sets["train"].describe(target) for target in targets}
     console.facts(choices)
+    console.facts(notes := label_notes(sets["train"], model))
+    choices |= notes
     console.facts(described := describe_model(model))
 
     _clear(config, DESCENT_OUTPUTS)
@@ -103,13 +109,33 @@ def _holds_atoms(options: dict[str, Any], name: str) -> bool:
     return False
 
 
-def _define_task(config: TrainConfig, frames: list[Frame]) -> tuple[TrainConfig, list[Target]]:
-    """Settle what the model predicts, and from what."""
+def _initial_model(config: TrainConfig) -> ACE | None:
+    if config.initial is None:
+        return None
+    model = load(config.initial)
+    if config.model not in (ModelConfig(), model.config) or config.basis != BasisConfig():
+        raise ValueError(f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis")
+    return model
+
+
+def _define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:
+    """Settle what the model predicts, from what, and by which solver."""
     targets = resolve_targets(config.targets, config.properties, frames)
-    model = choose_inputs(config.model, frames, [target.property for target in targets])
-    targets = [target._replace(property=model.adapted(target.property)) for target in targets]
+    if initial is None:
+        model = choose_inputs(config.model, frames, [target.property for target in targets])
+        targets = [target._replace(property=model.adapted(target.property)) for target in targets]
+    else:
+        model, known = initial.config, initial.properties
+        unknown = [target.property.name for target in targets if target.property.name not in known]
+        if unknown and (config.targets or len(unknown) == len(targets)):
+            raise ValueError(f"{config.initial} does not predict {', '.join(unknown)}; it predicts {', '.join(known)}")
+        targets = [t._replace(property=known[t.property.name]) for t in targets if t.property.name in known]
+
+    solver = config.solver or ("direct" if model.embedding == "linear" else "lbfgs")
+    if solver == "direct" and model.embedding != "linear":
+        raise ValueError("the direct solver cannot fit a nonlinear embedding; use --solver lbfgs or adam")
     properties = {target.property.name: target.resolved() for target in targets}
-    return replace(config, model=model, targets=tuple(properties), properties=properties), targets
+    return replace(config, model=model, solver=solver, targets=tuple(properties), properties=properties), targets
 
 
 def _datasets(frames: dict[str, list[Frame]], targets: list[Target], config: TrainConfig) -> dict[str, Dataset]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..irreps import VECTOR, Irrep, format_irreps
 from ..properties import Property
-from .coupling import ROUNDING, dense_couplings, orthonormalise
+from .coupling import ROUNDING, Group, dense_couplings, orthonormalise
 
 
 class CartesianBasis(NamedTuple):
@@ -28,7 +28,7 @@ def cartesian_basis(target: Property, spin_orbit: bool = True) -> CartesianBasis
 
     irreps, rows = [], []
     for l in range(target.rank == 1, target.rank + 1):
-        general = dense_couplings(((VECTOR, 1),) * target.rank, Irrep(l, parity))
+        general = dense_couplings((Group(VECTOR, 1),) * target.rank, Irrep(l, parity))
         images = [sign * general[:, :, flat.transpose(order).ravel()] for order, sign in target.symmetries.items()]
         for multiplet in orthonormalise(np.mean(images, axis=0)):
             irrep = Irrep(l, -parity if target.axial else parity, -1 if target.time_odd else 1)

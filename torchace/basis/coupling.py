@@ -15,10 +15,19 @@ import torch
 
 from ..irreps import SCALAR, Irrep
 
-Pattern = tuple[tuple[Irrep, int], ...]
-
 ROUNDING = 1e-13
 """Coefficients below this are zeros that were not computed exactly."""
+
+
+class Group(NamedTuple):
+    """The power of one function in a product."""
+
+    irrep: Irrep
+    power: int
+    traceless: bool = False  # Keep only the highest irrep: for a vector, the solid harmonic.
+
+
+Pattern = tuple[Group, ...]
 
 
 class Coupling(NamedTuple):
@@ -81,6 +90,11 @@ def _symmetric_power(irrep: Irrep, power: int) -> dict[Irrep, np.ndarray]:
     return {result: multiplets for result, multiplets in reduced.items() if len(multiplets)}
 
 
+def _multiplets(group: Group) -> dict[Irrep, np.ndarray]:
+    found = _symmetric_power(group.irrep, group.power)
+    return {max(found): found[max(found)]} if group.traceless else found
+
+
 @cache
 def count_couplings(pattern: Pattern, target: Irrep) -> int:
     """The number of independent couplings, without computing them."""
@@ -88,7 +102,7 @@ def count_couplings(pattern: Pattern, target: Irrep) -> int:
         return int(target == SCALAR)
     return sum(
         count_couplings(pattern[:-1], left) * len(multiplets)
-        for right, multiplets in _symmetric_power(*pattern[-1]).items()
+        for right, multiplets in _multiplets(pattern[-1]).items()
         for left in target.products(right)
     )
 
@@ -99,7 +113,7 @@ def dense_couplings(pattern: Pattern, target: Irrep) -> np.ndarray:
     if not pattern:
         return np.ones((1, 1, 1))
     found = []
-    for right, multiplets in _symmetric_power(*pattern[-1]).items():
+    for right, multiplets in _multiplets(pattern[-1]).items():
         for left in target.products(right):
             if count_couplings(pattern[:-1], left):
                 half = np.tensordot(clebsch_gordan(left, right, target), multiplets, (1, 1))  # left, M, copy, monomial
@@ -115,5 +129,5 @@ def couplings(pattern: Pattern, target: Irrep) -> Coupling:
     present = np.abs(dense) > ROUNDING
     M, monomial = np.nonzero(present.any(0))
     copy, term = np.nonzero(present[:, M, monomial])
-    m = np.array([sum(parts, ()) for parts in product(*(_monomials(*group) for group in pattern))], dtype=np.int64)
+    m = np.array([sum(parts, ()) for parts in product(*(_monomials(*group[:2]) for group in pattern))], dtype=np.int64)
     return Coupling(len(dense), m[monomial], M, copy, term, dense[copy, M[term], monomial[term]])

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from ..inputs import Input
 from ..irreps import SCALAR, Irrep, harmonic_irrep
-from .coupling import Pattern, count_couplings
+from .coupling import Group, Pattern, count_couplings
 
 Powers = tuple[int, ...]
 """The indices of the inputs in a product, sorted, each as often as its power."""
 
 
 class State(NamedTuple):
-    """An equivariant polynomial in one atom's inputs. Those of a moment are the |m|^(2k) times solid harmonics."""
+    """An equivariant polynomial in one atom's inputs. A moment's are solid harmonics times (|m|² - m0²)^k."""
 
     inputs: Powers = ()
     variables: tuple[int, ...] = ()  # for each factor, its index among the irreps of all inputs
@@ -134,4 +134,4 @@ def _at(limits: Sequence[float], index: int) -> float:
 
 
 def pattern_of(product: Product) -> Pattern:
-    return tuple((factor.irrep, len(list(run))) for factor, run in groupby(product))
+    return tuple(Group(factor.irrep, len(list(run))) for factor, run in groupby(product))

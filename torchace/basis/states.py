@@ -3,7 +3,7 @@
 They are the product basis once more: equivariant polynomials, now in the irreps of the inputs.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, combinations_with_replacement, groupby, product
 from typing import NamedTuple, TypeVar
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from ..inputs import Input
 from ..irreps import SCALAR, Irrep, harmonic_irrep, parse_irreps
 from .cartesian import CartesianBasis
-from .coupling import Pattern, count_couplings, couplings
+from .coupling import Group, Pattern, count_couplings, couplings
 from .selection import Factor, State
 
 
@@ -57,32 +57,53 @@ def angular_rows(factors: Sequence[Factor]) -> dict[Angular, int]:
     return _starts(Angular(f.l, f.state, f.irrep) for f in factors if not f.own)
 
 
-def _variables(cartesian: Sequence[CartesianBasis]) -> list[tuple[int, Irrep]]:
-    return [(k, irrep) for k, basis in enumerate(cartesian) for irrep in parse_irreps(basis.irreps)]
+class Variable(NamedTuple):
+    """One irrep of an input."""
+
+    owner: int
+    irrep: Irrep
+    power: int = 1
+    traceless: bool = False
 
 
-def _pattern(chosen: Sequence[int], variables: Sequence[tuple[int, Irrep]]) -> Pattern:
-    return tuple((variables[v][1], len(list(run))) for v, run in groupby(chosen))
+def _variables(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> list[Variable]:
+    """A moment has two: its direction, in solid harmonics, and |m|² - m0².
+
+    Plain powers of |m|² span the same space, but where all moments have one length they equal the constant, and a fit
+    would share the chemical energy out among them.
+    """
+    variables = []
+    for k, (used, basis) in enumerate(zip(inputs, cartesian, strict=True)):
+        moment = used.tensor.name == "magmoms"
+        variables += [Variable(k, irrep, traceless=moment) for irrep in parse_irreps(basis.irreps)]
+        variables += [Variable(k, SCALAR, power=2)] * moment
+    return variables
+
+
+def _pattern(chosen: Sequence[int], variables: Sequence[Variable]) -> Pattern:
+    return tuple(Group(variables[v].irrep, len(list(run)), variables[v].traceless) for v, run in groupby(chosen))
+
+
+def _choices(used: Input, owner: int, variables: Sequence[Variable]) -> Iterator[tuple[int, ...]]:
+    """The products of one input's variables, up to its highest power."""
+    own, top = [v for v, variable in enumerate(variables) if variable.owner == owner], max(used.max_power)
+    for chosen in (c for count in range(top + 1) for c in combinations_with_replacement(own, count)):
+        # The square of a collinear moment is all trace.
+        squared = any(group.traceless and group.irrep.dim == 1 < group.power for group in _pattern(chosen, variables))
+        if sum(variables[v].power for v in chosen) <= top and not squared:
+            yield chosen
 
 
 def all_states(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> tuple[State, ...]:
     """Every state but the constant, up to each input's highest power, that some element can have."""
-    variables = _variables(cartesian)
-    choices = []
-    for k, used in enumerate(inputs):
-        own = [v for v, (owner, _) in enumerate(variables) if owner == k]
-        choices.append(
-            [c for power in range(max(used.max_power) + 1) for c in combinations_with_replacement(own, power)]
-        )
-
-    states = []
-    for chosen in (sum(parts, ()) for parts in product(*choices)):
-        powers = tuple(variables[v][0] for v in chosen)
+    variables, states = _variables(inputs, cartesian), []
+    for chosen in (sum(parts, ()) for parts in product(*(_choices(u, k, variables) for k, u in enumerate(inputs)))):
+        powers = tuple(variables[v].owner for v in chosen for _ in range(variables[v].power))
         if not chosen or not np.all([inputs[k].carriers for k in powers], axis=0).any():
             continue
         reachable = {SCALAR}
         for v in chosen:
-            reachable = {result for irrep in reachable for result in irrep.products(variables[v][1])}
+            reachable = {result for irrep in reachable for result in irrep.products(variables[v].irrep)}
         for irrep in sorted(reachable):
             states += [
                 State(powers, chosen, irrep, c) for c in range(count_couplings(_pattern(chosen, variables), irrep))
@@ -90,16 +111,18 @@ def all_states(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> 
     return tuple(states)
 
 
-def state_tables(factors: Sequence[Factor], cartesian: Sequence[CartesianBasis]) -> StateTables:
-    variables, rows = _variables(cartesian), state_rows(factors)
-    first = list(accumulate((irrep.dim for _, irrep in variables), initial=1))
+def state_tables(
+    factors: Sequence[Factor], inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]
+) -> StateTables:
+    variables, rows = _variables(inputs, cartesian), state_rows(factors)
+    first = list(accumulate((variable.irrep.dim for variable in variables), initial=1))
     harmonics = (max(factor.l for factor in factors) + 1) ** 2
     states = (
         (row, _pattern(s.variables, variables), s.irrep, s.copy, [first[v] for v in s.variables])
         for s, row in rows.items()
     )
     angular = (
-        (row, ((harmonic_irrep(a.l), 1), (a.state.irrep, 1)), a.irrep, 0, [a.l**2, harmonics + rows[a.state]])
+        (row, (Group(harmonic_irrep(a.l), 1), Group(a.state.irrep, 1)), a.irrep, 0, [a.l**2, harmonics + rows[a.state]])
         for a, row in angular_rows(factors).items()
     )
     return StateTables(cartesian, _terms(states, max(1, *(len(s.inputs) for s in rows))), _terms(angular, 2))

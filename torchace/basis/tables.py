@@ -1,6 +1,6 @@
 """Lowering a selection of products to index tensors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..irreps import Irrep
 from .coupling import couplings
-from .selection import Factor, Selection, pattern_of
+from .selection import Factor, Product, pattern_of
 
 
 class CouplingTable(NamedTuple):
@@ -28,16 +28,17 @@ class CouplingTable(NamedTuple):
     value: Tensor  # (entries,): float64
 
 
-def coupling_table(factors: Sequence[Factor], selection: Selection, target: Irrep) -> CouplingTable:
-    """The complete, linearly independent basis for `target` within the selection."""
+def coupling_table(factors: Sequence[Factor], products: Iterable[Product], target: Irrep) -> CouplingTable:
+    """The complete, linearly independent basis for `target` of the given products."""
     index = {factor: k for k, factor in enumerate(factors)}
     first_variable = np.array(list(accumulate((factor.irrep.dim for factor in factors), initial=1)))
-    width = len(selection.max_degree) + any(factor.own for factor in factors)
+    products = list(products)
+    width = max([1, *map(len, products)])
 
     rows, numbers = np.empty((0, width), np.int32), np.empty(0, np.int32)
     pieces = [(rows, rows, numbers, numbers, numbers, np.empty(0))]
     functions = terms = 0
-    for product in selection.products(factors, target):
+    for product in products:
         coupling = couplings(pattern_of(product), target)
         indices = [index[factor] for factor in product]
         labels = np.full((coupling.copies, width), -1, np.int32)

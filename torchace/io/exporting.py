@@ -16,27 +16,35 @@ __all__ = ["export"]
 def export(
     model: ACE,
     path: str | os.PathLike[str],
-    format: Literal["torchscript", "pt2"] = "torchscript",
+    format: Literal["torchscript", "pt2", "yace"] = "torchscript",
     *,
     batched: bool = False,
-) -> None:
-    """Write the model's plain torch twin, with its forces and stress, as a file that torch alone can run.
+) -> float:
+    """Write the model's plain torch twin as a file that torch alone can run, or its energy for PACE and LAMMPS.
 
     Args:
         model: The model.
         path: The file to write.
-        format: `torchscript` for `torch.jit.load`, or `pt2` for `torch.export.load`.
+        format: `torchscript` for `torch.jit.load`, `pt2` for `torch.export.load`, or `yace`.
         batched: Make a `pt2` program take several structures, with `batch`. TorchScript always takes both forms.
+
+    Returns:
+        The relative error of the radial functions in the file: zero, unless `yace` had to project them.
     """
-    if format not in ("torchscript", "pt2"):
-        raise ValueError(f"unknown export format {format!r}; choose 'torchscript' or 'pt2'")
+    if format not in ("torchscript", "pt2", "yace"):
+        raise ValueError(f"unknown export format {format!r}; choose 'torchscript', 'pt2' or 'yace'")
     with replacing(path) as temporary, temporary.open("wb") as file:
+        if format == "yace":
+            from .potentials.yace_writer import write_yace
+
+            return write_yace(model, file)
         if format == "torchscript":
             from .torchscript import write_torchscript
 
             write_torchscript(model, file)
         else:
             torch.export.save(_program(model, batched), file, extra_files={"cutoff": repr(model.cutoff)})
+    return 0.0
 
 
 def _program(model: ACE, batched: bool) -> torch.export.ExportedProgram:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
-from torch import Tensor
 
 from .. import __version__
 from ..basis.cartesian import CartesianBasis
@@ -37,8 +36,9 @@ def save(model: ACE, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> ACE:
-    """Read a model file or a training checkpoint, as a float64 model on the CPU. No code in the file is run."""
-    with Path(path).open("rb") as file:
+    """Read a model file, a checkpoint or a run's folder, as a float64 model on the CPU. No code in the file is run."""
+    path = Path(path, "model.pt") if Path(path).is_dir() else Path(path)
+    with path.open("rb") as file:
         try:
             _verify(file)
             data = torch.load(file, map_location="cpu", weights_only=True)
@@ -66,18 +66,19 @@ def _verify(file: BinaryIO) -> None:
 
 
 def to_data(model: ACE) -> dict[str, Any]:
-    heads, states = model.heads.values(), model.atomic_base.states
+    tables = model.tables
     return {
         "format": FORMAT,
         "torchace": __version__,
         "config": _plain(asdict(model.config)),
-        "properties": [_plain(asdict(head.readout.target)) for head in heads],
-        "factors": _plain(model.atomic_base.factors),
-        "cartesian": [_stored(head.readout.basis._asdict()) for head in heads],
-        "couplings": [[_stored(e.table._asdict()) for e in head.contraction.expansions] for head in heads],
-        "states": _states_to_data(states.tables) if states else None,
+        "properties": [_plain(asdict(head.readout.target)) for head in model.heads.values()],
+        "factors": _plain(tables.factors),
+        "cartesian": [basis._asdict() for basis in tables.cartesian],
+        "couplings": [[table._asdict() for table in head] for head in tables.couplings],
+        "states": _states_to_data(tables.states) if tables.states else None,
+        "parts": _plain({name: getattr(tables, name) for name in ("radial", "embedding", "core", "merged")}),
         "metadata": _plain(model.metadata),
-        "weights": _stored(model.state_dict()),
+        "weights": {name: value.detach().to("cpu", torch.float64) for name, value in model.state_dict().items()},
     }
 
 
@@ -87,6 +88,7 @@ def from_data(data: dict[str, Any]) -> ACE:
         [CartesianBasis(**basis) for basis in data["cartesian"]],
         [[CouplingTable(**table) for table in head] for head in data["couplings"]],
         _states_from_data(**data["states"]) if data["states"] else None,
+        **data["parts"],
     )
     properties = [Property(**_tuples(fields)) for fields in data["properties"]]
     options = _tuples(data["config"])
@@ -104,9 +106,9 @@ def _factor(own: bool, irrep: Any, element: int, n: int, l: int, state: Any) -> 
 
 def _states_to_data(tables: StateTables) -> dict[str, Any]:
     return {
-        "cartesian": [_stored(basis._asdict()) for basis in tables.cartesian],
-        "states": _stored(tables.states._asdict()),
-        "angular": _stored(tables.angular._asdict()),
+        "cartesian": [basis._asdict() for basis in tables.cartesian],
+        "states": tables.states._asdict(),
+        "angular": tables.angular._asdict(),
     }
 
 
@@ -123,12 +125,3 @@ def _tuples(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _tuples(item) for key, item in value.items()}
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
-
-
-def _stored(fields: dict[str, Any]) -> dict[str, Any]:
-    def convert(value: Any) -> Any:
-        if not isinstance(value, Tensor):
-            return value
-        return value.detach().to("cpu", torch.float64 if value.is_floating_point() else value.dtype)
-
-    return {name: convert(value) for name, value in fields.items()}

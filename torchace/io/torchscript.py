@@ -43,6 +43,10 @@ class ExportedACE(torch.nn.Module):
                 raise ValueError("the input '" + name + "' needs " + str(width) + " numbers for each atom")
         if "total_charge" not in given:
             given["total_charge"] = given["cell"].new_zeros(len(given["cell"]))
+        if given["total_charge"].numel() != len(given["cell"]):
+            raise ValueError("the input 'total_charge' needs one number for each structure")
+        if list(given["edge_index"].shape) != [2, len(given["shifts"])]:
+            raise ValueError("the input 'edge_index' must be (2, edges), and 'shifts' (edges, 3)")
 
         values = self.traced([given[name].contiguous() for name in self.inputs])
         for index, complaint in enumerate(self.complaints):

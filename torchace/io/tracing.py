@@ -89,7 +89,9 @@ def complaints(model: ACE) -> list[str]:
 def _checks(model: ACE, graph: Graph) -> list[Tensor]:
     return [
         (model.atomic_base.lookup(graph.numbers) >= 0).all(),
-        torch.stack([x.isfinite().all() for x in (graph.positions, graph.cell, *graph.inputs.values())]).all(),
+        torch.stack(
+            [x.isfinite().all() for x in (graph.positions, graph.cell, graph.total_charge, *graph.inputs.values())]
+        ).all(),
         (graph.vectors().square().sum(1) >= OVERLAP**2).all(),
     ]
 

@@ -13,6 +13,7 @@ from ..nn import Readout, SymmetricContraction
 from ..properties import BUILT_IN, Property
 from .build import Tables, build_atomic_base, build_tables
 from .config import ModelConfig
+from .parts import build_part
 from .responses import differentiate, perturb
 
 __all__ = ["ACE"]
@@ -21,11 +22,24 @@ ATOMIC_ENERGIES = Property("energies", per_atom=True, unit="eV")
 
 
 class Head(nn.Module):
-    """The part of a model that belongs to one property."""
+    """The part of a model that belongs to one property. Only the energy's has an embedding or a core."""
 
-    def __init__(self, contraction: SymmetricContraction, readout: Readout) -> None:
+    def __init__(self, contraction: SymmetricContraction, readout: Readout, embedding: Any, core: Any) -> None:
         super().__init__()
-        self.contraction, self.readout = contraction, readout
+        self.contraction, self.readout, self.embedding, self.core = contraction, readout, embedding, core
+
+    def forward(self, A: Tensor, graph: Graph, species: Tensor, folded: list[Tensor]) -> Tensor:
+        """The irreps of each atom. An energy is E0 + core(F(ρ)), where E0 is the constant of the first density."""
+        G = self.contraction(A, species, folded)
+        if self.embedding is None and self.core is None:
+            return G
+        reference = folded[0][:, 0].index_select(0, species)
+        energies = G[:, 0] - reference
+        if self.embedding is not None:
+            energies = self.embedding(torch.cat([energies[:, None], G[:, 1:]], dim=1), species)
+        if self.core is not None:
+            energies = self.core(energies, graph, species)
+        return (reference + energies)[:, None]
 
 
 class ACE(nn.Module):
@@ -53,17 +67,19 @@ class ACE(nn.Module):
         self.config = config
         self.metadata: dict[str, Any] = {}
         expanded = expanded_properties(properties, config)
-        tables = tables or build_tables(config, expanded)
+        self.tables = tables = tables or build_tables(config, expanded)
 
         self.atomic_base = build_atomic_base(config, tables)
         self.inputs = {used.tensor.name: used.tensor for used in self.atomic_base.inputs}
         self.heads: dict[str, Head] = {}
         for target, cartesian, couplings in zip(expanded, tables.cartesian, tables.couplings, strict=True):
             readout = Readout(target, basis=cartesian)
-            contraction = SymmetricContraction(
-                self.atomic_base, readout.irreps_in, config.degrees(target.name), config.l_weight, tables=couplings
-            )
-            self.heads[target.name] = Head(contraction, readout)
+            parts = (tables.embedding, tables.core) if target.name == "energy" else (None, None)
+            irreps = f"{len(couplings)}x0e" if parts[0] else readout.irreps_in
+            contraction = SymmetricContraction(self.atomic_base, irreps, tables=couplings)
+            for density in contraction.expansions[1:] if parts[0] else ():
+                density.active[:, 0] = False  # A lone atom keeps its reference energy.
+            self.heads[target.name] = Head(contraction, readout, *map(build_part, parts))
         # Registered by position: a property's name can be any text, and a child module's cannot.
         self.outputs = nn.ModuleList(self.heads.values())
 
@@ -98,7 +114,9 @@ class ACE(nn.Module):
 
         Responses such as forces are also given under `torch.no_grad()`, and can be differentiated again outside it.
         """
-        names = list(self.properties if properties is None else properties)
+        names = (
+            [properties] if isinstance(properties, str) else list(self.properties if properties is None else properties)
+        )
         folded = {source: self.heads[source].contraction.fold() for source in dict.fromkeys(map(self.source, names))}
         return self._evaluate(graph, names, folded)
 
@@ -112,7 +130,7 @@ class ACE(nn.Module):
             species = self.atomic_base.species(graph.numbers)
             A = self.atomic_base(perturbed)
             for source, coefficients in folded.items():
-                G = self.heads[source].contraction(A, species, coefficients)
+                G = self.heads[source](A, perturbed, species, coefficients)
                 results[source] = self.heads[source].readout(G, perturbed)
                 if source == "energy":
                     results[ATOMIC_ENERGIES.name] = G[:, 0]
@@ -123,7 +141,10 @@ class ACE(nn.Module):
     def predict(self, atoms: Atoms | Graph, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
         """One structure's properties in Cartesian shape: (), (3, 3), (atoms, 3), ..."""
         with torch.inference_mode(False), torch.no_grad():
-            results = self(atoms if isinstance(atoms, Graph) else self.graph(atoms), properties)
+            graph = atoms if isinstance(atoms, Graph) else self.graph(atoms)
+            if len(graph.cell) > 1:
+                raise ValueError(f"predict takes one structure, not {len(graph.cell)}; call the model on their graph")
+            results = self(graph, properties)
         return {name: _of_one(value, self.properties[name]).cpu().numpy() for name, value in results.items()}
 
     def jacobian(self, atoms: Atoms, name: str, by: str) -> np.ndarray:

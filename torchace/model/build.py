@@ -9,16 +9,14 @@ from ..basis.selection import Factor, Selection
 from ..basis.states import StateTables, all_states, state_tables
 from ..basis.tables import CouplingTable, coupling_table
 from ..irreps import Irrep
-from ..nn import BesselBasis, ChebyshevBasis, OneParticleBasis, RadialBasis, Readout
+from ..nn import OneParticleBasis, Readout
 from ..nn.states import States
 from ..properties import Property
 from .config import ModelConfig
+from .parts import Part, build_part, core_part, embedding_part, radial_part
 
 MAX_FUNCTIONS = 200_000
 """For one irrep and one central element. The tables of a larger basis would take many gigabytes."""
-
-DEFAULT_R0 = 2.5
-"""Å, for a model that is built without data to choose it from."""
 
 
 class Tables(NamedTuple):
@@ -28,55 +26,60 @@ class Tables(NamedTuple):
     cartesian: Sequence[CartesianBasis]  # for each property
     couplings: Sequence[Sequence[CouplingTable]]  # for each property and each irrep
     states: StateTables | None  # if the model has inputs
+    radial: Part
+    embedding: Part | None = None  # of the energy
+    core: Part | None = None
+    merged: bool = False  # see OneParticleBasis
 
 
 def basis_sizes(config: ModelConfig, target: Property) -> list[tuple[Irrep, int]]:
     """The number of weights for each irrep of a property, over all central elements. Nothing is allocated."""
-    selection, elements = _selection(config, target), len(config.elements or ())
-    factors = selection.candidates(elements)
-    return [
-        (irrep, sum(count_functions(factors, selection, irrep, elements))) for irrep in _readout(config, target).inputs
-    ]
+    selection = selection_of(config, target.name)
+    return [(irrep, _size(config, selection, irrep)) for irrep in _readout(config, target).inputs]
+
+
+def _size(config: ModelConfig, selection: Selection, irrep: Irrep) -> int:
+    elements = len(config.elements or ())
+    return sum(count_functions(selection.candidates(elements), selection, irrep, elements))
 
 
 def build_tables(config: ModelConfig, properties: Sequence[Property]) -> Tables:
-    elements = len(config.elements or ())
-    for target in properties:
-        for irrep, size in basis_sizes(config, target):
-            if size > MAX_FUNCTIONS * elements:
-                raise ValueError(
-                    f"max_degree {list(config.degrees(target.name))} gives '{target.name}' {size // elements:,} {irrep}"
-                    f" functions per element, and the limit is {MAX_FUNCTIONS:,}; lower it or raise l_weight"
-                )
+    has_energy = any(target.name == "energy" for target in properties)
+    embedding, core = embedding_part(config), core_part(config) if has_energy else None
+    if embedding and not has_energy:
+        raise ValueError(f"the {config.embedding} embedding is a function for the energy, which is not a target")
+    readouts, wanted = [_readout(config, target) for target in properties], []
+    for readout in readouts:
+        densities = config.densities if embedding and readout.target.name == "energy" else 1
+        wanted.append([(selection_of(config, readout.target.name), irrep) for irrep in densities * readout.inputs])
+    return build_basis(config, wanted)._replace(cartesian=[r.basis for r in readouts], embedding=embedding, core=core)
 
-    readouts = [_readout(config, target) for target in properties]
-    wanted = [[(_selection(config, readout.target), irrep) for irrep in readout.inputs] for readout in readouts]
-    distinct = {basis for bases in wanted for basis in bases}
-    # The atomic base holds only the one-particle functions that some product uses.
-    products = (p for selection, irrep in distinct for p in selection.products(selection.candidates(elements), irrep))
-    factors = sorted({factor for product in products for factor in product})
+
+def build_basis(config: ModelConfig, wanted: Sequence[Sequence[tuple[Selection, Irrep]]]) -> Tables:
+    """The tables of some groups of expansions, over an atomic base of just the one-particle functions that they use."""
+    elements, products = len(config.elements or ()), {}
+    for selection, irrep in dict.fromkeys(basis for bases in wanted for basis in bases):
+        if (size := _size(config, selection, irrep) // elements) > MAX_FUNCTIONS:
+            raise ValueError(
+                f"max_degree {list(selection.max_degree)} gives {size:,} {irrep} functions per element, "
+                f"and the limit is {MAX_FUNCTIONS:,}; lower it or raise l_weight"
+            )
+        products[selection, irrep] = list(selection.products(selection.candidates(elements), irrep))
+
+    factors = sorted({factor for chosen in products.values() for product in chosen for factor in product})
     if all(factor.own for factor in factors):
         raise ValueError("the degree limits leave no basis function that depends on the neighbours; raise max_degree")
-    tables = {basis: coupling_table(factors, *basis) for basis in distinct}
-    states = state_tables(factors, _input_bases(config)) if config.input_configs() else None
+    tables = {basis: coupling_table(factors, chosen, basis[1]) for basis, chosen in products.items()}
+    states = state_tables(factors, config.resolved_inputs(), _input_bases(config)) if config.input_configs() else None
     return Tables(
-        factors, [r.basis for r in readouts], [[tables[basis] for basis in bases] for bases in wanted], states
+        factors, [], [[tables[basis] for basis in bases] for bases in wanted], states, radial_part(config, factors)
     )
 
 
 def build_atomic_base(config: ModelConfig, tables: Tables) -> OneParticleBasis:
-    size = max(factor.n for factor in tables.factors)
-    cutoffs = config.pair_matrix("pair_cutoffs", config.pair_cutoffs, config.cutoff)
-    radial: RadialBasis
-    if config.radial == "bessel":
-        radial = BesselBasis(size, cutoffs)
-    elif config.radial == "chebyshev":
-        r0 = config.pair_matrix("r0", config.r0, None) if isinstance(config.r0, dict) else config.r0
-        radial = ChebyshevBasis(size, cutoffs, DEFAULT_R0 if r0 is None else r0)
-    else:
-        raise ValueError(f"unknown radial basis {config.radial!r}; choose 'chebyshev' or 'bessel'")
     states = States(config.resolved_inputs(), tables.states) if tables.states else None
-    return OneParticleBasis(config.elements or (), radial, factors=tables.factors, states=states)
+    radial = build_part(tables.radial)
+    return OneParticleBasis(config.elements or (), radial, factors=tables.factors, states=states, merged=tables.merged)
 
 
 def _readout(config: ModelConfig, target: Property) -> Readout:
@@ -87,6 +90,6 @@ def _input_bases(config: ModelConfig) -> list[CartesianBasis]:
     return [cartesian_basis(used.tensor, config.spin_orbit) for used in config.resolved_inputs()]
 
 
-def _selection(config: ModelConfig, target: Property) -> Selection:
+def selection_of(config: ModelConfig, name: str) -> Selection:
     inputs = config.resolved_inputs()
-    return Selection(config.degrees(target.name), config.l_weight, inputs, all_states(inputs, _input_bases(config)))
+    return Selection(config.degrees(name), config.l_weight, inputs, all_states(inputs, _input_bases(config)))

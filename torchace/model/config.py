@@ -22,7 +22,8 @@ class InputConfig:
         time_odd: It changes sign under time reversal.
         elements: The elements that carry it. Its values on other atoms are ignored, and cost nothing.
         scale: Its typical size, by which it is divided.
-        offsets: For a time-even scalar, each element's typical value, which is subtracted.
+        offsets: For a time-even scalar, each element's typical value, which is subtracted. For moments, each
+            element's typical length, about which their dependence on the length is expanded.
         max_power: Its highest total power in a product of 0, 1, 2, ... neighbours; the last entry holds for all
             further orders. By default [4, 4, 2] for moments and [2] for the rest.
         max_degree: Lower degree limits for the products of 1, 2, ... neighbours that contain it. It is left out of
@@ -58,7 +59,7 @@ class ModelConfig:
         elements: Chemical symbols, such as [H, O].
         cutoff: The range of the one-particle functions, in Å.
         pair_cutoffs: Other ranges for some pairs of elements, such as {H-H: 4.0}.
-        radial: The radial functions.
+        radial: The radial functions. Here and below, converted marks a part that came from another code's file.
         r0: The length in the Chebyshev functions' distance transform, in Å, best near twice the shortest distance.
             One number, or one for each pair of elements.
         max_degree: The highest degree of a product of 1, 2, ... one-particle functions, such as [12, 12, 11]. Its
@@ -70,24 +71,39 @@ class ModelConfig:
         inputs: What else it depends on, by name: charges, total_charge, or any key of your own. Options for one of
             them, or for magmoms, are given like --model.inputs.magmoms.elements Fe. If it is unset, training
             adds total_charge where that varies.
+        embedding: How an atom's energy follows from its densities: it is the only one (linear), or the first plus the
+            square roots of the others (sqrt), or the first plus a small network of the others.
+        densities: The number of linear expansions that a nonlinear embedding takes.
+        core: The repulsion that takes over from the energy at short distances. Training chooses zbl.
+        core_radii: Where it starts, in Å, for each pair of elements.
     """
 
     elements: tuple[str, ...] | None = None
     cutoff: float | None = None
     pair_cutoffs: dict[str, float] = field(default_factory=dict)
-    radial: Literal["chebyshev", "bessel"] = "chebyshev"
+    radial: Literal["chebyshev", "bessel", "hyperspherical", "converted"] = "chebyshev"
     r0: float | dict[str, float] | None = None
     max_degree: tuple[float, ...] | None = None
     property_degrees: dict[str, tuple[float, ...]] = field(default_factory=dict)
     l_weight: float = 1.0
     magnetism: Literal["spin_orbit", "noncollinear", "collinear", "none"] | None = None
     inputs: dict[str, InputConfig] | None = None
+    embedding: Literal["linear", "sqrt", "network", "converted"] = "linear"
+    densities: int = 2
+    core: Literal["zbl", "none", "converted"] | None = None
+    core_radii: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.cutoff is not None and not 0 < self.cutoff < float("inf"):
             raise ValueError(f"cutoff is {self.cutoff}; it must be a positive length in Å")
         if not self.l_weight >= 0.1:
             raise ValueError(f"l_weight is {self.l_weight}; it must be at least 0.1")
+        if not isinstance(self.inputs or {}, dict) or not all(
+            isinstance(i, InputConfig) for i in (self.inputs or {}).values()
+        ):
+            raise ValueError(f"inputs is {self.inputs!r}; expected a dict like {{'charges': InputConfig()}}")
+        if self.embedding in ("sqrt", "network") and not 2 <= self.densities <= 32:
+            raise ValueError(f"densities is {self.densities}; a {self.embedding} embedding takes from 2 to 32")
         if self.magnetism not in (None, "spin_orbit", "noncollinear", "collinear", "none"):
             raise ValueError(f"magnetism is {self.magnetism!r}; choose spin_orbit, noncollinear, collinear or none")
         if self.magnetism == "none" and "magmoms" in (self.inputs or ()):
@@ -124,7 +140,7 @@ class ModelConfig:
             carriers = elements if stated.elements is None else stated.elements
             if not carriers or not {*carriers, *offsets} <= set(elements):
                 raise ValueError(f"the input '{name}' names {[*carriers, *offsets]}; expected some of {list(elements)}")
-            if offsets and (tensor.rank or tensor.axial or tensor.time_odd):
+            if offsets and name != "magmoms" and (tensor.rank or tensor.axial or tensor.time_odd):
                 raise ValueError(f"offsets would break the symmetry of '{name}'; only a time-even scalar can have them")
             resolved.append(
                 Input(

@@ -1,10 +1,12 @@
 """A linear model as a matrix: predictions = design matrix @ coefficients."""
 
+from functools import lru_cache, partial
+
 import torch
 from torch import Tensor
 
 from ..graph import Graph
-from ..kernels.chain import BasisGradient, chain
+from ..kernels.chain import chain
 from ..nn.expansion import Expansion
 from ..properties import Property
 from .ace import ACE
@@ -23,28 +25,30 @@ class Design:
         self.model, self.graph, self.base = model, graph, model.atomic_base
         self.species = self.base.species(graph.numbers)
         self.A = self.base(graph)
-        self._basis_gradient: BasisGradient | None = None
+        self._basis_gradient = lru_cache(1)(partial(Expansion.basis_gradient, A=self.A))
 
-    def rows(self, target: Property, irrep: int) -> Tensor:
-        """(columns, atoms or structures, components): of one irrep, or in the Cartesian components of a response."""
+    def rows(self, target: Property, irrep: int, density: int = 0) -> Tensor:
+        """(columns, atoms or structures, components): of one irrep, or in the Cartesian components of a response.
+
+        A further `density` of a nonlinear energy gets the rows that it would have as the energy itself.
+        """
         head = self.model.heads[target.source]
         if target.derivative:
-            return self._response_rows(head.contraction.expansions[0], target)
+            return self._response_rows(head.contraction.expansions[density], target)
 
         atoms = torch.eye(len(self.species), dtype=self.A.dtype, device=self.A.device)
         of_element = torch.nn.functional.one_hot(self.species, len(self.model.elements))
         parts = []
         for index in head.readout.feeds[irrep]:
             shares = head.readout.reduce(index, atoms, self.graph)[..., None] * of_element
-            expansion = head.contraction.expansions[index]
+            expansion = head.contraction.expansions[index + density]
             rows = torch.einsum("afm,icae->eficm", expansion.basis(self.A), shares).flatten(3)
             parts.append(_active(rows, expansion))
         return torch.cat(parts)
 
     def _response_rows(self, energy: Expansion, response: Property) -> Tensor:
-        self._basis_gradient = self._basis_gradient or energy.basis_gradient(self.A)
         dA = base_gradient(self.base, self.graph, self.species, response.by)
-        dB = chain(self._basis_gradient, dA, self.species, len(self.model.elements), self.base.backend)
+        dB = chain(self._basis_gradient(energy), dA, self.species, len(self.model.elements), self.base.backend)
         return from_gradient(response, _active(dB, energy).unflatten(1, (-1, 3**response.rank)), self.graph)
 
 

@@ -4,16 +4,20 @@ from .atomic_base import OneParticleBasis
 from .contraction import SymmetricContraction
 from .harmonics import SphericalHarmonics
 from .module import set_backend
+from .moments import cartesian_to_spherical
 from .radial import BesselBasis, ChebyshevBasis, RadialBasis
+from .radial_forms import HypersphericalBasis
 from .readout import Readout
 
 __all__ = [
     "BesselBasis",
     "ChebyshevBasis",
+    "HypersphericalBasis",
     "OneParticleBasis",
     "RadialBasis",
     "Readout",
     "SphericalHarmonics",
     "SymmetricContraction",
+    "cartesian_to_spherical",
     "set_backend",
 ]

@@ -29,6 +29,7 @@ class OneParticleBasis(Module):
         factors: Instead of `l_max`, exactly these functions. `ACE` passes the ones that its basis uses.
         states: The functions of moments, charges and other inputs that `factors` refer to. The centre's own, A0,
             are appended to the atomic base.
+        merged: Sum the neighbours of all elements together, as element 0. Only their radial functions tell them apart.
 
     Attributes:
         factors: The label of each irrep in the output, with its `element` index, `n` and `l`.
@@ -48,14 +49,15 @@ class OneParticleBasis(Module):
         *,
         factors: Sequence[Factor] = (),
         states: States | None = None,
+        merged: bool = False,
     ) -> None:
         super().__init__()
-        self.elements = tuple(elements)
+        self.elements, self.slots = tuple(elements), 1 if merged else len(elements)
         if (l_max is None) == (not factors):
             raise ValueError("give either l_max or factors")
         if l_max is not None:
-            grid = product(range(l_max + 1), range(len(elements)), range(1, radial.size + 1))
-            factors = [Factor.plain(*label) for label in grid]
+            grid = product(range(l_max + 1), range(self.slots), range(1, radial.size + 1))
+            factors = [Factor.plain(l, element, n) for l, element, n in grid if radial.row(n, l) is not None]
         self.factors = tuple(sorted(factors))
         self.irreps_out = format_irreps(factor.irrep for factor in self.factors)
         self.radial, self.states = radial, states
@@ -64,7 +66,7 @@ class OneParticleBasis(Module):
         # All elements share the products of radial and angular functions, and each pools them into a slot of its own.
         angular, rows = angular_rows(self.factors), state_rows(self.factors)
         components = [
-            ((f.n - 1, (angular[Angular(f.l, f.state, f.irrep)] if states else f.l**2) + m), f.element)
+            ((radial.row(f.n, f.l), (angular[Angular(f.l, f.state, f.irrep)] if states else f.l**2) + m), f.element)
             for f in self.factors
             if not f.own
             for m in range(f.irrep.dim)
@@ -119,9 +121,9 @@ class OneParticleBasis(Module):
 
     def pool(self, R: Tensor, Y: Tensor, group: Tensor, groups: int, neighbour: Tensor) -> Tensor:
         """(groups, components of A): Σ δ R Y over the edges of each group, given each edge's neighbour element."""
-        elements = len(self.elements)
-        pooled = pool(R, Y, self.terms, group * elements + neighbour, groups * elements, self.backend)
-        return pooled.reshape(groups, elements * self.terms.shape[1]).gather(1, self.columns.expand(groups, -1))
+        slot = group * self.slots + neighbour if self.slots > 1 else group
+        pooled = pool(R, Y, self.terms, slot, groups * self.slots, self.backend)
+        return pooled.reshape(groups, self.slots * self.terms.shape[1]).gather(1, self.columns.expand(groups, -1))
 
     def extra_repr(self) -> str:
         return f"elements={self.elements}, cutoff={self.cutoff}, irreps_out={self.irreps_out}"

@@ -28,24 +28,25 @@ class SymmetricContraction(Module):
         tables: Ready coupling tables. With them the weights start at zero instead of at random.
 
     Attributes:
-        expansions: One for each output irrep, with its `weight`, `basis(A)` and `describe(function)`.
+        expansions: One for each output irrep, with its `weight`, `basis(A)` and `labels()`.
     """
 
     def __init__(
         self,
         base: OneParticleBasis,
         irreps_out: str,
-        max_degree: Sequence[float],
+        max_degree: Sequence[float] = (),
         l_weight: float = 1.0,
         *,
         tables: Sequence[CouplingTable] | None = None,
     ) -> None:
         super().__init__()
-        irreps, selection = parse_irreps(irreps_out), Selection(tuple(max_degree), l_weight, base.inputs)
+        irreps = parse_irreps(irreps_out)
         self.irreps_out = format_irreps(irreps)
         fresh = tables is None
         if tables is None:
-            built = {irrep: coupling_table(base.factors, selection, irrep) for irrep in set(irreps)}
+            selection, factors = Selection(tuple(max_degree), l_weight, base.inputs), base.factors
+            built = {irrep: coupling_table(factors, selection.products(factors, irrep), irrep) for irrep in set(irreps)}
             tables = [built[irrep] for irrep in irreps]
         self.expansions: list[Expansion] = nn.ModuleList(  # type: ignore[assignment]
             Expansion(base, irrep, table) for irrep, table in zip(irreps, tables, strict=True)

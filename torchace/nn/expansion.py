@@ -1,6 +1,7 @@
 """The expansion of one irrep: its basis functions and their weights."""
 
 from functools import cached_property
+from itertools import groupby
 
 import torch
 from torch import Tensor, nn
@@ -35,7 +36,7 @@ class Expansion(Module):
         self.functions = len(table.factors)
         self.variables = 1 + sum(factor.irrep.dim for factor in base.factors)
         self.register_tables(**dict(zip(_TABLE_NAMES, table, strict=True)))
-        self.inputs = base.inputs
+        self.inputs, self.merged = base.inputs, base.slots < len(base.elements)
         carried = [
             [
                 not factor.own or all(self.inputs[k].carriers[element] for k in factor.state.inputs)
@@ -50,26 +51,25 @@ class Expansion(Module):
         self.weight = nn.Parameter(torch.zeros(len(self.elements), self.functions, dtype=torch.float64))
         self._folded: tuple[Tensor, Tensor] | None = None
 
-    @property
-    def table(self) -> CouplingTable:
-        return CouplingTable._make(getattr(self, name) for name in _TABLE_NAMES)
-
     def products(self) -> list[tuple[Factor, ...]]:
         """The one-particle functions that each basis function multiplies."""
         return [tuple(self.factors[k] for k in row if k >= 0) for row in self.factor_indices.tolist()]
 
-    def describe(self, function: int) -> str:
-        """Such as `A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0`."""
-        products = self.products()
-        factors = " ".join(map(self._label, products[function]))
-        return f"{factors or 1} -> {self.irrep}, coupling {function - products.index(products[function])}"
+    def labels(self) -> list[str]:
+        """What each function is, such as `A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0`."""
+        return [
+            f"{' '.join(map(self._label, product)) or 1} -> {self.irrep}, coupling {copy}"
+            for product, run in groupby(self.products())
+            for copy, _ in enumerate(run)
+        ]
 
     def _label(self, factor: Factor) -> str:
         state = "·".join(self.inputs[k].tensor.name for k in factor.state.inputs) + f": {factor.state.irrep}"
+        state += f" #{factor.state.copy}" * bool(factor.state.copy)
         if factor.own:
             return f"A0({state})"
         coupled = f", {state} -> {factor.irrep}" if factor.state.inputs else ""
-        return f"A({self.elements[factor.element]}, n={factor.n}, l={factor.l}{coupled})"
+        return f"A({'all' if self.merged else self.elements[factor.element]}, n={factor.n}, l={factor.l}{coupled})"
 
     def fold(self) -> Tensor:
         """The paper's c̃: the coefficient (elements, terms) of each monomial. Cached while no gradient is needed."""

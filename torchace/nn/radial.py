@@ -25,11 +25,18 @@ class RadialBasis(Module):
         self.register_tables(cutoffs=pair_lengths("cutoff", cutoff))
         self.cutoff = float(self.cutoffs.max())
 
+    def row(self, n: int, l: int) -> int | None:
+        """Where R_nl is in the output, if it exists. Here all l share their functions."""
+        return n - 1
+
     def forward(self, r: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
-        """Distances (edges,) in Å and the indices of both elements -> (edges, size)."""
+        """Distances (edges,) in Å and the indices of both elements -> (edges, functions)."""
         cutoff = of_pairs(self.cutoffs, centre, neighbour)
-        r = torch.where(r < cutoff, r, cutoff)
-        return (self.functions(r, cutoff, centre, neighbour) * (1 - (r / cutoff).square()).square()).T
+        return (self.inside(torch.where(r < cutoff, r, cutoff / 2), cutoff, centre, neighbour) * (r < cutoff)).T
+
+    def inside(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        """R(r) for distances below the cutoff, as (functions, edges)."""
+        return self.functions(r, cutoff, centre, neighbour) * (1 - (r / cutoff).square()).square()
 
     def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         """g_n(r), as (size, edges)."""
@@ -51,11 +58,7 @@ class ChebyshevBasis(RadialBasis):
     def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         r0 = of_pairs(self.r0, centre, neighbour)
         y, y_cutoff = 1 / (1 + (r / r0).square()), 1 / (1 + (cutoff / r0).square())
-        two_x = 4 * (y - y_cutoff) / (1 - y_cutoff) - 2
-        g = [y, y * two_x / 2]
-        for _ in range(2, self.size):
-            g.append(two_x * g[-1] - g[-2])
-        return torch.stack(g[: self.size])
+        return chebyshev(2 * (y - y_cutoff) / (1 - y_cutoff) - 1, y, self.size)
 
 
 class BesselBasis(RadialBasis):
@@ -64,6 +67,20 @@ class BesselBasis(RadialBasis):
     def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         x = torch.pi * r / cutoff
         return torch.stack([torch.sin(n * x) for n in range(1, self.size + 1)]) / x
+
+
+def chebyshev(x: Tensor, factor: Tensor, count: int) -> Tensor:
+    """factor · T_k(x) for k < count, as (count, edges)."""
+    two_x, T = 2 * x, [factor, factor * x]
+    for _ in range(2, count):
+        T.append(two_x * T[-1] - T[-2])
+    return torch.stack(T[:count])
+
+
+def smooth_step(x: Tensor, end: Tensor, width: Tensor) -> Tensor:
+    """1 below `end - width` and 0 above `end`, with two continuous derivatives."""
+    t = ((end - x) / width.clamp(min=1e-12)).clamp(0, 1)
+    return t**3 * (10 - 15 * t + 6 * t**2)
 
 
 def pair_lengths(name: str, lengths: ArrayLike) -> Tensor:

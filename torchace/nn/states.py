@@ -14,19 +14,13 @@ from .polynomial import Polynomial
 
 
 class FixedPolynomial(Module):
-    output: Tensor
-    monomials: Tensor
     value: Tensor
 
     def __init__(self, terms: Terms) -> None:
         super().__init__()
-        self.register_tables(**terms._asdict())
+        self.register_tables(value=terms.value)
         self.variables = int(terms.monomials.max()) + 1
         self.polynomial = Polynomial(terms.output, terms.monomials, self.variables, int(terms.output.max()) + 1)
-
-    @property
-    def terms(self) -> Terms:
-        return Terms(self.output, self.monomials, self.value)
 
     def forward(self, x: Tensor) -> Tensor:
         """(variables, items) -> (outputs, items)."""
@@ -34,7 +28,10 @@ class FixedPolynomial(Module):
 
 
 class InputIrreps(Module):
-    """(value - offset) / scale in its irreps, and zero for an element that does not carry it."""
+    """(value - offset) / scale in its irreps, and zero for an element that does not carry it.
+
+    A moment is not shifted, and is followed by (|m|² - offset²) / scale².
+    """
 
     matrix: Tensor
     offsets: Tensor
@@ -42,7 +39,7 @@ class InputIrreps(Module):
 
     def __init__(self, used: Input, basis: CartesianBasis) -> None:
         super().__init__()
-        self.tensor, self.irreps = used.tensor, basis.irreps
+        self.tensor = used.tensor
         offsets, carriers = (torch.tensor(values, dtype=torch.float64) for values in (used.offsets, used.carriers))
         self.register_tables(matrix=basis.matrix, offsets=offsets, factors=carriers / used.scale)
 
@@ -57,7 +54,12 @@ class InputIrreps(Module):
         if not self.tensor.per_atom:
             values = values.index_select(0, graph.batch)
         components = self.matrix @ values.reshape(species.shape[0], self.matrix.shape[1]).T
-        return (components - self.offsets.index_select(0, species)) * self.factors.index_select(0, species)
+        offsets, factors = self.offsets.index_select(0, species), self.factors.index_select(0, species)
+        if self.tensor.name == "magmoms":
+            return torch.cat(
+                [components * factors, (components.square().sum(0, keepdim=True) - offsets**2) * factors**2]
+            )
+        return (components - offsets) * factors
 
 
 class States(Module):
@@ -70,11 +72,6 @@ class States(Module):
             InputIrreps(used, basis) for used, basis in zip(inputs, tables.cartesian, strict=True)
         )
         self.functions, self.angular = FixedPolynomial(tables.states), FixedPolynomial(tables.angular)
-
-    @property
-    def tables(self) -> StateTables:
-        cartesian = [CartesianBasis(reader.irreps, reader.matrix) for reader in self.readers]
-        return StateTables(cartesian, self.functions.terms, self.angular.terms)
 
     def forward(self, graph: Graph, species: Tensor) -> Tensor:
         """(components of all states, atoms)."""

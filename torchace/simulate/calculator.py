@@ -33,7 +33,8 @@ class ACECalculator(Calculator):
     def __init__(self, model: ACE | str | os.PathLike[str], **kwargs: Any) -> None:
         self.model = model if isinstance(model, ACE) else load(model)
         self.implemented_properties = list(self.model.properties)
-        if "energy" in self.model.properties:
+        self._adds_free_energy = "energy" in self.model.properties and "free_energy" not in self.model.properties
+        if self._adds_free_energy:
             self.implemented_properties.append("free_energy")
         self._graph: Graph | None = None
         super().__init__(**kwargs)
@@ -67,7 +68,7 @@ class ACECalculator(Calculator):
         self.results |= {name: value if value.ndim else float(value) for name, value in results.items()}
         if "stress" in results:
             self.results["stress"] = full_3x3_to_voigt_6_stress(results["stress"])
-        if "energy" in results:
+        if "energy" in results and self._adds_free_energy:
             self.results["free_energy"] = self.results["energy"]
 
     def _companions(self, wanted: Sequence[str]) -> list[str]:
@@ -77,11 +78,13 @@ class ACECalculator(Calculator):
         derivatives by the moments alone, and is spared those by the positions.
         """
         known = self.model.properties
-        wanted = ["energy" if name == "free_energy" else name for name in wanted]
+        wanted = ["energy" if name == "free_energy" and self._adds_free_energy else name for name in wanted]
         families = {self.model.source(name) == "energy" for name in wanted}
         skipped = {"positions", "strain"} if all(known[name].by in self.model.inputs for name in wanted) else set()
         skipped |= set() if has_volume(self.atoms) else {"strain"}
-        return [n for n, p in known.items() if (self.model.source(n) == "energy") in families and p.by not in skipped]
+        names = [n for n, p in known.items() if (self.model.source(n) == "energy") in families and p.by not in skipped]
+        # ASE's extxyz writer fails on this result, so it is there only on request.
+        return [name for name in names if name != "born_effective_charges" or name in wanted]
 
     def _graph_of(self, atoms: Atoms) -> Graph:
         """For a structure with the present geometry, whose neighbour list is then kept."""

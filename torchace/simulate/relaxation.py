@@ -79,7 +79,7 @@ def _relax(
         x = minimise(energy, x, bound, tolerance * min(1, *(v.scale for v in variables)), max_steps) if len(x) else x
     except NoMinimumError as error:
         hint = ". If it was trained on moments of one length, pass fixed_lengths=True"
-        hint *= "magmoms" in names and not fixed_lengths
+        hint *= "magmoms" in names and not fixed_lengths and model.inputs["magmoms"].rank
         raise NoMinimumError(
             f"the model has no minimum in the {' and '.join(names)} near here: {error}{hint}"
         ) from None
@@ -167,6 +167,8 @@ class RelaxedCalculator(ACECalculator):
 
     def _predict(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         relaxed = self.atoms.copy()
+        if "charges" in self.relax:
+            relaxed.info.setdefault("total_charge", relaxed.get_initial_charges().sum())
         _relax(relaxed, self.model, self.relax, *self.options)
         results = self.model.predict(self._graph_of(relaxed), names)
         return results | {name: relaxed.arrays[ARRAYS[name]] for name in self.relax}

@@ -54,7 +54,14 @@ class SpinDynamics(MolecularDynamics):
         if temperature_K and not self._has_thermostat():
             raise ValueError("temperature_K has no effect without damping")
         self.gamma, self.rng = g_factor / HBAR, rng or np.random.default_rng()
-        atoms.arrays["initial_magmoms"] = read_input(atoms, BUILT_IN_INPUTS["magmoms"])
+        moments = read_input(atoms, BUILT_IN_INPUTS["magmoms"])
+        if not timestep:
+            raise ValueError("the timestep is zero")
+        if "magnetic_forces" not in getattr(atoms.calc, "implemented_properties", ()):
+            raise ValueError("spin dynamics needs a calculator of magnetic_forces, from a magnetic model of the energy")
+        if atoms.calc.get_property("magnetic_forces", atoms).shape != moments.shape:
+            raise ValueError("spin dynamics needs a model whose moments are vectors, and this one is collinear")
+        atoms.arrays["initial_magmoms"] = moments
         super().__init__(atoms, timestep, **kwargs)
 
     def _has_thermostat(self) -> bool:
@@ -75,6 +82,12 @@ class SpinDynamics(MolecularDynamics):
             for _ in range(MAX_ITERATIONS):
                 middle = (start + end) / 2
                 H = self._field(middle) + noise
+                # The part along the moment exerts no torque, but would slow the iteration down.
+                H -= (
+                    middle
+                    * np.sum(H * middle, axis=1, keepdims=True)
+                    / np.sum(middle**2, axis=1, keepdims=True).clip(1e-300)
+                )
                 omega = self.gamma / (1 + self.damping**2) * (H + self.damping * np.cross(middle / lengths, H))
                 end, guess = _cayley(omega * self.dt, start), end
                 if np.abs((end - guess) / lengths).max() <= self.tolerance:
@@ -89,10 +102,7 @@ class SpinDynamics(MolecularDynamics):
 
     def _field(self, moments: np.ndarray) -> np.ndarray:
         self.atoms.arrays["initial_magmoms"] = moments
-        field = self.atoms.calc.get_property("magnetic_forces", self.atoms)
-        if field.shape != moments.shape:
-            raise ValueError("spin dynamics needs a model whose moments are vectors, and this one is collinear")
-        return field
+        return self.atoms.calc.get_property("magnetic_forces", self.atoms)
 
 
 def _cayley(angle: np.ndarray, m: np.ndarray) -> np.ndarray:

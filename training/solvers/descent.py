@@ -10,17 +10,22 @@ from torch import Tensor, nn
 
 from torchace import ACE
 from torchace.io.model_file import CHECKPOINT_KEY, to_data
+from torchace.nn.expansion import Expansion
 
 from ..config import DescentConfig, TargetConfig
 from ..data.dataset import Batch, Dataset
-from .preconditioner import precondition
+from .densities import embedding_slopes
+from .preconditioner import Coordinates, precondition
 from .problems import Problem, weighted
 
 SKETCH_ATOMS = 3000
+BOLDNESS = 10.0
 
 
 class Descent(LightningModule):
     """Minimises Σ_targets weight² × (mean squared error) / (the same before the fit). Subclasses take the steps."""
+
+    compensation: Tensor | None
 
     def __init__(
         self,
@@ -36,20 +41,50 @@ class Descent(LightningModule):
         coordinates, self.sizes = precondition(
             model, problems, targets, data.sample(SKETCH_ATOMS).loader(model.cutoff), seed
         )
-        self.coordinates = nn.ModuleList(coordinates)
+        self.coordinates: list[Coordinates] = nn.ModuleList(coordinates)  # type: ignore[assignment]
+        self.register_buffer("compensation", None)
+        if any(problem.density for problem in problems):
+            self._prepare_embedding(data)
         self.counts = {name: data.count_labels(name) for name in targets}
         self.frames = len(data)
         self.valid_squares: Counter[str] = Counter()
         self.valid_counts: Counter[str] = Counter()
 
+    def _prepare_embedding(self, data: Dataset) -> None:
+        """A step in a further density moves the energy by the embedding's slope, much as one in the first would.
+
+        Where they share their basis, the first density is made to cancel the mean of that, which leaves the part that
+        is really nonlinear, and that can be stepped more boldly.
+        """
+        head = self.model.heads["energy"]
+        head.embedding.requires_grad_(True)
+        means, sizes = embedding_slopes(self.model, data)
+        if self.model.config.embedding != "converted":
+            self.compensation = means
+            sizes = sizes / BOLDNESS
+        for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
+            if problem.density:
+                coordinates.widths /= sizes[problem.density].clamp(min=1e-3 * sizes[1:].max() + 1e-30)
+
+    def free_parameters(self) -> list[Tensor]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def expansion_weights(self) -> dict[Expansion, Tensor]:
+        weights: dict[Expansion, Tensor] = {}
+        for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
+            weights |= zip(problem.expansions, problem.split(coefficients := coordinates()), strict=True)
+            if problem.density and self.compensation is not None:
+                first, (change,) = (
+                    self.model.heads["energy"].contraction.expansions[0],
+                    problem.split(coefficients - coordinates.start),
+                )
+                weights[first] = weights[first] - self.compensation[:, problem.density, None] * change
+        return weights
+
     def squared_errors(self, batch: Batch) -> dict[str, Tensor]:
         """Each target's sum of squared, scaled errors over the labels that exist."""
         names = {parameter: name for name, parameter in self.model.named_parameters()}
-        weights = {
-            names[expansion.weight]: part
-            for problem, coordinates in zip(self.problems, self.coordinates, strict=True)
-            for expansion, part in zip(problem.expansions, problem.split(coordinates()), strict=True)
-        }
+        weights = {names[expansion.weight]: weight for expansion, weight in self.expansion_weights().items()}
         predictions = torch.func.functional_call(self.model, weights, (batch.graph, list(batch.labels)))
         squares = {}
         for name, labels in batch.labels.items():
@@ -77,9 +112,10 @@ class Descent(LightningModule):
         self.valid_counts.clear()
         self.update_model()
 
+    @torch.no_grad()
     def update_model(self) -> None:
-        for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
-            problem.assign(coordinates().detach())
+        for expansion, weight in self.expansion_weights().items():
+            expansion.weight.copy_(weight)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.update_model()
@@ -88,7 +124,7 @@ class Descent(LightningModule):
 
 class Adam(Descent):
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.coordinates.parameters(), self.config.learning_rate, eps=1e-12)
+        optimizer = torch.optim.Adam(self.free_parameters(), self.config.learning_rate, eps=1e-12)
         halving = torch.optim.lr_scheduler.ReduceLROnPlateau(
             optimizer, factor=0.5, patience=self.config.patience // 5, threshold=0.05
         )
@@ -107,7 +143,7 @@ class LBFGS(Descent):
     def configure_optimizers(self) -> Any:
         self.automatic_optimization = False
         return torch.optim.LBFGS(
-            self.coordinates.parameters(),
+            self.free_parameters(),
             max_iter=10,
             history_size=200,
             tolerance_grad=0,

@@ -35,11 +35,13 @@ class DirectSolver(LightningModule):
         targets: Mapping[str, TargetConfig],
         config: DirectConfig,
         console: Console,
+        anchor: Rows | None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.model, self.problems, self.targets, self.config, self.console = model, problems, targets, config, console
         self.rows = [{t.name: Rows(len(problem.coefficients())) for t in problem.targets} for problem in problems]
+        self.anchor = anchor
         self.choices: dict[str, str] = {}
 
     def configure_optimizers(self) -> None:
@@ -67,8 +69,11 @@ class DirectSolver(LightningModule):
                 for target in problem.targets
             ]
         )
-        if len(data) > 1:
-            solution = posterior(data, widths, noise / (weights / weights[np.argmax([block.count for block in data])]))
+        blocks, scales = data, noise * weights[np.argmax([block.count for block in data])] / weights
+        if self.anchor is not None and problem.head == "energy":
+            blocks, scales = [*data, self.anchor], np.append(scales, 1.0)
+        if len(blocks) > 1:
+            solution = posterior(blocks, widths, scales)
         problem.assign(problem.coefficients() + torch.from_numpy(widths * solution.u).to(self.device))
 
         levels = ", ".join(f"{name} {level:.2g}" for name, level in zip(rows, noise, strict=True))

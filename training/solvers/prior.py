@@ -9,6 +9,8 @@ from .problems import Problem
 FIRST_EXPONENT = 3.0
 """The widths start as degree^-3."""
 
+LEAST_NORM = 1e-2
+
 
 class Prior:
     """log width² = features @ parameters, for the columns of one problem.
@@ -20,7 +22,9 @@ class Prior:
     def __init__(self, problem: Problem, l_weight: float) -> None:
         blocks = [_features(expansion, position, l_weight) for position, expansion in enumerate(problem.expansions)]
         self.features, kinds = (np.concatenate(column) for column in zip(*blocks, strict=True))
-        self.groups = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+        distinct, groups = np.unique(kinds, axis=0, return_inverse=True)
+        # For each group, the first of the same expansion and order, which is the one without inputs if there is one.
+        self.groups, self.plain_groups = groups.ravel(), (distinct[:, None, :2] == distinct[:, :2]).all(2).argmax(1)
         # Reference energies and isotropic offsets are not pulled towards zero.
         self.free = ~kinds[:, 1:].any(1) & (problem.irrep.l == 0)
         self.features[self.free] = 0
@@ -28,9 +32,10 @@ class Prior:
     def first_widths(self, column_norms: np.ndarray) -> np.ndarray:
         """Widths such that the functions of each group, with columns of these norms, add up to a norm of one."""
         widths = np.exp(-FIRST_EXPONENT * self.features[:, 0])
-        for group in self.groups == np.unique(self.groups)[:, None]:
-            widths[group] /= np.linalg.norm(widths[group] * column_norms[group]) or np.inf
-        return widths
+        norms = np.sqrt(np.bincount(self.groups, (widths * column_norms) ** 2))
+        # A group whose inputs never vary has columns of rounding errors, which must not be blown up to a signal.
+        norms = np.maximum(norms, LEAST_NORM * norms[self.plain_groups])
+        return widths / np.where(norms > 0, norms, np.inf)[self.groups]
 
     def exponent(self, widths: np.ndarray) -> float:
         """The power of the degree that describes the widths best, within each group."""

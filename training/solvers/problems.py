@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     irrep: Irrep
     expansions: Sequence[Expansion]
     targets: Sequence[Property]  # the labelled properties that it predicts: the head's own, and its responses
+    density: int = 0  # which of a nonlinear energy's densities it is. The energy is linear in the first.
 
     @property
     def name(self) -> str:
@@ -48,17 +49,15 @@ class Problem(NamedTuple):
 
 
 def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
-    return [
-        Problem(
-            name,
-            position,
-            irrep,
-            [head.contraction.expansions[index] for index in head.readout.feeds[position]],
-            [target for target in targets if target.source == name],
-        )
-        for name, head in model.heads.items()
-        for position, irrep in enumerate(head.readout.irreps)
-    ]
+    """Of the heads that have targets. The further densities of a nonlinear energy each come as if they were the energy."""
+    problems = []
+    for name, head in model.heads.items():
+        own, expansions = [target for target in targets if target.source == name], head.contraction.expansions
+        for position, irrep in enumerate(head.readout.irreps) if own else ():
+            problems.append(Problem(name, position, irrep, [expansions[k] for k in head.readout.feeds[position]], own))
+        for density in range(1, len(expansions)) if own and head.embedding else ():
+            problems.append(Problem(name, 0, SCALAR, [expansions[density]], own, density))
+    return problems
 
 
 def weighted(errors: Tensor, target: Property, config: TargetConfig, graph: Graph) -> Tensor:
@@ -93,35 +92,55 @@ def labels_in_reach(model: ACE, target: Property, labels: Tensor, graph: Graph) 
     return known
 
 
+def _is_linear(model: ACE) -> bool:
+    """On its training data, which lie outside a core that training has placed."""
+    return model.tables.embedding is None and model.config.core != "converted"
+
+
+def _residuals(model: ACE, batch: Batch) -> Batch:
+    """The labels less all that the present weights contribute to them."""
+    predictions, labels = model(batch.graph, list(batch.labels)), {}
+    for name, label in batch.labels.items():
+        offset = model.heads[name].readout.offset(batch.graph) if name in model.heads else 0
+        labels[name] = label - predictions[name].reshape(label.shape) + offset
+    return Batch(batch.graph, labels)
+
+
 @torch.no_grad()
 def equations(
     model: ACE, problems: Sequence[Problem], configs: Mapping[str, TargetConfig], batch: Batch
 ) -> Iterator[tuple[int, str, np.ndarray, np.ndarray]]:
     """(index of a problem, target, X, y): weighted rows, X as (columns, rows), for a change of the present weights."""
-    design = Design(model, batch.graph)
+    design, linear = Design(model, batch.graph), _is_linear(model)
+    batch = batch if linear else _residuals(model, batch)
     for index, problem in enumerate(problems):
         for target in problem.targets:
             labels = irrep_labels(model, problem, target, batch)
             known = labels_in_reach(model, target, labels, batch.graph).flatten()
             if not known.any():
                 continue
-            X = weighted(design.rows(target, problem.position), target, configs[target.name], batch.graph).flatten(1)
-            y = weighted(labels, target, configs[target.name], batch.graph).flatten() - problem.coefficients() @ X
+            X = weighted(
+                design.rows(target, problem.position, problem.density), target, configs[target.name], batch.graph
+            ).flatten(1)
+            y = weighted(labels, target, configs[target.name], batch.graph).flatten()
+            y = y - problem.coefficients() @ X if linear else y
             X, y = (X, y) if known.all() else (X[:, known], y[known])
             yield index, target.name, X.cpu().numpy(), y.cpu().numpy()
 
 
 @torch.no_grad()
 def fit_offsets(model: ACE, problems: Sequence[Problem], data: Dataset) -> None:
-    """Set each element's constant, its reference energy or isotropic offset, by least squares on the compositions.
+    """Adjust each element's constant, its reference energy or isotropic offset, by least squares on the compositions.
 
     The solvers go on from here, so that they see labels of the size of their variation. Compositions that cannot
     tell two elements apart get the solution of least norm.
     """
-    scalars = [(p, t) for p in problems for t in p.targets if p.irrep == SCALAR and not t.derivative]
+    scalars = [(p, t) for p in problems for t in p.targets if p.irrep == SCALAR and not (t.derivative or p.density)]
+    untrained = not any(weight.any() for weight in model.parameters())
     size = len(model.elements)
     normal = torch.zeros(len(scalars), size, size + 1, dtype=torch.float64)
-    for batch in data.loader(cutoff=OVERLAP) if scalars else ():
+    for batch in data.loader(OVERLAP if untrained else model.cutoff) if scalars else ():
+        batch = batch if untrained else _residuals(model, batch)
         composition = torch.nn.functional.one_hot(model.atomic_base.species(batch.graph.numbers), size).double()
         for index, (problem, target) in enumerate(scalars):
             X = model.heads[problem.head].readout.reduce(problem.position, composition, batch.graph)[:, 0]
@@ -130,4 +149,4 @@ def fit_offsets(model: ACE, problems: Sequence[Problem], data: Dataset) -> None:
             rows = rows[rows[:, -1].isfinite()]
             normal[index] += rows[:, :-1].T @ rows
     for (problem, _), system in zip(scalars, normal, strict=True):
-        problem.expansions[0].weight[:, 0] = torch.linalg.pinv(system[:, :-1], atol=1e-12, rtol=1e-12) @ system[:, -1]
+        problem.expansions[0].weight[:, 0] += torch.linalg.pinv(system[:, :-1], atol=1e-12, rtol=1e-12) @ system[:, -1]

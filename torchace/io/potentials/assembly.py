@@ -1,0 +1,131 @@
+"""From another code's invariant polynomials to weights of our own basis, and from those to a model."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from ase.data import chemical_symbols
+
+from ...basis.cartesian import cartesian_basis
+from ...basis.coupling import count_couplings, couplings
+from ...basis.selection import Factor, Product, pattern_of
+from ...basis.tables import coupling_table
+from ...irreps import SCALAR
+from ...model.ace import ACE
+from ...model.build import Tables
+from ...model.config import ModelConfig
+from ...model.parts import Part
+from ...properties import BUILT_IN
+
+Base = Mapping[Factor, np.ndarray]
+"""Samples of an atomic base: (samples, 2l + 1) for each one-particle function."""
+
+Density = dict[Product, np.ndarray]
+"""A linear expansion: the weights of each product's couplings."""
+
+INVARIANCE = 1e-5
+"""The relative error to which a file's polynomial must be invariant. Files round their coefficients."""
+
+MAX_MONOMIALS = 5e6
+"""In one product; no published potential comes near it."""
+
+
+def expand(polynomials: Callable[[Base], np.ndarray], products: Iterable[Product], where: str) -> list[Density]:
+    """The weights of invariant polynomials, A -> (samples, count), that are made of the given products.
+
+    Our basis is complete, so least squares on random values of A gives them to rounding, whichever way the other code
+    couples its factors. What is left over shows whether the polynomials were invariant.
+    """
+    products = sorted({tuple(sorted(product)) for product in products})
+    if any(np.prod([float(factor.irrep.dim) for factor in product]) > MAX_MONOMIALS for product in products):
+        raise ValueError(f"{where}: the order and the angular momenta are too high")
+    sizes = {product: size for product in products if (size := count_couplings(pattern_of(product), SCALAR))}
+    samples, random = 2 * sum(sizes.values()) + 20, np.random.default_rng(0)
+    A = {factor: random.uniform(-1.7, 1.7, (samples, factor.irrep.dim)) for factor in sorted(set(chain(*products)))}
+
+    values = polynomials(A)
+    basis = np.hstack([np.empty((samples, 0)), *(_basis(product, A, samples) for product in sizes)])
+    weights = np.linalg.lstsq(basis, values)[0]
+    if not (
+        np.linalg.norm(basis @ weights - values, axis=0) <= INVARIANCE * np.linalg.norm(values, axis=0) + 1e-11
+    ).all():
+        raise ValueError(f"{where}: the coefficients do not give a function that is invariant under rotation")
+    weights[np.abs(weights) < 1e-14 * np.abs(weights).max(axis=0, initial=0)] = 0
+    return [dict(zip(sizes, np.split(column, np.cumsum(list(sizes.values()))), strict=False)) for column in weights.T]
+
+
+def _basis(product: Product, A: Base, samples: int) -> np.ndarray:
+    coupling = couplings(pattern_of(product), SCALAR)
+    monomials = np.ones((samples, len(coupling.m)))
+    for factor, m in zip(product, coupling.m.T, strict=True):
+        monomials *= A[factor][:, m]
+    coefficients = np.zeros((len(coupling.m), coupling.copies))
+    coefficients[coupling.term, coupling.copy] = coupling.value
+    return monomials @ coefficients
+
+
+def combined(terms: Iterable[tuple[float, Density]]) -> Density:
+    """Σ coefficient × density."""
+    total: Density = {}
+    for coefficient, density in terms:
+        for product, weights in density.items():
+            total[product] = total.get(product, 0) + coefficient * weights
+    return total
+
+
+def constant(value: float) -> Density:
+    return {(): np.array([value])}
+
+
+class Potential(NamedTuple):
+    """What a reader found in a file."""
+
+    names: Sequence[str] | None  # of the species, if the file has them
+    densities: Sequence[
+        Sequence[Density]
+    ]  # for each central species. The first one's constant is the reference energy.
+    radial: Part
+    embedding: Part | None = None
+    core: Part | None = None
+    merged: bool = False  # whether all neighbours go into one atomic base
+
+    def model(self, path: Path, elements: Sequence[str] | None) -> ACE:
+        symbols = tuple(elements or self.names or ())
+        if len(symbols) != len(self.densities) or len(set(symbols) & set(chemical_symbols[1:])) < len(symbols):
+            found = f"'elements' are {list(self.names)}" if self.names else "the species have no names"
+            raise ValueError(f"{path}: {found}; give {len(self.densities)} distinct chemical symbols with --elements")
+        if elements and self.names and set(elements) == set(self.names):
+            symbols = tuple(self.names)  # Only their order differs, and reordering would swap the elements' physics.
+
+        by_density = list(zip(*self.densities, strict=True))
+        used = [{product for density in centres for product, w in density.items() if w.any()} for centres in by_density]
+        products = [sorted(found | {()}, key=lambda product: (len(product), product)) for found in used]
+        factors = sorted(
+            {factor for found in used for product in found for factor in product} or {Factor.plain(0, 0, 1)}
+        )
+        tables = Tables(
+            factors,
+            [cartesian_basis(BUILT_IN["energy"])],
+            [[coupling_table(factors, chosen, SCALAR) for chosen in products]],
+            None,
+            self.radial,
+            self.embedding,
+            self.core,
+            self.merged,
+        )
+        kinds = {"radial": self.radial, "embedding": self.embedding, "core": self.core}
+        converted: dict = {name: "converted" for name, part in kinds.items() if part}
+        config = ModelConfig(symbols, float(np.max(self.radial["cutoff"])), densities=len(products), **converted)
+        model = ACE(config, ["energy"], tables=tables)
+        model.metadata["converted from"] = path.name
+
+        for expansion, chosen, centres in zip(
+            model.heads["energy"].contraction.expansions, products, by_density, strict=True
+        ):
+            zeros = {product: np.zeros(count_couplings(pattern_of(product), SCALAR)) for product in chosen}
+            rows = [np.concatenate([density.get(product, zeros[product]) for product in chosen]) for density in centres]
+            expansion.weight.data = torch.from_numpy(np.array(rows))
+        return model

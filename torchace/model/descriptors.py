@@ -1,0 +1,48 @@
+"""The basis functions themselves, as descriptors of atomic environments."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from ase import Atoms
+
+from ..graph import Graph
+from ..irreps import parse_irreps
+from ..nn.expansion import Expansion
+from .build import build_atomic_base, build_basis, selection_of
+from .config import ModelConfig
+
+__all__ = ["Descriptors", "descriptors"]
+
+
+class Descriptors(NamedTuple):
+    values: np.ndarray  # (atoms of all structures, functions, 2L + 1)
+    labels: list[str]  # such as "A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0"
+    orders: np.ndarray  # (functions,): the number of neighbours' factors
+
+
+def descriptors(structures: Atoms | Sequence[Atoms], config: ModelConfig, irrep: str = "0e") -> Descriptors:
+    """The basis B of every atom, for one irrep. Its functions of order 2 are those of λ-SOAP, with λ = L.
+
+    The couplings are orthonormal, and each product of the same factors appears once, whatever their order.
+
+    Args:
+        structures: One or several.
+        config: The basis; `elements`, `cutoff` and `max_degree` must be set.
+        irrep: Such as `"0e"`, `"1o"` or `"2e"`.
+    """
+    irreps = parse_irreps(irrep)
+    if len(irreps) != 1 or not config.elements or config.cutoff is None:
+        raise ValueError(
+            f"descriptors need one irrep, not {irrep!r}, and a config with elements, cutoff and max_degree"
+        )
+    tables = build_basis(config, [[(selection_of(config, "descriptors"), irreps[0])]])
+    base = build_atomic_base(config, tables)
+    expansion = Expansion(base, irreps[0], tables.couplings[0][0])
+    frames = [structures] if isinstance(structures, Atoms) else structures
+    graphs = (Graph.from_atoms(atoms, base.cutoff, [used.tensor for used in base.inputs]) for atoms in frames)
+    with torch.no_grad():
+        values = np.concatenate([expansion.basis(base(graph)).numpy() for graph in graphs])
+    orders = np.array([sum(not factor.own for factor in product) for product in expansion.products()])
+    return Descriptors(values, expansion.labels(), orders)

@@ -1,0 +1,81 @@
+"""The parts of a model that come in kinds, each described by plain data: a dict of its `kind` and its arguments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..basis.selection import Factor
+from ..nn import BesselBasis, ChebyshevBasis, HypersphericalBasis
+from ..nn.core import DensityCore, ZBLCore
+from ..nn.embedding import FinnisSinclair, Network, Quadratic
+from ..nn.radial_forms import MTPBasis, PACEBasis
+from .config import ModelConfig
+
+Part = dict[str, Any]
+
+KINDS: dict[str, Any] = {
+    "chebyshev": ChebyshevBasis,
+    "bessel": BesselBasis,
+    "hyperspherical": HypersphericalBasis,
+    "pace": PACEBasis,
+    "mtp": MTPBasis,
+    "finnis_sinclair": FinnisSinclair,
+    "quadratic": Quadratic,
+    "network": Network,
+    "zbl": ZBLCore,
+    "density": DensityCore,
+}
+
+DEFAULT_R0 = 2.5
+"""Å, for a model that is built without data to choose it from."""
+
+ROOT_WEIGHT = 0.1
+"""eV. The square-root embedding is rounded off where its value is below about this."""
+
+CORE_WIDTH = 0.3
+"""Of the switch, relative to the smallest core radius. One width for all pairs keeps the energy continuous."""
+
+
+def build_part(part: Part | None) -> Any:
+    return part and KINDS[part["kind"]](**{name: value for name, value in part.items() if name != "kind"})
+
+
+def radial_part(config: ModelConfig, factors: Sequence[Factor]) -> Part:
+    part = {"kind": config.radial, "size": max(factor.n for factor in factors), "cutoff": _cutoffs(config)}
+    if config.radial == "chebyshev":
+        r0 = config.pair_matrix("r0", config.r0, None) if isinstance(config.r0, dict) else config.r0
+        return part | {"r0": DEFAULT_R0 if r0 is None else r0}
+    if config.radial == "hyperspherical":
+        return part | {"size": max(factor.n + factor.l for factor in factors)}
+    if config.radial != "bessel":
+        raise ValueError(f"radial is {config.radial!r}; choose chebyshev, bessel or hyperspherical")
+    return part
+
+
+def embedding_part(config: ModelConfig) -> Part | None:
+    elements, others = len(config.elements or ()), config.densities - 1
+    if config.embedding == "network":
+        return {"kind": "network", "elements": elements, "densities": config.densities}
+    if config.embedding == "sqrt":
+        weights, exponents = [[1.0] + [ROOT_WEIGHT] * others] * elements, [[1.0] + [0.5] * others] * elements
+        return {"kind": "finnis_sinclair", "weights": weights, "exponents": exponents, "shifted": [True] * elements}
+    if config.embedding != "linear":
+        raise ValueError(f"embedding is {config.embedding!r}; choose linear, sqrt or network")
+    return None
+
+
+def core_part(config: ModelConfig) -> Part | None:
+    if config.core in (None, "none"):
+        return None
+    if config.core != "zbl":
+        raise ValueError(f"core is {config.core!r}; choose zbl or none")
+    inner, cutoff = np.array(config.pair_matrix("core_radii", config.core_radii, None)), np.array(_cutoffs(config))
+    if not ((inner > 0) & (inner < cutoff)).all():
+        raise ValueError(f"core_radii are {config.core_radii}; each must lie between zero and the cutoff")
+    pairs = {"inner": inner, "inner_width": CORE_WIDTH * inner.min(), "strength": 1.0, "cutoff": cutoff, "taper": 0.5}
+    return {"kind": "zbl"} | {name: np.broadcast_to(value, inner.shape).tolist() for name, value in pairs.items()}
+
+
+def _cutoffs(config: ModelConfig) -> list[list[float]]:
+    return config.pair_matrix("pair_cutoffs", config.pair_cutoffs, config.cutoff)

@@ -1,0 +1,91 @@
+"""Repulsive cores, in the forms that PACE has. Each maps the atoms' energies above their references to new ones."""
+
+from math import pi
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..graph import Graph
+from .module import Module
+from .radial import of_pairs, smooth_step
+
+COULOMB = 14.399645
+"""e²/(4π ε0) in eV·Å, to the digits that LAMMPS uses."""
+
+SCREENING = ((0.18175, 3.19980), (0.50986, 0.94229), (0.28022, 0.40290), (0.02817, 0.20162))
+"""Ziegler, Biersack and Littmark's universal function, Σ c exp(-d r/a), with a = 0.4685 Å/(Z_i^0.23 + Z_j^0.23)."""
+
+
+class Core(Module):
+    """Its parameters are matrices over [centre, neighbour]."""
+
+    def __init__(self, **pairs: ArrayLike) -> None:
+        super().__init__()
+        self.register_tables(**{name: torch.as_tensor(value, dtype=torch.float64) for name, value in pairs.items()})
+
+    def of_edges(self, graph: Graph, species: Tensor, *names: str) -> list[Tensor]:
+        centre, neighbour = (species.index_select(0, atoms) for atoms in graph.edge_index)
+        return [of_pairs(getattr(self, name), centre, neighbour) for name in names]
+
+
+class ZBLCore(Core):
+    """E_i -> f E_i + (1 - f) ½ Σ_j strength V_ZBL(r_ij), where f falls from 1 to 0 as the closest neighbour moves from
+    `inner` to `inner - inner_width`. V is brought to zero over the last `taper` before the `cutoff`.
+
+    Being a switch, it changes nothing beyond `inner`, and leaves nothing of the expansion where that is unreliable.
+    """
+
+    def forward(self, energies: Tensor, graph: Graph, species: Tensor) -> Tensor:
+        centre, r = graph.edge_index[0], graph.vectors().square().sum(1).sqrt()
+        inner, width = self.of_edges(graph, species, "inner", "inner_width")
+        if self.backend != "export" and not (r < inner).any():
+            return energies
+
+        clearance = r - (inner - width)
+        closest = torch.full_like(energies, 1e3).scatter_reduce(0, centre, clearance, "amin")
+        own_width = torch.where(clearance == closest.index_select(0, centre), width, 0.0)
+        width = torch.zeros_like(energies).scatter_reduce(0, centre, own_width, "amax")
+        repelled = smooth_step(closest, width, width)
+        repulsion = torch.zeros_like(energies).index_add(0, centre, self._pair_energies(r, graph, species) / 2)
+        return (1 - repelled) * energies + repelled * repulsion
+
+    def _pair_energies(self, r: Tensor, graph: Graph, species: Tensor) -> Tensor:
+        strength, cutoff, taper = self.of_edges(graph, species, "strength", "cutoff", "taper")
+        Zi, Zj = (graph.numbers.index_select(0, atoms).to(r.dtype) for atoms in graph.edge_index)
+        rates = [d * (Zi**0.23 + Zj**0.23) / 0.46850 for _, d in SCREENING]
+
+        def screened(x: Tensor) -> list[tuple[Tensor, Tensor]]:
+            """Each term of V/(Z_i Z_j e²) at x, with minus its logarithmic derivative."""
+            return [(c * torch.exp(-rate * x) / x, rate + 1 / x) for (c, _), rate in zip(SCREENING, rates, strict=True)]
+
+        # LAMMPS's polynomial, which cancels V and its first two derivatives at the cutoff.
+        edge = screened(cutoff)
+        value, slope = sum(v for v, _ in edge), -sum(v * k for v, k in edge) * taper
+        curvature = sum(v * (k**2 + cutoff**-2) for v, k in edge) * taper**2
+        t = ((r - cutoff) / taper.clamp(min=1e-12) + 1).clamp(min=0)
+        shift = (curvature / 3 - slope) * t**3 + (slope / 2 - curvature / 4) * t**4 - value + slope / 2 - curvature / 12
+        return strength * COULOMB * Zi * Zj * (sum(v for v, _ in screened(r)) + shift) * smooth_step(r, cutoff, taper)
+
+
+class DensityCore(Core):
+    """E_i -> P(ρ) E_i + ρ, with ρ = Σ_j strength exp(-decay r²)/r (1 + cos(π r/cutoff))/2.
+
+    P falls from 1 to 0 as ρ rises from `limit - limit_width` to `limit`, which are vectors over the central element.
+    Where `fade` is set, a pair counts only below `inner`, and fully below `inner - inner_width`.
+    """
+
+    limit: Tensor
+    limit_width: Tensor
+
+    def forward(self, energies: Tensor, graph: Graph, species: Tensor) -> Tensor:
+        r = graph.vectors().square().sum(1).sqrt()
+        names = "strength", "decay", "cutoff", "inner", "inner_width", "fade"
+        strength, decay, cutoff, inner, width, fade = self.of_edges(graph, species, *names)
+        pairs = (
+            strength.abs() * torch.exp(-decay.abs() * r**2) / r * (1 + torch.cos(pi * r / cutoff)) / 2 * (r < cutoff)
+        )
+        pairs = pairs * (1 - fade + fade * smooth_step(r, inner, width))
+        density = torch.zeros_like(energies).index_add(0, graph.edge_index[0], pairs)
+        limit, limit_width = (table.index_select(0, species) for table in (self.limit, self.limit_width))
+        return smooth_step(density, limit, limit_width) * energies + density

@@ -1,0 +1,69 @@
+"""The nonlinear function F of an atom's densities ρ_0, ρ_1, ..., each of which is a linear expansion."""
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from .module import Module
+
+
+class FinnisSinclair(Module):
+    """F = Σ_p w_p sign(ρ_p) |ρ_p|^m_p, made smooth near zero in one of PACE's two ways.
+
+    Args:
+        weights: w, as (elements, densities).
+        exponents: m, as (elements, densities).
+        shifted: For each element, whether the power is reached only beyond |ρ| ≈ 1, instead of 1e-6.
+    """
+
+    weights: Tensor
+    exponents: Tensor
+    shifted: Tensor
+
+    def __init__(self, weights: ArrayLike, exponents: ArrayLike, shifted: ArrayLike) -> None:
+        super().__init__()
+        w, m = (torch.as_tensor(values, dtype=torch.float64) for values in (weights, exponents))
+        self.register_tables(weights=w, exponents=m, shifted=torch.as_tensor(shifted, dtype=torch.bool)[:, None])
+
+    def forward(self, densities: Tensor, species: Tensor) -> Tensor:
+        """(atoms, densities) -> (atoms,)."""
+        w, m, shifted = (table.index_select(0, species) for table in (self.weights, self.exponents, self.shifted))
+        linear, sign = m == 1, torch.where(densities < 0, -1.0, 1.0)
+        size, m = sign * densities, torch.where(linear, 0.5, m)
+
+        v, decay = 1 / m, torch.exp(-size)
+        gentle = (size + v ** (v / (1 - v)) * decay) ** m - v ** (1 / (1 - v)) * decay
+        blend = torch.exp(-((1e6 * size).clamp(max=10) ** 3))
+        sharp = (1 - blend) * size.clamp(min=1e-30) ** m + 1e6 ** (1 - m) * blend * size
+        return (w * torch.where(linear, densities, sign * torch.where(shifted, gentle, sharp))).sum(1)
+
+
+class Quadratic(Module):
+    """F = ρ_0 + ½ Σ_(p, q ≥ 1) ρ_p α_pq ρ_q, with α as (elements, densities - 1, densities - 1)."""
+
+    def __init__(self, alpha: ArrayLike) -> None:
+        super().__init__()
+        self.register_tables(alpha=torch.as_tensor(alpha, dtype=torch.float64))
+
+    alpha: Tensor
+
+    def forward(self, densities: Tensor, species: Tensor) -> Tensor:
+        rest = densities[:, 1:]
+        forms = ((rest @ self.alpha) * rest).sum(2)
+        return densities[:, 0] + forms.gather(0, species[None])[0] / 2
+
+
+class Network(Module):
+    """F = ρ_0 + N(ρ_1, ...) - N(0), where N has one hidden layer for each element. It starts close to ρ_0."""
+
+    def __init__(self, elements: int, densities: int, width: int = 16) -> None:
+        super().__init__()
+        random = torch.Generator().manual_seed(0)
+        self.inner = nn.Parameter(torch.randn(elements, width, densities - 1, generator=random, dtype=torch.float64))
+        self.bias = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64))
+        self.outer = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64) / width)
+
+    def forward(self, densities: Tensor, species: Tensor) -> Tensor:
+        inner, bias, outer = (table.index_select(0, species) for table in (self.inner, self.bias, self.outer))
+        hidden = (inner * densities[:, None, 1:]).sum(2) + bias
+        return densities[:, 0] + (outer * (hidden * hidden.sigmoid() - bias * bias.sigmoid())).sum(1)

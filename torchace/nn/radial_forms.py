@@ -1,0 +1,171 @@
+"""Radial functions that depend on l: those of SNAP, PACE and MTP."""
+
+from collections.abc import Sequence
+from math import factorial, pi, sqrt
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .radial import RadialBasis, chebyshev, of_pairs, smooth_step
+
+PACE_BASES = ("ChebPow", "ChebLinear", "ChebExpCos", "SBessel")
+
+
+def hyperspherical(cosine: Tensor, sine: Tensor, size: int) -> Tensor:
+    """R_Nl ∝ sin^l θ C_(N-l)^(l+1)(cos θ) for l ≤ N < size, in row N (N + 1)/2 + l (Appendix C of the paper).
+
+    R_Nl Y_lm are the harmonics of the 3-sphere, with a mean square of one.
+    """
+    rows, power = {}, torch.ones_like(sine)
+    for l in range(size):
+        before, gegenbauer = torch.zeros_like(power), power
+        for N in range(l, size):
+            k = N - l
+            rows[N, l] = 2**l * factorial(l) * sqrt((N + 1) * factorial(k) / factorial(N + l + 1)) * gegenbauer
+            before, gegenbauer = gegenbauer, (2 * (N + 1) * cosine * gegenbauer - (k + 2 * l + 1) * before) / (k + 1)
+        power = power * sine
+    return torch.stack([rows[key] for key in sorted(rows)])
+
+
+class HypersphericalBasis(RadialBasis):
+    """SNAP's radial functions: weight · f_c(r) · R_Nl(θ), with θ = rfac0 π (r - rmin0)/(cutoff - rmin0).
+
+    Function n of angular momentum l is N = l + n - 1, so there are `size` - l of them. `size` is SNAP's twojmax + 1.
+
+    Args:
+        size: One more than the highest N.
+        cutoff: Å.
+        rfac0: The fraction of the 3-sphere's half circle that the cutoff maps to.
+        rmin0: The distance that maps to its pole, in Å.
+        switch: Whether f_c is a cosine that falls from `rmin0` to the cutoff, instead of 1.
+        weight: A number, or a matrix indexed by [centre, neighbour] element.
+    """
+
+    weight: Tensor
+
+    def __init__(
+        self,
+        size: int,
+        cutoff: ArrayLike,
+        rfac0: float = 0.99363,
+        rmin0: float = 0.0,
+        switch: bool = True,
+        weight: ArrayLike = 1.0,
+    ) -> None:
+        super().__init__(size, cutoff)
+        self.rfac0, self.rmin0, self.switch = rfac0, rmin0, switch
+        self.register_tables(weight=torch.as_tensor(weight, dtype=torch.float64))
+
+    def row(self, n: int, l: int) -> int | None:
+        N = l + n - 1
+        return N * (N + 1) // 2 + l if self.size > N else None
+
+    def inside(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        x = pi * (r - self.rmin0) / (cutoff - self.rmin0)
+        cosine, sine = torch.cos(self.rfac0 * x), torch.sin(self.rfac0 * x)
+        sign = torch.where(sine < 0, -1.0, 1.0)  # Below rmin0, SNAP takes the opposite point of the 3-sphere.
+        R = hyperspherical(sign * cosine, sign * sine, self.size) * of_pairs(self.weight, centre, neighbour)
+        return R * (1 + torch.cos(x.clamp(min=0))) / 2 if self.switch else R
+
+
+class MixedBasis(RadialBasis):
+    """R_nl = Σ_k coefficients[centre, neighbour, n - 1, l, k] g_k(r). Subclasses give the g_k as `functions`.
+
+    If the axis of l has length one, the same functions serve every l.
+    """
+
+    mixing: Tensor
+
+    def __init__(self, cutoff: ArrayLike, coefficients: ArrayLike) -> None:
+        table = torch.as_tensor(coefficients, dtype=torch.float64)
+        self.elements, _, size, self.ls, self.count = table.shape
+        super().__init__(size, cutoff)
+        self.register_tables(mixing=table.permute(2, 3, 0, 1, 4).reshape(size * self.ls, -1))
+
+    def row(self, n: int, l: int) -> int | None:
+        return n - 1 if self.ls == 1 else (n - 1) * self.ls + l
+
+    def inside(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        return self.mixed(self.functions(r, cutoff, centre, neighbour), centre, neighbour)
+
+    def mixed(self, g: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        pair = centre * self.elements + neighbour
+        return self.mixing @ torch.cat([g * (pair == k) for k in range(self.elements**2)])
+
+
+class MTPBasis(MixedBasis):
+    """g_k = (r - cutoff)² T_k(x), with x linear in r from -1 at `min_dist` to 1 at the cutoff."""
+
+    def __init__(self, cutoff: float, coefficients: ArrayLike, min_dist: float) -> None:
+        super().__init__(cutoff, coefficients)
+        self.min_dist = min_dist
+
+    def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        x = (2 * r - self.min_dist - cutoff) / (cutoff - self.min_dist)
+        return chebyshev(x, (r - cutoff).square(), self.count)
+
+
+class PACEBasis(MixedBasis):
+    """PACE's functions. The g_k themselves, which its products of one factor use, are n = size + k with l = 0.
+
+    All arguments are matrices over [centre, neighbour]. `names` are from PACE_BASES, with the parameter `scale`.
+    The g_k are zero below `inner - inner_width`; where `fade` is set, they rise smoothly from there to `inner`.
+    """
+
+    kind: Tensor
+    scale: Tensor
+    taper: Tensor
+    inner: Tensor
+    inner_width: Tensor
+    fade: Tensor
+
+    def __init__(self, cutoff: ArrayLike, coefficients: ArrayLike, names: Sequence[Sequence[str]], **pairs: ArrayLike):
+        super().__init__(cutoff, coefficients)
+        self.names = sorted({name for row in names for name in row})
+        self.register_tables(
+            kind=torch.tensor([[self.names.index(name) for name in row] for row in names]),
+            **{name: torch.as_tensor(pairs[name], dtype=torch.float64) for name in _PACE_PARAMETERS},
+        )
+
+    def row(self, n: int, l: int) -> int | None:
+        return super().row(n, l) if n <= self.size else self.size * self.ls + n - self.size - 1
+
+    def inside(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        kind, scale, taper, inner, width, fade = (
+            of_pairs(getattr(self, name), centre, neighbour) for name in ("kind", *_PACE_PARAMETERS)
+        )
+        g = sum(
+            pace_functions(name, r, cutoff, scale, taper, self.count) * (kind == k) for k, name in enumerate(self.names)
+        )
+        g = g * (r > inner - width) * (1 - fade * smooth_step(r, inner, width))
+        return torch.cat([self.mixed(g, centre, neighbour), g])
+
+
+_PACE_PARAMETERS = ("scale", "taper", "inner", "inner_width", "fade")
+
+
+def pace_functions(name: str, r: Tensor, cutoff: Tensor, scale: Tensor, taper: Tensor, count: int) -> Tensor:
+    """g_k for k = 1..count, as (count, edges), for r below the cutoff."""
+    u, one = r / cutoff, torch.ones_like(r)
+    if name == "SBessel":
+        return _smooth_bessel(u, count) * cutoff**-1.5
+    if name != "ChebExpCos":
+        x = 1 - u if name == "ChebLinear" else 1 - 2 * (1 - u) ** scale
+        return (1 - chebyshev(x, one, count + 1)[1:]) / 2
+    x = 1 - 2 * (torch.exp(-scale * u) - torch.exp(-scale)) / (1 - torch.exp(-scale))
+    beyond = ((r - cutoff) / taper.clamp(min=1e-12) + 1).clamp(min=0)
+    envelope = (1 + torch.cos(pi * u)) * (1 + torch.cos(pi * beyond)) / 4
+    return torch.cat([one[None], (1 - chebyshev(x, one, count)[1:]) / 2]) * envelope
+
+
+def _smooth_bessel(u: Tensor, count: int) -> Tensor:
+    """Orthonormal sums of spherical Bessel functions whose first two derivatives vanish at u = 1."""
+    sincs = [torch.sin(k * pi * u) / (k * pi * u) for k in range(1, count + 2)]
+    g, d = [torch.zeros_like(u)], 1.0
+    for n in range(count):
+        f = (-1) ** n * sqrt(2) * pi * (n + 1) * (n + 2) / sqrt((n + 1) ** 2 + (n + 2) ** 2) * (sincs[n] + sincs[n + 1])
+        ratio = n**2 * (n + 2) ** 2 / (4 * (n + 1) ** 4 + 1) / d
+        d = 1 - ratio
+        g.append((f + sqrt(ratio) * g[-1]) / sqrt(d))
+    return torch.stack(g[1:])

@@ -1,0 +1,43 @@
+"""A model in words."""
+
+from itertools import compress
+
+from torchace import ACE
+
+
+def describe_model(model: ACE) -> dict[str, str]:
+    config = model.config
+    radial = model.tables.radial["kind"]
+    facts = {
+        "elements": ", ".join(model.elements),
+        "cutoff": f"{config.cutoff:g} Å" + "".join(f", {pair} {r:g} Å" for pair, r in config.pair_cutoffs.items()),
+        "radial": f"{model.atomic_base.radial.size} {radial} functions",
+    }
+    if radial == "chebyshev" and config.r0 is not None:
+        facts["radial"] += ", r0 in Å: " + _by_pair(config.r0 if isinstance(config.r0, dict) else {"all": config.r0})
+    if model.tables.embedding:
+        densities = len(model.heads["energy"].contraction.expansions)
+        facts["embedding"] = f"{model.tables.embedding['kind'].replace('_', '-')}, of {densities} densities"
+    if model.tables.core:
+        facts["core"] = model.tables.core["kind"] + f", below in Å: {_by_pair(config.core_radii)}" * bool(
+            config.core_radii
+        )
+    for used in model.atomic_base.inputs:
+        name = used.tensor.name
+        kind = config.magnetism or "noncollinear" if name == "magmoms" else used.tensor.indices or "scalar"
+        where = f"on {', '.join(compress(model.elements, used.carriers))}" if used.tensor.per_atom else "per structure"
+        facts[f"input {name}"] = f"{kind}, {where}; scale {used.scale:g}; powers up to {list(used.max_power)}"
+    for name, head in model.heads.items():
+        expansions = head.contraction.expansions
+        if config.radial == "converted":
+            weights = sum(int(expansion.active.sum()) for expansion in expansions)
+            facts[f"{name} basis"] = f"{weights} weights, from {model.metadata.get('converted from')}"
+            continue
+        limits = ", ".join(f"{limit:g}" for limit in config.degrees(name))
+        sizes = ", ".join(f"{e.active.sum()} × {e.irrep}" for e in expansions)
+        facts[f"{name} basis"] = f"degree n + {config.l_weight:g} l up to [{limits}]; weights: {sizes}"
+    return facts
+
+
+def _by_pair(lengths: dict[str, float]) -> str:
+    return ", ".join(f"{pair} {length:g}" for pair, length in lengths.items())
