@@ -1,4 +1,6 @@
+import ctypes
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -23,3 +25,31 @@ def shared():
 @pytest.fixture(scope="session")
 def example():
     return ROOT / "examples" / "formaldehyde"
+
+
+@pytest.fixture(scope="session")
+def lammps():
+    try:
+        import lammps
+
+        for library in sorted(Path(sys.prefix, "lib").glob("libmpi.so.*"))[:1]:  # The wheel does not find its own MPI.
+            ctypes.CDLL(library, ctypes.RTLD_GLOBAL)
+        instance = lammps.lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
+    except (ImportError, OSError) as error:
+        unavailable(f"needs the lammps wheel: {error}")
+    yield instance
+    instance.close()
+
+
+@pytest.fixture(scope="session")
+def lammps_potentials(lammps):
+    return Path(sys.modules["lammps"].__file__).parent / "share" / "lammps" / "potentials"
+
+
+@pytest.fixture(scope="session")
+def pace():
+    try:
+        from pyace import PyACECalculator
+    except ImportError as error:
+        unavailable(f"needs python-ace: {error}")
+    return PyACECalculator

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import torch
 from ase import Atoms
+from ase.build import bulk
 from ase.calculators.singlepoint import SinglePointCalculator
 from scipy.spatial.transform import Rotation
 
@@ -27,6 +28,8 @@ TENSORS = (
 )
 BUILT_INS = ("energy", "dipole", "polarizability", "charges", "born_effective_charges")
 
+CORE = {"H-H": 1.5, "H-O": 1.25, "O-O": 1.6}
+
 KINDS = {
     "tensors": (
         ModelConfig(("H", "O"), 3.5, r0={"H-H": 2.5, "O-H": 1.8, "O-O": 3.0}, max_degree=(7, 7, 7)),
@@ -34,6 +37,14 @@ KINDS = {
     ),
     "bessel, order 5": (
         ModelConfig(("O", "H", "C"), 3.5, {"H-H": 2.9}, "bessel", max_degree=(7, 7, 7, 7, 7), l_weight=0.8),
+        ("energy", "dipole"),
+    ),
+    "sqrt, core": (  # The core is wide, so that it acts in the test structures.
+        ModelConfig(("H", "O"), 3.5, r0=2.0, max_degree=(5, 5, 4), embedding="sqrt", core="zbl", core_radii=CORE),
+        ("energy", "dipole"),
+    ),
+    "hyperspherical, network": (
+        ModelConfig(("H", "O"), 3.5, radial="hyperspherical", max_degree=(4, 5), embedding="network", densities=3),
         ("energy", "dipole"),
     ),
     "spin-orbit": (
@@ -83,6 +94,8 @@ def randomised(model, seed=0):
     with torch.no_grad():
         for weight in model.parameters():
             weight.normal_(generator=generator)
+        for expansion in (e for head in model.heads.values() for e in head.contraction.expansions):
+            expansion.weight *= expansion.active
     return model
 
 
@@ -192,3 +205,19 @@ def labelled(structures, model, names, noise=0.0):
         atoms.calc = SinglePointCalculator(atoms, **results)
         frames.append(atoms)
     return frames
+
+
+def lammps_setup(atoms, elements, style="atomic"):
+    """The commands that create an orthorhombic structure."""
+    commands = ["clear", "units metal", f"atom_style {style}", "atom_modify map array sort 0 0"]
+    commands += ["region box block 0 {} 0 {} 0 {}".format(*atoms.cell.lengths()), f"create_box {len(elements)} box"]
+    for symbol, r in zip(atoms.symbols, atoms.get_positions(wrap=True), strict=True):
+        commands += ["create_atoms {} single {} {} {} units box".format(elements.index(symbol) + 1, *r)]
+    return [*commands, "mass * 1"]
+
+
+def alloy(elements, a=4.0, rattle=0.15, seed=0):
+    atoms = bulk("Cu", a=a, cubic=True) * (2, 1, 1)
+    atoms.symbols = [elements[k % len(elements)] for k in range(8)]
+    atoms.rattle(rattle, seed=seed)
+    return atoms

@@ -1,3 +1,4 @@
+import ase.io
 import numpy as np
 import pytest
 from ase import units
@@ -6,7 +7,7 @@ from ase.calculators.fd import calculate_numerical_stress
 from ase.md.verlet import VelocityVerlet
 from helpers import assert_same, crystal, model_of, molecule, small_model
 
-from torchace import ACECalculator
+from torchace import ACECalculator, Property
 
 
 def test_it_declares_what_the_model_predicts():
@@ -47,6 +48,19 @@ def test_no_result_outlives_its_structure():
     calculator.get_dipole_moment(molecule(0))
     calculator.get_forces(molecule(1))
     assert_same(calculator.get_dipole_moment(molecule(1)), small_model().predict(molecule(1))["dipole"])
+
+
+def test_ase_can_write_atoms_that_have_the_calculator(tmp_path):
+    atoms = crystal()
+    atoms.calc = ACECalculator(small_model(["dipole", "born_effective_charges"]))
+    dipole = atoms.get_dipole_moment()
+    atoms.write(tmp_path / "atoms.xyz")
+    assert_same(ase.io.read(tmp_path / "atoms.xyz").get_dipole_moment(), dipole)
+
+
+def test_a_target_named_free_energy_is_not_the_energy():
+    model = small_model(["energy", Property("free_energy")])
+    assert_same(ACECalculator(model).get_property("free_energy", molecule()), model.predict(molecule())["free_energy"])
 
 
 def test_dynamics_conserves_energy():

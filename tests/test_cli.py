@@ -68,7 +68,10 @@ def test_evaluate_reads_labels_as_training_did(example, tmp_path, capsys):
     assert "<b>" not in (tmp_path / "report.html").read_text(encoding="utf-8")
 
     errors = []
-    for arguments in ([data], [example / "test.xyz", "--properties.dipole.unit", "eA"]):
+    for arguments in (
+        [data, "--properties.dipole.key", "<b>d"],
+        [example / "test.xyz", "--properties.dipole.unit", "eA"],
+    ):
         assert run("evaluate", tmp_path / "model.pt", *arguments, "--json") == 0
         errors.append(json.loads(capsys.readouterr().out)["dipole"]["rmse"])
     assert errors[0] == pytest.approx(errors[1]) and errors[0] < 0.01
@@ -134,6 +137,13 @@ def test_inspect(trained, example, capsys):
         ("evaluate {data} {data}", "not a torchace model"),
         ("evaluate {run}/model.pt {iron}", "unknown element Fe"),
         ("predict {run}/model.pt {data} --out out.traj", "must end in .xyz"),
+        ("export {run}/model.pt --out {iron}", "no name for a torchscript file"),
+        ("train --train {data} --out", "--out needs a value"),
+        ("train --train {data} --model.cutoff 0.5", "no atom has a neighbour"),
+        ("train {run}/config.yaml --basis.size 50", "states them all"),
+        ("train --train {data} --initial {run} --model.cutoff 3", "keeps the basis"),
+        ("train --train {data} --model.embedding sqrt --solver direct", "cannot fit a nonlinear"),
+        ("convert {data} --out model.pt", "cannot tell the format"),
         ("export {run}/model.pt --out {run}/model.pt", "would overwrite the model"),
     ],
 )

@@ -1,14 +1,9 @@
 """Models fitted to the spin Hamiltonians of LAMMPS reproduce it on new configurations."""
 
-import ctypes
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
-from conftest import unavailable
 from hamiltonians import CUTOFF, fit, iron, relative_error
-from helpers import assert_same, derivative
+from helpers import assert_same, derivative, lammps_setup
 from scipy.spatial.transform import Rotation
 
 # The hard cutoff lies between the shells at 2.87 and 4.06 Å. Each function has the parameters of a Bethe-Slater curve.
@@ -20,27 +15,10 @@ STYLES = {
 HBAR = 4.135667403e-3 / (2 * np.pi)  # eV·ps, as in LAMMPS's metal units
 
 
-@pytest.fixture(scope="module")
-def lammps():
-    try:
-        import lammps
-
-        for library in sorted(Path(sys.prefix, "lib").glob("libmpi.so.*"))[:1]:  # The wheel does not find its own MPI.
-            ctypes.CDLL(library, ctypes.RTLD_GLOBAL)
-        instance = lammps.lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
-    except (ImportError, OSError) as error:
-        unavailable(f"needs the lammps wheel: {error}")
-    yield instance
-    instance.close()
-
-
 def run(lammps, style, atoms):
     """Attach LAMMPS's energy and torques."""
-    a, b, c = atoms.cell.lengths()
-    commands = ["clear", "units metal", "atom_style spin", "atom_modify map array sort 0 0"]
-    commands += [f"region box block 0 {a} 0 {b} 0 {c}", "create_box 1 box", "mass 1 55.845"]
-    for k, (r, m) in enumerate(zip(atoms.get_positions(wrap=True), atoms.get_initial_magnetic_moments(), strict=True)):
-        commands += ["create_atoms 1 single {} {} {} units box".format(*r)]
+    commands = lammps_setup(atoms, ["Fe"], "spin")
+    for k, m in enumerate(atoms.get_initial_magnetic_moments()):
         commands += ["set atom {} spin/atom {} {} {} {}".format(k + 1, np.linalg.norm(m), *m)]
     commands += [f"pair_style {style} {CUTOFF}", f"pair_coeff * * {STYLES[style]}"]
     commands += ["compute spins all property/atom spx spy spz fmx fmy fmz", "compute sum all reduce sum c_spins[1]"]

@@ -155,4 +155,15 @@ def test_a_training_frame_without_moments_is_named():
     frames = [with_labels(iron(seed), heisenberg) for seed in range(3)]
     del frames[1].arrays["initial_magmoms"]
     with pytest.raises(ValueError, match=r"frame 1: .* no 'initial_magmoms'"):
-        fit(frames, ["energy", "torques"])
+        fit(frames, ["energy", "forces"])
+
+
+def test_moments_of_one_length_do_not_take_on_the_chemical_energy():
+    def hamiltonian(i, j, bonds, m):
+        return heisenberg(i, j, bonds, m) + 5 * smooth(bonds.norm(dim=1)).sum()
+
+    frames = [with_labels(iron(seed), hamiltonian) for seed in range(12)]
+    for atoms in frames:
+        atoms.arrays["initial_magmoms"] = atoms.arrays["initial_magmoms"].round(8)  # As in a file.
+    model = fit(frames, ["energy", "forces"], max_degree=[10])
+    assert relative_error(model, [with_labels(iron(99, length=2.0), hamiltonian)], "magnetic_forces") < 0.01

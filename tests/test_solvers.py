@@ -13,7 +13,7 @@ from torchace_training.solvers.problems import irrep_labels, problems_of
 from torchace_training.solvers.rows import PENDING_ROWS, Rows
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind, (config, _) in KINDS.items() if config.embedding == "linear"])
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @torch.no_grad()
 def test_the_design_matrix_times_the_weights_is_the_prediction(kind, backend):

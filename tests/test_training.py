@@ -114,11 +114,23 @@ def test_gradient_solvers_learn_log_and_keep_the_best_epoch(solver, epochs, tmp_
 
     with (tmp_path / "log" / "metrics.csv").open() as file:
         losses = [float(row["valid_loss"]) for row in csv.DictReader(file) if row["valid_loss"]]
-    assert len(losses) == epochs
+    assert len(losses := losses[1:]) == epochs  # The first is that of the start.
     assert torch.load(tmp_path / "checkpoints" / "last.ckpt", weights_only=True)["epoch"] == epochs - 1
     assert torch.load(tmp_path / "checkpoints" / "best.ckpt", weights_only=True)["epoch"] == np.argmin(losses)
     best = torchace.load(tmp_path / "checkpoints" / "best.ckpt")
     assert_learnt(run, best, crystal(), names, tolerance=1e-12)
+
+
+def test_doubtful_labels_get_a_warning(capsys):
+    teacher = small_model(["energy", "charges", TENSORS[2]])
+    frames = labelled([molecule(k) for k in range(4)], teacher, ["forces", "charges", "local_field"])
+    for atoms in frames:
+        atoms.info["charge"] = atoms.info.pop("total_charge")
+        atoms.arrays["local_field"][atoms.numbers == 8] = np.nan
+    fit(frames, teacher, targets=["forces", "charges", "local_field"], quiet=False)
+    shown = capsys.readouterr().out
+    for warning in ("charges add up to 1.00", "'charge' is ignored", "no O atom has a label", "arbitrary offset"):
+        assert warning in shown
 
 
 def test_early_stopping(tmp_path):

@@ -61,7 +61,7 @@ class Network(Module):
         random = torch.Generator().manual_seed(0)
         self.inner = nn.Parameter(torch.randn(elements, width, densities - 1, generator=random, dtype=torch.float64))
         self.bias = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64))
-        self.outer = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64) / width)
+        self.outer = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64) / width**2)
 
     def forward(self, densities: Tensor, species: Tensor) -> Tensor:
         inner, bias, outer = (table.index_select(0, species) for table in (self.inner, self.bias, self.outer))

@@ -79,11 +79,14 @@ class Expansion(Module):
             source, folded = self._folded
             if (source.dtype, source.device) == (c.dtype, c.device) and torch.equal(source, c):
                 return folded
-        entries = c.index_select(1, self.function) * self.value
-        folded = c.new_zeros(c.shape[0], self.monomials.shape[0]).index_add(1, self.term.long(), entries)
+        folded = self.folded(c)
         if cacheable and not torch.is_inference_mode_enabled():
             self._folded = c, folded
         return folded
+
+    def folded(self, weight: Tensor) -> Tensor:
+        entries = weight.index_select(1, self.function) * self.value
+        return weight.new_zeros(weight.shape[0], self.monomials.shape[0]).index_add(1, self.term.long(), entries)
 
     def basis(self, A: Tensor) -> Tensor:
         """B itself: (atoms, components of A) -> (atoms, functions, 2L + 1)."""

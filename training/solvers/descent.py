@@ -14,7 +14,7 @@ from torchace.nn.expansion import Expansion
 
 from ..config import DescentConfig, TargetConfig
 from ..data.dataset import Batch, Dataset
-from .densities import embedding_slopes
+from .densities import Sample
 from .preconditioner import Coordinates, precondition
 from .problems import Problem, weighted
 
@@ -25,7 +25,7 @@ BOLDNESS = 10.0
 class Descent(LightningModule):
     """Minimises Σ_targets weight² × (mean squared error) / (the same before the fit). Subclasses take the steps."""
 
-    compensation: Tensor | None
+    first_linear_part: Tensor | None
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class Descent(LightningModule):
             model, problems, targets, data.sample(SKETCH_ATOMS).loader(model.cutoff), seed
         )
         self.coordinates: list[Coordinates] = nn.ModuleList(coordinates)  # type: ignore[assignment]
-        self.register_buffer("compensation", None)
+        self.register_buffer("first_linear_part", None)
         if any(problem.density for problem in problems):
             self._prepare_embedding(data)
         self.counts = {name: data.count_labels(name) for name in targets}
@@ -51,20 +51,20 @@ class Descent(LightningModule):
         self.valid_counts: Counter[str] = Counter()
 
     def _prepare_embedding(self, data: Dataset) -> None:
-        """A step in a further density moves the energy by the embedding's slope, much as one in the first would.
-
-        Where they share their basis, the first density is made to cancel the mean of that, which leaves the part that
-        is really nonlinear, and that can be stepped more boldly.
-        """
-        head = self.model.heads["energy"]
+        """Scale the steps of the further densities by their effect on the energy."""
+        head, sample = self.model.heads["energy"], Sample(self.model, data)
         head.embedding.requires_grad_(True)
-        means, sizes = embedding_slopes(self.model, data)
-        if self.model.config.embedding != "converted":
-            self.compensation = means
-            sizes = sizes / BOLDNESS
+        slopes = sample.slopes(self.model)
+        slopes = slopes.clamp(min=1e-3 * slopes[1:].max() + 1e-30)
+        if self.model.config.embedding != "converted":  # Then all densities have one basis.
+            self.sample = sample
+            self.first_linear_part = sample.linear_part(
+                self.model, [e.weight for e in head.contraction.expansions[1:]]
+            ).detach()
+            slopes = torch.ones_like(slopes) if self.model.config.embedding == "network" else slopes / BOLDNESS
         for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
             if problem.density:
-                coordinates.widths /= sizes[problem.density].clamp(min=1e-3 * sizes[1:].max() + 1e-30)
+                coordinates.widths /= slopes[problem.density]
 
     def free_parameters(self) -> list[Tensor]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -72,13 +72,11 @@ class Descent(LightningModule):
     def expansion_weights(self) -> dict[Expansion, Tensor]:
         weights: dict[Expansion, Tensor] = {}
         for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
-            weights |= zip(problem.expansions, problem.split(coefficients := coordinates()), strict=True)
-            if problem.density and self.compensation is not None:
-                first, (change,) = (
-                    self.model.heads["energy"].contraction.expansions[0],
-                    problem.split(coefficients - coordinates.start),
-                )
-                weights[first] = weights[first] - self.compensation[:, problem.density, None] * change
+            weights |= zip(problem.expansions, problem.split(coordinates()), strict=True)
+        if self.first_linear_part is not None:
+            first, *others = self.model.heads["energy"].contraction.expansions
+            linear_part = self.sample.linear_part(self.model, [weights[density] for density in others])
+            weights[first] = weights[first] - linear_part + self.first_linear_part
         return weights
 
     def squared_errors(self, batch: Batch) -> dict[str, Tensor]:

@@ -101,8 +101,10 @@ def _embedding(embeddings: Sequence[Fields], counts: Sequence[int]) -> Part | No
     parameters = np.tile([0.0, 1.0], (len(counts), max(counts), 1))
     for embedding, count, own in zip(embeddings, counts, parameters, strict=True):
         stated = embedding.array("FS_parameters", -1, 2)
-        if len(stated) < count or (stated[:count, 1] <= 0).any():
-            raise embedding.error("FS_parameters", f"needs a weight and a positive exponent for {count} densities")
+        if len(stated) < count or not ((stated[:count, 1] > 0) & (stated[:count, 1] <= 10)).all():
+            raise embedding.error(
+                "FS_parameters", f"needs a weight and an exponent above 0 and up to 10 for {count} densities"
+            )
         own[:count] = stated[:count]
     shifted = [embedding.choice("npoti", EMBEDDINGS) == EMBEDDINGS[1] for embedding in embeddings]
     if max(counts) == 1 and (parameters == 1).all():

@@ -1,0 +1,119 @@
+"""Reading and writing PACE's files, against PACE."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from helpers import CORE, alloy, assert_same, crystal, model_of, randomised, small_model
+
+import torchace
+from torchace import ACE, ACECalculator, ModelConfig
+from torchace_training.cli import main
+
+BOND = (
+    "{{nradmax: 2, lmax: 1, nradbasemax: 3, radbasename: {name}, radparameters: [{scale}], radcoefficients: [[[1, 0.3, "
+    "-0.2], [0.5, -1, 0.1]], [[0.2, 1, 0.7], [-0.4, 0.6, 1]]], prehc: {prehc}, lambdahc: 1.5, rcut: {cutoff}, dcut: 0.6, "
+    "rcut_in: {inner}, dcut_in: {width}, inner_cutoff_type: {core}}}"
+)
+FUNCTIONS = """
+    - {{mu0: {0}, rank: 1, ndensity: 2, num_ms_combs: 1, mus: [0], ns: [3], ls: [0], ms_combs: [0], ctildes: [0.4, -1]}}
+    - {{mu0: {0}, rank: 1, ndensity: 2, num_ms_combs: 1, mus: [1], ns: [1], ls: [0], ms_combs: [0], ctildes: [-2, 0.7]}}
+    - {{mu0: {0}, rank: 2, ndensity: 2, num_ms_combs: 2, mus: [0, 1], ns: [1, 2], ls: [1, 1], ms_combs: [0, 0, 1, -1],
+       ctildes: [0.3, 0.1, -0.6, -0.2]}}"""
+
+
+def yace_text(name="ChebPow", core="density", embedding="FinnisSinclair"):
+    """Two elements, with something of everything."""
+    text = "elements: [Al, Ni]\nE0: [-1.5, 0.25]\ndeltaSplineBins: 0.0005\nembeddings:\n"
+    for i, parameters in enumerate(("[1, 1, 0.8, 0.5]", "[0.5, 1, -1, 0.75]")):
+        text += f"  {i}: {{ndensity: 2, FS_parameters: {parameters}, npoti: {embedding}, rho_core_cutoff: 9, drho_core_cutoff: 8}}\n"
+    text += "bonds:\n"
+    for i, j in np.ndindex(2, 2):
+        k, prehc = i + j, 0.9 if core == "zbl" else 40
+        inner = 0 if core == "density" else 1.8 + 0.1 * k
+        bond = BOND.format(
+            name=name, core=core, scale=2 + k, prehc=prehc + k, cutoff=4 + k / 3, inner=inner, width=0.6 + k / 10
+        )
+        text += f"  [{i}, {j}]: {bond}\n"
+    return text + f"functions:\n  0:{FUNCTIONS.format(0)}\n  1:{FUNCTIONS.format(1)}\n"
+
+
+def assert_agree(model, calculator, atoms):
+    ours = ACECalculator(model)
+    for name in ("energy", "forces", "stress") if atoms.pbc.any() else ("energy", "forces"):
+        assert_same(ours.get_property(name, atoms), calculator.get_property(name, atoms), name, tolerance=1e-6)
+
+
+def assert_agree_into_the_core(model, calculator):
+    for a, rattle in ((4.0, 0.15), (3.2, 0.35)):
+        assert_agree(model, calculator, alloy(model.elements, a, rattle))
+    for distance in (0.45, 0.7, 1.0, 1.3, 1.6):
+        atoms = alloy(model.elements)
+        atoms.set_distance(0, 1, distance, mic=True)
+        assert_agree(model, calculator, atoms)
+
+
+@pytest.mark.parametrize(
+    "name", ["Ta_pot.yace", "Al-Ni_opt_all.yace", "Al.pbe-in.rank3-core-rep.ace", "Cu-PBE-core-rep.ace"]
+)
+def test_published_potentials_are_read_and_written_back(name, pace, shared, lammps_potentials, tmp_path):
+    path = (lammps_potentials if name.startswith("Cu") else shared / "potentials" / "pace") / name
+    assert main(["convert", str(path), "--out", str(tmp_path / "model.pt")]) == 0
+    model = torchace.load(tmp_path / "model.pt")
+    assert_agree_into_the_core(model, pace(str(path)))
+    assert torchace.export(model, tmp_path / "again.yace", "yace") == 0
+    assert_agree_into_the_core(model, pace(str(tmp_path / "again.yace"), recursive_evaluator=True))
+
+
+@pytest.mark.parametrize("name", ["ChebPow", "ChebLinear", "ChebExpCos", "SBessel"])
+@pytest.mark.parametrize("core", ["density", "distance", "zbl"])
+@pytest.mark.parametrize("embedding", ["FinnisSinclair", "FinnisSinclairShiftedScaled"])
+def test_every_radial_basis_core_and_embedding(name, core, embedding, pace, tmp_path):
+    (path := tmp_path / "made.yace").write_text(yace_text(name, core, embedding))
+    model = torchace.convert(path)
+    assert_agree_into_the_core(model, pace(str(path)))
+    torchace.export(model, path, "yace")
+    assert_agree_into_the_core(model, pace(str(path)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"r0": 2.0, "max_degree": (12, 10, 10, 10, 8), "core": "zbl", "core_radii": CORE},
+        {
+            "radial": "bessel",
+            "pair_cutoffs": {"H-H": 3.0},
+            "max_degree": (6, 6, 6),
+            "embedding": "sqrt",
+            "densities": 3,
+        },
+        {"radial": "hyperspherical", "max_degree": (5, 6, 6)},
+        {"max_degree": (5,)},
+    ],
+    ids=["chebyshev", "bessel", "hyperspherical", "pairs"],
+)
+@pytest.mark.parametrize("recursive", [False, True], ids=["product", "recursive"])
+def test_pace_reproduces_our_models(options, recursive, pace, tmp_path):
+    model = randomised(ACE(ModelConfig(("O", "H"), 3.5, **options), ["energy"]))
+    assert 0 < torchace.export(model, tmp_path / "model.yace", "yace") <= 1e-10
+    calculator = pace(str(tmp_path / "model.yace"), recursive_evaluator=recursive)
+    assert_agree_into_the_core(model, calculator)
+    assert_agree(model, calculator, crystal())
+    assert_same(calculator.get_potential_energy(Atoms("H")), model.predict(Atoms("H"))["energy"])
+
+
+@pytest.mark.parametrize(
+    ("make", "reason"),
+    [
+        (lambda: small_model(["dipole"]), "predicts only dipole"),
+        (lambda: model_of("noncollinear"), "depends on magmoms"),
+        (lambda: model_of("hyperspherical, network"), "embedding is a network"),
+        (
+            lambda: ACE(ModelConfig(("H",), 9.0, r0=0.2, max_degree=(30,)), ["energy"]),
+            "still off by .* tolerance is 1e-10",
+        ),
+    ],
+)
+def test_what_the_format_cannot_hold_is_refused(make, reason, tmp_path):
+    with pytest.raises(ValueError, match=reason):
+        torchace.export(make(), tmp_path / "model.yace", "yace")
+    assert not list(tmp_path.iterdir())
