@@ -139,7 +139,7 @@ def test_inspect(trained, example, capsys):
         ("predict {run}/model.pt {data} --out out.traj", "must end in .xyz"),
         ("export {run}/model.pt --out {iron}", "no name for a torchscript file"),
         ("train --train {data} --out", "--out needs a value"),
-        ("train --train {data} --model.cutoff 0.5", "no atom has a neighbour"),
+        ("train --train {data} --model.cutoff 0.5", "no atom has a neighbour within"),
         ("train {run}/config.yaml --basis.size 50", "states them all"),
         ("train --train {data} --initial {run} --model.cutoff 3", "keeps the basis"),
         ("train --train {data} --model.embedding sqrt --solver direct", "cannot fit a nonlinear"),

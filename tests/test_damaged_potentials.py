@@ -71,7 +71,7 @@ def test_a_changed_word_gives_a_model_or_a_named_error(path):
 
 
 def test_a_truncated_file_is_refused(path):
-    """A cut may leave a valid file: after an optional parameter, or after a whole function in a list without a count."""
+    """Except where that leaves a valid file: after an optional parameter, or in a list that has no count."""
     text = path.read_text()
     text = text[:-1].rpartition("\n")[0] if path.suffix == ".snapcoeff" else text  # Nor can it tell 0.12 from 0.123.
     end = {".snapparam": text.find("twojmax") + 8, ".yace": text.rfind("  1:") + 30}.get(path.suffix, len(text) - 1)

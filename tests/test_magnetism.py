@@ -165,5 +165,6 @@ def test_moments_of_one_length_do_not_take_on_the_chemical_energy():
     frames = [with_labels(iron(seed), hamiltonian) for seed in range(12)]
     for atoms in frames:
         atoms.arrays["initial_magmoms"] = atoms.arrays["initial_magmoms"].round(8)  # As in a file.
+        atoms.arrays["forces"] += np.random.default_rng(0).normal(0, 1e-4, (len(atoms), 3))
     model = fit(frames, ["energy", "forces"], max_degree=[10])
     assert relative_error(model, [with_labels(iron(99, length=2.0), hamiltonian)], "magnetic_forces") < 0.01

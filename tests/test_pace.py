@@ -9,11 +9,9 @@ import torchace
 from torchace import ACE, ACECalculator, ModelConfig
 from torchace_training.cli import main
 
-BOND = (
-    "{{nradmax: 2, lmax: 1, nradbasemax: 3, radbasename: {name}, radparameters: [{scale}], radcoefficients: [[[1, 0.3, "
-    "-0.2], [0.5, -1, 0.1]], [[0.2, 1, 0.7], [-0.4, 0.6, 1]]], prehc: {prehc}, lambdahc: 1.5, rcut: {cutoff}, dcut: 0.6, "
-    "rcut_in: {inner}, dcut_in: {width}, inner_cutoff_type: {core}}}"
-)
+BOND = """{{nradmax: 2, lmax: 1, nradbasemax: 3, radbasename: {name}, radparameters: [{scale}],
+    radcoefficients: [[[1, 0.3, -0.2], [0.5, -1, 0.1]], [[0.2, 1, 0.7], [-0.4, 0.6, 1]]], prehc: {prehc},
+    lambdahc: 1.5, rcut: {cutoff}, dcut: 0.6, rcut_in: {inner}, dcut_in: {width}, inner_cutoff_type: {core}}}"""
 FUNCTIONS = """
     - {{mu0: {0}, rank: 1, ndensity: 2, num_ms_combs: 1, mus: [0], ns: [3], ls: [0], ms_combs: [0], ctildes: [0.4, -1]}}
     - {{mu0: {0}, rank: 1, ndensity: 2, num_ms_combs: 1, mus: [1], ns: [1], ls: [0], ms_combs: [0], ctildes: [-2, 0.7]}}
@@ -25,7 +23,8 @@ def yace_text(name="ChebPow", core="density", embedding="FinnisSinclair"):
     """Two elements, with something of everything."""
     text = "elements: [Al, Ni]\nE0: [-1.5, 0.25]\ndeltaSplineBins: 0.0005\nembeddings:\n"
     for i, parameters in enumerate(("[1, 1, 0.8, 0.5]", "[0.5, 1, -1, 0.75]")):
-        text += f"  {i}: {{ndensity: 2, FS_parameters: {parameters}, npoti: {embedding}, rho_core_cutoff: 9, drho_core_cutoff: 8}}\n"
+        text += f"  {i}: {{ndensity: 2, FS_parameters: {parameters}, npoti: {embedding}, "
+        text += "rho_core_cutoff: 9, drho_core_cutoff: 8}\n"
     text += "bonds:\n"
     for i, j in np.ndindex(2, 2):
         k, prehc = i + j, 0.9 if core == "zbl" else 40

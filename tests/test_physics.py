@@ -158,6 +158,7 @@ def test_forces_are_minus_the_gradient(model, make):
 @periodic
 def test_stress_is_the_derivative_by_strain(model, make):
     strain = np.random.default_rng(0).normal(size=(3, 3))
+    strain = strain + strain.T  # A rotation alone would change the energy of a lattice in a field.
 
     def energy(step):
         return model.predict(transformed(make(), np.eye(3) + step * strain), ["energy"])["energy"]

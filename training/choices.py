@@ -54,10 +54,8 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
         radius = radius_holding(periodic, count, CUTOFF_RANGE[1]) if periodic else MOLECULAR_CUTOFF
         model = replace(model, cutoff=round(max(radius, CUTOFF_RANGE[0]), 1))
     shortest = shortest_distances(example.frame for example in data.examples)
-    if model.cutoff is not None and model.cutoff <= min(shortest.values(), default=0):
-        raise ValueError(
-            f"no atom has a neighbour within the cutoff of {model.cutoff:g} Å; the closest is at {min(shortest.values()):.2f} Å"
-        )
+    if model.cutoff is not None and model.cutoff <= (closest := min(shortest.values(), default=0)):
+        raise ValueError(f"no atom has a neighbour within {model.cutoff:g} Å; the closest is at {closest:.2f} Å")
     if model.radial == "chebyshev" and not isinstance(model.r0, float | int):
         stated = model.r0 or {}
         pairs = [(a, b) for a, b in combinations_with_replacement(present, 2) if f"{b}-{a}" not in stated]

@@ -33,7 +33,8 @@ def fit(model: ACE, train: Dataset, valid: Dataset | None, config: TrainConfig, 
     """Fit the model's weights in place. Returns what the solver chose, in words."""
     problems = problems_of(model, [target.property for target in train.targets])
     targets = {target.property.name: target.config for target in train.targets}
-    fresh, choices = config.initial is None, {}
+    fresh = config.initial is None
+    choices: dict[str, str] = {}
     nonlinear = fresh and model.tables.embedding is not None
     if nonlinear:
         seed_densities(model, train)
@@ -79,7 +80,7 @@ def _descend(
     solver.model.load_state_dict(best.weights)
     ending = "stopped early" if trainer.current_epoch < options.max_epochs else "reached descent.max_epochs"
     kept = f"kept the weights after {best.epoch}, with validation loss {best.loss:.3g}"
-    return {config.solver: f"{ending} after {trainer.current_epoch} epochs; {kept}"}
+    return {str(config.solver): f"{ending} after {trainer.current_epoch} epochs; {kept}"}
 
 
 def _trainer(

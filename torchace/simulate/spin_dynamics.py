@@ -7,6 +7,7 @@ from ase import Atoms, units
 from ase.md.md import MolecularDynamics
 
 from ..inputs import BUILT_IN_INPUTS, read_input
+from .calculator import ACECalculator
 
 __all__ = ["SpinDynamics", "SpinLatticeDynamics"]
 
@@ -59,7 +60,7 @@ class SpinDynamics(MolecularDynamics):
             raise ValueError("the timestep is zero")
         if "magnetic_forces" not in getattr(atoms.calc, "implemented_properties", ()):
             raise ValueError("spin dynamics needs a calculator of magnetic_forces, from a magnetic model of the energy")
-        if atoms.calc.get_property("magnetic_forces", atoms).shape != moments.shape:
+        if isinstance(atoms.calc, ACECalculator) and atoms.calc.model.config.magnetism == "collinear":
             raise ValueError("spin dynamics needs a model whose moments are vectors, and this one is collinear")
         atoms.arrays["initial_magmoms"] = moments
         super().__init__(atoms, timestep, **kwargs)

@@ -16,18 +16,14 @@ def label_notes(data: Dataset, model: ACE) -> dict[str, str]:
     charges = np.array([total_charge(frame.atoms) for frame in frames])
 
     for p in (target.property for target in data.targets):
-        if p.per_atom and not p.derivative:
-            if unlabelled := set(symbols) - set(symbols[np.isfinite(data.labels(p.name)).any(1)]):
-                notes.append(
-                    f"no {' or '.join(sorted(unlabelled))} atom has a label of {p.name}, so its values there mean nothing"
-                )
+        missing = set(symbols) - set(symbols[np.isfinite(data.labels(p.name)).any(1)]) if p.per_atom else ()
+        if missing and not p.derivative:
+            notes.append(f"no {' or '.join(sorted(missing))} atom has a label of {p.name}; its values mean nothing")
         if p.charge_rule == "sum" and not p.rank:
             excess = np.nan_to_num([example.labels[p.name].sum() for example in data.examples] - charges)
             if abs(excess[worst := np.abs(excess).argmax()]) > 0.1:
-                notes.append(
-                    f"{frames[worst].origin}: {p.name} add up to {excess[worst] + charges[worst]:.2f}, but total_charge "
-                    f"is {charges[worst]:g}, which the model's will add up to"
-                )
+                found = f"{frames[worst].origin}: {p.name} add up to {excess[worst] + charges[worst]:.2f}"
+                notes.append(f"{found}, but the model's will add up to its total_charge, {charges[worst]:g}")
     if "total_charge" not in keys and any(np.any(frame.atoms.info.get("charge", 0)) for frame in frames):
         notes.append("the key 'charge' is ignored, and all frames count as neutral; rename it to total_charge")
     if np.ptp(charges) and not {"total_charge", "charges"} & model.inputs.keys():

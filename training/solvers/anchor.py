@@ -1,7 +1,7 @@
 """Keeping the atoms' shares of the energy physical, where the labels leave them open.
 
 Total energies and forces do not notice if hundreds of eV move from one element's atoms to another's, or between the
-expansion and the constants. The repulsive core does: it replaces an atom's share, so that share must lie below the core.
+expansion and the constants. The repulsive core does: it replaces an atom's share, which must lie below it.
 """
 
 import numpy as np

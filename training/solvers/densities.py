@@ -46,7 +46,7 @@ class Sample(nn.Module):
     def linear_part(self, model: ACE, weights: Sequence[Tensor]) -> Tensor:
         """The weights with which the first density would best imitate the embedding of the others, by least squares.
 
-        Taking these off the first density leaves steps in the others, and in the embedding, only their nonlinear effect.
+        With these taken off the first density, steps in the others and in the embedding have only a nonlinear effect.
         """
         densities = self.densities(model, weights)
         F = model.heads["energy"].embedding(densities, self.species)
@@ -63,7 +63,7 @@ class Sample(nn.Module):
 def seed_densities(model: ACE, data: Dataset) -> None:
     """Density p starts as the sum of R_p over all neighbours, since an embedding has no useful slope at zero.
 
-    The first, a plain count of neighbours, is negative, so that its square root binds as in Finnis and Sinclair's model.
+    The first, a plain count of neighbours, is negative, so that its square root binds the atoms.
     """
     others = model.heads["energy"].contraction.expansions[1:]
     for p, density in enumerate(others):
@@ -73,4 +73,4 @@ def seed_densities(model: ACE, data: Dataset) -> None:
         density.weight[:, [k for k, n in pairs.items() if n == p % max(pairs.values()) + 1]] = -1.0
     sizes = Sample(model, data).densities(model, [density.weight for density in others]).square().mean(0).sqrt()
     for density, size in zip(others, sizes[1:].clamp(min=1e-6), strict=True):
-        density.weight *= FIRST_SIZE[model.config.embedding] / size
+        density.weight.mul_(FIRST_SIZE[model.config.embedding] / size)

@@ -20,7 +20,8 @@ class Prior:
     """
 
     def __init__(self, problem: Problem, l_weight: float) -> None:
-        blocks = [_features(expansion, position, l_weight) for position, expansion in enumerate(problem.expansions)]
+        orders = np.arange(max(expansion.factor_indices.shape[1] for expansion in problem.expansions) + 1)
+        blocks = [_features(expansion, k, orders, l_weight) for k, expansion in enumerate(problem.expansions)]
         self.features, kinds = (np.concatenate(column) for column in zip(*blocks, strict=True))
         distinct, groups = np.unique(kinds, axis=0, return_inverse=True)
         # For each group, the first of the same expansion and order, which is the one without inputs if there is one.
@@ -45,7 +46,9 @@ class Prior:
         return float(np.linalg.lstsq(design, np.log(widths[used]))[0][0])
 
 
-def _features(expansion: Expansion, position: int, l_weight: float) -> tuple[np.ndarray, np.ndarray]:
+def _features(
+    expansion: Expansion, position: int, orders: np.ndarray, l_weight: float
+) -> tuple[np.ndarray, np.ndarray]:
     """For each active weight: its features, and its kind (expansion, order, which inputs it contains)."""
     elements, inputs = np.arange(len(expansion.elements)), range(len(expansion.inputs))
     table = np.array(
@@ -66,7 +69,7 @@ def _features(expansion: Expansion, position: int, l_weight: float) -> tuple[np.
     positions = np.full(len(order), position)
     features = [log_degree, np.ones(len(order)), positions, sums[:, 2:], centre[:, None] == elements]
     features += [
-        order[:, None] == np.arange(indices.shape[1] + 1),
+        order[:, None] == orders,
         contains,
         contains * log_degree[:, None],
         contains * order[:, None],

@@ -49,7 +49,7 @@ class Problem(NamedTuple):
 
 
 def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
-    """Of the heads that have targets. The further densities of a nonlinear energy each come as if they were the energy."""
+    """Of the heads that have targets. Each further density of a nonlinear energy comes as if it were the energy."""
     problems = []
     for name, head in model.heads.items():
         own, expansions = [target for target in targets if target.source == name], head.contraction.expansions

@@ -34,5 +34,5 @@ def convert(
         raise ValueError(f"cannot tell the format of {path}; expected one of {', '.join(READERS)}")
     if parameters is not None and reader is not read_snap:
         raise ValueError(f"only SNAP has a file of parameters, and {path} is no .snapcoeff")
-    potential = read_snap(path, Path(parameters)) if parameters else reader(path)  # type: ignore[operator]
+    potential = read_snap(path, Path(parameters)) if parameters else reader(path)
     return potential.model(path, elements)

@@ -134,7 +134,7 @@ def _core(bonds: Sequence[Sequence[Fields]], embeddings: Sequence[Fields]) -> Pa
 
 
 def _densities(functions: Sequence[Fields], bonds: Sequence[Fields], count: int, mixed: int) -> list[Density]:
-    """One element's densities. Functions of the same factors are expanded together: only their sum need be invariant."""
+    """One element's densities. Functions of the same factors go together: only their sum need be invariant."""
     shapes, groups = [_shape(bond) for bond in bonds], defaultdict(list)
     for function in functions:
         rank, terms = function.integer("rank", low=1, high=MAX_RANK), function.integer("num_ms_combs")

@@ -17,7 +17,6 @@ COUNTS = (16, 24, 32, 48, 64, 96, 128, 192, 256)
 
 class Radial(NamedTuple):
     bonds: dict[tuple[int, int], dict[str, Any]]  # the radial fields of each bond
-    count: int  # of the g_k
     s_waves: np.ndarray  # (centre, neighbour, n - 1, k): the functions with l = 0, in the g_k
     error: float
 
@@ -59,7 +58,7 @@ def yace_radial(model: ACE) -> Radial:
             "dcut_in": own.get("inner_width", 1e-5),
             "inner_cutoff_type": "distance" if own.get("fade") else "density",
         }
-    return Radial(bonds, count, s_waves, error)
+    return Radial(bonds, s_waves, error)
 
 
 def _projected(model: ACE) -> tuple[np.ndarray, float]:

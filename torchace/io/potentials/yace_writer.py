@@ -91,7 +91,7 @@ def _functions(model: ACE, radial: Radial, centre: int) -> Iterator[dict[str, An
         sizes = {"mu0": centre, "rank": len(mus), "ndensity": len(expansions), "num_ms_combs": len(ms)}
         return sizes | {"mus": mus, "ns": ns, "ls": ls, "ms_combs": ms.ravel(), "ctildes": ctildes.ravel()}
 
-    pairs = np.zeros((len(model.elements), radial.count, len(expansions)))
+    pairs = np.zeros((len(model.elements), radial.s_waves.shape[-1], len(expansions)))
     higher = []
     for product, by_density in weights.items():
         copies = len(next(iter(by_density.values())))
@@ -100,8 +100,8 @@ def _functions(model: ACE, radial: Radial, centre: int) -> Iterator[dict[str, An
             pairs[product[0].element] += np.outer(radial.in_g(centre, product[0]), c[0])
         elif product and c.any():
             ms, coefficients = _complex_couplings(pattern_of(product))
-            labels = ([getattr(factor, name) for factor in product] for name in ("element", "n", "l"))
-            higher.append(function(*labels, ms, coefficients @ c))
+            mus, ns, ls = ([getattr(factor, name) for factor in product] for name in ("element", "n", "l"))
+            higher.append(function(mus, ns, ls, ms, coefficients @ c))
     for mu, k in np.ndindex(pairs.shape[:2]):
         yield function([mu], [k + 1], [0], np.zeros((1, 1), int), pairs[mu, k])
     yield from sorted(higher, key=lambda fields: fields["rank"])
