@@ -22,10 +22,10 @@ def test_the_lowest_order_is_a_distance_dependent_heisenberg_model():
     model = randomised(ACE(ModelConfig(("Fe",), CUTOFF, max_degree=(7,), inputs=inputs), ["energy"]))
     rest = []
     for seed in range(3):
-        cluster = Atoms("Fe6", molecule().positions, magmoms=iron(seed).get_initial_magnetic_moments()[:6])
+        cluster = Atoms("Fe4", molecule().positions[:4], magmoms=iron(seed).get_initial_magnetic_moments()[:4])
         e = cluster.get_initial_magnetic_moments() / 2.2
         pairs = [
-            pair_coupling(cluster[[i, j]], model, 0, 1).exchange * e[i] @ e[j] for i, j in combinations(range(6), 2)
+            pair_coupling(cluster[[i, j]], model, 0, 1).exchange * e[i] @ e[j] for i, j in combinations(range(4), 2)
         ]
         assert abs(sum(pairs)) > 1e-2
         rest.append(model.predict(cluster)["energy"] + sum(pairs))

@@ -32,6 +32,7 @@ class Input(NamedTuple):
     max_power: tuple[int, ...]  # for products of 0, 1, ... neighbours; the last holds for all further ones
     max_degree: tuple[float, ...] | None  # for products of 1, 2, ... neighbours
     weight: float
+    length_power: int | None
 
 
 def stored_input(atoms: "Atoms", name: str) -> object | None:

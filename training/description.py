@@ -27,6 +27,8 @@ def describe_model(model: ACE) -> dict[str, str]:
         kind = config.magnetism or "noncollinear" if name == "magmoms" else used.tensor.indices or "scalar"
         where = f"on {', '.join(compress(model.elements, used.carriers))}" if used.tensor.per_atom else "per structure"
         facts[f"input {name}"] = f"{kind}, {where}; scale {used.scale:g}; powers up to {list(used.max_power)}"
+        if used.length_power is not None:
+            facts[f"input {name}"] += f"; changes of length to order {used.length_power}"
     for name, head in model.heads.items():
         expansions = head.contraction.expansions
         if config.radial == "converted":

@@ -29,7 +29,17 @@ def choose_inputs(model: ModelConfig, frames: Sequence[Frame], targets: Sequence
     scaled = {
         name: _with_scale(model.input_tensor(name), stated, frames) for name, stated in model.input_configs().items()
     }
+    if "magmoms" in scaled and scaled["magmoms"].length_power is None and _have_one_length(frames):
+        longitudinal = any(target.by == "magmoms" and target.form == "force" for target in targets)
+        scaled["magmoms"] = replace(scaled["magmoms"], length_power=int(longitudinal))
     return replace(model, inputs=scaled)
+
+
+def _have_one_length(frames: Sequence[Frame]) -> bool:
+    """For each element, within the rounding of a file. Functions of the length would then be fitted to that rounding."""
+    moments, symbols = _values(BUILT_IN_INPUTS["magmoms"], frames)
+    lengths = np.linalg.norm(moments, axis=1)
+    return all(np.ptp(lengths[symbols == symbol]) <= 1e-3 * lengths.max() for symbol in set(symbols))
 
 
 def _magnetism(model: ModelConfig, frames: Sequence[Frame], targets: Sequence[Property]) -> Any:

@@ -37,7 +37,7 @@ def report_html(
     plots = []
     for name in dict.fromkeys(name for targets in comparisons.values() for name in targets):
         sets = {split: targets[name] for split, targets in comparisons.items() if name in targets}
-        plots.append(f"<h3>{escape(name)}</h3>{''.join(_target_plots(model, sets))}")
+        plots += _target_plots(model, sets)
     return f"""<!doctype html>
 <html lang="en">
 <head>

@@ -22,6 +22,11 @@ class State(NamedTuple):
     irrep: Irrep = SCALAR
     copy: int = 0
 
+    @property
+    def length_power(self) -> int:
+        """Of |m|² - m0², the only variable that counts as two powers of its input."""
+        return len(self.inputs) - len(self.variables)
+
 
 class Factor(NamedTuple):
     """A one-particle function: δ(element) R_n(r) [Y_l(r̂) ⊗ state] of a neighbour, or the centre's own state, A0.

@@ -29,6 +29,8 @@ class InputConfig:
         max_degree: Lower degree limits for the products of 1, 2, ... neighbours that contain it. It is left out of
             the orders beyond this list.
         weight: The cost of one power of it in the degree.
+        length_power: For moments, the highest power of the change of their squared length. If all have one length,
+            training sets what the labels can determine: 1 with magnetic_forces, and otherwise 0.
     """
 
     indices: str | None = None
@@ -41,8 +43,11 @@ class InputConfig:
     max_power: tuple[int, ...] | None = None
     max_degree: tuple[float, ...] | None = None
     weight: float = 1.0
+    length_power: int | None = None
 
     def __post_init__(self) -> None:
+        if self.length_power is not None and self.length_power < 0:
+            raise ValueError(f"length_power is {self.length_power}; it cannot be negative")
         if self.scale is not None and not 0 < self.scale < float("inf"):
             raise ValueError(f"scale is {self.scale}; it must be positive")
         if self.max_power is not None and not (1 <= max(self.max_power, default=0) <= 12 and min(self.max_power) >= 0):
@@ -151,6 +156,7 @@ class ModelConfig:
                     tuple(stated.max_power or ((4, 4, 2) if name == "magmoms" else (2,))),
                     tuple(stated.max_degree) if stated.max_degree else None,
                     stated.weight,
+                    stated.length_power,
                 )
             )
         return tuple(resolved)

@@ -18,8 +18,8 @@ from .polynomial import Polynomial
 class Expansion(Module):
     """One irrep: G_i = Σ_f weight[element of i, f] B_f(A_i). If the constant is among the B_f, it is the first.
 
-    `active` (elements, functions) is false where a function needs an input that the central element does not carry.
-    Such a function is zero there, and its weight is no parameter of the fit.
+    `active` (elements, functions) is false where a function needs an input that the central element does not carry,
+    or goes beyond a moment's `length_power`. Its weight is then no parameter of the fit, and stays zero.
     """
 
     active: Tensor
@@ -46,6 +46,10 @@ class Expansion(Module):
         ]
         # The padding, -1, picks the extra column.
         self.register_tables(active=torch.tensor([[*row, True] for row in carried])[:, table.factors].all(2))
+        for limit in (used.length_power for used in self.inputs if used.length_power is not None):
+            self.active &= (
+                torch.tensor([*(f.state.length_power for f in self.factors), 0])[table.factors].sum(1) <= limit
+            )
         self.polynomial = Polynomial(table.component, table.monomials, self.variables, irrep.dim)
 
         self.weight = nn.Parameter(torch.zeros(len(self.elements), self.functions, dtype=torch.float64))
