@@ -143,6 +143,7 @@ def test_inspect(trained, example, capsys):
         ("train {run}/config.yaml --basis.size 50", "states them all"),
         ("train --train {data} --initial {run} --model.cutoff 3", "keeps the basis"),
         ("train --train {data} --model.embedding sqrt --solver direct", "cannot fit a nonlinear"),
+        ("convert a.snapcoeff --out a.snapparam", "no name for a model file"),
         ("convert {data} --out model.pt", "cannot tell the format"),
         ("export {run}/model.pt --out {run}/model.pt", "would overwrite the model"),
     ],

@@ -114,3 +114,16 @@ def test_a_converted_potential_exports_and_can_be_fine_tuned(kind, tmp_path):
     assert torchace.load(tmp_path).tables.core == model.tables.core
     for name, errors in run.metrics["test"].items():
         assert errors["rmse"] < before[name]["rmse"] / 10
+
+
+def test_fine_tuning_keeps_the_reference_energies_and_knows_the_core(formaldehyde, example, tmp_path):
+    torchace.save(formaldehyde, tmp_path / "model.pt")
+    frames = ase.io.read(example / "test.xyz", ":20")
+    options = {"train": frames, "initial": tmp_path / "model.pt", "out": None, "quiet": True}
+    tuned = train(**options).model
+    for symbol in "HCO":
+        assert abs(tuned.predict(Atoms(symbol))["energy"] - formaldehyde.predict(Atoms(symbol))["energy"]) < 1e-3
+
+    frames[0].set_distance(0, 1, 0.8)
+    with pytest.raises(ValueError, match=r"C-O at 0.80 Å, which is inside the model's core"):
+        train(solver="direct", **options)

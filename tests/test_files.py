@@ -1,8 +1,11 @@
 """Model files."""
 
+import json
 import subprocess
 import sys
+from pathlib import Path
 
+import ase.io.jsonio
 import numpy as np
 import pytest
 import torch
@@ -85,3 +88,13 @@ def test_damage_is_noticed(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="damaged"):
             torchace.load(path)
+
+
+@pytest.mark.parametrize("path", sorted((Path(__file__).parent / "formats").glob("*.pt")), ids=lambda path: path.stem)
+def test_files_of_every_released_format_give_their_stored_predictions(path):
+    """Each file was written by the release that introduced its format. Never write them again."""
+    model, stored = torchace.load(path), json.loads(path.with_suffix(".json").read_text())
+    atoms = ase.io.jsonio.decode(stored["atoms"])
+    assert set(stored["predictions"]) <= set(model.properties)
+    for name, value in stored["predictions"].items():
+        assert_same(model.predict(atoms)[name], value, name)

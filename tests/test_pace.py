@@ -1,5 +1,7 @@
 """Reading and writing PACE's files, against PACE."""
 
+import re
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -72,6 +74,12 @@ def test_every_radial_basis_core_and_embedding(name, core, embedding, pace, tmp_
     assert_agree_into_the_core(model, pace(str(path)))
     torchace.export(model, path, "yace")
     assert_agree_into_the_core(model, pace(str(path)))
+
+
+def test_the_density_switch_acts_without_any_repulsion(pace, tmp_path):
+    text = re.sub(r"prehc: \d+", "prehc: 0", yace_text()).replace("drho_core_cutoff: 8", "drho_core_cutoff: 20")
+    (path := tmp_path / "made.yace").write_text(text)
+    assert_agree(torchace.convert(path), pace(str(path)), alloy(["Al", "Ni"]))
 
 
 @pytest.mark.parametrize(

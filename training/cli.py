@@ -15,7 +15,7 @@ from .console import Console
 from .parsing import command_line_options, config_parser, configured, read_config
 
 FORMATS = {".ts": "torchscript", ".pt2": "pt2", ".yace": "yace"}
-DATA_SUFFIXES = (".xyz", ".extxyz", ".traj", ".db", ".yaml", ".ckpt")
+DATA_SUFFIXES = (".xyz", ".extxyz", ".traj", ".db", ".yaml", ".ckpt", ".ace", ".snapcoeff", ".snapparam", ".mtp")
 
 
 def _train(_: argparse.Namespace, rest: Sequence[str]) -> None:
@@ -77,7 +77,9 @@ def _convert(arguments: argparse.Namespace, _: Sequence[str]) -> None:
 
     from .description import describe_model
 
-    _protect_inputs(arguments.out, arguments.potential)
+    _protect_inputs(arguments.out, arguments.parameters or arguments.potential)
+    if arguments.out.suffix in (*FORMATS, *DATA_SUFFIXES):
+        raise ValueError(f"{arguments.out} is no name for a model file; use .pt, and `torchace export` from there")
     model = convert(arguments.potential, arguments.elements, parameters=arguments.parameters)
     save(model, arguments.out)
     Console().facts(describe_model(model))
@@ -95,7 +97,7 @@ def _inspect(arguments: argparse.Namespace, _: Sequence[str]) -> None:
 
 def _protect_inputs(out: Path, model: Path) -> None:
     if out.resolve() == model.resolve():
-        raise ValueError(f"--out {out} would overwrite the model that is being read")
+        raise ValueError(f"--out {out} would overwrite the model or potential that is being read")
 
 
 def _parser() -> argparse.ArgumentParser:

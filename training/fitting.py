@@ -43,7 +43,7 @@ def fit(model: ACE, train: Dataset, valid: Dataset | None, config: TrainConfig, 
         if config.solver == "direct" or nonlinear:  # A nonlinear model starts from its best linear part.
             linear = [problem for problem in problems if not problem.density]
             anchor = anchor_rows(model, train) if fresh and model.tables.core else None
-            direct = DirectSolver(model, linear, targets, config.direct, console, anchor)
+            direct = DirectSolver(model, linear, targets, config.direct, console, anchor, hold_constants=not fresh)
             _trainer(config, [Progress(console, "Building equations")], 1).fit(direct, train.loader(model.cutoff))
             choices |= direct.choices
         if config.solver != "direct":

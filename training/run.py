@@ -7,25 +7,22 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ase import Atoms
 
-from torchace import ACE, ModelConfig, load, save
+from torchace import ACE, save
 from torchace.io.atomic import replacing
 
 from .choices import choose_model, require_memory
 from .config import BasisConfig, TrainConfig
 from .console import Console
-from .data.dataset import Dataset
-from .data.frames import Frame, keys_found, read_frames
+from .data.frames import read_frames
 from .data.notes import label_notes
-from .data.targets import Target, resolve_targets
 from .description import describe_model
-from .evaluation import ERROR_COLUMNS, Metrics, compare, error_rows, labelled_targets
+from .evaluation import ERROR_COLUMNS, Metrics, compare, error_rows
 from .fitting import fit
-from .input_choices import choose_inputs
 from .parsing import FILE_OPTIONS, config_text, configured, read_config
 from .report import report_html
+from .task import datasets, define_task, initial_model
 
 OUTPUTS = ("model.pt", "config.yaml", "metrics.json", "report.html")
 DESCENT_OUTPUTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "log/metrics.csv", "log/hparams.yaml")
@@ -61,9 +58,9 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
     if not sources["train"]:
         raise ValueError("there is no training data; give it with --train FILE")
     frames = {name: read_frames(source) for name, source in sources.items() if source}
-    initial = _initial_model(config)
-    config, targets = _define_task(config, frames["train"], initial)
-    sets = _datasets(frames, targets, config)
+    initial = initial_model(config)
+    config, targets = define_task(config, frames["train"], initial)
+    sets = datasets(frames, targets, config)
     if initial is None:
         config = replace(config, model=choose_model(config, sets["train"]), basis=BasisConfig())
         require_memory(config, sets["train"])
@@ -107,57 +104,6 @@ def _holds_atoms(options: dict[str, Any], name: str) -> bool:
         value = options[name] = [value] if isinstance(value, Atoms) else list(value)
         return any(isinstance(item, Atoms) for item in value)
     return False
-
-
-def _initial_model(config: TrainConfig) -> ACE | None:
-    if config.initial is None:
-        return None
-    model = load(config.initial)
-    if config.model not in (ModelConfig(), model.config) or config.basis != BasisConfig():
-        raise ValueError(f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis")
-    return model
-
-
-def _define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:
-    """Settle what the model predicts, from what, and by which solver."""
-    targets = resolve_targets(config.targets, config.properties, frames)
-    if initial is None:
-        model = choose_inputs(config.model, frames, [target.property for target in targets])
-        targets = [target._replace(property=model.adapted(target.property)) for target in targets]
-    else:
-        model, known = initial.config, initial.properties
-        unknown = [target.property.name for target in targets if target.property.name not in known]
-        if unknown and (config.targets or len(unknown) == len(targets)):
-            raise ValueError(f"{config.initial} does not predict {', '.join(unknown)}; it predicts {', '.join(known)}")
-        targets = [t._replace(property=known[t.property.name]) for t in targets if t.property.name in known]
-
-    solver = config.solver or ("direct" if model.embedding == "linear" else "lbfgs")
-    if solver == "direct" and model.embedding != "linear":
-        raise ValueError("the direct solver cannot fit a nonlinear embedding; use --solver lbfgs or adam")
-    properties = {target.property.name: target.resolved() for target in targets}
-    return replace(config, model=model, solver=solver, targets=tuple(properties), properties=properties), targets
-
-
-def _datasets(frames: dict[str, list[Frame]], targets: list[Target], config: TrainConfig) -> dict[str, Dataset]:
-    inputs = [config.model.input_tensor(name) for name in config.model.input_configs()]
-    sets = {
-        name: Dataset.from_frames(found, labelled_targets(targets, found), inputs) for name, found in frames.items()
-    }
-
-    if config.solver != "direct" and "valid" not in sets:
-        order = np.random.default_rng(config.seed).permutation(len(sets["train"]))
-        held_out = max(1, round(config.descent.valid_fraction * len(order)))
-        if held_out >= len(order):
-            raise ValueError(f"{len(order)} frames are too few to hold some out for validation; give --valid FILE")
-        kept, valid = (sets["train"].subset(np.sort(part)) for part in (order[held_out:], order[:held_out]))
-        sets = {"train": kept, "valid": valid} | {name: data for name, data in sets.items() if name != "train"}
-
-    for name, data in sets.items():
-        unlabelled = [target.key for target in data.targets if not data.count_labels(target.property.name)]
-        if unlabelled and (name == "train" or len(unlabelled) == len(data.targets)):
-            keys = ", ".join(keys_found(example.frame for example in data.examples))
-            raise ValueError(f"the {name} set has no usable label for {', '.join(unlabelled)}. Keys found: {keys}")
-    return sets
 
 
 def _claim_folder(config: TrainConfig) -> None:

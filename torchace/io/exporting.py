@@ -33,6 +33,8 @@ def export(
     """
     if format not in ("torchscript", "pt2", "yace"):
         raise ValueError(f"unknown export format {format!r}; choose 'torchscript', 'pt2' or 'yace'")
+    if batched and format == "yace":
+        raise ValueError("batched is an option of the pt2 format")
     with replacing(path) as temporary, temporary.open("wb") as file:
         if format == "yace":
             from .potentials.yace_writer import write_yace

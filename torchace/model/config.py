@@ -107,6 +107,8 @@ class ModelConfig:
             isinstance(i, InputConfig) for i in (self.inputs or {}).values()
         ):
             raise ValueError(f"inputs is {self.inputs!r}; expected a dict like {{'charges': InputConfig()}}")
+        if self.embedding == "linear" and self.densities != 2:
+            raise ValueError(f"densities is {self.densities}, but only a sqrt or network embedding takes several")
         if self.embedding in ("sqrt", "network") and not 2 <= self.densities <= 32:
             raise ValueError(f"densities is {self.densities}; a {self.embedding} embedding takes from 2 to 32")
         if self.magnetism not in (None, "spin_orbit", "noncollinear", "collinear", "none"):

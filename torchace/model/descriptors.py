@@ -41,6 +41,8 @@ def descriptors(structures: Atoms | Sequence[Atoms], config: ModelConfig, irrep:
     base = build_atomic_base(config, tables)
     expansion = Expansion(base, irreps[0], tables.couplings[0][0])
     frames = [structures] if isinstance(structures, Atoms) else structures
+    if not frames:
+        raise ValueError("no structures were given")
     graphs = (Graph.from_atoms(atoms, base.cutoff, [used.tensor for used in base.inputs]) for atoms in frames)
     with torch.no_grad():
         values = np.concatenate([expansion.basis(base(graph)).numpy() for graph in graphs])

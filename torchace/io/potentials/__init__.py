@@ -25,13 +25,14 @@ def convert(
     Args:
         path: A `.yace`, `.ace`, `.snapcoeff` or `.mtp` file.
         elements: The chemical symbols of the file's species, in its order. An MTP needs them; other files have names
-            of their own, which these replace.
+            of their own, which these replace unless they are the same set.
         parameters: The `.snapparam` file, if it does not have the name of the `.snapcoeff` file.
     """
     path = Path(path)
     reader = READERS.get(path.suffix.lower())
     if reader is None:
-        raise ValueError(f"cannot tell the format of {path}; expected one of {', '.join(READERS)}")
+        hint = ". Turn pacemaker's .yaml into .yace with its pace_yaml2yace" * (path.suffix == ".yaml")
+        raise ValueError(f"cannot tell the format of {path}; expected one of {', '.join(READERS)}{hint}")
     if parameters is not None and reader is not read_snap:
         raise ValueError(f"only SNAP has a file of parameters, and {path} is no .snapcoeff")
     potential = read_snap(path, Path(parameters)) if parameters else reader(path)

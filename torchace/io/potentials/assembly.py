@@ -96,6 +96,7 @@ class Potential(NamedTuple):
         symbols = tuple(elements or self.names or ())
         if len(symbols) != len(self.densities) or len(set(symbols) & set(chemical_symbols[1:])) < len(symbols):
             found = f"'elements' are {list(self.names)}" if self.names else "the species have no names"
+            found = f"the elements given are {list(elements)}" if elements else found
             raise ValueError(f"{path}: {found}; give {len(self.densities)} distinct chemical symbols with --elements")
         if elements and self.names and set(elements) == set(self.names):
             symbols = tuple(self.names)  # Only their order differs, and reordering would swap the elements' physics.
@@ -118,7 +119,7 @@ class Potential(NamedTuple):
         )
         kinds = {"radial": self.radial, "embedding": self.embedding, "core": self.core}
         converted: dict = {name: "converted" for name, part in kinds.items() if part}
-        config = ModelConfig(symbols, float(np.max(self.radial["cutoff"])), densities=len(products), **converted)
+        config = ModelConfig(symbols, float(np.max(self.radial["cutoff"])), **converted)
         model = ACE(config, ["energy"], tables=tables)
         model.metadata["converted from"] = path.name
 

@@ -48,6 +48,9 @@ def pace_potential(file: Fields) -> Potential:
         if not isinstance(functions, list):
             raise file.part("functions").error(i, "must be a list of functions")
         listed = [Fields(f"{file.where}, function {k} of {names[i]}", function) for k, function in enumerate(functions)]
+        for function in listed:
+            if (function.integer("mu0", i), function.integer("ndensity", counts[i])) != (i, counts[i]):
+                raise function.error("mu0", "or 'ndensity' is not that of the element that it is listed under")
         found = _densities(listed, bonds[i], counts[i], len(radial["coefficients"][0][0]))
         densities.append([found[0] | constant(reference), *found[1:], *[{}] * (max(counts) - counts[i])])
     return Potential(list(map(str, names)), densities, radial, _embedding(embeddings, counts), _core(bonds, embeddings))
@@ -123,14 +126,12 @@ def _core(bonds: Sequence[Sequence[Fields]], embeddings: Sequence[Fields]) -> Pa
     if kinds == {"zbl"}:
         del core["fade"]
         return core | {"kind": "zbl", "taper": _matrix(bonds, "dcut", low=0)}
-    if not np.any(core["strength"]):
+    limit = [embedding.number("rho_core_cutoff") for embedding in embeddings]
+    width = [embedding.number("drho_core_cutoff", low=0) for embedding in embeddings]
+    # Without repulsion the switch is still there, and scales the energy if it starts below zero.
+    if not np.any(core["strength"]) and np.greater_equal(limit, width).all():
         return None
-    return core | {
-        "kind": "density",
-        "decay": _matrix(bonds, "lambdahc"),
-        "limit": [embedding.number("rho_core_cutoff") for embedding in embeddings],
-        "limit_width": [embedding.number("drho_core_cutoff", low=0) for embedding in embeddings],
-    }
+    return core | {"kind": "density", "decay": _matrix(bonds, "lambdahc", 1.0), "limit": limit, "limit_width": width}
 
 
 def _densities(functions: Sequence[Fields], bonds: Sequence[Fields], count: int, mixed: int) -> list[Density]:

@@ -112,6 +112,7 @@ def _function(where: str, text: str, size: int) -> dict[str, Any]:
     ms, ctildes = ([term.partition(">:")[side] for term in terms] for side in (0, 2))
     return {
         "mu0": function.integer("mu0", high=size - 1),
+        "ndensity": function.get("ndens"),
         "rank": function.get("rank"),
         "mus": function.get("mu"),
         "ns": function.get("n"),

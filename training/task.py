@@ -1,0 +1,81 @@
+"""What a run is to fit: its targets and inputs, the model that it starts from, and its sets of data."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchace import ACE, ModelConfig, load
+from torchace.io.potentials import READERS
+
+from .config import BasisConfig, TrainConfig
+from .data.dataset import Dataset
+from .data.frames import Frame, keys_found
+from .data.geometry import shortest_distances
+from .data.targets import Target, resolve_targets
+from .evaluation import labelled_targets
+from .input_choices import choose_inputs
+
+
+def initial_model(config: TrainConfig) -> ACE | None:
+    if config.initial is None:
+        return None
+    if Path(config.initial).suffix in READERS:
+        raise ValueError(f"turn {config.initial} into a model first, with `torchace convert`")
+    model = load(config.initial)
+    if config.model not in (ModelConfig(), model.config) or config.basis != BasisConfig():
+        raise ValueError(f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis")
+    return model
+
+
+def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:
+    """Settle what the model predicts, from what, and by which solver."""
+    targets = resolve_targets(config.targets, config.properties, frames)
+    if initial is None:
+        model = choose_inputs(config.model, frames, [target.property for target in targets])
+        targets = [target._replace(property=model.adapted(target.property)) for target in targets]
+    else:
+        model, known = initial.config, initial.properties
+        unknown = [target.property.name for target in targets if target.property.name not in known]
+        if unknown and (config.targets or len(unknown) == len(targets)):
+            raise ValueError(f"{config.initial} does not predict {', '.join(unknown)}; it predicts {', '.join(known)}")
+        targets = [t._replace(property=known[t.property.name]) for t in targets if t.property.name in known]
+
+    obstacle = "a nonlinear embedding" if model.embedding != "linear" else initial and _contact_in_core(initial, frames)
+    solver = config.solver or ("lbfgs" if obstacle else "direct")
+    if solver == "direct" and obstacle:
+        raise ValueError(f"the direct solver cannot fit {obstacle}; use --solver lbfgs or adam")
+    properties = {target.property.name: target.resolved() for target in targets}
+    return replace(config, model=model, solver=solver, targets=tuple(properties), properties=properties), targets
+
+
+def _contact_in_core(model: ACE, frames: list[Frame]) -> str | None:
+    """Inside its ZBL switch, a model's energy is no longer its basis times its weights."""
+    core = model.tables.core
+    for pair, distance in shortest_distances(frames).items() if core and core["kind"] == "zbl" else ():
+        indices = [model.elements.index(symbol) for symbol in pair.split("-") if symbol in model.elements]
+        if core and len(indices) == 2 and distance < core["inner"][indices[0]][indices[1]]:
+            return f"{pair} at {distance:.2f} Å, which is inside the model's core"
+    return None
+
+
+def datasets(frames: dict[str, list[Frame]], targets: list[Target], config: TrainConfig) -> dict[str, Dataset]:
+    inputs = [config.model.input_tensor(name) for name in config.model.input_configs()]
+    sets = {
+        name: Dataset.from_frames(found, labelled_targets(targets, found), inputs) for name, found in frames.items()
+    }
+
+    if config.solver != "direct" and "valid" not in sets:
+        order = np.random.default_rng(config.seed).permutation(len(sets["train"]))
+        held_out = max(1, round(config.descent.valid_fraction * len(order)))
+        if held_out >= len(order):
+            raise ValueError(f"{len(order)} frames are too few to hold some out for validation; give --valid FILE")
+        kept, valid = (sets["train"].subset(np.sort(part)) for part in (order[held_out:], order[:held_out]))
+        sets = {"train": kept, "valid": valid} | {name: data for name, data in sets.items() if name != "train"}
+
+    for name, data in sets.items():
+        unlabelled = [target.key for target in data.targets if not data.count_labels(target.property.name)]
+        if unlabelled and (name == "train" or len(unlabelled) == len(data.targets)):
+            keys = ", ".join(keys_found(example.frame for example in data.examples))
+            raise ValueError(f"the {name} set has no usable label for {', '.join(unlabelled)}. Keys found: {keys}")
+    return sets
