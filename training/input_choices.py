@@ -36,7 +36,7 @@ def choose_inputs(model: ModelConfig, frames: Sequence[Frame], targets: Sequence
 
 
 def _have_one_length(frames: Sequence[Frame]) -> bool:
-    """For each element, within the rounding of a file. Functions of the length would then be fitted to that rounding."""
+    """For each element, within the rounding of a file, to which functions of the length would then be fitted."""
     moments, symbols = _values(BUILT_IN_INPUTS["magmoms"], frames)
     lengths = np.linalg.norm(moments, axis=1)
     return all(np.ptp(lengths[symbols == symbol]) <= 1e-3 * lengths.max() for symbol in set(symbols))
