@@ -43,6 +43,7 @@ def test_flags_change_only_what_they_name():
     [
         ({"model": {"cutof": 5}}, "unknown option 'model.cutof'; did you mean 'model.cutoff'"),
         ({"properties": {"dipole": {"wieght": 1}}}, "did you mean 'properties.dipole.weight'"),
+        ({"model": {"l_weight": None}}, "'model.l_weight' has no value"),
         ({"solver": "sgd"}, "solver.*sgd"),
         ({"model": {"cutoff": "far"}}, "model.cutoff.*far"),
         ({"model": {"cutoff": -1}}, "cutoff is -1"),

@@ -38,6 +38,8 @@ def read_config(path: str | os.PathLike[str]) -> TrainConfig:
         if not isinstance(options, dict):
             raise ValueError("expected lines like 'targets: [dipole]'; a data file goes after --train")
         config = configured(TrainConfig(), options)
+    except yaml.reader.ReaderError as error:
+        raise ValueError(f"{path} is not UTF-8 or UTF-16 text, at byte {error.position}; save it as UTF-8") from None
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
     moved: dict[str, Any] = {name: [path.parent / file for file in getattr(config, name)] for name in FILE_OPTIONS}
@@ -80,6 +82,8 @@ def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: 
             hint = f"did you mean '{prefix}{close[0]}'?" if close else f"the options are {', '.join(known)}"
             raise ValueError(f"unknown option '{prefix}{name}'; {hint}")
         current = getattr(group, name)
+        if value is None and name != "out" and getattr(type(group)(), name) is not None:
+            raise ValueError(f"the option '{prefix}{name}' has no value")
         if is_dataclass(current) and isinstance(value, dict):
             _merge(merged[name], value, current, f"{prefix}{name}.")
         elif name in _BY_NAME and isinstance(value, dict | list | str):
