@@ -22,7 +22,7 @@ from torchace import ACE
 from .config import TrainConfig
 from .console import Console
 from .data.dataset import Dataset
-from .solvers.anchor import anchor_rows
+from .solvers.anchor import anchor_rows, reference_energies, tether_rows
 from .solvers.densities import seed_densities
 from .solvers.descent import LBFGS, Adam
 from .solvers.direct import DirectSolver
@@ -38,12 +38,14 @@ def fit(model: ACE, train: Dataset, valid: Dataset | None, config: TrainConfig, 
     nonlinear = fresh and model.tables.embedding is not None
     if nonlinear:
         seed_densities(model, train)
+    before = reference_energies(model)
     fit_offsets(model, problems, train)
     with _lightning_contained():
         if config.solver == "direct" or nonlinear:  # A nonlinear model starts from its best linear part.
             linear = [problem for problem in problems if not problem.density]
             anchor = anchor_rows(model, train) if fresh and model.tables.core else None
-            direct = DirectSolver(model, linear, targets, config.direct, console, anchor, hold_constants=not fresh)
+            anchor = anchor if fresh or before is None else tether_rows(model, before)
+            direct = DirectSolver(model, linear, targets, config.direct, console, anchor)
             _trainer(config, [Progress(console, "Building equations")], 1).fit(direct, train.loader(model.cutoff))
             choices |= direct.choices
         if config.solver != "direct":

@@ -19,6 +19,9 @@ BINDING = 4.0
 MEAN_WIDTH, ATOM_WIDTH = 2.0, 3.0
 """... give or take the first of these, and each atom to differ from the mean by the second. Any label says far more."""
 
+LEAST_SLACK = 1e-4
+"""eV."""
+
 
 @torch.no_grad()
 def anchor_rows(model: ACE, data: Dataset) -> Rows:
@@ -35,4 +38,21 @@ def anchor_rows(model: ACE, data: Dataset) -> Rows:
         X = B[species == element][:, function] * (centre == element)
         rows.add((X - X.mean(0)).T / ATOM_WIDTH, np.zeros(len(X)))
         rows.add(X.mean(0)[:, None] / MEAN_WIDTH, np.array([-BINDING / MEAN_WIDTH]))
+    return rows
+
+
+def reference_energies(model: ACE) -> np.ndarray | None:
+    head = model.heads.get("energy")
+    return None if head is None else head.contraction.expansions[0].weight[:, 0].detach().cpu().numpy().copy()
+
+
+def tether_rows(model: ACE, before: np.ndarray) -> Rows:
+    """For fine-tuning: each reference energy is to stay about as near as the mean error has just moved it.
+
+    Otherwise they would drift along with the pair functions, and spoil the compositions that the new data lack.
+    """
+    slack = np.abs(reference_energies(model) - before).clip(LEAST_SLACK)
+    centre, function = np.nonzero(model.heads["energy"].contraction.expansions[0].active.cpu().numpy())
+    rows = Rows(len(centre))
+    rows.add((function == 0)[:, None] * (centre[:, None] == np.arange(len(slack))) / slack, np.zeros(len(slack)))
     return rows

@@ -36,13 +36,12 @@ class DirectSolver(LightningModule):
         config: DirectConfig,
         console: Console,
         anchor: Rows | None,
-        hold_constants: bool,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.model, self.problems, self.targets, self.config, self.console = model, problems, targets, config, console
         self.rows = [{t.name: Rows(len(problem.coefficients())) for t in problem.targets} for problem in problems]
-        self.anchor, self.hold_constants = anchor, hold_constants
+        self.anchor = anchor
         self.choices: dict[str, str] = {}
 
     def configure_optimizers(self) -> None:
@@ -58,8 +57,6 @@ class DirectSolver(LightningModule):
 
     def _solve(self, problem: Problem, rows: Mapping[str, Rows]) -> None:
         data, prior = list(rows.values()), Prior(problem, self.model.config.l_weight)
-        for block in data if self.hold_constants else ():  # Otherwise they would drift along with the pair functions.
-            block.matrix()[:, np.flatnonzero(prior.free)] = 0
         if not any(block.matrix()[:, -1].any() for block in data):
             self.choices[problem.name] = "nothing is left to fit after the constants"
             return
