@@ -65,7 +65,10 @@ def _by_rows(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
     log_determinant = np.log(np.abs(R.diagonal())).sum()
 
     target = np.repeat(np.arange(len(data)), [rows.count for rows in data])
-    freedom = np.bincount(target, _squares(dtrtri(R, overwrite_c=True)[0], axis=1))
+    if len(data) == 1:  # Spares the inverse.
+        freedom = np.array([len(z) - determined.sum()])
+    else:
+        freedom = np.bincount(target, _squares(dtrtri(R, overwrite_c=True)[0], axis=1))
     return Posterior(u, determined, np.bincount(target, residual**2), freedom, log_determinant)
 
 
