@@ -9,7 +9,6 @@ from helpers import assert_same, crystal, molecule, rotation, small_model, trans
 
 from torchace import Graph, Property
 from torchace.kernels import pool as pooling
-from torchace.kernels.product import product
 from torchace.nn import (
     BesselBasis,
     ChebyshevBasis,
@@ -19,6 +18,7 @@ from torchace.nn import (
     SymmetricContraction,
     set_backend,
 )
+from torchace.nn.polynomial import Polynomial
 
 
 def test_harmonics_and_their_gradients_equal_those_of_e3nn():
@@ -96,11 +96,16 @@ def test_first_and_second_derivatives_of_the_operators(backend):
     w, x, y = (
         torch.randn(shape, generator=generator).double().requires_grad_() for shape in [(3, 15), (4, 11), (4, 11)]
     )
+    polynomial, harmonics = Polynomial(table[0], torch.stack([*table, table[1] // 2], 1), 4, 4), SphericalHarmonics(3)
+    radial = ChebyshevBasis(4, 3.0, [[1.0, 2.0], [2.0, 1.5]])
+    set_backend(torch.nn.ModuleList([polynomial, harmonics, radial]), backend)
     for function, operands in (
-        (lambda w, x: product(w, x, table, groups, 4, backend), (w, x)),
+        (lambda w, x: polynomial(w, torch.cat([torch.ones_like(x[:1]), x[1:]]), groups), (w, x)),
         (lambda R, Y: pooling.pool(R, Y, table[:2], groups, 5, backend), (x, y)),
+        (lambda x: harmonics(x[:3].T), (x,)),
+        (lambda x: radial(x[0].abs() + 0.5, groups % 2, groups // 2), (x,)),
     ):
-        assert torch.autograd.gradcheck(function, operands)
+        assert torch.autograd.gradcheck(function, operands, check_forward_ad=True)
         assert torch.autograd.gradgradcheck(function, operands)
 
 

@@ -1,23 +1,20 @@
 """Structures as one immutable batch of tensors."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from ase import Atoms
-from ase.geometry import complete_cell
 from torch import Tensor
-from vesin import NeighborList
 
 from .inputs import read_input
+from .neighbours import neighbours
 from .properties import Property
 
 __all__ = ["Graph"]
-
-OVERLAP = 0.01
-"""Atoms closer than this, in Å, are taken for a mistake."""
 
 
 class Graph(NamedTuple):
@@ -36,21 +33,29 @@ class Graph(NamedTuple):
     @classmethod
     def from_atoms(cls, structures: Atoms | Sequence[Atoms], cutoff: float, inputs: Iterable[Property] = ()) -> "Graph":
         """Find all neighbours within `cutoff` (Å), and read the `inputs`. The tensors are float64, on the CPU."""
-        if isinstance(structures, Atoms):
-            structures = [structures]
+        structures = [structures] if isinstance(structures, Atoms) else structures
+        return cls.from_lists(structures, [neighbours(atoms, cutoff)[:2] for atoms in structures], inputs)
+
+    @classmethod
+    def from_lists(
+        cls,
+        structures: Sequence[Atoms],
+        lists: Sequence[tuple[np.ndarray, np.ndarray]],
+        inputs: Iterable[Property] = (),
+    ) -> "Graph":
+        """With each structure's neighbours given, as pairs (2, edges) and cell shifts (edges, 3)."""
         if not structures:
             raise ValueError("a graph needs at least one structure")
         sizes = [len(atoms) for atoms in structures]
-        pairs, shifts, _ = zip(*(neighbours(atoms, cutoff) for atoms in structures), strict=True)
-        starts = np.cumsum([0, *sizes[:-1]])
+        pairs = [pairs + start for (pairs, _), start in zip(lists, accumulate(sizes, initial=0), strict=False)]
         return cls(
-            numbers=torch.from_numpy(np.concatenate([atoms.numbers for atoms in structures])).long(),
+            numbers=torch.from_numpy(np.concatenate([atoms.numbers for atoms in structures], dtype=np.int64)),
             positions=torch.from_numpy(np.concatenate([atoms.positions for atoms in structures])),
-            batch=torch.from_numpy(np.repeat(np.arange(len(sizes)), sizes)),
-            cell=torch.from_numpy(np.stack([atoms.cell.array for atoms in structures])),
-            pbc=torch.from_numpy(np.stack([atoms.pbc for atoms in structures])),
-            edge_index=torch.from_numpy(np.hstack([p + start for p, start in zip(pairs, starts, strict=True)])),
-            shifts=torch.from_numpy(np.concatenate(shifts)).double(),
+            batch=torch.from_numpy(np.arange(len(sizes)).repeat(sizes)),
+            cell=torch.from_numpy(np.array([atoms.cell.array for atoms in structures])),
+            pbc=torch.from_numpy(np.array([atoms.pbc for atoms in structures])),
+            edge_index=torch.from_numpy(np.concatenate(pairs, axis=1, dtype=np.int64)),
+            shifts=torch.from_numpy(np.concatenate([shifts for _, shifts in lists], dtype=np.float64)),
             **_states(structures, inputs),
         )
 
@@ -70,8 +75,10 @@ class Graph(NamedTuple):
         """(edges, 3): r_j - r_i + shift @ cell, Å."""
         centre, neighbour = self.edge_index[0], self.edge_index[1]
         cells = self.cell.index_select(0, self.batch.index_select(0, centre))
-        offsets = (self.shifts[:, :, None] * cells).sum(1)
-        return self.positions.index_select(0, neighbour) - self.positions.index_select(0, centre) + offsets
+        vectors = self.positions.index_select(0, neighbour) - self.positions.index_select(0, centre)
+        for shift, axis in zip(self.shifts.unbind(1), cells.unbind(1), strict=True):
+            vectors = vectors + shift[:, None] * axis
+        return vectors
 
     def sum(self, values: Tensor) -> Tensor:
         """(atoms, ...) -> (structures, ...)."""
@@ -128,34 +135,3 @@ def total_charge(atoms: Atoms) -> float:
 def has_volume(atoms: Atoms) -> bool:
     """Whether the structure has a stress."""
     return bool(atoms.pbc.any() and atoms.cell.volume > 0)
-
-
-def neighbours(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pairs (2, edges), cell shifts (edges, 3) and distances (edges,), sorted by centre and the neighbour's element."""
-    _check_geometry(atoms)
-    cell = complete_cell(atoms.cell.array * atoms.pbc[:, None])
-    search = NeighborList(cutoff=cutoff, full_list=True, n_threads=1)
-    pairs, shifts, distances = search.compute(atoms.positions, cell, atoms.pbc.tolist(), "PSd")
-    pairs = pairs.astype(np.int64).reshape(-1, 2).T
-    if len(distances) and distances.min() < OVERLAP:
-        i, j = sorted(pairs[:, distances.argmin()])
-        raise ValueError(f"atoms {i} and {j} overlap: they are {distances.min():.2g} Å apart")
-    order = np.lexsort((atoms.numbers[pairs[1]], pairs[0]))
-    return pairs[:, order], shifts.reshape(-1, 3)[order], distances[order]
-
-
-def _check_geometry(atoms: Atoms) -> None:
-    if not len(atoms):
-        raise ValueError("the structure has no atoms")
-    finite = np.isfinite(atoms.positions).all(1)
-    if not finite.all():
-        atom = finite.argmin()
-        raise ValueError(f"the position of atom {atom} is not finite (NaN or inf): {atoms.positions[atom].tolist()}")
-    if not np.isfinite(atoms.cell.array).all():
-        raise ValueError(f"the cell is not finite (NaN or inf): {atoms.cell.array.tolist()}")
-    periodic = atoms.cell.array[atoms.pbc]
-    if len(periodic) and np.linalg.svd(periodic, compute_uv=False).min() < OVERLAP:
-        raise ValueError(
-            f"the structure has pbc={atoms.pbc.tolist()}, but its periodic cell vectors {periodic.tolist()} are zero "
-            "or linearly dependent; give it a cell, or set pbc to false"
-        )

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchace import ACE, Graph, Property, load
+from torchace import ACE, Graph, Property
+from torchace.io.model_file import as_model
 
 from .config import TargetConfig
 from .console import SILENT, Console
@@ -103,7 +104,7 @@ def evaluate(
         structures: Files, or ASE structures.
         properties: The keys and units of the labels, where they differ from those of the training data.
     """
-    model = model if isinstance(model, ACE) else load(model)
+    model = as_model(model)
     frames = read_frames(structures)
     stated = {canonical_name(name): config for name, config in (properties or {}).items()}
     for name in stated:

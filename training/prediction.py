@@ -10,9 +10,10 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io.formats import UnknownFileTypeError, filetype
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from torchace import ACE, load
+from torchace import ACE
 from torchace.graph import has_volume
 from torchace.io.atomic import replacing
+from torchace.io.model_file import as_model
 
 from .console import SILENT, Console
 from .data.dataset import Dataset
@@ -37,7 +38,7 @@ def predict(
     """
     if out is not None:
         _require_extxyz(Path(out))
-    model = model if isinstance(model, ACE) else load(model)
+    model = as_model(model)
     data = Dataset.from_frames(read_frames(structures), [], model.inputs.values())
     data.require_elements(model.elements)
 

@@ -57,6 +57,10 @@ def load(path: str | os.PathLike[str]) -> ACE:
         raise ValueError(f"{path} is damaged: {error!r}") from error
 
 
+def as_model(model: ACE | str | os.PathLike[str]) -> ACE:
+    return model if isinstance(model, ACE) else load(model)
+
+
 def _verify(file: BinaryIO) -> None:
     """torch does not look at the archive's checksums, so a flipped bit would go unnoticed."""
     with zipfile.ZipFile(file) as archive:

@@ -1,13 +1,14 @@
 """TorchScript export. torch has deprecated TorchScript, so every use of it is in this module."""
 
 import warnings
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
 from ..model.ace import ACE
-from .tracing import complaints, example_inputs, trace
+from .blocks import Blockwise
+from .tracing import complaints, example_inputs
 
 
 class ExportedACE(torch.nn.Module):
@@ -16,7 +17,7 @@ class ExportedACE(torch.nn.Module):
     def __init__(self, model: ACE) -> None:
         super().__init__()
         example = example_inputs(model, batched=True)
-        self.traced = _scriptable(trace(model, example))
+        self.traced = Blockwise(model)
         self.complaints = complaints(model)
         self.cutoff = model.cutoff
         self.elements = list(model.elements)
@@ -53,17 +54,6 @@ class ExportedACE(torch.nn.Module):
             if not bool(values[index]):
                 raise ValueError(complaint)
         return {name: values[len(self.complaints) + index] for index, name in enumerate(self.properties)}
-
-
-def _scriptable(traced: fx.GraphModule) -> fx.GraphModule:
-    """TorchScript cannot unpack a list into arguments, and it finds the overload of an operator by itself."""
-    graph = fx.Graph()
-    inputs: Any = fx.Proxy(graph.placeholder("inputs", type_expr=list[Tensor]))
-    placeholders = traced.graph.find_nodes(op="placeholder")
-    graph.output(graph.graph_copy(traced.graph, {node: inputs[k].node for k, node in enumerate(placeholders)}))
-    for node in graph.nodes:
-        node.target = getattr(node.target, "overloadpacket", node.target)
-    return fx.GraphModule(traced, graph)
 
 
 def write_torchscript(model: ACE, file: BinaryIO) -> None:

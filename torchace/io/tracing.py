@@ -4,15 +4,18 @@ So the modules need not be written in the subset of Python that TorchScript unde
 without autograd, under `no_grad` and `inference_mode` too.
 """
 
+from collections.abc import Callable, Sequence
 from copy import deepcopy
+from typing import Any
 
 import torch
 from ase import Atoms
 from torch import Tensor, fx
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from ..graph import OVERLAP, Graph
+from ..graph import Graph
 from ..model.ace import ACE
+from ..neighbours import OVERLAP
 from ..nn import set_backend
 
 aten = torch.ops.aten
@@ -41,22 +44,31 @@ def example_inputs(model: ACE, batched: bool) -> dict[str, Tensor]:
 
 
 def trace(model: ACE, inputs: dict[str, Tensor]) -> fx.GraphModule:
-    """A module from the inputs, in their order, to a list of checks and then the properties. Sizes stay symbolic."""
-    twin = deepcopy(model).cpu().requires_grad_(False)
-    set_backend(twin, "export")
-    with torch.no_grad():
-        folded = {name: head.contraction.fold() for name, head in twin.heads.items()}
+    """A module from the inputs, in their order, to a list of checks and then the properties."""
+    twin, folded = frozen(model)
 
     def evaluate(*tensors: Tensor) -> list[Tensor]:
-        graph = _graph(twin, dict(zip(inputs, tensors, strict=True)))
-        return [*_checks(twin, graph), *twin._evaluate(graph, list(twin.properties), folded).values()]
+        graph = as_graph(twin, dict(zip(inputs, tensors, strict=True)))
+        return [*checks(twin, graph), *twin._evaluate(graph, list(twin.properties), folded).values()]
 
-    with torch.no_grad():
-        traced = make_fx(evaluate, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*inputs.values())
-    return _portable(traced)
+    return traced(evaluate, list(inputs.values()))
 
 
-def _graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
+@torch.no_grad()
+def frozen(model: ACE) -> tuple[ACE, dict[str, list[Tensor]]]:
+    """A copy that can be traced, and its folded coefficients."""
+    twin = deepcopy(model).cpu().requires_grad_(False)
+    set_backend(twin, "export")
+    return twin, {name: head.contraction.fold() for name, head in twin.heads.items()}
+
+
+@torch.no_grad()
+def traced(function: Callable[..., list[Tensor]], example: Sequence[Tensor]) -> fx.GraphModule:
+    """Sizes stay symbolic."""
+    return _portable(make_fx(function, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*example))
+
+
+def as_graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
     dtype = next(model.parameters()).dtype
     numbers, positions, cell, shifts = (
         aten._to_copy(inputs[name], dtype=to)  # Unlike `to`, this is traced even where the example needs no cast.
@@ -86,7 +98,7 @@ def complaints(model: ACE) -> list[str]:
     return [unknown, "a position, the cell or another input is NaN or inf", "two atoms overlap"]
 
 
-def _checks(model: ACE, graph: Graph) -> list[Tensor]:
+def checks(model: ACE, graph: Graph) -> list[Tensor]:
     return [
         (model.atomic_base.lookup(graph.numbers) >= 0).all(),
         torch.stack(
@@ -108,3 +120,14 @@ def _portable(traced: fx.GraphModule) -> fx.GraphModule:
         delattr(traced, node.target)
         traced.register_buffer(node.target, table.detach().clone(memory_format=torch.contiguous_format))
     return fx.GraphModule(traced, traced.graph)
+
+
+def scriptable(module: fx.GraphModule) -> fx.GraphModule:
+    """TorchScript cannot unpack a list into arguments, and it finds the overload of an operator by itself."""
+    graph = fx.Graph()
+    inputs: Any = fx.Proxy(graph.placeholder("inputs", type_expr=list[Tensor]))
+    placeholders = module.graph.find_nodes(op="placeholder")
+    graph.output(graph.graph_copy(module.graph, {node: inputs[k].node for k, node in enumerate(placeholders)}))
+    for node in graph.nodes:
+        node.target = getattr(node.target, "overloadpacket", node.target)
+    return fx.GraphModule(module, graph)

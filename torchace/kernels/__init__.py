@@ -1,1 +1,1 @@
-"""Sparse multilinear operations, each as a Numba kernel for the CPU and as its twin in plain torch."""
+"""The tuned CPU path: Numba kernels, each of which has a twin in plain torch."""

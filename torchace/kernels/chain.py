@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .backend import Backend, array, kernel, unsigned, uses_kernels
-from .lanes import LANES, load, store
+from .backend import Backend, array, indices, kernel, step, uses_kernels
+from .duals import clear
+from .lanes import at, buffer, lane_count, load, splat, store, zero
 
 
 class BasisGradient(NamedTuple):
@@ -33,8 +34,12 @@ def chain(dB: BasisGradient, dA: BaseGradient, species: Tensor, elements: int, b
     shape, columns = (elements, dB.functions, dA.coordinates), _starts(dA.atom, len(species))
     if uses_kernels(backend, dA.values):
         values, pattern = array(dA.values), (_starts(dB.function, dB.functions), dB.variable, columns, dA.coordinate)
-        sums = np.zeros(shape, values.dtype)
-        _chain(sums, array(dB.values), values, array(species), *(unsigned(indices.int()) for indices in pattern))
+        sums, vectors = (
+            np.zeros(shape, values.dtype),
+            2 * (int(columns.diff().max()) // (2 * lane_count(values.dtype)) + 1),
+        )
+        work = buffer(vectors * values.shape[1], values.dtype), buffer(vectors, values.dtype).reshape(-1)
+        _chain(sums, array(dB.values.T), values, array(species), *(indices(array(table)) for table in pattern), *work)
         return torch.from_numpy(sums)
 
     out = dA.values.new_zeros(shape)
@@ -61,31 +66,33 @@ def _chain(
     variable: np.ndarray,
     columns: np.ndarray,
     coordinate: np.ndarray,
+    local: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    zero = load(np.zeros((1, LANES), out.dtype), 0)
     for atom in range(len(species)):
         own = slice(columns[atom], columns[atom + 1])
-        weights, targets, local = dB[:, atom].copy(), coordinate[own], _in_tiles(dA[own])
-        sums = np.empty((len(local) // dA.shape[1], LANES), out.dtype)
-        flat_sums, rows = sums.reshape(-1), out[species[atom]]
+        weights, targets, rows = dB[atom], coordinate[own], out[species[atom]]
+        tiles = _in_tiles(local, dA[own])
         for function in range(len(rows)):
-            for tile in range(0, len(sums), 2):
-                low, high, start = zero, zero, tile * dA.shape[1]
-                for entry in range(entries[function], entries[function + 1]):
-                    weight, row = weights[entry], start + 2 * variable[entry]
+            for tile in range(0, 2 * tiles, 2):
+                low, high, start = zero(local), zero(local), tile * dA.shape[1]
+                for entry in range(at(entries, function), at(entries, function + 1)):
+                    weight, row = splat(weights, entry), start + 2 * at(variable, entry)
                     low, high = low + weight * load(local, row), high + weight * load(local, row + 1)
                 store(sums, tile, low)
                 store(sums, tile + 1, high)
             for column in range(len(targets)):
-                rows[function, targets[column]] += flat_sums[column]
+                rows[function, np.uint32(targets[column])] += sums[column]
 
 
-@kernel
-def _in_tiles(dA: np.ndarray) -> np.ndarray:
-    """(columns, variables) -> (tiles × variables × 2, LANES). Two vectors to a tile keep two sums in flight."""
-    columns, variables = dA.shape
-    tiles = np.zeros((-(-columns // (2 * LANES)), variables, 2 * LANES), dA.dtype)
+@step
+def _in_tiles(local: np.ndarray, dA: np.ndarray) -> int:
+    """(columns, variables) -> (tiles × variables × 2, lanes). Two vectors to a tile keep two sums in flight."""
+    (columns, variables), lanes = dA.shape, local.shape[1]
+    tiles = -(-columns // (2 * lanes))
+    clear(local, max(tiles - 1, 0) * variables * 2, tiles * variables * 2)
     for column in range(columns):
+        row, lane = column // (2 * lanes) * variables * 2 + column // lanes % 2, column % lanes
         for v in range(variables):
-            tiles[column // (2 * LANES), v, column % (2 * LANES)] = dA[column, v]
-    return tiles.reshape(-1, LANES)
+            local[row + 2 * v, lane] = dA[column, v]
+    return tiles

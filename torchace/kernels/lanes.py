@@ -1,106 +1,191 @@
 """A SIMD vector type for Numba.
 
-LLVM unrolls short loops instead of vectorising them, so kernels say what they mean: `load` gives one row of a
-(rows, LANES) array as a vector, and `+` and `*` act on all its lanes, at the widest width that the CPU has.
+LLVM unrolls short loops instead of vectorising them, so kernels say what they mean. `Lanes` are 64 bytes of floats: one
+register with AVX-512, two with AVX2, four with NEON. Arithmetic acts on all lanes, and mixes with plain numbers. The
+functions here exist only inside kernels. They index contiguous arrays as if flat, and check no bounds.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.cgutils import get_or_insert_function
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import lower_builtin, models, register_model
 
-LANES = 8
+BYTES = 64
 
-_INDEX = ir.IntType(32)
+_INT = ir.IntType(32)
+
+
+def lane_count(dtype: Any) -> int:
+    return BYTES // np.dtype(dtype).itemsize
+
+
+def buffer(rows: int, dtype: Any) -> np.ndarray:
+    """(rows, lanes), not initialised, with each row on a cache line of its own."""
+    raw = np.empty((rows + 1) * BYTES, np.uint8)
+    start = -raw.__array_interface__["data"][0] % BYTES
+    return np.ndarray((rows, lane_count(dtype)), dtype, raw, start)
 
 
 class Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
+        self.dtype, self.count = dtype, 8 * BYTES // dtype.bitwidth
         super().__init__(name=f"Lanes({dtype})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES))
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.count))
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array_type, row_type = signature.args[:2]
-    data = context.make_array(array_type)(context, builder, arguments[0]).data
-    vectors = builder.bitcast(data, context.get_value_type(Lanes(array_type.dtype)).as_pointer())
-    return builder.gep(vectors, [context.cast(builder, arguments[1], row_type, types.intp)])
+def _define(function: Any, kinds: tuple[Any, ...], result: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Let `function` of arguments of these kinds compile to `emit(builder, ...)`, of the type `result(...)`.
+
+    `emit` gets an array as its pointer, an index as a machine word, and any other number in all lanes.
+    """
+
+    class Template(AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, arguments: Any, _: Any) -> Any:
+            fits = len(arguments) == len(kinds) and all(map(isinstance, arguments, kinds))
+            return signature(result(*arguments), *arguments) if fits else None
+
+    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        def prepared(value: Any, of: Any, kind: Any) -> Any:
+            if kind is types.Array:
+                return context.make_array(of)(context, builder, value).data
+            if kind is types.Integer:
+                return context.cast(builder, value, of, types.intp)
+            if kind is types.Number:
+                return _broadcast(builder, context.cast(builder, value, of, called.return_type.dtype))
+            return value
+
+        return emit(builder, *map(prepared, values, called.args, kinds)) or context.get_dummy_value()
+
+    infer_global(function, types.Function(Template))
+    lower_builtin(function, *kinds)(lower)
 
 
-@intrinsic
-def load(_: Any, array: Any, row: Any) -> Any:
-    """array[row], of a C-contiguous (rows, LANES) array."""
+def _builtin(*kinds: Any, result: Callable[..., Any] = lambda first, *_: Lanes(first.dtype)) -> Callable[[Any], Any]:
+    def define(emit: Any) -> Any:
+        _define(emit, kinds, result, emit)
+        return emit
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = _row_pointer(context, builder, signature, arguments)
-        return builder.load(pointer, align=4, typ=context.get_value_type(signature.return_type))
-
-    return Lanes(array.dtype)(array, row), generate
+    return define
 
 
-@intrinsic
-def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """array[row] = value."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=4)
-
-    return types.void(array, row, value), generate
+def _vector_of(scalar: Any) -> Any:
+    return ir.VectorType(scalar, BYTES // (8 if isinstance(scalar, ir.DoubleType) else 4))
 
 
-@intrinsic
-def total(_: Any, value: Any) -> Any:
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    vector = builder.insert_element(_vector_of(scalar.type)(None), scalar, _INT(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, vector.type.count)(None))
+
+
+def _row(builder: Any, data: Any, row: Any) -> Any:
+    return builder.gep(builder.bitcast(data, _vector_of(data.type.pointee).as_pointer()), [row])
+
+
+def _llvm(builder: Any, name: str, x: Any) -> Any:
+    name = f"llvm.{name}.v{x.type.count}f{8 * BYTES // x.type.count}"
+    return builder.call(get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), name), [x])
+
+
+def _bits(x: Any) -> tuple[Any, int, int]:
+    """The integer vector type of the same size, the length of the mantissa, and the bias of the exponent."""
+    width = 8 * BYTES // x.type.count
+    return ir.VectorType(ir.IntType(width), x.type.count), *{64: (52, 1023), 32: (23, 127)}[width]
+
+
+@_builtin(types.Array, types.Integer, result=lambda array, _: array.dtype)
+def at(builder: Any, array: Any, index: Any) -> Any:
+    """One entry."""
+    return builder.load(builder.gep(array, [index]))
+
+
+@_builtin(types.Array, types.Integer)
+def splat(builder: Any, array: Any, index: Any) -> Any:
+    """One entry in all lanes."""
+    return _broadcast(builder, builder.load(builder.gep(array, [index])))
+
+
+@_builtin(types.Array)
+def zero(_: Any, array: Any) -> Any:
+    """Of the type that the array's rows have."""
+    return _vector_of(array.type.pointee)(None)
+
+
+@_builtin(types.Array, types.Integer)
+def load(builder: Any, array: Any, row: Any) -> Any:
+    """One row of (rows, lanes)."""
+    return builder.load(_row(builder, array, row), align=4)
+
+
+@_builtin(types.Array, types.Integer, Lanes, result=lambda *_: types.void)
+def store(builder: Any, array: Any, row: Any, value: Any) -> None:
+    builder.store(value, _row(builder, array, row), align=4)
+
+
+@_builtin(Lanes, result=lambda x: x.dtype)
+def total(builder: Any, x: Any) -> Any:
     """The sum over the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, width = arguments[0], LANES
-        while width > 1:
-            width //= 2
-            shifted = ir.VectorType(_INDEX, LANES)([(lane + width) % LANES for lane in range(LANES)])
-            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, shifted))
-        return builder.extract_element(vector, _INDEX(0))
-
-    return value.dtype(value), generate
+    while (half := x.type.count // 2) > 0:
+        masks = (ir.VectorType(_INT, half)(list(range(start, start + half))) for start in (0, half))
+        x = builder.fadd(*(builder.shuffle_vector(x, x, mask) for mask in masks))
+    return builder.extract_element(x, _INT(0))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, value_type: Any, lanes: Lanes) -> Any:
-    if isinstance(value_type, Lanes):
-        return value
-    scalar = context.cast(builder, value, value_type, lanes.dtype)
-    vector = builder.insert_element(context.get_value_type(lanes)(None), scalar, _INDEX(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, LANES)(None))
+@_builtin(Lanes)
+def sqrt(builder: Any, x: Any) -> Any:
+    return _llvm(builder, "sqrt", x)
 
 
-def _define(operation: Callable[..., Any], instruction: str) -> None:
-    """Let a binary operator act on two vectors, or on a vector and a number."""
-
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        lanes = left if isinstance(left, Lanes) else right
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            operands = zip(arguments, signature.args, strict=True)
-            vectors = [_as_vector(context, builder, value, value_type, lanes) for value, value_type in operands]
-            return getattr(builder, instruction)(*vectors, flags=["contract"])
-
-        return lanes(left, right), generate
-
-    @overload(operation)
-    def resolve(left: Any, right: Any):  # type: ignore[no-untyped-def]
-        def implementation(left: Any, right: Any):  # type: ignore[no-untyped-def]
-            return apply(left, right)
-
-        return implementation if isinstance(left, Lanes) or isinstance(right, Lanes) else None
+@_builtin(Lanes)
+def rint(builder: Any, x: Any) -> Any:
+    return _llvm(builder, "rint", x)
 
 
-_define(operator.add, "fadd")
-_define(operator.mul, "fmul")
+@_builtin(Lanes)
+def positive(builder: Any, x: Any) -> Any:
+    """1 where x > 0, and otherwise 0. Kernels select by multiplying with it."""
+    return builder.select(builder.fcmp_ordered(">", x, x.type(None)), x.type(1.0), x.type(None))
+
+
+@_builtin(Lanes)
+def two_to(builder: Any, k: Any) -> Any:
+    """2^k, for whole k within the range of exponents."""
+    integers, mantissa, bias = _bits(k)
+    shifted = builder.bitcast(builder.fadd(k, k.type(2.0**mantissa + bias)), integers)
+    return builder.bitcast(builder.shl(shifted, integers(mantissa)), k.type)
+
+
+@_builtin(Lanes)
+def exponent(builder: Any, x: Any) -> Any:
+    """⌊log2 x⌋, for positive x."""
+    integers, mantissa, bias = _bits(x)
+    field = builder.lshr(builder.bitcast(x, integers), integers(mantissa))
+    shifted = builder.bitcast(builder.or_(field, integers((mantissa + bias) << mantissa)), x.type)
+    return builder.fsub(shifted, x.type(2.0**mantissa + bias))
+
+
+def _define_arithmetic(name: str, instruction: str) -> None:
+    for function in (getattr(operator, name), getattr(operator, "i" + name)):
+        for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            _define(
+                function,
+                kinds,
+                lambda a, b: a if isinstance(a, Lanes) else b,
+                lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract", "nsz"]),
+            )
+
+
+for _names in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define_arithmetic(*_names)

@@ -1,6 +1,7 @@
 """Pooling, out[slot, t] = Σ_(edges e of the slot) R[a_t, e] Y[b_t, e], with SIMD lanes over edges."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -10,30 +11,49 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .backend import Backend, Contract, array, kernel, unsigned, uses_kernels
+from .backend import Backend, array, kernel, unsigned, uses_kernels
+from .duals import Dual, result, value
+from .operation import Operation
 
 
 def pool(R: Tensor, Y: Tensor, table: Tensor, slot: Tensor, slots: int, backend: Backend) -> Tensor:
     """(slots, terms), from the int32 rows (a, b) of `table`. Any order of edges is right; sorted slots are fastest."""
-    if not uses_kernels(backend, R):
+
+    def twin(R: Tensor, Y: Tensor) -> Tensor:
         terms = R.index_select(0, table[0]) * Y.index_select(0, table[1])
         if backend != "export" and (segment_csr := _segment_csr()):
             return _SegmentSum.apply(terms.T, slot, slots, segment_csr)
         return terms.new_zeros(terms.shape[0], slots).index_add(1, slot, terms).T
 
-    indices, edge_slots, shapes = unsigned(table), array(slot), (R.shape, Y.shape, (slots, table.shape[1]))
-    runs = np.flatnonzero(np.diff(edge_slots, prepend=-1, append=-1)).astype(np.uint64)
+    if not uses_kernels(backend, R):
+        return twin(R, Y)
+    runs = np.flatnonzero(np.diff(array(slot), prepend=-1, append=-1)).astype(np.uint64)
+    return _Pool(twin, unsigned(table), array(slot), runs, slots)(R, Y)
 
-    def evaluate(free: int, operands: list[Any]) -> Tensor:
-        """The form is Σ R[a] Y[b] out, with the operands (R, Y, out). No product R Y is stored per edge."""
-        out = np.zeros(shapes[free], operands[free - 1].dtype)
-        if free == 2:
-            _pool(out, operands[0], operands[1], indices[0], indices[1], edge_slots, runs)
-        else:
-            _spread(out, operands[2], operands[1 - free], indices[free], indices[1 - free], edge_slots, runs)
-        return torch.from_numpy(out)
 
-    return Contract.apply(evaluate, 2, R, Y, None)
+@dataclass
+class _Pool(Operation):
+    """No product R Y is stored per edge. It is bilinear, so the slopes of `Dual`s go through the same two loops."""
+
+    twin: Callable[..., Tensor]
+    table: np.ndarray
+    slot: np.ndarray
+    runs: np.ndarray
+    slots: int
+
+    def forward(self, R: Any, Y: Any) -> np.ndarray:
+        out = np.zeros((self.slots, self.table.shape[1]), value(R).dtype)
+        for factors in [(R.slope, Y.value), (R.value, Y.slope)] if isinstance(R, Dual) else [(R, Y)]:
+            _pool(out, *factors, *self.table, self.slot, self.runs)
+        return out
+
+    def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, R: Any, Y: Any) -> list[np.ndarray]:
+        by_R, by_Y = (np.zeros(value(x).shape, seed.dtype) for x in (R, Y))
+        if wanted[0]:
+            _spread(by_R, seed, result(Y), *self.table, self.slot, self.runs)
+        if wanted[1]:
+            _spread(by_Y, seed, result(R), *self.table[::-1], self.slot, self.runs)
+        return [by_R, by_Y]
 
 
 @kernel

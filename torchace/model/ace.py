@@ -1,45 +1,30 @@
 """The model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from ase import Atoms
 from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
 from ..graph import Graph
+from ..kernels.backend import array, uses_kernels
+from ..kernels.bonds import Bonds, sort_bonds
+from ..neighbours import OVERLAP, VerletList, check_geometry, neighbours
 from ..nn import Readout, SymmetricContraction
 from ..properties import BUILT_IN, Property
 from .build import Tables, build_atomic_base, build_tables
 from .config import ModelConfig
+from .fused import FusedPath
+from .head import ATOMIC_ENERGIES, Head
 from .parts import build_part
 from .responses import differentiate, perturb
 
 __all__ = ["ACE"]
 
-ATOMIC_ENERGIES = Property("energies", per_atom=True, unit="eV")
-
-
-class Head(nn.Module):
-    """The part of a model that belongs to one property. Only the energy's has an embedding or a core."""
-
-    def __init__(self, contraction: SymmetricContraction, readout: Readout, embedding: Any, core: Any) -> None:
-        super().__init__()
-        self.contraction, self.readout, self.embedding, self.core = contraction, readout, embedding, core
-
-    def forward(self, A: Tensor, graph: Graph, species: Tensor, folded: list[Tensor]) -> Tensor:
-        """The irreps of each atom. An energy is E0 + core(F(ρ)), where E0 is the constant of the first density."""
-        G = self.contraction(A, species, folded)
-        if self.embedding is None and self.core is None:
-            return G
-        reference = folded[0][:, 0].index_select(0, species)
-        energies = G[:, 0] - reference
-        if self.embedding is not None:
-            energies = self.embedding(torch.cat([energies[:, None], G[:, 1:]], dim=1), species)
-        if self.core is not None:
-            energies = self.core(energies, graph, species)
-        return (reference + energies)[:, None]
+_NO_EDGES = np.empty((2, 0), int), np.empty((0, 3))
 
 
 class ACE(nn.Module):
@@ -82,6 +67,7 @@ class ACE(nn.Module):
             self.heads[target.name] = Head(contraction, readout, *map(build_part, parts))
         # Registered by position: a property's name can be any text, and a child module's cannot.
         self.outputs = nn.ModuleList(self.heads.values())
+        self._fused = FusedPath(self.atomic_base, self.heads)
 
         self.properties = {target.name: target for target in expanded}
         responses = (p for p in BUILT_IN.values() if p.derivative and p.source in self.heads and config.can_predict(p))
@@ -114,38 +100,85 @@ class ACE(nn.Module):
 
         Responses such as forces are also given under `torch.no_grad()`, and can be differentiated again outside it.
         """
-        names = (
+        names = self._names(properties)
+        tensors = graph.positions, graph.cell, graph.total_charge, *graph.inputs.values()
+        if self._fuses(names) and not torch.is_grad_enabled() and all(unpack_dual(x).tangent is None for x in tensors):
+            species = array(self.atomic_base.species(graph.numbers))
+            bonds = sort_bonds(
+                graph.edge_index.numpy(force=True).T, array(graph.shifts), species, len(self.elements), half=False
+            )
+            return self._evaluate_fused(graph, bonds, names, array(graph.cell).dtype)[0]
+        return self._evaluate(
+            graph, names, {source: self.heads[source].contraction.fold() for source in self._sources(names)}
+        )
+
+    def _names(self, properties: Iterable[str] | None) -> list[str]:
+        return (
             [properties] if isinstance(properties, str) else list(self.properties if properties is None else properties)
         )
-        folded = {source: self.heads[source].contraction.fold() for source in dict.fromkeys(map(self.source, names))}
-        return self._evaluate(graph, names, folded)
+
+    def _sources(self, names: Sequence[str]) -> list[str]:
+        return list(dict.fromkeys(map(self.source, names)))
+
+    def _fuses(self, names: Sequence[str]) -> bool:
+        return bool(names) and uses_kernels(self.atomic_base.backend, self.atomic_base.radial.cutoffs)
+
+    def _evaluate_fused(
+        self, graph: Graph, bonds: Bonds, names: Sequence[str], dtype: np.dtype
+    ) -> tuple[dict[str, Tensor], np.ndarray]:
+        responses = [self.properties[name] for name in names if self.properties[name].derivative]
+        results, shortest = self._fused(graph, bonds, self._sources(names), responses, dtype)
+        return {name: results[name] for name in names}, shortest
 
     def _evaluate(self, graph: Graph, names: Sequence[str], folded: dict[str, list[Tensor]]) -> dict[str, Tensor]:
         """`forward`, given the folded coefficients of the heads that it needs."""
+        results = self._irreps_and_results(graph, names, folded, self.atomic_base)[1]
+        return {name: results[name] if torch.is_grad_enabled() else results[name].detach() for name in names}
+
+    def _irreps_and_results(
+        self, graph: Graph, names: Sequence[str], folded: dict[str, list[Tensor]], base: Callable[[Graph], Tensor]
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """If `base` gives only the first atoms' rows, the results are those atoms' share."""
         responses = [self.properties[name] for name in names if self.properties[name].derivative]
-        differentiable = torch.is_grad_enabled()
-        results = {}
+        differentiable, irreps, results = torch.is_grad_enabled(), {}, {}
         with torch.set_grad_enabled(differentiable or bool(responses)):
             perturbed, changes = perturb(graph, {response.by for response in responses})
-            species = self.atomic_base.species(graph.numbers)
-            A = self.atomic_base(perturbed)
+            species, A = self.atomic_base.species(graph.numbers), base(perturbed)
             for source, coefficients in folded.items():
-                G = self.heads[source](A, perturbed, species, coefficients)
-                results[source] = self.heads[source].readout(G, perturbed)
-                if source == "energy":
-                    results[ATOMIC_ENERGIES.name] = G[:, 0]
+                irreps[source] = G = self.heads[source](A, perturbed, species, coefficients)
+                if base is not self.atomic_base:
+                    G = nn.functional.pad(G, (0, 0, 0, species.shape[0] - G.shape[0]))
+                results |= self.heads[source].results(G, perturbed)
                 if own := [response for response in responses if response.source == source]:
                     results |= differentiate(results[source], own, changes, graph, differentiable)
-        return {name: results[name] if differentiable else results[name].detach() for name in names}
+        return irreps, results
 
     def predict(self, atoms: Atoms | Graph, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
         """One structure's properties in Cartesian shape: (), (3, 3), (atoms, 3), ..."""
+        return self._predict(atoms, self._names(properties), VerletList(self.cutoff), None)
+
+    def _predict(
+        self, atoms: Atoms | Graph, names: Sequence[str], verlet: VerletList, dtype: Any
+    ) -> dict[str, np.ndarray]:
+        """`predict`, with a neighbour list that may be left from an earlier call, and in any precision."""
+        like = self.atomic_base.radial.cutoffs
         with torch.inference_mode(False), torch.no_grad():
-            graph = atoms if isinstance(atoms, Graph) else self.graph(atoms)
-            if len(graph.cell) > 1:
-                raise ValueError(f"predict takes one structure, not {len(graph.cell)}; call the model on their graph")
-            results = self(graph, properties)
-        return {name: _of_one(value, self.properties[name]).cpu().numpy() for name, value in results.items()}
+            if isinstance(atoms, Atoms) and self._fuses(names):
+                check_geometry(atoms)
+                graph = Graph.from_lists([atoms], [_NO_EDGES], self.inputs.values())
+                bonds = verlet.bonds(atoms, array(self.atomic_base.species(graph.numbers)), len(self.elements))
+                graph = graph if like.dtype == torch.float64 else graph.to(dtype=like.dtype)
+                results, shortest = self._evaluate_fused(graph, bonds, names, dtype or array(like).dtype)
+                if shortest.min() < OVERLAP:
+                    neighbours(atoms, 2 * OVERLAP)  # Which names the atoms.
+            else:
+                graph = atoms if isinstance(atoms, Graph) else self.graph(atoms)
+                if len(graph.cell) > 1:
+                    raise ValueError(
+                        f"predict takes one structure, not {len(graph.cell)}; call the model on their graph"
+                    )
+                results = self(graph, names)
+        return {name: _of_one(value.numpy(force=True), self.properties[name]) for name, value in results.items()}
 
     def jacobian(self, atoms: Atoms, name: str, by: str) -> np.ndarray:
         """The derivative of any property by an input or by the `positions`, with one backward pass per component.
@@ -167,9 +200,9 @@ class ACE(nn.Module):
         return jacobian.reshape(value.shape + jacobian.shape[1:]).cpu().numpy()
 
 
-def _of_one(value: Tensor, tensor: Property) -> Tensor:
+def _of_one(value: Any, tensor: Property) -> Any:
     """Without the structure axis, for a batch of one."""
-    return value if tensor.per_atom else value[0]
+    return value if tensor.per_atom else value[0, ...]
 
 
 def expanded_properties(properties: Iterable[str | Property], config: ModelConfig) -> list[Property]:

@@ -49,7 +49,8 @@ class Design:
     def _response_rows(self, energy: Expansion, response: Property) -> Tensor:
         dA = base_gradient(self.base, self.graph, self.species, response.by)
         dB = chain(self._basis_gradient(energy), dA, self.species, len(self.model.elements), self.base.backend)
-        return from_gradient(response, _active(dB, energy).unflatten(1, (-1, 3**response.rank)), self.graph)
+        rows = from_gradient(response, _active(dB, energy).unflatten(1, (-1, *response.shape)), self.graph)
+        return rows.reshape(*rows.shape[:2], 3**response.rank)
 
 
 def _active(rows: Tensor, expansion: Expansion) -> Tensor:

@@ -24,9 +24,9 @@ def perturb(graph: Graph, wanted: Collection[str]) -> tuple[Graph, dict[str, Ten
 
 
 def from_gradient(response: Property, gradient: Tensor, graph: Graph) -> Tensor:
-    """The response's `form` of a gradient (..., atoms or structures, 3^rank)."""
+    """The response's `form` of a gradient (..., atoms or structures, 3, ..., 3)."""
     if response.form == "density":
-        volumes = graph.volumes()[:, None]
+        volumes = graph.volumes()[:, None, None]
         return gradient * ((volumes > 0) / torch.where(volumes > 0, volumes, 1.0))
     if response.form == "torque":
         return torch.linalg.cross(gradient, graph.inputs[response.by].expand_as(gradient))
@@ -40,6 +40,6 @@ def differentiate(
     by = [changes[response.by] for response in responses]
     gradients = torch.autograd.grad(value.sum(), by, retain_graph=True, create_graph=differentiable)
     return {
-        response.name: from_gradient(response, gradient.reshape(-1, 3**response.rank), graph).reshape_as(gradient)
+        response.name: from_gradient(response, gradient, graph)
         for response, gradient in zip(responses, gradients, strict=True)
     }

@@ -110,6 +110,19 @@ class OneParticleBasis(Module):
         A = self.pool(R, Y, graph.edge_index[0], species.shape[0], species.index_select(0, graph.edge_index[1]))
         return A if A0 is None else torch.cat([A, A0.T], dim=1)
 
+    def padded(self, graph: Graph, shape: Sequence[int]) -> Tensor:
+        """`forward` for the first atoms alone, whose edges are sorted and of one count: `shape` is (atoms, count)."""
+        species = self.species(graph.numbers)
+        R, Y, A0 = self.functions(graph.vectors(), graph, species)
+        term, slot = self.columns % self.terms.shape[1], self.columns // self.terms.shape[1]
+        columns = (slot * R.shape[0] + self.terms[0][term]) * Y.shape[0] + self.terms[1][term]
+        if self.slots > 1:
+            neighbour = species.index_select(0, graph.edge_index[1])
+            R = torch.cat([R * (neighbour == element) for element in range(self.slots)])
+        products = R.unflatten(1, shape).transpose(0, 1) @ Y.unflatten(1, shape).permute(1, 2, 0)
+        A = products.flatten(1).index_select(1, columns)
+        return A if A0 is None else torch.cat([A, A0.T.narrow(0, 0, shape[0])], dim=1)
+
     def functions(self, vectors: Tensor, graph: Graph, species: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The radial and the angular functions, as (functions, edges), and any of the centre, as (functions, atoms)."""
         centre, neighbour = (species.index_select(0, atoms) for atoms in graph.edge_index)

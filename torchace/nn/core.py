@@ -1,5 +1,6 @@
 """Repulsive cores, in the forms that PACE has. Each maps the atoms' energies above their references to new ones."""
 
+from collections.abc import Sequence
 from math import pi
 
 import torch
@@ -7,26 +8,43 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..graph import Graph
+from ..kernels.backend import array
+from ..kernels.energy import DENSITY, SCREENING, ZBL, Form
 from .module import Module
 from .radial import of_pairs, smooth_step
 
 COULOMB = 14.399645
 """e²/(4π ε0) in eV·Å, to the digits that LAMMPS uses."""
 
-SCREENING = ((0.18175, 3.19980), (0.50986, 0.94229), (0.28022, 0.40290), (0.02817, 0.20162))
-"""Ziegler, Biersack and Littmark's universal function, Σ c exp(-d r/a), with a = 0.4685 Å/(Z_i^0.23 + Z_j^0.23)."""
-
 
 class Core(Module):
     """Its parameters are matrices over [centre, neighbour]."""
 
+    kind: int
+
     def __init__(self, **pairs: ArrayLike) -> None:
         super().__init__()
         self.register_tables(**{name: torch.as_tensor(value, dtype=torch.float64) for name, value in pairs.items()})
+        self._forms: list[Form] = []
+
+    def form(self, element: int, numbers: Sequence[int]) -> Form:
+        """For the kernel, given the atomic number of each element."""
+        if not self._forms:
+            Z = torch.tensor(numbers, dtype=torch.float64)
+            table = torch.stack(torch.broadcast_tensors(*self.columns(Z[:, None], Z)), dim=2)
+            self._forms = [Form(self.kind, rows) for rows in array(table.double())]
+        return self._forms[element]
+
+    def columns(self, Zi: Tensor, Zj: Tensor) -> list[Tensor]:
+        """The parameters in the order in which the kernel takes them."""
+        raise NotImplementedError
+
+    def tables(self, *names: str) -> list[Tensor]:
+        return [getattr(self, name) for name in names]
 
     def of_edges(self, graph: Graph, species: Tensor, *names: str) -> list[Tensor]:
         centre, neighbour = (species.index_select(0, atoms) for atoms in graph.edge_index)
-        return [of_pairs(getattr(self, name), centre, neighbour) for name in names]
+        return [of_pairs(table, centre, neighbour) for table in self.tables(*names)]
 
 
 class ZBLCore(Core):
@@ -35,6 +53,12 @@ class ZBLCore(Core):
 
     Being a switch, it changes nothing beyond `inner`, and leaves nothing of the expansion where that is unreliable.
     """
+
+    kind = ZBL
+
+    def columns(self, Zi: Tensor, Zj: Tensor) -> list[Tensor]:
+        cutoff, inner, width, strength, taper = self.tables("cutoff", "inner", "inner_width", "strength", "taper")
+        return [cutoff, inner, width, strength * COULOMB * Zi * Zj, taper, *_screening(Zi, Zj, cutoff, taper)]
 
     def forward(self, energies: Tensor, graph: Graph, species: Tensor) -> Tensor:
         centre, r = graph.edge_index[0], graph.vectors().square().sum(1).sqrt()
@@ -53,19 +77,20 @@ class ZBLCore(Core):
     def _pair_energies(self, r: Tensor, graph: Graph, species: Tensor) -> Tensor:
         strength, cutoff, taper = self.of_edges(graph, species, "strength", "cutoff", "taper")
         Zi, Zj = (graph.numbers.index_select(0, atoms).to(r.dtype) for atoms in graph.edge_index)
-        rates = [d * (Zi**0.23 + Zj**0.23) / 0.46850 for _, d in SCREENING]
-
-        def screened(x: Tensor) -> list[tuple[Tensor, Tensor]]:
-            """Each term of V/(Z_i Z_j e²) at x, with minus its logarithmic derivative."""
-            return [(c * torch.exp(-rate * x) / x, rate + 1 / x) for (c, _), rate in zip(SCREENING, rates, strict=True)]
-
-        # LAMMPS's polynomial, which cancels V and its first two derivatives at the cutoff.
-        edge = screened(cutoff)
-        value, slope = sum(v for v, _ in edge), -sum(v * k for v, k in edge) * taper
-        curvature = sum(v * (k**2 + cutoff**-2) for v, k in edge) * taper**2
+        rate, constant, cubic, quartic = _screening(Zi, Zj, cutoff, taper)
         t = ((r - cutoff) / taper.clamp(min=1e-12) + 1).clamp(min=0)
-        shift = (curvature / 3 - slope) * t**3 + (slope / 2 - curvature / 4) * t**4 - value + slope / 2 - curvature / 12
-        return strength * COULOMB * Zi * Zj * (sum(v for v, _ in screened(r)) + shift) * smooth_step(r, cutoff, taper)
+        V = sum(c * torch.exp(-d * rate * r) / r for c, d in SCREENING) + constant + cubic * t**3 + quartic * t**4
+        return strength * COULOMB * Zi * Zj * V * smooth_step(r, cutoff, taper)
+
+
+def _screening(Zi: Tensor, Zj: Tensor, cutoff: Tensor, taper: Tensor) -> list[Tensor]:
+    """1/a, and LAMMPS's polynomial in the taper, which cancels V and its first two derivatives at the cutoff."""
+    rate = (Zi**0.23 + Zj**0.23) / 0.46850
+    # Each term of V/(Z_i Z_j e²) at the cutoff, with minus its logarithmic derivative.
+    edge = [(c * torch.exp(-d * rate * cutoff) / cutoff, d * rate + 1 / cutoff) for c, d in SCREENING]
+    value, slope = sum(v for v, _ in edge), -sum(v * k for v, k in edge) * taper
+    curvature = sum(v * (k**2 + cutoff**-2) for v, k in edge) * taper**2
+    return [rate, slope / 2 - value - curvature / 12, curvature / 3 - slope, slope / 2 - curvature / 4]
 
 
 class DensityCore(Core):
@@ -77,6 +102,11 @@ class DensityCore(Core):
 
     limit: Tensor
     limit_width: Tensor
+    kind = DENSITY
+
+    def columns(self, Zi: Tensor, Zj: Tensor) -> list[Tensor]:
+        *lengths, strength, decay, fade = self.tables("cutoff", "inner", "inner_width", "strength", "decay", "fade")
+        return [*lengths, strength.abs(), decay.abs(), fade, self.limit[:, None], self.limit_width[:, None]]
 
     def forward(self, energies: Tensor, graph: Graph, species: Tensor) -> Tensor:
         r = graph.vectors().square().sum(1).sqrt()
@@ -87,5 +117,6 @@ class DensityCore(Core):
         )
         pairs = pairs * (1 - fade + fade * smooth_step(r, inner, width))
         density = torch.zeros_like(energies).index_add(0, graph.edge_index[0], pairs)
-        limit, limit_width = (table.index_select(0, species) for table in (self.limit, self.limit_width))
+        own = species.narrow(0, 0, energies.shape[0])
+        limit, limit_width = (table.index_select(0, own) for table in (self.limit, self.limit_width))
         return smooth_step(density, limit, limit_width) * energies + density

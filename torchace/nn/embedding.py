@@ -1,9 +1,12 @@
 """The nonlinear function F of an atom's densities ρ_0, ρ_1, ..., each of which is a linear expansion."""
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ..kernels.backend import array
+from ..kernels.energy import FINNIS_SINCLAIR, NETWORK, QUADRATIC, Form
 from .module import Module
 
 
@@ -25,6 +28,10 @@ class FinnisSinclair(Module):
         w, m = (torch.as_tensor(values, dtype=torch.float64) for values in (weights, exponents))
         self.register_tables(weights=w, exponents=m, shifted=torch.as_tensor(shifted, dtype=torch.bool)[:, None])
 
+    def form(self, element: int) -> Form:
+        w, m, shifted = (array(table)[element] for table in (self.weights, self.exponents, self.shifted))
+        return Form(FINNIS_SINCLAIR, np.stack([w, m, shifted.repeat(len(w))], axis=1, dtype=float))
+
     def forward(self, densities: Tensor, species: Tensor) -> Tensor:
         """(atoms, densities) -> (atoms,)."""
         w, m, shifted = (table.index_select(0, species) for table in (self.weights, self.exponents, self.shifted))
@@ -41,11 +48,14 @@ class FinnisSinclair(Module):
 class Quadratic(Module):
     """F = ρ_0 + ½ Σ_(p, q ≥ 1) ρ_p α_pq ρ_q, with α as (elements, densities - 1, densities - 1)."""
 
+    alpha: Tensor
+
     def __init__(self, alpha: ArrayLike) -> None:
         super().__init__()
         self.register_tables(alpha=torch.as_tensor(alpha, dtype=torch.float64))
 
-    alpha: Tensor
+    def form(self, element: int) -> Form:
+        return Form(QUADRATIC, array(self.alpha[element].double()))
 
     def forward(self, densities: Tensor, species: Tensor) -> Tensor:
         rest = densities[:, 1:]
@@ -62,6 +72,11 @@ class Network(Module):
         self.inner = nn.Parameter(torch.randn(elements, width, densities - 1, generator=random, dtype=torch.float64))
         self.bias = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64))
         self.outer = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64) / width**2)
+
+    def form(self, element: int) -> Form:
+        return Form(
+            NETWORK, np.column_stack([array(x)[element] for x in (self.bias, self.inner, self.outer)]).astype(float)
+        )
 
     def forward(self, densities: Tensor, species: Tensor) -> Tensor:
         inner, bias, outer = (table.index_select(0, species) for table in (self.inner, self.bias, self.outer))

@@ -77,15 +77,15 @@ class Expansion(Module):
 
     def fold(self) -> Tensor:
         """The paper's c̃: the coefficient (elements, terms) of each monomial. Cached while no gradient is needed."""
-        c = self.weight.clone()
-        cacheable = not c.requires_grad and self.backend != "export"
+        c = self.weight
+        cacheable = not (c.requires_grad and torch.is_grad_enabled()) and self.backend != "export"
         if cacheable and self._folded is not None:
             source, folded = self._folded
             if (source.dtype, source.device) == (c.dtype, c.device) and torch.equal(source, c):
                 return folded
         folded = self.folded(c)
         if cacheable and not torch.is_inference_mode_enabled():
-            self._folded = c, folded
+            self._folded = c.detach().clone(), folded
         return folded
 
     def folded(self, weight: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class Expansion(Module):
 
     def basis(self, A: Tensor) -> Tensor:
         """B itself: (atoms, components of A) -> (atoms, functions, 2L + 1)."""
-        B = self._evaluate(self._basis_polynomial, self.value, A)
+        B = self._evaluate(*self._basis_polynomial, A)
         return B.unflatten(0, (self.functions, self.irrep.dim)).permute(2, 0, 1)
 
     def basis_gradient(self, A: Tensor) -> BasisGradient:
@@ -109,16 +109,16 @@ class Expansion(Module):
 
     def _evaluate(self, polynomial: Polynomial, value: Tensor, A: Tensor) -> Tensor:
         polynomial.backend = self.backend
-        species = torch.zeros(len(A), dtype=torch.long, device=A.device)
-        return polynomial.to(A.device)(value.to(A)[None], variables(A), species)
+        return polynomial.to(A.device).evaluate(value.to(A), variables(A))
 
     def _entries(self) -> tuple[Tensor, Tensor]:
         """The output row and the monomial of each entry of the table."""
         return self.function.long() * self.irrep.dim + self.component[self.term], self.monomials[self.term]
 
     @cached_property
-    def _basis_polynomial(self) -> Polynomial:
-        return Polynomial(*self._entries(), self.variables, self.functions * self.irrep.dim)
+    def _basis_polynomial(self) -> tuple[Polynomial, Tensor]:
+        polynomial = Polynomial(*self._entries(), self.variables, self.functions * self.irrep.dim)
+        return polynomial, polynomial.ordered(self.value[None].cpu())
 
     @cached_property
     def _gradient_polynomial(self) -> tuple[Polynomial, Tensor, Tensor, Tensor]:
@@ -128,7 +128,8 @@ class Expansion(Module):
         pairs, output = (rows[entry] * self.variables + monomials[entry, position]).unique(return_inverse=True)
         others = monomials[entry].scatter(1, position[:, None], 0).sort(1).values[:, 1:]
         polynomial = Polynomial(output, others, self.variables, len(pairs))
-        return polynomial, self.value[entry], pairs // self.variables, pairs % self.variables - 1
+        value = polynomial.ordered(self.value[entry][None].cpu())
+        return polynomial, value, pairs // self.variables, pairs % self.variables - 1
 
     def extra_repr(self) -> str:
         return f"{self.irrep}, functions={self.functions}"

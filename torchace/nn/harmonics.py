@@ -5,6 +5,8 @@ from math import sqrt
 import torch
 from torch import Tensor
 
+from ..kernels.backend import array, uses_kernels
+from ..kernels.harmonics import Harmonics
 from .module import Module
 
 
@@ -30,10 +32,18 @@ class SphericalHarmonics(Module):
                 a[l, m] = sqrt((4 * l**2 - 1) / (l**2 - m**2))
                 b[l, m] = -a[l, m] * sqrt(((l - 1) ** 2 - m**2) / (4 * (l - 1) ** 2 - 1))
         self.register_tables(a=a, b=b, diagonal=diagonal)
+        self.recurrence = (
+            torch.cat([a.roll(-1, 0), b.roll(-1, 0), diagonal.expand_as(a)], dim=2).transpose(0, 1).numpy()
+        )
 
     def forward(self, vectors: Tensor) -> Tensor:
         """(edges, 3), of any non-zero length -> (edges, (l_max + 1)²), ordered by l and then by m from -l."""
         components = vectors.T.contiguous()
+        if uses_kernels(self.backend, components):
+            return Harmonics(self._twin, self.recurrence.astype(array(components).dtype, "C"))(components).T
+        return self._twin(components).T
+
+    def _twin(self, components: Tensor) -> Tensor:
         x, y, z = components * components.square().sum(0).rsqrt()
         one = torch.ones_like(y)[None]
 
@@ -47,4 +57,4 @@ class SphericalHarmonics(Module):
             cosine, sine = cosine * z - sine * x, sine * z + cosine * x
             cosines, sines = torch.cat([cosines, cosine]), torch.cat([sine, sines])
             Y += [P[1:].flip(0) * sines, P * cosines]
-        return torch.cat(Y).T
+        return torch.cat(Y)

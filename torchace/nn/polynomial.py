@@ -1,57 +1,64 @@
 """Sparse polynomials in the atomic base, evaluated through shared sub-products."""
 
-import numpy as np
+from functools import partial
+
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
-from ..kernels.product import product
+from ..kernels.backend import array, uses_kernels
+from ..kernels.polynomial import Evaluation, compile_program
 from .module import Module
 
 
 class Polynomial(Module):
-    """out[output[t]] = Σ_terms coefficient[element, t] Π_k x[monomials[t, k]], where x[0] is 1.
+    """out[output[t]] = Σ_terms coefficient[element, t] Π_k x[monomials[t, k]], where x[0] is 1."""
 
-    Each monomial is the product of two halves. The halves are built up one factor at a time, and each distinct
-    sub-product is computed once. The last multiplication is fused with the coefficient and the sum.
-    """
-
+    order: Tensor
     nodes: Tensor
-    terms: Tensor
+    rows: Tensor
+    inner: Tensor
+    starts: Tensor
 
     def __init__(self, output: Tensor, monomials: Tensor, variables: int, outputs: int) -> None:
         super().__init__()
         self.outputs = outputs
-        halves = _halves(monomials.cpu().numpy())
-        node, count = halves[:, 0].astype(np.int64), variables
-        levels = [np.empty((3, 0), np.int64)]
-        for factor in halves.T[1:]:
-            longer = factor > 0
-            keys, inverse = np.unique(node[longer] * variables + factor[longer], return_inverse=True)
-            levels.append(np.stack([np.arange(len(keys)), *np.divmod(keys, variables)]))
-            node[longer] = count + inverse
-            count += len(keys)
-
-        self.level_sizes = [level.shape[1] for level in levels if level.size]
+        program, order, self.levels = compile_program(array(output), array(monomials), variables)
+        self.program = program
         self.register_tables(
-            nodes=torch.from_numpy(np.hstack(levels)).to(output.device, torch.int32),
-            terms=torch.cat([output[None], torch.from_numpy(node.reshape(2, -1)).to(output.device)]).int(),
+            order=torch.from_numpy(order),
+            nodes=torch.stack([torch.from_numpy(program.left), torch.from_numpy(program.right)]),
+            rows=torch.stack([torch.from_numpy(program.output), torch.from_numpy(program.outer)]),
+            inner=torch.from_numpy(program.inner),
+            starts=torch.from_numpy(program.starts),
         )
 
     def forward(self, coefficients: Tensor, x: Tensor, species: Tensor) -> Tensor:
         """(elements or 1, terms), (variables, atoms), (atoms,) -> (outputs, atoms)."""
-        start = 0
-        for size in self.level_sizes:
-            level = self.nodes[:, start : start + size]
-            x = torch.cat([x, product(x.new_ones(1, size), x, level, species, size, self.backend)])
-            start += size
-        return product(coefficients, x, self.terms, species, self.outputs, self.backend)
+        return self.evaluate(self.ordered(coefficients), x, species)
 
+    def ordered(self, coefficients: Tensor) -> Tensor:
+        return torch.stack([row.index_select(0, self.order) for row in coefficients])
 
-def _halves(monomials: np.ndarray) -> np.ndarray:
-    """(terms, order) -> (2 terms, ⌈order/2⌉): all first halves, then all second halves, padded with zeros."""
-    width = max(1, (monomials.shape[1] + 1) // 2)
-    padded = np.zeros((len(monomials), 2 * width), monomials.dtype)
-    padded[:, : monomials.shape[1]] = -np.sort(-monomials, axis=1)
-    split = (np.count_nonzero(padded, axis=1, keepdims=True) + 1) // 2
-    columns = np.arange(width)
-    return np.vstack([np.where(columns < split, padded[:, :width], 0), np.take_along_axis(padded, split + columns, 1)])
+    def evaluate(self, c: Tensor, x: Tensor, species: Tensor | None = None) -> Tensor:
+        """`forward`, for coefficients that are `ordered` already. One row of them needs no `species`."""
+        twin = partial(self._twin, species=species)
+        if not uses_kernels(self.backend, x):
+            return twin(c, x)
+        kinds = x.shape[1] if species is None or len(c) == 1 else array(species)
+        return Evaluation(twin, self.program, self.outputs, kinds)(c, x)
+
+    def _twin(self, c: Tensor, x: Tensor, species: Tensor | None) -> Tensor:
+        for left, right in self.nodes.split(self.levels, dim=1) if self.levels else ():
+            x = torch.cat([x, x.index_select(0, left) * x.index_select(0, right)])
+        sums = self._row_sums(c, x, species) * x.index_select(0, self.rows[1])
+        return x.new_zeros(self.outputs, x.shape[1]).index_add(0, self.rows[0], sums)
+
+    def _row_sums(self, c: Tensor, x: Tensor, species: Tensor | None) -> Tensor:
+        if self.backend == "export" and len(c) == 1:  # It stores no terms, but can be differentiated only once.
+            return embedding_bag(self.inner, x.contiguous(), self.starts[:-1], mode="sum", per_sample_weights=c[0])
+        terms = x.index_select(0, self.inner) * (
+            c.T if species is None or len(c) == 1 else c.T.index_select(1, species)
+        )
+        row = torch.repeat_interleave(self.starts.diff(), output_size=len(self.inner))
+        return x.new_zeros(self.rows.shape[1], x.shape[1]).index_add(0, row, terms)

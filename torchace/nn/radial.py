@@ -1,9 +1,15 @@
 """Radial functions, with length scales of their own for each pair of elements."""
 
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..kernels.backend import array, uses_kernels
+from ..kernels.radial import BESSEL, CHEBYSHEV, Radial, RadialForms
 from .module import Module
 
 
@@ -21,7 +27,7 @@ class RadialBasis(Module):
         super().__init__()
         if size < 1:
             raise ValueError(f"a radial basis needs at least one function, not {size}")
-        self.size = size
+        self.size = self.rows = size
         self.register_tables(cutoffs=pair_lengths("cutoff", cutoff))
         self.cutoff = float(self.cutoffs.max())
 
@@ -31,8 +37,36 @@ class RadialBasis(Module):
 
     def forward(self, r: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         """Distances (edges,) in Å and the indices of both elements -> (edges, functions)."""
-        cutoff = of_pairs(self.cutoffs, centre, neighbour)
-        return (self.inside(torch.where(r < cutoff, r, cutoff / 2), cutoff, centre, neighbour) * (r < cutoff)).T
+
+        def twin(distances: Tensor) -> Tensor:
+            r, cutoff = distances[0], of_pairs(self.cutoffs, centre, neighbour)
+            return self.inside(torch.where(r < cutoff, r, cutoff / 2), cutoff, centre, neighbour) * (r < cutoff)
+
+        # A subclass with functions of its own has no kernel.
+        if not uses_kernels(self.backend, r) or "form" not in vars(type(self)):
+            return twin(r[None]).T
+        (parameters, mixing), kinds = self.forms
+        of_edges = kinds[array(centre), array(neighbour)] if kinds.any() else len(r)
+        return Radial(twin, RadialForms(parameters, mixing.astype(array(r).dtype)), self.rows, of_edges)(r[None]).T
+
+    @cached_property
+    def forms(self) -> tuple[RadialForms, np.ndarray]:
+        """The distinct forms for the kernels, and which of them each [centre, neighbour] has."""
+        columns = np.broadcast_arrays(*(np.atleast_2d(array(x) if torch.is_tensor(x) else x) for x in self.form()))
+        parameters = np.pad(
+            np.stack(columns, -1, dtype=float).reshape(-1, len(columns)), [(0, 0), (0, 7 - len(columns))]
+        )
+        mixing = self.mixtures(len(parameters))
+        _, first, kinds = np.unique(np.hstack([parameters, mixing.reshape(len(mixing), -1)]), True, True, axis=0)
+        return RadialForms(parameters[first], mixing[first]), kinds.reshape(columns[0].shape)
+
+    def form(self) -> tuple[Any, ...]:
+        """Its number in `kernels.radial`, the cutoffs, and its own parameters."""
+        raise NotImplementedError
+
+    def mixtures(self, pairs: int) -> np.ndarray:
+        """(pairs, mixtures, functions g_k)."""
+        return np.empty((pairs, 0, self.rows))
 
     def inside(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         """R(r) for distances below the cutoff, as (functions, edges)."""
@@ -55,6 +89,9 @@ class ChebyshevBasis(RadialBasis):
         super().__init__(size, cutoff)
         self.register_tables(r0=pair_lengths("r0", r0))
 
+    def form(self) -> tuple[Any, ...]:
+        return CHEBYSHEV, self.cutoffs, self.r0
+
     def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         r0 = of_pairs(self.r0, centre, neighbour)
         y, y_cutoff = 1 / (1 + (r / r0).square()), 1 / (1 + (cutoff / r0).square())
@@ -63,6 +100,9 @@ class ChebyshevBasis(RadialBasis):
 
 class BesselBasis(RadialBasis):
     """g_n = sin(n π r/cutoff) / (π r/cutoff): spherical Bessel functions of order zero."""
+
+    def form(self) -> tuple[Any, ...]:
+        return BESSEL, self.cutoffs
 
     def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         x = torch.pi * r / cutoff

@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from math import factorial, pi, sqrt
+from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..kernels.backend import array
+from ..kernels.radial import CHEB_POW, HYPERSPHERICAL, MTP
 from .radial import RadialBasis, chebyshev, of_pairs, smooth_step
 
 PACE_BASES = ("ChebPow", "ChebLinear", "ChebExpCos", "SBessel")
@@ -56,6 +60,10 @@ class HypersphericalBasis(RadialBasis):
         super().__init__(size, cutoff)
         self.rfac0, self.rmin0, self.switch = rfac0, rmin0, switch
         self.register_tables(weight=torch.as_tensor(weight, dtype=torch.float64))
+        self.rows = size * (size + 1) // 2
+
+    def form(self) -> tuple[Any, ...]:
+        return HYPERSPHERICAL, self.cutoffs, self.rfac0, self.rmin0, self.switch, self.weight, self.size
 
     def row(self, n: int, l: int) -> int | None:
         N = l + n - 1
@@ -82,6 +90,10 @@ class MixedBasis(RadialBasis):
         self.elements, _, size, self.ls, self.count = table.shape
         super().__init__(size, cutoff)
         self.register_tables(mixing=table.permute(2, 3, 0, 1, 4).reshape(size * self.ls, -1))
+        self.rows = size * self.ls
+
+    def mixtures(self, pairs: int) -> np.ndarray:
+        return array(self.mixing.double().unflatten(1, (pairs, self.count)).transpose(0, 1))
 
     def row(self, n: int, l: int) -> int | None:
         return n - 1 if self.ls == 1 else (n - 1) * self.ls + l
@@ -100,6 +112,9 @@ class MTPBasis(MixedBasis):
     def __init__(self, cutoff: float, coefficients: ArrayLike, min_dist: float) -> None:
         super().__init__(cutoff, coefficients)
         self.min_dist = min_dist
+
+    def form(self) -> tuple[Any, ...]:
+        return np.full((self.elements, self.elements), MTP), self.cutoffs, self.min_dist
 
     def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         x = (2 * r - self.min_dist - cutoff) / (cutoff - self.min_dist)
@@ -127,6 +142,11 @@ class PACEBasis(MixedBasis):
             kind=torch.tensor([[self.names.index(name) for name in row] for row in names]),
             **{name: torch.as_tensor(pairs[name], dtype=torch.float64) for name in _PACE_PARAMETERS},
         )
+        self.rows += self.count
+
+    def form(self) -> tuple[Any, ...]:
+        forms = np.array([CHEB_POW + PACE_BASES.index(name) for name in self.names])[array(self.kind)]
+        return forms, self.cutoffs, *(getattr(self, name) for name in _PACE_PARAMETERS)
 
     def row(self, n: int, l: int) -> int | None:
         return super().row(n, l) if n <= self.size else self.size * self.ls + n - self.size - 1

@@ -18,13 +18,13 @@ class FixedPolynomial(Module):
 
     def __init__(self, terms: Terms) -> None:
         super().__init__()
-        self.register_tables(value=terms.value)
         self.variables = int(terms.monomials.max()) + 1
         self.polynomial = Polynomial(terms.output, terms.monomials, self.variables, int(terms.output.max()) + 1)
+        self.register_tables(value=self.polynomial.ordered(terms.value[None]))
 
     def forward(self, x: Tensor) -> Tensor:
         """(variables, items) -> (outputs, items)."""
-        return self.polynomial(self.value[None], x[: self.variables], torch.zeros_like(x[0], dtype=torch.long))
+        return self.polynomial.evaluate(self.value, x[: self.variables])
 
 
 class InputIrreps(Module):
@@ -67,7 +67,7 @@ class States(Module):
 
     def __init__(self, inputs: Sequence[Input], tables: StateTables) -> None:
         super().__init__()
-        self.inputs = tuple(inputs)
+        self.inputs, self.tables, self.rows = tuple(inputs), tables, int(tables.states.output.max()) + 1
         self.readers: list[InputIrreps] = torch.nn.ModuleList(  # type: ignore[assignment]
             InputIrreps(used, basis) for used, basis in zip(inputs, tables.cartesian, strict=True)
         )

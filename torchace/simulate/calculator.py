@@ -9,14 +9,13 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from ..graph import Graph, has_volume
+from ..graph import has_volume
 from ..inputs import stored_input
-from ..io.model_file import load
+from ..io.model_file import as_model
 from ..model.ace import ACE
+from ..neighbours import VerletList
 
 __all__ = ["ACECalculator"]
-
-GEOMETRY = {"positions", "numbers", "cell", "pbc"}
 
 
 class ACECalculator(Calculator):
@@ -28,15 +27,19 @@ class ACECalculator(Calculator):
 
     Args:
         model: A model, or the path of a model file.
+        dtype: `"float32"` is faster, and less exact; see docs/benchmarks.md. By default it is the model's.
+        skin: How far beyond the cutoff the neighbour list reaches, in Å, so that it lasts for many steps.
     """
 
-    def __init__(self, model: ACE | str | os.PathLike[str], **kwargs: Any) -> None:
-        self.model = model if isinstance(model, ACE) else load(model)
+    def __init__(
+        self, model: ACE | str | os.PathLike[str], *, dtype: Any = None, skin: float = 0.6, **kwargs: Any
+    ) -> None:
+        self.model = as_model(model)
         self.implemented_properties = list(self.model.properties)
         self._adds_free_energy = "energy" in self.model.properties and "free_energy" not in self.model.properties
         if self._adds_free_energy:
             self.implemented_properties.append("free_energy")
-        self._graph: Graph | None = None
+        self._verlet, self._dtype = VerletList(self.model.cutoff, skin), _precision(dtype)
         super().__init__(**kwargs)
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
@@ -54,8 +57,6 @@ class ACECalculator(Calculator):
     ) -> None:
         if system_changes:
             self.results: dict[str, Any] = {}
-        if GEOMETRY & set(system_changes):
-            self._graph = None
         super().calculate(atoms, properties, system_changes)
         # ASE's copy shares the arrays in `info` with the original, which would hide a change made in place.
         self.atoms.info |= {
@@ -64,7 +65,7 @@ class ACECalculator(Calculator):
         if properties and set(properties) == {"stress"} and not has_volume(self.atoms):
             raise PropertyNotImplementedError("the stress needs a periodic cell with a volume")
 
-        results = self._predict(self._companions(properties or list(self.model.properties)))
+        results = self._predict(self._companions(properties or list(self.model.properties)), self.atoms)
         self.results |= {name: value if value.ndim else float(value) for name, value in results.items()}
         if "stress" in results:
             self.results["stress"] = full_3x3_to_voigt_6_stress(results["stress"])
@@ -86,11 +87,12 @@ class ACECalculator(Calculator):
         # ASE's extxyz writer fails on this result, so it is there only on request.
         return [name for name in names if name != "born_effective_charges" or name in wanted]
 
-    def _graph_of(self, atoms: Atoms) -> Graph:
-        """For a structure with the present geometry, whose neighbour list is then kept."""
-        inputs = self.model.inputs.values()
-        self._graph = self.model.graph(atoms) if self._graph is None else self._graph.with_inputs([atoms], inputs)
-        return self._graph
+    def _predict(self, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
+        return self.model._predict(atoms, names, self._verlet, self._dtype)
 
-    def _predict(self, names: Sequence[str]) -> dict[str, np.ndarray]:
-        return self.model.predict(self._graph_of(self.atoms), names)
+
+def _precision(dtype: Any) -> np.dtype | None:
+    name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
+    if dtype is not None and name not in ("float32", "float64"):
+        raise ValueError(f"dtype is {dtype!r}; choose 'float32' or 'float64'")
+    return None if dtype is None else np.dtype(name)

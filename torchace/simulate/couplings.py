@@ -17,7 +17,7 @@ from ase import Atoms
 from scipy.spatial.transform import Rotation
 
 from ..graph import Graph
-from ..io.model_file import load
+from ..io.model_file import as_model
 from ..model.ace import ACE
 
 __all__ = ["PairCoupling", "onsite_anisotropy", "pair_coupling"]
@@ -79,7 +79,7 @@ def onsite_anisotropy(atoms: Atoms, model: ACE | str | os.PathLike[str], i: int)
 
 
 def _prepared(atoms: Atoms, model: ACE | str | os.PathLike[str], sites: list[int]) -> tuple[ACE, Graph, np.ndarray]:
-    model = model if isinstance(model, ACE) else load(model)
+    model = as_model(model)
     if "magmoms" not in model.inputs or "energy" not in model.heads:
         raise ValueError("magnetic couplings need a model of the energy that depends on moments")
     graph = model.graph(atoms)

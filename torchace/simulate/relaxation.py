@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..graph import Graph, total_charge
 from ..inputs import ARRAYS, Input
-from ..io.model_file import load
+from ..io.model_file import as_model
 from ..model.ace import ACE
 from .calculator import ACECalculator
 from .minimise import NoMinimumError, minimise
@@ -115,7 +115,7 @@ def relax_moments(
     Raises:
         NoMinimumError: The energy is unbounded, or the search did not converge.
     """
-    _relax(atoms, model if isinstance(model, ACE) else load(model), ["magmoms"], fixed_lengths, tolerance, max_steps)
+    _relax(atoms, as_model(model), ["magmoms"], fixed_lengths, tolerance, max_steps)
     return atoms.get_initial_magnetic_moments()
 
 
@@ -127,7 +127,7 @@ def relax_charges(
     The total is `atoms.info["total_charge"]`, or else the sum of the initial charges. Without initial charges the
     search starts from equal ones. At the minimum, all electronegativities agree within about `tolerance`, in eV/e.
     """
-    _relax(atoms, model if isinstance(model, ACE) else load(model), ["charges"], False, tolerance, max_steps)
+    _relax(atoms, as_model(model), ["charges"], False, tolerance, max_steps)
     return atoms.get_initial_charges()
 
 
@@ -165,10 +165,10 @@ class RelaxedCalculator(ACECalculator):
         """Everything: the relaxation is what costs."""
         return super()._companions(list(self.model.properties))
 
-    def _predict(self, names: Sequence[str]) -> dict[str, np.ndarray]:
-        relaxed = self.atoms.copy()
+    def _predict(self, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
+        relaxed = atoms.copy()
         if "charges" in self.relax:
             relaxed.info.setdefault("total_charge", relaxed.get_initial_charges().sum())
         _relax(relaxed, self.model, self.relax, *self.options)
-        results = self.model.predict(self._graph_of(relaxed), names)
+        results = super()._predict(names, relaxed)
         return results | {name: relaxed.arrays[ARRAYS[name]] for name in self.relax}

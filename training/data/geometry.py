@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from ase.data import chemical_symbols
 
-from torchace.graph import neighbours
+from torchace.neighbours import neighbours
 
 from .frames import Frame
 

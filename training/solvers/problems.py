@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchace import ACE, Graph, Property
-from torchace.graph import OVERLAP
 from torchace.irreps import SCALAR, Irrep
 from torchace.model.design import Design
+from torchace.neighbours import OVERLAP
 from torchace.nn.expansion import Expansion
 
 from ..config import TargetConfig

@@ -1,0 +1,110 @@
+"""A traced model that works through a structure in blocks of atoms.
+
+Plain torch spends most of its time on fresh memory for tensors that outgrow the cache. A block's tensors stay small,
+and with its neighbours padded to one count, the sum over them is a matrix product.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..graph import Graph
+from ..model.ace import ACE
+from .tracing import as_graph, checks, example_inputs, frozen, scriptable, traced
+
+BLOCK_EDGES = 6000
+
+
+class Blockwise(torch.nn.Module):
+    """Takes and returns the same lists as a trace of the whole model, whose atoms must see only their neighbours."""
+
+    def __init__(self, model: ACE) -> None:
+        super().__init__()
+        (twin, folded), example = frozen(model), example_inputs(model, batched=True)
+        responses = [name for name, target in twin.properties.items() if target.derivative]
+        others = [name for name in twin.properties if name not in responses]
+        self.names, self.cutoff, self.edges, self.heads = list(example), model.cutoff, BLOCK_EDGES, len(folded)
+        self.of_atoms = ["numbers", "positions", "batch", *(name for name, p in model.inputs.items() if p.per_atom)]
+        self.per_atom = [True] * len(folded) + [twin.properties[name].per_atom for name in responses]
+        self.order = [(others + responses).index(name) for name in twin.properties]
+
+        def block(*tensors: Tensor) -> list[Tensor]:
+            """Its first atoms are the centres, and `edge_index` is (2, centres, neighbours)."""
+            inputs = dict(zip(example, tensors, strict=True))
+            shape = inputs["edge_index"].shape[1:]
+            inputs |= {"edge_index": inputs["edge_index"].flatten(1), "shifts": inputs["shifts"].flatten(0, 1)}
+            graph, padded = as_graph(twin, inputs), partial(twin.atomic_base.padded, shape=shape)
+            irreps, results = twin._irreps_and_results(graph, responses, folded, padded)
+            return [checks(twin, graph)[-1], *irreps.values(), *(results[name] for name in responses)]
+
+        def whole(*tensors: Tensor) -> list[Tensor]:
+            graph = as_graph(twin, dict(zip(example, tensors, strict=False)))
+            results = _read_out(twin, dict(zip(folded, tensors[len(example) :], strict=True)), graph)
+            return [*checks(twin, graph)[:-1], *(results[name] for name in others)]
+
+        padding = {
+            "edge_index": example["batch"].new_zeros(2, 997, 991),
+            "shifts": example["cell"].new_zeros(997, 991, 3),
+        }
+        widths = [head.width for head in twin.heads.values()]
+        self.block = scriptable(traced(block, list((example | padding).values())))
+        self.whole = scriptable(
+            traced(whole, [*example.values(), *(example["positions"][:, :1].repeat(1, w) for w in widths)])
+        )
+
+    def forward(self, tensors: list[Tensor]) -> list[Tensor]:
+        inputs = {name: tensors[index] for index, name in enumerate(self.names)}
+        centre, order = inputs["edge_index"][0].long().sort(stable=True, dim=0)
+        atoms = len(inputs["numbers"])
+        starts = torch.searchsorted(centre, torch.arange(atoms + 1, device=centre.device))
+        size = max(1, self.edges * atoms // max(len(centre), 16 * atoms)) if centre.is_cpu else atoms
+
+        sums: list[Tensor] = []
+        apart = torch.ones([], dtype=torch.bool, device=centre.device)
+        for first in range(0, atoms, size):
+            block, members = self._block(inputs, order, starts[first : first + size + 1], first)
+            values = self.block([block[name] for name in self.names])
+            apart = apart & values[0]
+            for index, value in enumerate(values[1:]):
+                if first == 0:
+                    sums.append(value.new_zeros([atoms if self.per_atom[index] else len(value)] + value.shape[1:]))
+                if self.per_atom[index]:
+                    sums[index].index_add_(0, members[: len(value)], value)
+                else:
+                    sums[index].add_(value)
+        values = self.whole(tensors + sums[: self.heads])
+        results = values[2:] + sums[self.heads :]
+        return values[:2] + [apart] + [results[index] for index in self.order]
+
+    def _block(
+        self, inputs: dict[str, Tensor], order: Tensor, starts: Tensor, first: int
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        """The inputs of one block, and its atoms: the centres, their neighbours, and one far away to pad with."""
+        counts = starts.diff()
+        shells = torch.arange(max(1, int(counts.max())), device=starts.device)
+        real = shells < counts[:, None]
+        edges = order[int(starts[0]) : int(starts[-1])]
+        seen, neighbour = torch.unique(inputs["edge_index"][1][edges].long(), return_inverse=True)
+        centres = torch.arange(len(counts), device=starts.device)
+        members = torch.cat([first + centres, seen, first + centres[:1]])
+
+        block = inputs.copy()
+        for name in self.of_atoms:
+            block[name] = inputs[name].index_select(0, members)
+        block["positions"][-1] = block["positions"].amax(0) + 2 * self.cutoff
+        padded = torch.full_like(real, len(members) - 1, dtype=torch.long).masked_scatter(real, len(counts) + neighbour)
+        block["edge_index"] = torch.stack([centres[:, None].expand_as(padded), padded])
+        block["shifts"] = (
+            inputs["shifts"].new_zeros(real.shape + [3]).masked_scatter(real[:, :, None], inputs["shifts"][edges])
+        )
+        if "total_charge" in inputs:  # The charge per atom is to stay the same.
+            sizes = [torch.bincount(given["batch"], minlength=len(inputs["cell"])) for given in (block, inputs)]
+            block["total_charge"] = inputs["total_charge"].double() * sizes[0] / sizes[1]
+        return block, members
+
+
+def _read_out(model: ACE, irreps: dict[str, Tensor], graph: Graph) -> dict[str, Tensor]:
+    return {
+        name: value for source, G in irreps.items() for name, value in model.heads[source].results(G, graph).items()
+    }

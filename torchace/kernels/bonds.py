@@ -1,0 +1,130 @@
+"""Neighbour lists in the form that the fused kernel reads, and their bonds in SIMD lanes over atoms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .backend import indices, kernel, step
+from .harmonics import polar
+from .lanes import buffer, lane_count, store, zero
+
+GROUP = 4
+"""Bonds are pooled this many at a time."""
+
+ROWS = 5
+"""For each bond: its length, its direction, and the core's dE/dr."""
+
+
+class Bonds(NamedTuple):
+    """Edges sorted by centre and by the neighbour's element. They may reach beyond the cutoff."""
+
+    starts: np.ndarray  # (atoms × elements + 1,)
+    edges: np.ndarray  # (edges, 4): the neighbour, and its shift in whole cells
+    longest: int  # the sum over the elements of the most neighbours that any atom has
+
+
+def sort_bonds(pairs: np.ndarray, shifts: np.ndarray, species: np.ndarray, elements: int, half: bool) -> Bonds:
+    """From `pairs` (edges, 2) and `shifts` (edges, 3). A `half` list has each bond in one direction only."""
+    starts, edges = np.zeros(len(species) * elements + 2, np.int64), np.empty(((1 + half) * len(pairs), 4), np.int32)
+    if not _sort(starts, edges, pairs, shifts, indices(species), elements, half):
+        raise ValueError(f"edge_index must lie between 0 and {len(species) - 1}, and shifts must be whole numbers")
+    return Bonds(starts[:-1], edges, int(np.diff(starts[:-1]).reshape(-1, elements).max(0).sum()))
+
+
+@kernel
+def _sort(
+    starts: np.ndarray,
+    edges: np.ndarray,
+    pairs: np.ndarray,
+    shifts: np.ndarray,
+    species: np.ndarray,
+    elements: int,
+    half: bool,
+) -> bool:
+    for edge in range(len(pairs)):
+        i, j = pairs[edge, 0], pairs[edge, 1]
+        if min(i, j) < 0 or max(i, j) >= len(species):
+            return False
+        starts[i * elements + species[j] + 2] += 1
+        if half:
+            starts[j * elements + species[i] + 2] += 1
+    for slot in range(1, len(starts)):
+        starts[slot] += starts[slot - 1]
+    whole = True
+    for edge in range(len(pairs)):
+        i, j, sign = pairs[edge, 0], pairs[edge, 1], 1
+        for _ in range(1 + half):
+            slot = i * elements + species[j] + 1
+            edges[starts[slot], 0] = j
+            for axis in range(3):
+                edges[starts[slot], 1 + axis] = sign * shifts[edge, axis]
+                whole &= edges[starts[slot], 1 + axis] == sign * shifts[edge, axis]
+            starts[slot] += 1
+            i, j, sign = j, i, -1
+    return whole
+
+
+class Geometry(NamedTuple):
+    """Always float64, so that bond vectors keep their digits far from the origin."""
+
+    positions: np.ndarray  # (atoms, 3)
+    cells: np.ndarray  # (structures, 3, 3)
+    batch: np.ndarray  # (atoms,)
+    bonds: Bonds
+
+
+class Shells(NamedTuple):
+    """The bonds of one tile of atoms. Shell k holds the k-th neighbour of each, or a stand-in beyond the cutoff."""
+
+    starts: np.ndarray  # (elements + 1,): the first shell of each neighbour element, a multiple of GROUP
+    neighbour: np.ndarray  # (shells, lanes)
+    bonds: np.ndarray  # (shells × ROWS, lanes)
+    filled: np.ndarray  # (lanes,)
+    shortest: np.ndarray  # (elements,): the square of the shortest distance
+
+
+def empty_shells(bonds: Bonds, elements: int, dtype: np.dtype) -> Shells:
+    count, lanes = bonds.longest + elements * GROUP, lane_count(dtype)
+    starts, neighbour, filled = (np.empty(shape, np.int32) for shape in (elements + 1, (count, lanes), lanes))
+    return Shells(starts, neighbour, buffer(count * ROWS, dtype), filled, np.empty(elements))
+
+
+@step
+def fill_shells(shells: Shells, geometry: Geometry, atoms: np.ndarray, cutoffs: np.ndarray) -> None:
+    """With the neighbours that are within each element's cutoff."""
+    shells.starts[0] = 0
+    for element in range(len(cutoffs)):
+        first = last = shells.starts[element]
+        shells.shortest[element] = np.inf
+        for lane, atom in enumerate(atoms):
+            stop = first if atom < 0 else _fill_lane(shells, geometry, atom, lane, element, cutoffs[element])
+            shells.filled[lane], last = stop, max(last, stop)
+        shells.starts[element + 1] = last = last + -last % GROUP
+        for lane in range(len(atoms)):
+            for shell in range(shells.filled[lane], last):
+                shells.neighbour[shell, lane] = atoms[0]
+                for axis in range(3):
+                    shells.bonds[shell * ROWS + 1 + axis, lane] = cutoffs[element]
+        for row in range(first * ROWS, last * ROWS, ROWS):
+            r, (x, y, z) = polar(shells.bonds, row + 1)
+            for offset, quantity in enumerate((r, x, y, z, zero(shells.bonds))):
+                store(shells.bonds, row + offset, quantity)
+
+
+@step
+def _fill_lane(shells: Shells, geometry: Geometry, atom: int, lane: int, element: int, cutoff: float) -> int:
+    positions, cell, edges = geometry.positions, geometry.cells[geometry.batch[atom]], geometry.bonds.edges
+    (ax, ay, az), (bx, by, bz), (cx, cy, cz), (x0, y0, z0) = cell[0], cell[1], cell[2], positions[atom]
+    slot, shortest = atom * len(shells.shortest) + element, shells.shortest[element]
+    shell = np.uint64(shells.starts[element])
+    for edge in range(np.uint64(geometry.bonds.starts[slot]), np.uint64(geometry.bonds.starts[slot + 1])):
+        j, a, b, c = np.uint32(edges[edge, 0]), edges[edge, 1], edges[edge, 2], edges[edge, 3]
+        x = positions[j, 0] - x0 + (a * ax + b * bx + c * cx)
+        y = positions[j, 1] - y0 + (a * ay + b * by + c * cy)
+        z = positions[j, 2] - z0 + (a * az + b * bz + c * cz)
+        square, bond = x * x + y * y + z * z, shells.bonds[shell * np.uint64(ROWS) :, lane]
+        shells.neighbour[shell, lane], bond[1], bond[2], bond[3] = j, x, y, z
+        shell += np.uint64(not square >= cutoff * cutoff)  # Written either way, since a branch would be mispredicted.
+        shortest = min(shortest, square)
+    shells.shortest[element] = shortest
+    return np.int32(shell)

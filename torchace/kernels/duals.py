@@ -1,0 +1,103 @@
+"""Dual numbers, with which a kernel that is written once also gives its own derivative.
+
+A `Dual` holds two `Lanes`, or two arrays of them. Where a kernel is given arrays as `Dual`, it computes the change of
+its result along their slopes. An adjoint kernel then gives the second derivatives that a loss on forces needs.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numba import types
+from numba.extending import overload
+
+from .backend import OPTIONS, step
+from .lanes import load, positive, splat, store, zero
+
+
+class Dual(NamedTuple):
+    value: Any
+    slope: Any
+
+
+def _is_dual(kind: Any) -> bool:
+    return isinstance(kind, types.BaseNamedTuple) and kind.instance_class is Dual
+
+
+def on_duals(function: Any, rule: Callable[..., Any], plain: Callable[..., Any] | None = None, **options: Any) -> None:
+    """Let kernels use `rule` for a function whose first argument is a `Dual`, and otherwise `plain`."""
+
+    def resolve(*kinds: Any) -> Any:
+        return rule if _is_dual(kinds[0]) else plain
+
+    overload(function, jit_options=OPTIONS | options, strict=False)(resolve)
+
+
+def _define(name: str, both: Any, left: Any, right: Any) -> None:
+    rules = {(True, True): both, (True, False): left, (False, True): right}
+    for function in (getattr(operator, name), getattr(operator, "i" + name)):
+        overload(function, jit_options=OPTIONS, strict=False)(lambda a, b: rules.get((_is_dual(a), _is_dual(b))))
+
+
+_define(
+    "add",
+    lambda a, b: Dual(a.value + b.value, a.slope + b.slope),
+    lambda a, b: Dual(a.value + b, a.slope),
+    lambda a, b: Dual(a + b.value, b.slope),
+)
+_define(
+    "sub",
+    lambda a, b: Dual(a.value - b.value, a.slope - b.slope),
+    lambda a, b: Dual(a.value - b, a.slope),
+    lambda a, b: Dual(a - b.value, 0 - b.slope),
+)
+_define(
+    "mul",
+    lambda a, b: Dual(a.value * b.value, a.slope * b.value + a.value * b.slope),
+    lambda a, b: Dual(a.value * b, a.slope * b),
+    lambda a, b: Dual(a * b.value, a * b.slope),
+)
+_define(
+    "truediv",
+    lambda a, b: a * (1 / b),
+    lambda a, b: a * (1 / b),
+    lambda a, b: a * Dual(1 / b.value, (0 - b.slope) * (1 / b.value) * (1 / b.value)),
+)
+
+
+def _store(array: Any, row: Any, x: Any) -> None:
+    store(array.value, row, x.value)
+    store(array.slope, row, x.slope)
+
+
+on_duals(load, lambda array, row: Dual(load(array.value, row), load(array.slope, row)))
+on_duals(splat, lambda array, index: Dual(splat(array.value, index), splat(array.slope, index)))
+on_duals(zero, lambda array: Dual(zero(array.value), zero(array.slope)))
+on_duals(store, _store)
+on_duals(positive, lambda x: positive(x.value))
+
+
+def value(x: Any) -> Any:
+    """Of a `Dual`, or else x itself."""
+    return x.value if isinstance(x, Dual) else x
+
+
+def result(x: Any) -> Any:
+    """What a kernel is run for: the slope of a `Dual`, or else x itself."""
+    return x.slope if isinstance(x, Dual) else x
+
+
+# Numba returns an array only from a function that counts references.
+on_duals(value, lambda x: x.value, plain=lambda x: x, _nrt=True)
+on_duals(result, lambda x: x.slope, plain=lambda x: x, _nrt=True)
+
+
+@step
+def add(array: Any, row: int, x: Any) -> None:
+    store(array, row, load(array, row) + x)
+
+
+@step
+def clear(array: Any, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        store(array, row, zero(array))

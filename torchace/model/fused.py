@@ -1,0 +1,115 @@
+"""Prediction through the fused kernel, for whenever nothing is to be differentiated afterwards."""
+
+from collections.abc import Mapping, Sequence
+from operator import is_
+from typing import Any
+
+import numpy as np
+import torch
+from ase.data import atomic_numbers
+from torch import Tensor
+
+from ..graph import Graph
+from ..kernels.backend import array, indices
+from ..kernels.bonds import Bonds, Geometry
+from ..kernels.energy import LINEAR, NO_CORE, Form
+from ..kernels.fused import Sums, predict, work_for
+from ..kernels.threads import in_parallel
+from ..kernels.tiles import tiled
+from ..nn import OneParticleBasis
+from ..properties import Property
+from .head import ATOMIC_ENERGIES, Head
+from .layout import Layout, lay_out
+from .responses import from_gradient, perturb
+
+WORK_PER_THREAD = 200_000
+"""Terms times tiles. Waking a thread for less than this costs more than it saves."""
+
+_NOTHING = np.empty((0, 0))
+
+
+class FusedPath:
+    """The energy and its responses take one pass of the kernel, and all other properties together another."""
+
+    def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head]) -> None:
+        self.base, self.heads = base, heads
+        self.numbers = [atomic_numbers[symbol] for symbol in base.elements]
+        self._layouts: dict[Any, Layout] = {}
+
+    def __call__(
+        self, graph: Graph, bonds: Bonds, sources: Sequence[str], responses: Sequence[Property], dtype: Any
+    ) -> tuple[dict[str, Tensor], np.ndarray]:
+        """The properties of some heads, and the shortest distances (elements, elements). The edges are `bonds`."""
+        species = self.base.species(graph.numbers)
+        geometry = Geometry(*(array(x.double()) for x in (graph.positions, graph.cell)), indices(graph.batch), bonds)
+        inputs = {response.by for response in responses} - {"positions", "strain"}
+        with torch.set_grad_enabled(bool(inputs)):
+            perturbed, changes = perturb(graph, inputs) if inputs else (graph, {})
+            S = self.base.states(perturbed, species) if self.base.states else torch.empty(0, len(species))
+        arguments = geometry, array(species), array(S).astype(dtype, copy=False)
+
+        results, others = {}, [name for name in sources if name != "energy"]
+        if others:
+            G, sums = self._run(others, *arguments, gradient=False)
+            widths = [self.heads[name].width for name in others]
+            for name, irreps in zip(others, torch.from_numpy(G.T).to(graph.positions).split(widths, 1), strict=True):
+                results[name] = self.heads[name].readout(irreps, graph)
+        if "energy" in sources:
+            G, sums = self._run(["energy"], *arguments, gradient=bool(responses))
+            results[ATOMIC_ENERGIES.name] = torch.from_numpy(G[0]).to(graph.positions)
+            results["energy"] = graph.sum(results[ATOMIC_ENERGIES.name])
+            gradients = {
+                "positions": torch.from_numpy(sums.by_positions),
+                "strain": torch.from_numpy(sums.by_strain + sums.by_strain.mT) / 2,
+            }
+            if changes:
+                by_states = torch.from_numpy(sums.by_states).to(S)
+                gradients |= zip(changes, torch.autograd.grad(S, list(changes.values()), by_states), strict=True)
+            results |= {p.name: from_gradient(p, gradients[p.by].to(graph.positions), graph) for p in responses}
+        return results, np.sqrt(sums.shortest)
+
+    def _layout(self, names: Sequence[str], dtype: Any) -> Layout:
+        expansions = [expansion for name in names for expansion in self.heads[name].contraction.expansions]
+        folded, key = [expansion.fold() for expansion in expansions], (*names, dtype)
+        if key not in self._layouts or not all(map(is_, folded, self._layouts[key].folded)):
+            self._layouts[key] = lay_out(self.base, expansions, folded, dtype)
+        return self._layouts[key]
+
+    def _run(
+        self, names: Sequence[str], geometry: Geometry, species: np.ndarray, S: np.ndarray, gradient: bool
+    ) -> tuple[np.ndarray, Sums]:
+        """The outputs as (outputs, atoms), and the sums over all threads."""
+        layout, atoms, elements = self._layout(names, S.dtype), len(species), len(self.numbers)
+        G, tiles = np.empty((layout.centres[0].outputs, atoms), S.dtype), tiled(species, S.dtype)
+        starts = np.searchsorted(tiles.kind, np.arange(elements + 1)).tolist()
+        present = [
+            (k, centre, tiles.items[starts[k] : starts[k + 1]], self._forms(self.heads[names[0]], k))
+            for k, centre in enumerate(layout.centres)
+            if starts[k] < starts[k + 1]
+        ]
+        cost = sum(len(own) * (len(c.c) + len(c.pooling.radial) * geometry.bonds.longest) for _, c, own, _ in present)
+        shares = max(1, min(torch.get_num_threads(), len(tiles.kind), cost // WORK_PER_THREAD))
+
+        def work(share: int) -> Sums:
+            shapes = (atoms * gradient, 3), (len(geometry.cells), 3, 3), (len(S), atoms * gradient)
+            sums = Sums._make([*map(np.zeros, shapes), np.full((elements, elements), np.inf)])
+            for k, centre, own, energy in present:
+                turn = (share + k) % shares  # So that the tiles that are left over go to different threads.
+                if len(own := own[len(own) * turn // shares : len(own) * (turn + 1) // shares]):
+                    predict(G, sums, k, centre, energy, geometry, S, own, work_for(centre, geometry, gradient))
+            return sums
+
+        total, *others = in_parallel(work, shares)
+        for sums in others:
+            for whole, part in zip(total[:3], sums[:3], strict=True):
+                whole += part
+            np.minimum(total.shortest, sums.shortest, out=total.shortest)
+        G = G.astype(float, copy=False)
+        G[0] += layout.constants[species]
+        return G, total
+
+    def _forms(self, head: Head, element: int) -> tuple[Form, Form]:
+        return (
+            Form(LINEAR, _NOTHING) if head.embedding is None else head.embedding.form(element),
+            Form(NO_CORE, _NOTHING) if head.core is None else head.core.form(element, self.numbers),
+        )
