@@ -12,7 +12,7 @@ import torchace
 
 RUNNER = """
 import sys
-sys.modules.update(dict.fromkeys(["torchace", "numba", "e3nn", "ase", "vesin", "torch_scatter"]))
+sys.modules.update(dict.fromkeys(["torchace", "numba", "e3nn", "ase", "torch_scatter"]))
 import torch
 path = sys.argv[1]
 module = torch.export.load(path).module() if path.endswith(".pt2") else torch.jit.load(path)

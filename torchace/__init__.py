@@ -1,7 +1,8 @@
 """The atomic cluster expansion of scalar, vector and tensor properties."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from .lazy import lazy_names
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,28 +30,22 @@ if TYPE_CHECKING:
     from .properties import Property
     from .simulate.calculator import ACECalculator
 
-# Names are imported on first use, so that the command line can show its help without waiting for torch.
-_HOMES = {
-    "ACE": ".model.ace",
-    "ACECalculator": ".simulate.calculator",
-    "Graph": ".graph",
-    "InputConfig": ".model.config",
-    "ModelConfig": ".model.config",
-    "Property": ".properties",
-    "convert": ".io.potentials",
-    "descriptors": ".model.descriptors",
-    "export": ".io.exporting",
-    "load": ".io.model_file",
-    "save": ".io.model_file",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("nn", "simulate"):
-        return import_module(f".{name}", __name__)
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "graph": "Graph",
+        "io.exporting": "export",
+        "io.model_file": "load save",
+        "io.potentials": "convert",
+        "model.ace": "ACE",
+        "model.config": "InputConfig ModelConfig",
+        "model.descriptors": "descriptors",
+        "properties": "Property",
+        "simulate.calculator": "ACECalculator",
+        "nn": "",
+        "simulate": "",
+    },
+)
 
 
 def __dir__() -> list[str]:

@@ -34,7 +34,7 @@ class Graph(NamedTuple):
     def from_atoms(cls, structures: Atoms | Sequence[Atoms], cutoff: float, inputs: Iterable[Property] = ()) -> "Graph":
         """Find all neighbours within `cutoff` (Å), and read the `inputs`. The tensors are float64, on the CPU."""
         structures = [structures] if isinstance(structures, Atoms) else structures
-        return cls.from_lists(structures, [neighbours(atoms, cutoff)[:2] for atoms in structures], inputs)
+        return cls.from_lists(structures, [neighbours(atoms, cutoff) for atoms in structures], inputs)
 
     @classmethod
     def from_lists(

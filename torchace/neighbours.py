@@ -1,32 +1,54 @@
-"""Neighbour lists, from vesin."""
+"""Neighbour lists."""
 
 import numpy as np
-import vesin
 from ase import Atoms
 from ase.geometry import complete_cell
 
-from .kernels.bonds import Bonds, sort_bonds
+from .kernels.backend import indices
+from .kernels.bonds import Bonds
+from .kernels.search import grid_of, search
 
 OVERLAP = 0.01
 """Atoms closer than this, in Å, are taken for a mistake."""
 
+MAX_NEIGHBOURS = 5000
+"""Of one atom. Diamond has this many within 19 Å."""
 
-def neighbours(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pairs (2, edges), cell shifts (edges, 3) and distances (edges,), sorted by centre and the neighbour's element."""
+
+def find_bonds(atoms: Atoms, cutoff: float, species: np.ndarray, elements: int) -> Bonds:
+    """For a structure that has passed `check_geometry`."""
+    pbc, cell = atoms.pbc.copy(), atoms.cell.array
+    cell = np.array(cell if pbc.all() else complete_cell(cell * pbc[:, None]) if pbc.any() else np.eye(3), order="C")
+    grid, found = grid_of(atoms.positions, cell, pbc, cutoff), np.empty((MAX_NEIGHBOURS + 1, 4), np.int32)
+    rank, room = grid.order.argsort(), 0
+    total = len(atoms) * min(int(0.5 * cutoff**3), 500 if pbc.any() else len(atoms)) + 1  # Untouched pages are free.
+    while total > room:
+        starts, edges, room = np.zeros(len(atoms) * elements + 1, np.int64), np.empty((total, 4), np.int32), total
+        total, i, j, square = search(starts, edges, grid, rank, indices(species), float(cutoff), found)
+    if total < 0:
+        raise ValueError(
+            f"atom {i} has more than {MAX_NEIGHBOURS} neighbours within {cutoff:g} Å; "
+            "lower the cutoff, or check that positions and cell are in Å and not in nm"
+        )
+    if square < OVERLAP**2:
+        raise ValueError(f"atoms {min(i, j)} and {max(i, j)} overlap: they are {np.sqrt(square):.2g} Å apart")
+    return Bonds.of(starts, edges[:total], elements)
+
+
+def neighbours(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs (2, edges) and cell shifts (edges, 3), sorted by centre and by the neighbour's element."""
     check_geometry(atoms)
-    pairs, shifts, distances = _search(vesin.NeighborList(cutoff=cutoff, full_list=True, n_threads=1), atoms, "PSd")
-    pairs = pairs.astype(np.int64).reshape(-1, 2).T
-    if len(distances) and distances.min() < OVERLAP:
-        i, j = sorted(pairs[:, distances.argmin()])
-        raise ValueError(f"atoms {i} and {j} overlap: they are {distances.min():.2g} Å apart")
-    order = np.argsort(pairs[0] * (atoms.numbers.max() + 1) + atoms.numbers[pairs[1]], kind="stable")
-    return pairs[:, order], shifts.reshape(-1, 3)[order], distances[order]
+    present, species = np.unique(atoms.numbers, return_inverse=True)
+    starts, edges, _ = find_bonds(atoms, cutoff, species, len(present))
+    centres = np.arange(len(atoms), dtype=np.int32).repeat(np.diff(starts[:: len(present)]))
+    return np.stack([centres, edges[:, 0]]), edges[:, 1:].copy()
 
 
-def _search(search: vesin.NeighborList, atoms: Atoms, quantities: str) -> list[np.ndarray]:
-    """The arrays belong to `search`, and end with it."""
-    cell = complete_cell(atoms.cell.array * atoms.pbc[:, None]) if atoms.pbc.any() else np.eye(3)
-    return search.compute(atoms.positions, cell, atoms.pbc.tolist(), quantities, copy=quantities != "PS")
+def distances(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs (2, edges) and their distances."""
+    pairs, shifts = neighbours(atoms, cutoff)
+    vectors = atoms.positions[pairs[1]] - atoms.positions[pairs[0]] + shifts @ atoms.cell.array
+    return pairs, np.linalg.norm(vectors, axis=1)
 
 
 class VerletList:
@@ -43,11 +65,8 @@ class VerletList:
         if self._bonds is None or not approach <= self._reach:
             # A skin is wasted on a structure that has nothing to do with the last one.
             self._reach, self._bonds = self.skin * (approach < 2 * self.skin), None
-            search = vesin.NeighborList(cutoff=self.cutoff + self._reach, full_list=False, n_threads=1)
-            pairs, shifts = _search(search, atoms, "PS")
-            pairs, shifts = pairs.reshape(-1, 2).view(np.intp), shifts.reshape(-1, 3)
             self._start = atoms.numbers.copy(), atoms.pbc.copy(), atoms.positions.copy(), atoms.cell.array.copy()
-            self._bonds = sort_bonds(pairs, shifts, species, elements, half=True)
+            self._bonds = find_bonds(atoms, self.cutoff + self._reach, species, elements)
         return self._bonds
 
     def _approach(self, atoms: Atoms) -> float:
@@ -71,6 +90,8 @@ def check_geometry(atoms: Atoms) -> None:
     if not np.isfinite(atoms.positions).all():
         atom = np.isfinite(atoms.positions).all(1).argmin()
         raise ValueError(f"the position of atom {atom} is not finite (NaN or inf): {atoms.positions[atom].tolist()}")
+    if np.abs(atoms.positions).max() > 1e7:
+        raise ValueError(f"atom {np.abs(atoms.positions).max(1).argmax()} is more than 1e7 Å from the origin")
     if not np.isfinite(atoms.cell.array).all():
         raise ValueError(f"the cell is not finite (NaN or inf): {atoms.cell.array.tolist()}")
     periodic = atoms.cell.array[atoms.pbc]

@@ -1,7 +1,8 @@
 """Training torchace models with Lightning, and the `torchace` command."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from torchace.lazy import lazy_names
 
 __all__ = [
     "BasisConfig",
@@ -24,17 +25,6 @@ if TYPE_CHECKING:
     from .prediction import predict
     from .run import Run, train
 
-# Names are imported on first use, so that the command line can show its help without waiting for torch.
-_HOMES = {
-    "Run": ".run",
-    "evaluate": ".evaluation",
-    "predict": ".prediction",
-    "read_config": ".parsing",
-    "train": ".run",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+__getattr__ = lazy_names(
+    __name__, {"evaluation": "evaluate", "parsing": "read_config", "prediction": "predict", "run": "Run train"}
+)

@@ -4,6 +4,8 @@ Plain torch spends most of its time on fresh memory for tensors that outgrow the
 and with its neighbours padded to one count, the sum over them is a matrix product.
 """
 
+# ruff: noqa: RUF005 (TorchScript cannot unpack a list)
+
 from functools import partial
 
 import torch

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 from torch import Tensor
 
 Backend = Literal["numba", "torch", "export"]
@@ -20,12 +21,23 @@ OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_mo
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
+class _Cache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first set up its whole compiler, which takes half a second and is not needed by these kernels."""
+        with suppress(Exception):  # Whatever is wrong with the cache, compiling anew mends it.
+            return self._load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls. It is compiled on first use, and cached unless no folder is writable."""
     function.__qualname__ += f"_{_SOURCES:08x}"  # Numba would not notice that a step in another file has changed.
     compiled = numba.njit(nogil=True, **OPTIONS)(function)
-    with suppress(RuntimeError, AttributeError):
-        compiled.enable_caching()
+    with suppress(RuntimeError):
+        compiled._cache = _Cache(function)
     return compiled
 
 

@@ -22,45 +22,37 @@ class Bonds(NamedTuple):
     edges: np.ndarray  # (edges, 4): the neighbour, and its shift in whole cells
     longest: int  # the sum over the elements of the most neighbours that any atom has
 
+    @classmethod
+    def of(cls, starts: np.ndarray, edges: np.ndarray, elements: int) -> "Bonds":
+        return cls(starts, edges, int((starts[1:] - starts[:-1]).reshape(-1, elements).max(0).sum()))
 
-def sort_bonds(pairs: np.ndarray, shifts: np.ndarray, species: np.ndarray, elements: int, half: bool) -> Bonds:
-    """From `pairs` (edges, 2) and `shifts` (edges, 3). A `half` list has each bond in one direction only."""
-    starts, edges = np.zeros(len(species) * elements + 2, np.int64), np.empty(((1 + half) * len(pairs), 4), np.int32)
-    if not _sort(starts, edges, pairs, shifts, indices(species), elements, half):
-        raise ValueError(f"edge_index must lie between 0 and {len(species) - 1}, and shifts must be whole numbers")
-    return Bonds(starts[:-1], edges, int(np.diff(starts[:-1]).reshape(-1, elements).max(0).sum()))
+
+def sort_bonds(pairs: np.ndarray, shifts: np.ndarray, species: np.ndarray, elements: int) -> Bonds:
+    """From `pairs` (2, edges) and `shifts` (edges, 3), in any order."""
+    starts, edges = np.zeros(len(species) * elements + 2, np.int64), np.empty((len(shifts), 4), np.int32)
+    if pairs.shape != (2, len(shifts)) or not _sort(starts, edges, pairs, shifts, indices(species), elements):
+        raise ValueError(f"each edge needs two atoms between 0 and {len(species) - 1}, and a shift of whole cells")
+    return Bonds.of(starts[:-1], edges, elements)
 
 
 @kernel
 def _sort(
-    starts: np.ndarray,
-    edges: np.ndarray,
-    pairs: np.ndarray,
-    shifts: np.ndarray,
-    species: np.ndarray,
-    elements: int,
-    half: bool,
+    starts: np.ndarray, edges: np.ndarray, pairs: np.ndarray, shifts: np.ndarray, species: np.ndarray, elements: int
 ) -> bool:
-    for edge in range(len(pairs)):
-        i, j = pairs[edge, 0], pairs[edge, 1]
+    for i, j in zip(pairs[0], pairs[1]):  # noqa: B905
         if min(i, j) < 0 or max(i, j) >= len(species):
             return False
         starts[i * elements + species[j] + 2] += 1
-        if half:
-            starts[j * elements + species[i] + 2] += 1
     for slot in range(1, len(starts)):
         starts[slot] += starts[slot - 1]
     whole = True
-    for edge in range(len(pairs)):
-        i, j, sign = pairs[edge, 0], pairs[edge, 1], 1
-        for _ in range(1 + half):
-            slot = i * elements + species[j] + 1
-            edges[starts[slot], 0] = j
-            for axis in range(3):
-                edges[starts[slot], 1 + axis] = sign * shifts[edge, axis]
-                whole &= edges[starts[slot], 1 + axis] == sign * shifts[edge, axis]
-            starts[slot] += 1
-            i, j, sign = j, i, -1
+    for edge in range(len(edges)):
+        slot = pairs[0, edge] * elements + species[pairs[1, edge]] + 1
+        row = edges[starts[slot]]
+        row[0], starts[slot] = pairs[1, edge], starts[slot] + 1
+        for axis in range(3):
+            row[1 + axis] = shifts[edge, axis]
+            whole &= row[1 + axis] == shifts[edge, axis]
     return whole
 
 

@@ -104,9 +104,7 @@ class ACE(nn.Module):
         tensors = graph.positions, graph.cell, graph.total_charge, *graph.inputs.values()
         if self._fuses(names) and not torch.is_grad_enabled() and all(unpack_dual(x).tangent is None for x in tensors):
             species = array(self.atomic_base.species(graph.numbers))
-            bonds = sort_bonds(
-                graph.edge_index.numpy(force=True).T, array(graph.shifts), species, len(self.elements), half=False
-            )
+            bonds = sort_bonds(array(graph.edge_index), array(graph.shifts), species, len(self.elements))
             return self._evaluate_fused(graph, bonds, names, array(graph.cell).dtype)[0]
         return self._evaluate(
             graph, names, {source: self.heads[source].contraction.fold() for source in self._sources(names)}

@@ -22,7 +22,7 @@ from .head import ATOMIC_ENERGIES, Head
 from .layout import Layout, lay_out
 from .responses import from_gradient, perturb
 
-WORK_PER_THREAD = 200_000
+WORK_PER_THREAD = 60_000
 """Terms times tiles. Waking a thread for less than this costs more than it saves."""
 
 _NOTHING = np.empty((0, 0))

@@ -45,10 +45,23 @@ class Readout(Module):
 
     def forward(self, features: Tensor, graph: Graph) -> Tensor:
         """(atoms, dimension of `irreps_in`) -> (atoms or structures, 3, ..., 3)."""
-        inputs = features.split([irrep.dim for irrep in self.inputs], dim=1)
-        irreps = [torch.stack([self.reduce(k, inputs[k], graph).flatten(1) for k in ks]).sum(0) for ks in self.feeds]
-        tensors = torch.cat(irreps, dim=1) @ self.matrix + self.offset(graph)
+        if self.target.charge_rule == "moment":
+            charges = self._spread(features[:, 3:], graph.total_charge[:, None], graph)
+            tensors = graph.sum(features[:, :3] + charges * self._open_positions(graph)) @ self.matrix
+        elif self.target.charge_rule == "sum":
+            tensors = self._spread(features @ self.matrix, graph.total_charge[:, None] * self.identity, graph)
+        else:
+            tensors = self.reduce(0, features, graph)[:, 0] @ self.matrix
         return tensors.reshape(tensors.shape[0], *self.target.shape)
+
+    def _spread(self, values: Tensor, wanted: Tensor, graph: Graph) -> Tensor:
+        """Add the same to each atom's values, such that their sum is the wanted one."""
+        return values + ((wanted - graph.sum(values)) / graph.sizes()[:, None]).index_select(0, graph.batch)
+
+    def _open_positions(self, graph: Graph) -> Tensor:
+        if self.backend != "export" and (periodic := int(graph.pbc.sum())) in (0, graph.pbc.numel()):
+            return graph.positions * (periodic == 0)
+        return graph.open_positions()
 
     def reduce(self, index: int, values: Tensor, graph: Graph) -> Tensor:
         """The linear map from one input to the irrep that it feeds: (atoms, X) -> (atoms or structures, 1 or 3, X)."""
@@ -56,7 +69,7 @@ class Readout(Module):
         if latent or self.target.charge_rule == "sum":
             values = values - _mean(values, graph).index_select(0, graph.batch)
         if latent:
-            return graph.sum(graph.open_positions()[:, :, None] * values[:, None])
+            return graph.sum(self._open_positions(graph)[:, :, None] * values[:, None])
         if self.target.per_atom:
             return values[:, None]
         return (_mean(values, graph) if self.target.intensive else graph.sum(values))[:, None]
@@ -68,7 +81,7 @@ class Readout(Module):
         share = (graph.total_charge / graph.sizes()).index_select(0, graph.batch)[:, None]
         if self.target.charge_rule == "sum":
             return share * self.identity
-        return graph.sum(share * graph.open_positions())
+        return graph.sum(share * self._open_positions(graph))
 
     def decompose(self, tensors: Tensor) -> tuple[Tensor, ...]:
         """Cartesian tensors (items, 3^rank) -> their components (items, 2L + 1) in each of `irreps`."""

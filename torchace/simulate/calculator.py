@@ -43,8 +43,12 @@ class ACECalculator(Calculator):
         super().__init__(**kwargs)
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
-        changes = super().check_state(atoms, tol)
-        for name in {"total_charge", *self.model.inputs} if self.atoms is not None else ():
+        """As ASE's, which takes longer than a small molecule's prediction, and knows nothing of further inputs."""
+        if self.atoms is None:
+            return list(all_changes)
+        now, before = _state(atoms), _state(self.atoms)
+        changes = [name for name in now if name not in self.ignored_changes and _differ(now[name], before[name], tol)]
+        for name in {"total_charge", *self.model.inputs}:
             if not np.array_equal(np.asarray(stored_input(atoms, name)), np.asarray(stored_input(self.atoms, name))):
                 changes.append(name)
         return changes
@@ -89,6 +93,16 @@ class ACECalculator(Calculator):
 
     def _predict(self, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
         return self.model._predict(atoms, names, self._verlet, self._dtype)
+
+
+def _state(atoms: Atoms) -> dict[str, Any]:
+    return {name: atoms.arrays.get(name) for name in all_changes} | {"cell": atoms.cell.array, "pbc": atoms.pbc}
+
+
+def _differ(a: np.ndarray | None, b: np.ndarray | None, tolerance: float | None) -> bool:
+    if a is None or b is None or a.shape != b.shape:
+        return a is not b
+    return a.tobytes() != b.tobytes() and not np.abs(a.astype(float) - b).max() <= (tolerance or 0)
 
 
 def _precision(dtype: Any) -> np.dtype | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from ase.data import chemical_symbols
 
-from torchace.neighbours import neighbours
+from torchace.neighbours import distances
 
 from .frames import Frame
 
@@ -18,14 +18,14 @@ def shortest_distances(frames: Iterable[Frame]) -> dict[str, float]:
     shortest = np.full((len(chemical_symbols),) * 2, np.inf)
     for frame in frames:
         with frame.blamed():
-            pairs, _, distances = neighbours(frame.atoms, BOND_RANGE)
-        np.minimum.at(shortest, tuple(frame.atoms.numbers[pairs]), distances)
+            pairs, lengths = distances(frame.atoms, BOND_RANGE)
+        np.minimum.at(shortest, tuple(frame.atoms.numbers[pairs]), lengths)
     found = np.argwhere(np.triu(np.isfinite(shortest)))
     return {f"{chemical_symbols[a]}-{chemical_symbols[b]}": float(shortest[a, b]) for a, b in found}
 
 
 def radius_holding(frames: Sequence[Frame], count: float, limit: float) -> float:
     """The radius within which an atom has `count` neighbours on average, or `limit` if that is smaller."""
-    distances = np.sort(np.concatenate([neighbours(frame.atoms, limit)[2] for frame in frames]))
+    lengths = np.sort(np.concatenate([distances(frame.atoms, limit)[1] for frame in frames]))
     index = round(count * sum(len(frame.atoms) for frame in frames))
-    return float(distances[index]) if index < len(distances) else limit
+    return float(lengths[index]) if index < len(lengths) else limit

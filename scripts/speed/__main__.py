@@ -1,0 +1,32 @@
+"""Time torchace and its peers in turns, and print the medians and the ratios with their spread."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from . import potentials, processes, tensors, training
+from .timing import HEADER
+
+RATIOS = (potentials.kernel, potentials.steps, potentials.alloy, tensors.water, training.linear_fit, training.adam_step)
+BENCHMARKS = {f.__name__: f for f in (*RATIOS, potentials.torchscript, processes.start_up, processes.scaling)}
+NEED_DATA = {"water", "linear_fit", "adam_step"}
+
+parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of {', '.join(BENCHMARKS)}")
+parser.add_argument("--data", type=Path, default=tensors.ROOT.parent / "shared" / "bench", help="the benchmark data")
+parser.add_argument("--rounds", type=int, default=5, help="more rounds give steadier ratios")
+parser.add_argument("--atoms", type=int, nargs="+", default=[1000, 10_000, 100_000], help="the sizes for scaling")
+parser.add_argument("--mace-python", type=Path, help="a Python that has MACE; by default MACE is installed")
+options = parser.parse_args()
+if unknown := set(options.names) - set(BENCHMARKS):
+    parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
+
+torch.set_num_threads(1)
+print(HEADER)
+for name in (name for name in BENCHMARKS if name in (options.names or BENCHMARKS)):
+    if name in NEED_DATA and not options.data.is_dir():
+        print(f"| {name} | skipped: {options.data} does not exist; see --data | | | | |")
+        continue
+    for line in BENCHMARKS[name](options):
+        print(line, flush=True)
