@@ -9,9 +9,10 @@ from ase.build import bulk
 from ase.calculators.singlepoint import SinglePointCalculator
 from scipy.spatial.transform import Rotation
 
-from torchace import ACE, InputConfig, ModelConfig, Property
+from torchace import ACE, InputConfig, ModelConfig, Property, position_derivative
 from torchace.inputs import ARRAYS
 from torchace.nn import set_backend
+from torchace.properties import BUILT_IN
 
 TENSORS = (
     Property("chirality", axial=True),
@@ -85,6 +86,24 @@ KINDS = {
             },
         ),
         ("energy", "dipole", TENSORS[7]),
+    ),
+    "one layer, groups": (
+        ModelConfig(("H", "O", "C"), 3.5, max_degree=(4, 4), element_groups=("O-C",), preset="small", layer_cutoff=3.0),
+        ("energy", "dipole", "charges", TENSORS[4], position_derivative(BUILT_IN["dipole"], "born_effective_charges")),
+    ),
+    "two layers, spins, charges": (  # Its channels do not fill the lanes.
+        ModelConfig(
+            ("H", "O"),
+            3.5,
+            channels=6,
+            layer_order=2,
+            layer_radial=6,
+            magnetism="noncollinear",
+            inputs={"charges": InputConfig()},
+            core="zbl",
+            core_radii=CORE,
+        ),
+        ("energy", "dipole", "polarizability", "magmoms"),
     ),
 }
 
@@ -198,7 +217,7 @@ def labelled(structures, model, names, noise=0.0):
             value = value + noise * random.normal(size=value.shape)
             if name in ("energy", "forces", "stress", "dipole", "magmoms"):
                 results[name] = value if value.ndim else float(value)
-            elif model.properties[name].per_atom:
+            elif model.describe(name).per_atom:
                 atoms.arrays[name] = value.reshape(len(atoms), -1) if value.ndim > 1 else value
             else:
                 atoms.info[name] = value.ravel() if value.ndim else float(value)

@@ -11,9 +11,13 @@ from torchace import ACECalculator, Property
 
 
 def test_it_declares_what_the_model_predicts():
-    assert ACECalculator(small_model(["dipole"])).implemented_properties == ["dipole"]
+    assert ACECalculator(small_model(["dipole"])).implemented_properties == [
+        "dipole",
+        "born_effective_charges",
+        "polarization",
+    ]
     energy = ACECalculator(small_model(["forces"]))
-    assert set(energy.implemented_properties) == {"energy", "free_energy", "energies", "forces", "stress"}
+    assert set(energy.implemented_properties) == {"energy", "free_energy", "energies", "forces", "stress", "hessian"}
     with pytest.raises(PropertyNotImplementedError):
         energy.get_property("dipole", molecule())
 

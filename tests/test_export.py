@@ -9,6 +9,7 @@ from ase import Atoms
 from helpers import BUILT_INS, KINDS, TENSORS, assert_same, crystal, dressed, model_of, molecule, slab, small_model
 
 import torchace
+from torchace.io import blocks
 
 RUNNER = """
 import sys
@@ -48,21 +49,20 @@ def run_elsewhere(path, inputs):
 @pytest.mark.parametrize(
     ("kind", "name", "options", "cases"),
     [
-        ("tensors", "model.ts", {}, SINGLES + BATCHES),
         ("bessel, order 5", "model.ts", {}, SINGLES + BATCHES),
         ("ranks 0 to 4", "model.pt2", {"format": "pt2"}, SINGLES),
-        ("sqrt, core", "model.pt2", {"format": "pt2"}, SINGLES),
         ("sqrt, core", "model.ts", {}, SINGLES + BATCHES),
         ("hyperspherical, network", "model.ts", {}, SINGLES + BATCHES),
         ("spin-orbit", "model.ts", {}, SINGLES + BATCHES),
-        ("noncollinear", "model.pt2", {"format": "pt2"}, SINGLES),
         ("collinear, charges", "model.ts", {}, SINGLES + BATCHES),
         ("fields", "model.ts", {}, SINGLES + BATCHES),
-        ("fields", "model.pt2", {"format": "pt2", "batched": True}, BATCHES),
+        ("one layer, groups", "model.ts", {}, SINGLES + BATCHES),
+        ("two layers, spins, charges", "model.pt2", {"format": "pt2", "batched": True}, BATCHES),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_export_equals_model(tmp_path, kind, name, options, cases):
+def test_export_equals_model(tmp_path, monkeypatch, kind, name, options, cases):
+    monkeypatch.setattr(blocks, "BLOCK_EDGES", 100)  # So that these structures take several blocks.
     model = model_of(kind) if kind in KINDS else small_model([*BUILT_INS[:4], *TENSORS[8:10]], (7, 7))
     torchace.export(model, tmp_path / name, **options)
     cases = [dressed(model, c) if isinstance(c, Atoms) else [dressed(model, atoms) for atoms in c] for c in cases]

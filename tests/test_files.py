@@ -18,7 +18,7 @@ import torchace
 def test_round_trip(kind, tmp_path):
     model = model_of(kind)
     torchace.save(model, tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["format"] == 1
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["format"] == 2
     loaded = torchace.load(tmp_path / "model.pt")
     assert (loaded.config, loaded.properties) == (model.config, model.properties)
     atoms = dressed(model, crystal())

@@ -12,9 +12,9 @@ import torch
 from ase import Atoms
 from ase.neighborlist import neighbor_list
 from conftest import ROOT
-from helpers import KINDS, assert_same, crystal, dressed, model_of, molecule, slab, small_model
+from helpers import assert_same, crystal, dressed, model_of, molecule, slab, small_model
 
-from torchace import ACECalculator, Graph
+from torchace import ACECalculator
 from torchace.neighbours import VerletList, neighbours
 
 
@@ -63,16 +63,6 @@ def test_atoms_that_come_to_overlap_within_the_skin_are_named():
         atoms.get_forces()
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_fused_path_equals_the_differentiable_one(kind):
-    model = model_of(kind)
-    graph = model.graph([dressed(model, atoms) for atoms in (molecule(), crystal() * (3, 2, 1), Atoms("O"), slab())])
-    with torch.no_grad():
-        fused = model(graph)
-    for name, value in model_of(kind, "torch")(graph).items():
-        assert_same(fused[name], value, name)
-
-
 def test_a_bad_edge_is_refused():
     graph = small_model().graph(molecule())
     for bad in (graph._replace(edge_index=graph.edge_index + 1), graph._replace(shifts=graph.shifts + 0.5)):
@@ -117,7 +107,7 @@ def test_threads_survive_a_fork():
         torch.set_num_threads(before)
 
 
-@pytest.mark.parametrize("kind", ["sqrt, core", "hyperspherical, network", "spin-orbit"])
+@pytest.mark.parametrize("kind", ["sqrt, core", "hyperspherical, network", "spin-orbit", "two layers, spins, charges"])
 def test_the_calculator_in_single_precision(kind):
     model = model_of(kind)
     atoms, single = dressed(model, crystal() * 2), ACECalculator(model, dtype="float32")
@@ -139,8 +129,8 @@ def test_kernels_run_where_nothing_is_writable(tmp_path):
     shutil.copytree(ROOT / "torchace", tmp_path / "torchace", ignore=shutil.ignore_patterns("__pycache__"))
     for blocked in (tmp_path / "torchace" / "kernels" / "__pycache__", tmp_path / "home"):
         blocked.touch()
-    code = "import ase, torchace; print(torchace.__file__, len(torchace.Graph.from_atoms(ase.Atoms('H2', [[0] * 3, [1] * 3]), 2).shifts))"
+    code = "import ase.build, torchace as t; print(t.__file__, len(t.Graph.from_atoms(ase.build.bulk('Cu'), 3).shifts))"
     environment = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
-    assert printed.split() == [str(tmp_path / "torchace" / "__init__.py"), str(len(Graph.from_atoms(molecule()[:2], 2).shifts))]
+    assert printed.split() == [str(tmp_path / "torchace" / "__init__.py"), "12"]
     assert not list(tmp_path.rglob("*.nbi"))

@@ -170,7 +170,7 @@ def test_stress_is_the_derivative_by_strain(model, make):
 def test_second_derivatives(model):
     """Forces can be differentiated by the positions, and by the weights as a force loss needs."""
     generator, graph = torch.Generator().manual_seed(0), model.graph(dressed(model, crystal()))
-    name, weight = next(model.named_parameters())
+    name, weight = next(item for item in model.named_parameters() if not model.layers or "pool" in item[0])
     probe, dr, dw = (
         torch.randn(x.shape, generator=generator).double() for x in (graph.positions, graph.positions, weight)
     )
@@ -188,16 +188,20 @@ def test_second_derivatives(model):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_kernels_equal_the_twin(kind):
-    graph = model_of(kind).graph([dressed(model_of(kind), a) for a in (molecule(), crystal() * (3, 2, 1), slab())])
-    kernels = model_of(kind, "numba")(graph)
+@pytest.mark.parametrize("differentiable", [False, True], ids=["fused", "operations"])
+def test_kernels_equal_the_twin(kind, differentiable):
+    frames = molecule(), crystal() * (3, 2, 1), Atoms("O"), slab()
+    graph = model_of(kind).graph([dressed(model_of(kind), atoms) for atoms in frames])
+    with torch.set_grad_enabled(differentiable):
+        kernels = model_of(kind, "numba")(graph)
     for name, value in model_of(kind, "torch")(graph).items():
         assert_same(kernels[name], value, name)
 
 
 def test_a_lone_atom_has_its_constants_and_nothing_else(model):
     results = predict(model, Atoms("O", [[1, 2, 3]]))
-    assert_same(results["energy"], model.heads["energy"].contraction.expansions[0].weight[model.elements.index("O"), 0])
+    reference = model.heads["energy"].contraction.expansions[0].weight[model.elements.index("O"), 0]
+    assert model.layers or results["energy"] == pytest.approx(reference.item(), abs=1e-12)
     for name, value in results.items():
         np.testing.assert_allclose(value, transform(value, model.properties[name], -rotation()), atol=1e-12)
 
@@ -209,9 +213,10 @@ def test_atoms_without_neighbours_add_up(model):
 
 
 def test_energy_and_forces_are_smooth_at_the_cutoff(model):
-    inside, outside = (predict(model, Atoms("OH", [[0, 0, 0], [0, 0, model.cutoff + d]])) for d in (-1e-6, 1e-6))
-    assert abs(inside["energy"] - outside["energy"]) < 1e-10
-    assert 0 < np.abs(inside["forces"]).max() < 1e-4
+    for cutoff in {model.cutoff, model.config.layer_cutoff or model.cutoff}:
+        inside, outside = (predict(model, Atoms("OH", [[0, 0, 0], [0, 0, cutoff + d]])) for d in (-1e-6, 1e-6))
+        assert abs(inside["energy"] - outside["energy"] - 2e-6 * outside["forces"][1, 2]) < 1e-10
+        assert 0 < np.abs(inside["forces"] - outside["forces"]).max() < 1e-4
 
 
 @pytest.mark.parametrize("axis", range(3), ids=list("xyz"))

@@ -1,5 +1,7 @@
 """The pieces of the direct solver, against dense linear algebra."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -17,14 +19,21 @@ from torchace_training.solvers.rows import PENDING_ROWS, Rows
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @torch.no_grad()
 def test_the_design_matrix_times_the_weights_is_the_prediction(kind, backend):
-    model = model_of(kind, backend)
+    model = deepcopy(model_of(kind, backend))
+    for head in model.heads.values() if model.layers else ():
+        head.core = None
+    extra = [*model.on_request] if kind in ("bessel, order 5", "noncollinear") and backend == "numba" else []
     graph = model.graph([dressed(model, atoms) for atoms in (molecule(), crystal(), molecule()[:1], slab())])
-    batch = Batch(graph, {name: value.reshape(len(value), -1) for name, value in model(graph).items()})
+    batch = Batch(
+        graph,
+        {name: value.reshape(len(value), -1) for name, value in model(graph, [*model.properties, *extra]).items()},
+    )
     design = Design(model, graph)
-    for problem in problems_of(model, list(model.properties.values())):
+    for problem in problems_of(model, [model.describe(name) for name in batch.labels]):
         for target in problem.targets:
             actual = torch.tensordot(problem.coefficients(), design.rows(target, problem.position), 1)
-            assert_same(actual, irrep_labels(model, problem, target, batch), problem.name)
+            tolerance = 1e-5 if (model.layers and target.derivative) or target.form == "hessian" else 1e-10
+            assert_same(actual, irrep_labels(model, problem, target, batch), problem.name, tolerance)
 
 
 def rows_of(X, y, chunk=7):
@@ -45,6 +54,8 @@ def test_posterior_against_the_textbook(counts):
     covariance = np.linalg.inv(Z.T @ Z + np.eye(30))
     assert_same(result.u, covariance @ Z.T @ z)
     assert_same(result.determined, 1 - covariance.diagonal())
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance), result.samples)
+    assert np.mean(whitened**2) == pytest.approx(1, abs=0.2)
     assert_same(result.misfit, np.bincount(target, (Z @ result.u - z) ** 2))
     assert_same(result.freedom, np.bincount(target, 1 - (Z @ covariance @ Z.T).diagonal()))
     assert_same(

@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ACE",
     "ACECalculator",
+    "ExtrapolationWarning",
     "Graph",
     "InputConfig",
     "ModelConfig",
@@ -16,6 +17,7 @@ __all__ = [
     "descriptors",
     "export",
     "load",
+    "position_derivative",
     "save",
 ]
 
@@ -26,8 +28,9 @@ if TYPE_CHECKING:
     from .io.potentials import convert
     from .model.ace import ACE
     from .model.config import InputConfig, ModelConfig
+    from .model.contacts import ExtrapolationWarning
     from .model.descriptors import descriptors
-    from .properties import Property
+    from .properties import Property, position_derivative
     from .simulate.calculator import ACECalculator
 
 __getattr__ = lazy_names(
@@ -39,8 +42,9 @@ __getattr__ = lazy_names(
         "io.potentials": "convert",
         "model.ace": "ACE",
         "model.config": "InputConfig ModelConfig",
+        "model.contacts": "ExtrapolationWarning",
         "model.descriptors": "descriptors",
-        "properties": "Property",
+        "properties": "Property position_derivative",
         "simulate.calculator": "ACECalculator",
         "nn": "",
         "simulate": "",

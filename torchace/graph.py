@@ -108,6 +108,13 @@ class Graph(NamedTuple):
         # Exactly zero in a crystal, so that a fit never sees rounding errors as features.
         return positions * ~self.pbc.all(1, keepdim=True).index_select(0, self.batch)
 
+    def open_projectors(self) -> Tensor:
+        """(atoms, 3, 3): the derivative of `open_positions`."""
+        axes = torch.eye(3, dtype=self.cell.dtype, device=self.cell.device)
+        return torch.stack(
+            [self._replace(positions=axis.expand_as(self.positions)).open_positions() for axis in axes], 2
+        )
+
 
 def _states(structures: Sequence[Atoms], inputs: Iterable[Property]) -> dict[str, Any]:
     return {

@@ -40,6 +40,13 @@ def stored_input(atoms: "Atoms", name: str) -> object | None:
     return atoms.arrays.get(key, atoms.info.get(key))
 
 
+def numbers(key: str, value: object) -> np.ndarray:
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"'{key}' is {str(value)[:40]!r}, which is not made of numbers") from None
+
+
 def read_input(atoms: "Atoms", tensor: Property) -> np.ndarray:
     """(atoms or 1, 3, ..., 3). One value in `atoms.info` may stand for that of every atom."""
     key, stored = ARRAYS.get(tensor.name, tensor.name), stored_input(atoms, tensor.name)
@@ -47,10 +54,7 @@ def read_input(atoms: "Atoms", tensor: Property) -> np.ndarray:
         setters = {"magmoms": "atoms.set_initial_magnetic_moments", "charges": "atoms.set_initial_charges"}
         place = setters.get(tensor.name, f"atoms.{'arrays' if tensor.per_atom else 'info'}['{key}']")
         raise ValueError(f"the model depends on {tensor.name}, but the structure has no '{key}'; set them with {place}")
-    try:
-        values = np.asarray(stored, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(f"'{key}' is {str(stored)[:40]!r}, which is not made of numbers") from None
+    values = numbers(key, stored)
     if not np.isfinite(values).all():
         raise ValueError(f"'{key}' is not finite (NaN or inf)")
 

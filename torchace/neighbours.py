@@ -14,6 +14,8 @@ OVERLAP = 0.01
 MAX_NEIGHBOURS = 5000
 """Of one atom. Diamond has this many within 19 Å."""
 
+NO_EDGES = np.empty((2, 0), int), np.empty((0, 3))
+
 
 def find_bonds(atoms: Atoms, cutoff: float, species: np.ndarray, elements: int) -> Bonds:
     """For a structure that has passed `check_geometry`."""

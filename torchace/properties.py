@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
 
-__all__ = ["BUILT_IN", "Property"]
+__all__ = ["BUILT_IN", "Property", "position_derivative"]
 
 Permutation = tuple[int, ...]
 
@@ -25,7 +25,8 @@ class Property:
             identity. `"moment"`: it includes the moment of latent atomic charges that add up to Q.
         time_odd: It changes sign under time reversal, as a magnetic moment does.
         derivative: For a response, the property that is differentiated and the input that it is differentiated by.
-        form: How a response follows from that gradient g: as g, as -g, as g over the volume, or as -input × g.
+        form: How a response follows from that gradient g: as g, as -g, as g over the volume, as -input × g, or
+            as its own gradient, the Hessian, of which each atom has its three rows.
         reduced: Set by a model that holds only part of a time-odd vector, as a scalar: its z component or its norm.
     """
 
@@ -38,7 +39,7 @@ class Property:
     charge_rule: Literal["sum", "moment"] | None = None
     time_odd: bool = False
     derivative: tuple[str, str] | None = None
-    form: Literal["gradient", "force", "density", "torque"] = "gradient"
+    form: Literal["gradient", "force", "density", "torque", "hessian"] = "gradient"
     reduced: Literal["z", "norm"] | None = None
 
     def __post_init__(self) -> None:
@@ -67,6 +68,11 @@ class Property:
     def by(self) -> str:
         """The input that a response is a derivative by, or an empty string."""
         return self.derivative[1] if self.derivative else ""
+
+    @property
+    def takes_several_passes(self) -> bool:
+        """Whether it is a response that the energy's one backward pass does not give."""
+        return self.derivative is not None and (self.source != "energy" or self.form == "hessian")
 
     @property
     def source(self) -> str:
@@ -99,6 +105,18 @@ def index_symmetries(indices: str) -> dict[Permutation, int]:
     return group
 
 
+def position_derivative(source: Property, name: str) -> Property:
+    """The derivative of a structure's property by each atom's position, whose index comes last."""
+    if source.per_atom or source.derivative:
+        raise ValueError(f"'{source.name}' is not a structure's own property, so '{name}' cannot be its derivative")
+    letter = next(letter for letter in "ijklmnopqrs" if letter not in source.indices)
+    indices = "=".join(part.strip() + letter for part in source.indices.split("="))
+    unit = source.unit and {"e·Å": "e", "e·Å²/V": "e·Å/V"}.get(source.unit, f"{source.unit}/Å")
+    return Property(
+        name, indices, True, source.axial, unit, time_odd=source.time_odd, derivative=(source.name, "positions")
+    )
+
+
 _PER_SPIN: dict[str, Any] = {"per_atom": True, "axial": True}
 _BY_MOMENTS: dict[str, Any] = {"derivative": ("energy", "magmoms")}
 
@@ -119,3 +137,15 @@ BUILT_IN: dict[str, Property] = {
     )
 }
 """The properties that are known by name."""
+
+BY_POSITIONS = {
+    p.name: p
+    for p in (
+        position_derivative(BUILT_IN["dipole"], "born_effective_charges"),
+        position_derivative(BUILT_IN["polarizability"], "raman_tensors"),
+        Property("hessian", "ij", per_atom=True, unit="eV/Å²", derivative=("energy", "positions"), form="hessian"),
+    )
+}
+"""Responses that take several backward passes. Any model with their source gives them, but only on request."""
+
+BUILT_IN |= {name: response for name, response in BY_POSITIONS.items() if name not in BUILT_IN}

@@ -27,6 +27,11 @@ CONVERSIONS: dict[str, dict[str, float]] = {
         "bar": units.bar,
         "a.u.": units.Hartree / units.Bohr**3,
     },
+    "eV/Å²": {
+        **{f"{energy}/{length}²": e / d**2 for energy, e in _ENERGY.items() for length, d in _LENGTH.items()},
+        "a.u.": units.Hartree / units.Bohr**2,
+    },
+    "e·Å/V": {"e·Å/V": 1.0, "Å²": _POLARIZABILITY / units.Bohr**3, "a.u.": _POLARIZABILITY / units.Bohr},
     "eV/µB": {f"{energy}/µB": e for energy, e in _ENERGY.items()},
     "eV/e": {**{f"{energy}/e": e for energy, e in _ENERGY.items()}, "V": 1.0, "a.u.": units.Hartree},
     "e": {"e": 1.0, "a.u.": 1.0},

@@ -1,7 +1,7 @@
 """Choosing from the training data what the config leaves open. docs/training.md gives the rules in words."""
 
-import os
 from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
@@ -9,13 +9,13 @@ import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 
 from torchace import ModelConfig, Property
-from torchace.model.ace import expanded_properties
 from torchace.model.build import basis_sizes
+from torchace.model.outputs import expanded_properties
 from torchace.properties import BUILT_IN
 
 from .config import BasisConfig, TrainConfig
 from .data.dataset import Dataset
-from .data.frames import keys_found
+from .data.frames import Frame, keys_found
 from .data.geometry import radius_holding, shortest_distances
 
 GEOMETRY_ATOMS = 20_000
@@ -35,9 +35,24 @@ MAX_DEGREE = {False: 17, True: 13}
 """In units of the profile. It is lower for orders up to 2, where a basis of a given size reaches costly values of l."""
 
 SIZE_RANGE = (1000, 6000)
+LEAST_DEGREES = (7, 6.5, 5.5)
+"""A complete basis below these limits is no use."""
+
 WEIGHTS_PER_LABEL = 3
 FACTORISATION_FLOPS = 3e12
 """What the QR factorisation of one property may cost: a few minutes of one core."""
+
+
+def choose_kind(config: TrainConfig, frames: Sequence[Frame]) -> ModelConfig:
+    """The model's config with its preset filled in. If nothing says otherwise, many elements get channels."""
+    model = config.model.with_preset()
+    stated = model.max_degree or model.property_degrees or config.basis != BasisConfig() or model.embedding != "linear"
+    if stated or model.channels is not None or config.solver in ("direct", "lbfgs"):
+        return model
+    elements = tuple({symbol for frame in frames for symbol in frame.atoms.symbols.species()})
+    least = ModelConfig(elements, max_degree=LEAST_DEGREES)
+    too_large = basis_sizes(least, BUILT_IN["energy"])[0][1] > SIZE_RANGE[1]
+    return replace(model, preset="medium").with_preset() if too_large or config.solver == "soap" else model
 
 
 def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
@@ -50,13 +65,14 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
 
     if model.cutoff is None:
         periodic = [frame for frame in frames if frame.atoms.pbc.any()][:50]
-        count = NEIGHBOURS[any(target.property.derivative for target in data.targets)]
+        count = NEIGHBOURS[bool(model.channels) or any(target.property.derivative for target in data.targets)]
         radius = radius_holding(periodic, count, CUTOFF_RANGE[1]) if periodic else MOLECULAR_CUTOFF
         model = replace(model, cutoff=round(max(radius, CUTOFF_RANGE[0]), 1))
     shortest = shortest_distances(example.frame for example in data.examples)
     if model.cutoff is not None and model.cutoff <= (closest := min(shortest.values(), default=0)):
         raise ValueError(f"no atom has a neighbour within {model.cutoff:g} Å; the closest is at {closest:.2f} Å")
-    if model.radial == "chebyshev" and not isinstance(model.r0, float | int):
+    has_basis = not model.channels or model.max_degree or model.property_degrees or config.basis != BasisConfig()
+    if has_basis and model.radial == "chebyshev" and not isinstance(model.r0, float | int):
         stated = model.r0 or {}
         pairs = [(a, b) for a, b in combinations_with_replacement(present, 2) if f"{b}-{a}" not in stated]
         model = replace(model, r0={f"{a}-{b}": _r0(a, b, shortest) for a, b in pairs} | stated)
@@ -73,7 +89,7 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
 
     if config.basis != BasisConfig() and (model.max_degree or set(names) <= model.property_degrees.keys()):
         raise ValueError("basis.size and basis.order choose the degree limits, but the model's config states them all")
-    if model.max_degree is None:
+    if model.max_degree is None and (not model.channels or config.basis != BasisConfig()):
         order = config.basis.order or _order(data, len(present))
         degrees = {
             target.name: _degrees(model, target, order, config.basis.size or _size(target, data))
@@ -116,12 +132,12 @@ def _order(data: Dataset, elements: int) -> int:
     return 4 if elements == 1 else 3
 
 
-def _rows(target: Property, data: Dataset) -> int:
+def label_rows(target: Property, data: Dataset) -> int:
     return sum(data.count_labels(t.property.name) for t in data.targets if t.property.source == target.name)
 
 
 def _size(target: Property, data: Dataset) -> int:
-    rows = _rows(target, data) * len(target.symmetries) ** -0.5
+    rows = label_rows(target, data) * len(target.symmetries) ** -0.5
     return int(np.clip(min(WEIGHTS_PER_LABEL * rows, np.sqrt(FACTORISATION_FLOPS / (2 * rows))), *SIZE_RANGE))
 
 
@@ -135,22 +151,3 @@ def _degrees(model: ModelConfig, target: Property, order: int, size: int) -> tup
         return max(count for _, count in basis_sizes(replace(model, max_degree=limits), target))
 
     return ladder[max(bisect_right(ladder, size, key=largest) - 1, 0)]
-
-
-def require_memory(config: TrainConfig, data: Dataset) -> None:
-    """Refuse a direct solve that cannot fit into this machine, before any time is spent on it."""
-    if config.solver != "direct" or not hasattr(os, "sysconf"):
-        return
-    matrices = [
-        (8 * size * min(size, _rows(target, data)), size)
-        for target in expanded_properties([target.property for target in data.targets], config.model)
-        for _, size in basis_sizes(config.model, target)
-    ]
-    largest, size = max(matrices)
-    needed = sum(memory for memory, _ in matrices) + 3 * largest
-    available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if needed > available:
-        raise MemoryError(
-            f"the direct solver needs about {needed / 1e9:,.0f} GB for {size:,} weights, and this machine has "
-            f"{available / 1e9:.0f} GB; lower model.max_degree or basis.size, or use --solver adam"
-        )

@@ -1,10 +1,15 @@
 """The `torchace` command. Each subcommand imports what it needs, so that help and usage errors come at once."""
 
 import argparse
+import ctypes
 import json
 import os
+import platform
+import re
 import sys
+import warnings
 from collections.abc import Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +21,8 @@ from .parsing import command_line_options, config_parser, configured, read_confi
 
 FORMATS = {".ts": "torchscript", ".pt2": "pt2", ".yace": "yace"}
 DATA_SUFFIXES = (".xyz", ".extxyz", ".traj", ".db", ".yaml", ".ckpt", ".ace", ".snapcoeff", ".snapparam", ".mtp")
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
 def _train(_: argparse.Namespace, rest: Sequence[str]) -> None:
@@ -41,17 +48,27 @@ def _evaluate(arguments: argparse.Namespace, rest: Sequence[str]) -> None:
     from .evaluation import ERROR_COLUMNS, error_rows, evaluate
 
     console = Console(quiet=arguments.json)
-    metrics = evaluate(arguments.model, arguments.files, options.get("properties"), console=console)
+    metrics = evaluate(
+        arguments.model, arguments.files, options.get("properties"), **_reading(arguments), console=console
+    )
     console.table(ERROR_COLUMNS[1:], [row[1:] for row in error_rows({"": metrics})])
     if arguments.json:
         print(json.dumps(metrics, indent=1))
 
 
 def _predict(arguments: argparse.Namespace, _: Sequence[str]) -> None:
-    from .prediction import predict
+    from .prediction import most_uncertain, predict
 
     _protect_inputs(arguments.out, arguments.model)
-    frames = predict(arguments.model, arguments.files, arguments.out, console=Console())
+    frames = predict(
+        arguments.model,
+        arguments.files,
+        arguments.out,
+        uncertainty=arguments.uncertainty,
+        **_reading(arguments),
+        console=Console(),
+    )
+    Console().facts(most_uncertain(frames) if arguments.uncertainty else {})
     print(f"Wrote {len(frames)} frames to {arguments.out}")
 
 
@@ -90,9 +107,20 @@ def _convert(arguments: argparse.Namespace, _: Sequence[str]) -> None:
 
 
 def _inspect(arguments: argparse.Namespace, _: Sequence[str]) -> None:
+    from .data.frames import Reading
     from .inspection import inspect
 
-    inspect(arguments.file, Console())
+    inspect(arguments.file, Reading(arguments.elements or (), arguments.total_charge), Console())
+
+
+def _spectra(arguments: argparse.Namespace, _: Sequence[str]) -> None:
+    from .spectra import spectra
+
+    spectra(arguments, Console())
+
+
+def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"elements": arguments.elements, "total_charge": arguments.total_charge}
 
 
 def _protect_inputs(out: Path, model: Path) -> None:
@@ -120,9 +148,12 @@ def _parser() -> argparse.ArgumentParser:
     for command in (evaluate, predict, export):
         command.add_argument("model", type=Path, metavar="MODEL", help="a model file or a checkpoint")
     for command in (evaluate, predict):
-        command.add_argument("files", type=Path, nargs="+", metavar="FILE", help="structures, in a format of ASE")
+        command.add_argument(
+            "files", type=Path, nargs="+", metavar="FILE", help="structures, in any format that train reads"
+        )
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of a table")
     predict.add_argument("--out", type=Path, required=True, metavar="FILE", help="an extended XYZ file to write")
+    predict.add_argument("--uncertainty", action="store_true", help="add uncertainties, and rank the frames by them")
     export.add_argument(
         "--format", choices=list(FORMATS.values()), help="by default it follows from the name of the file"
     )
@@ -139,6 +170,22 @@ def _parser() -> argparse.ArgumentParser:
     inspect = commands.add_parser("inspect", help="describe a data file or a model")
     inspect.set_defaults(run=_inspect)
     inspect.add_argument("file", type=Path, metavar="FILE|MODEL")
+
+    spectra = commands.add_parser("spectra", help="compute infrared and Raman spectra of a structure or a trajectory")
+    spectra.set_defaults(run=_spectra)
+    spectra.add_argument("models", type=Path, nargs="+", metavar="MODEL", help="of the energy and of the tensors")
+    spectra.add_argument("file", type=Path, metavar="FILE", help="one structure, or with --timestep a trajectory")
+    spectra.add_argument("--out", type=Path, default="spectrum.csv", metavar="CSV", help="the plot goes beside it")
+    spectra.add_argument("--timestep", type=float, metavar="FS", help="the time between two frames of the file")
+    spectra.add_argument("--temperature", type=float, metavar="K", help="by default from the trajectory's momenta")
+    spectra.add_argument("--width", type=float, default=20.0, metavar="1/CM", help="of a line; by default 20")
+    spectra.add_argument("--no-relax", action="store_true", help="take the structure as it is, without relaxing it")
+
+    for command in (evaluate, predict, inspect, spectra):
+        command.add_argument("--elements", nargs="+", help="the symbols of a file's integer types, in order")
+        command.add_argument("--total-charge", "--total_charge", type=float, metavar="E", help="of frames without one")
+    for command in commands.choices.values():
+        command.set_defaults(flags=re.findall(r"--[\w-]+", command.format_usage()))
     return parser
 
 
@@ -146,11 +193,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments, rest = parser.parse_known_args(argv)
     if rest and arguments.run not in (_train, _evaluate):
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        close = get_close_matches(rest[0].partition("=")[0], arguments.flags, n=1)
+        parser.error(f"unrecognized arguments: {' '.join(rest)}" + (f"; did you mean {close[0]}?" if close else ""))
     try:
-        arguments.run(arguments, rest)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"torchace: warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+            arguments.run(arguments, rest)
     except (ValueError, OSError, MemoryError) as error:
-        print(f"torchace: error: {error}", file=sys.stderr)
+        print(f"torchace: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("torchace: interrupted", file=sys.stderr)
@@ -166,4 +216,7 @@ def run() -> None:
     # Huge pages make the first touch of a large tensor four times cheaper.
     if Path("/sys/kernel/mm/transparent_hugepage").exists():
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if platform.libc_ver()[0] == "glibc":  # Keep freed memory: getting it back from the system costs a fifth of a fit.
+        for option, size in ((M_TRIM_THRESHOLD, 2**28), (M_MMAP_THRESHOLD, 2**25)):
+            ctypes.CDLL(None).mallopt(option, size)
     sys.exit(main())

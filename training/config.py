@@ -22,6 +22,10 @@ class TargetConfig:
         axial: It gains an extra sign under inversion.
         time_odd: It changes sign under time reversal.
         intensive: It is a mean over atoms, instead of a sum.
+        derivative_of: The property of the structure whose derivative by each atom's position it is, or none. Born
+            charges are by default the dipole's if that is a target, and otherwise a tensor of their own.
+        frame_error: For the direct solver and a per-atom property: the size of an isotropic error that all atoms of a
+            frame share, such as that of its k-points or its reference, relative to an atom's own.
     """
 
     key: str | None = None
@@ -35,11 +39,14 @@ class TargetConfig:
     axial: bool | None = None
     time_odd: bool | None = None
     intensive: bool | None = None
+    derivative_of: str | None = None
+    frame_error: float = 0.0
 
     def __post_init__(self) -> None:
         _require_positive(self, "weight")
-        if not 0 <= self.transverse_weight < float("inf"):
-            raise ValueError(f"transverse_weight is {self.transverse_weight}; it cannot be negative")
+        for option in ("transverse_weight", "frame_error"):
+            if not 0 <= getattr(self, option) < float("inf"):
+                raise ValueError(f"{option} is {getattr(self, option)}; it cannot be negative")
 
 
 @dataclass(frozen=True)
@@ -64,24 +71,30 @@ class DirectConfig:
 
     Args:
         max_iterations: The most solves spent on choosing the prior and the noise levels, for each irrep.
+        robust_passes: Further passes over the data, in which labels with large errors lose weight.
     """
 
     max_iterations: int = 10
+    robust_passes: int = 0
 
     def __post_init__(self) -> None:
         _require_positive(self, "max_iterations")
+        if self.robust_passes < 0:
+            raise ValueError(f"robust_passes is {self.robust_passes}; it cannot be negative")
 
 
 @dataclass(frozen=True)
 class DescentConfig:
-    """Adam and L-BFGS.
+    """Adam, L-BFGS and SOAP.
 
     Args:
-        max_epochs: The most passes over the data for Adam, or rounds of ten iterations for L-BFGS.
-        patience: Stop after this many epochs without a lower validation loss.
-        learning_rate: Adam's first step size. It is halved whenever the validation loss levels off.
-        batch_size: The number of frames in one of Adam's steps.
+        max_epochs: The most passes over the data, or rounds of ten iterations for L-BFGS.
+        patience: Stop after this many epochs without a lower validation loss. Layers always take all epochs.
+        learning_rate: The first step size. It is halved whenever the validation loss levels off; for layers it falls
+            to zero over the epochs.
+        batch_size: The number of frames in a step. For layers, the default is lowered to about 150 atoms.
         valid_fraction: The share of the training frames that is held out, if no validation file is given.
+        weight_decay: For layers: the share of each weight that is lost in a step of unit size.
     """
 
     max_epochs: int = 100
@@ -89,9 +102,12 @@ class DescentConfig:
     learning_rate: float = 0.01
     batch_size: int = 8
     valid_fraction: float = 0.1
+    weight_decay: float = 0.005
 
     def __post_init__(self) -> None:
         _require_positive(self, "max_epochs", "patience", "learning_rate", "batch_size", "valid_fraction")
+        if not 0 <= self.weight_decay <= 1:
+            raise ValueError(f"weight_decay is {self.weight_decay}; it must be from 0 to 1")
         if self.valid_fraction >= 1:
             raise ValueError(f"valid_fraction is {self.valid_fraction}; it must be below 1")
 
@@ -102,18 +118,23 @@ class TrainConfig:
 
     Args:
         train: Files of labelled structures to fit.
-        valid: Files for validation. Adam and L-BFGS stop by them; the direct solver only reports their errors.
+        valid: Files for validation. A descent keeps its best epoch by them; the direct solver only reports their errors.
         test: Files whose errors are reported at the end. They play no part in the fit.
         targets: What to fit: built-in properties or any other keys. By default, every built-in that has labels.
         out: The folder for the model and its report. With null, nothing is written.
         overwrite: Replace an earlier run in that folder.
-        solver: How the weights are found. By default direct, or lbfgs for a nonlinear embedding.
+        solver: How the weights are found. By default direct, lbfgs for an embedding, and soap for channels.
         initial: A saved or converted model to fine-tune. Its basis is kept, so the options of the model do not apply.
         properties: Options for single targets, such as --properties.dipole.unit Debye. They are key, unit, order,
-            weight, transverse_weight, like, indices, per_atom, axial, time_odd and intensive.
+            weight, transverse_weight, like, indices, per_atom, axial, time_odd, intensive, derivative_of, frame_error.
         accelerator: The device, by its name in Lightning.
         seed: Seeds the validation split and the order of batches.
         quiet: Print nothing.
+        resume: Go on from the last checkpoint in that folder, to the result that an unbroken run would have had.
+        devices: The number of processes on each node, each with a device of its own.
+        num_nodes: The number of nodes, which srun or torchrun must start.
+        elements: The symbols of the integer types 0, 1, ... in files that have no others. By default model.elements.
+        total_charge: Of the frames that do not state theirs, in e.
     """
 
     train: tuple[str, ...] = ()
@@ -122,7 +143,7 @@ class TrainConfig:
     targets: tuple[str, ...] = ()
     out: str | None = "run"
     overwrite: bool = False
-    solver: Literal["direct", "adam", "lbfgs"] | None = None
+    solver: Literal["direct", "adam", "lbfgs", "soap"] | None = None
     initial: str | None = None
     properties: dict[str, TargetConfig] = field(default_factory=dict)
     accelerator: str = "cpu"
@@ -132,6 +153,16 @@ class TrainConfig:
     basis: BasisConfig = field(default_factory=BasisConfig)
     direct: DirectConfig = field(default_factory=DirectConfig)
     descent: DescentConfig = field(default_factory=DescentConfig)
+    resume: bool = False
+    devices: int = 1
+    num_nodes: int = 1
+    elements: tuple[str, ...] = ()
+    total_charge: float | None = None
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "devices", "num_nodes")
+        if not 0 <= self.seed < 2**32:
+            raise ValueError(f"seed is {self.seed}; it must be from 0 to {2**32 - 1}")
 
 
 def _require_positive(config: object, *options: str) -> None:

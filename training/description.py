@@ -15,6 +15,16 @@ def describe_model(model: ACE) -> dict[str, str]:
     }
     if radial == "chebyshev" and config.r0 is not None:
         facts["radial"] += ", r0 in Å: " + _by_pair(config.r0 if isinstance(config.r0, dict) else {"all": config.r0})
+    if not model.has_basis:
+        del facts["radial"]
+    if model.layers is not None:
+        weights = sum(weight.numel() for weight in model.layers.parameters())
+        facts["layers"] = (
+            f"{config.layers} of {config.channels} channels, within {model.layers.radial.cutoff:g} Å; order "
+            f"{config.layer_order}, l up to {config.l_max}, {config.layer_radial} radial functions; {weights} weights"
+        )
+    if config.formal_charges:
+        facts["formal charges"] = ", ".join(f"{symbol} {charge:+g}" for symbol, charge in config.formal_charges.items())
     if model.tables.embedding:
         densities = len(model.heads["energy"].contraction.expansions)
         facts["embedding"] = f"{model.tables.embedding['kind'].replace('_', '-')}, of {densities} densities"
@@ -31,6 +41,8 @@ def describe_model(model: ACE) -> dict[str, str]:
             facts[f"input {name}"] += f"; changes of length to order {used.length_power}"
     for name, head in model.heads.items():
         expansions = head.contraction.expansions
+        if model.layers is not None and all(expansion.is_constant for expansion in expansions):
+            continue
         if config.radial == "converted":
             weights = sum(int(expansion.active.sum()) for expansion in expansions)
             facts[f"{name} basis"] = f"{weights} weights, from {model.metadata.get('converted from')}"
@@ -42,4 +54,6 @@ def describe_model(model: ACE) -> dict[str, str]:
 
 
 def _by_pair(lengths: dict[str, float]) -> str:
+    if len(lengths) > 15:
+        return f"{min(lengths.values()):g} to {max(lengths.values()):g}, by pair"
     return ", ".join(f"{pair} {length:g}" for pair, length in lengths.items())

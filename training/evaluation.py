@@ -10,10 +10,11 @@ import torch
 from torchace import ACE, Graph, Property
 from torchace.io.model_file import as_model
 
+from .branches import modular_targets, on_branches_near
 from .config import TargetConfig
 from .console import SILENT, Console
-from .data.dataset import Dataset
-from .data.frames import Frame, Source, keys_found, read_frames
+from .data.dataset import Dataset, joined
+from .data.frames import Frame, Source, keys_found, read_frames, reading_options
 from .data.targets import Target, canonical_name, find_key, matching_keys
 
 Metrics = dict[str, dict[str, Any]]
@@ -50,6 +51,7 @@ def batch_predictions(
 ) -> Iterator[tuple[Graph, dict]]:
     weight = next(model.parameters())
     for graph, _ in console.track(data.loader(model.cutoff), "Predicting"):
+        model.contacts.check_graph(graph, model.atomic_base.species(graph.numbers.to(weight.device)).numpy(force=True))
         with torch.no_grad():
             results = model(graph.to(weight.device, weight.dtype), names)
         yield graph, {name: value.cpu().numpy() for name, value in results.items()}
@@ -61,10 +63,12 @@ def compare(model: ACE, data: Dataset, console: Console = SILENT) -> dict[str, C
     batches = [results for _, results in batch_predictions(model, data, names, console)]
     comparisons = {}
     for name in names:
-        labels = data.labels(name)
-        predictions = np.concatenate([results[name] for results in batches]).reshape(labels.shape)
+        predictions = joined([results[name].reshape(len(results[name]), -1) for results in batches])
+        labels = (on_branches_near(data, name, predictions) if name in modular_targets(model, data) else data).labels(
+            name
+        )
         atoms = data.sizes()[:, None] if name == "energy" else 1
-        comparisons[name] = Comparison(model.properties[name], labels / atoms, predictions / atoms)
+        comparisons[name] = Comparison(model.describe(name), labels / atoms, predictions / atoms)
     return comparisons
 
 
@@ -95,6 +99,8 @@ def evaluate(
     structures: Source,
     properties: Mapping[str, TargetConfig | Mapping[str, Any]] | None = None,
     *,
+    elements: Sequence[str] | None = None,
+    total_charge: float | None = None,
     console: Console = SILENT,
 ) -> Metrics:
     """The errors of a model, over all Cartesian components, for each of its properties that has labels.
@@ -103,15 +109,17 @@ def evaluate(
         model: A model, or the path of a model file.
         structures: Files, or ASE structures.
         properties: The keys and units of the labels, where they differ from those of the training data.
+        elements: The symbols of a file's integer types. Like the next, by default as in training.
+        total_charge: Of the frames that do not state theirs.
     """
     model = as_model(model)
-    frames = read_frames(structures)
+    frames = read_frames(structures, reading_options(model, elements, total_charge))
     stated = {canonical_name(name): config for name, config in (properties or {}).items()}
     for name in stated:
         model.source(name)
 
     targets = []
-    for name, target in model.properties.items():
+    for name, target in (model.properties | model.on_request).items():
         trained, changes = model.metadata.get("labels", {}).get(name, {}), stated.get(name, {})
         changes = {
             k: v for k, v in (changes if isinstance(changes, Mapping) else vars(changes)).items() if v is not None

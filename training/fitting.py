@@ -1,171 +1,197 @@
-"""Running a solver under Lightning's Trainer."""
+"""The stages of a fit: constants, a direct solve, a descent, and for a model with layers a direct solve again."""
 
-import logging
-import signal
-import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
-from pytorch_lightning.loggers import CSVLogger
-from pytorch_lightning.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader
 
 from torchace import ACE
+from torchace.io.model_file import read_archive
 
 from .config import TrainConfig
-from .console import Console
+from .console import SILENT, Console
 from .data.dataset import Dataset
+from .parallel import World, joined
 from .solvers.anchor import anchor_rows, reference_energies, tether_rows
 from .solvers.densities import seed_densities
-from .solvers.descent import LBFGS, Adam
+from .solvers.descent import PROGRESS_KEY, Descent
 from .solvers.direct import DirectSolver
-from .solvers.problems import fit_offsets, problems_of
+from .solvers.last_layer import calibrate, keep_the_better, validation_errors
+from .solvers.layer_descent import LayerDescent, without_layers
+from .solvers.linear_descent import LBFGS, Adam
+from .solvers.problems import drop_unlabelled, fit_offsets, problems_of, remainders
+from .trainer import Bar, Records, lightning_contained, new_trainer
+
+ROWS_PER_WEIGHT = 50
+"""Of a response, for the last layer's solve. Each coordinate of a structure costs a pass through the layers."""
 
 
-def fit(model: ACE, train: Dataset, valid: Dataset | None, config: TrainConfig, console: Console) -> dict[str, str]:
-    """Fit the model's weights in place. Returns what the solver chose, in words."""
-    problems = problems_of(model, [target.property for target in train.targets])
-    targets = {target.property.name: target.config for target in train.targets}
-    fresh = config.initial is None
-    choices: dict[str, str] = {}
-    nonlinear = fresh and model.tables.embedding is not None
-    if nonlinear:
-        seed_densities(model, train)
-    before = reference_energies(model)
-    fit_offsets(model, problems, train)
-    with _lightning_contained():
-        if config.solver == "direct" or nonlinear:  # A nonlinear model starts from its best linear part.
-            linear = [problem for problem in problems if not problem.density]
-            anchor = anchor_rows(model, train) if fresh and model.tables.core else None
-            anchor = anchor if fresh or before is None else tether_rows(model, before)
-            direct = DirectSolver(model, linear, targets, config.direct, console, anchor)
-            _trainer(config, [Progress(console, "Building equations")], 1).fit(direct, train.loader(model.cutoff))
-            choices |= direct.choices
-        if config.solver != "direct":
-            assert valid is not None
-            kind = Adam if config.solver == "adam" else LBFGS
-            solver = kind(model.cpu(), problems, targets, config.descent, train, config.seed)
-            choices |= _descend(solver, train, valid, config, console)
-    for problem in problems:
-        for expansion in problem.expansions:
-            expansion.release()
-    model.cpu().requires_grad_(True)
-    return choices
+class Interrupted(KeyboardInterrupt):
+    """Raised once the model has been given the best weights so far."""
 
 
-def _descend(
-    solver: Adam | LBFGS, train: Dataset, valid: Dataset, config: TrainConfig, console: Console
-) -> dict[str, str]:
-    cutoff, options, best = solver.model.cutoff, config.descent, KeepBest()
-    callbacks = [Progress(console, "Epochs"), best, EarlyStopping("valid_loss", patience=options.patience)]
-    logger: CSVLogger | bool = False
-    if config.out is not None:
-        folder = Path(config.out) / "checkpoints"
-        callbacks += [ModelCheckpoint(folder, "best", monitor="valid_loss"), ModelCheckpoint(folder, "last")]
-        logger = CSVLogger(config.out, name="log", version="", flush_logs_every_n_steps=1)
-    if isinstance(solver, Adam):
-        loader = train.loader(cutoff, options.batch_size, torch.Generator().manual_seed(config.seed))
-    else:
-        whole: Any = [train.loader(cutoff)]
-        loader = DataLoader(whole, batch_size=None, collate_fn=lambda item: item, generator=torch.Generator())
+@dataclass
+class Fit:
+    """Fits the model's weights in place.
 
-    trainer = _trainer(config, callbacks, options.max_epochs, logger)
-    trainer.validate(solver, valid.loader(cutoff), verbose=False)  # The start may be the best that there is.
-    trainer.fit(solver, loader, valid.loader(cutoff))
-    solver.model.load_state_dict(best.weights)
-    ending = "stopped early" if trainer.current_epoch < options.max_epochs else "reached descent.max_epochs"
-    kept = f"kept the weights after {best.epoch}, with validation loss {best.loss:.3g}"
-    return {str(config.solver): f"{ending} after {trainer.current_epoch} epochs; {kept}"}
+    Attributes:
+        identity: What a checkpoint must have been made with in order to be resumed.
+        choices: What the solvers chose, in words.
+    """
 
+    model: ACE
+    train: Dataset
+    valid: Dataset | None
+    config: TrainConfig
+    identity: str
+    console: Console = field(default_factory=lambda: SILENT)
+    world: World = field(default_factory=World)
+    choices: dict[str, str] = field(default_factory=dict)
 
-def _trainer(
-    config: TrainConfig, callbacks: list[Callback], max_epochs: int, logger: CSVLogger | bool = False
-) -> Trainer:
-    return Trainer(
-        accelerator=config.accelerator,
-        devices=1,
-        plugins=[LightningEnvironment()],  # One process, also inside a SLURM or MPI job.
-        max_epochs=max_epochs,
-        callbacks=callbacks,
-        logger=logger,
-        enable_checkpointing=any(isinstance(callback, ModelCheckpoint) for callback in callbacks),
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        num_sanity_val_steps=0,
-        inference_mode=False,  # Validation needs forces.
-    )
+    def __post_init__(self) -> None:
+        self.fresh, self.properties = self.config.initial is None, [target.property for target in self.train.targets]
+        self.targets = {target.property.name: target.config for target in self.train.targets}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "console"}
 
-class KeepBest(Callback):
-    """The model's weights at the lowest validation loss."""
+    def help(self, world: World) -> None:
+        """What a further process does."""
+        self.console, self.world = SILENT, world
+        self.run()
 
-    def __init__(self) -> None:
-        self.loss, self.epoch = float("inf"), 0
-        self.weights: dict[str, Any] = {}
+    def run(self) -> dict[str, str]:
+        drop_unlabelled(self.model, self.train)
+        with joined(self.world, self.config.accelerator, self.help), lightning_contained():
+            self._fit_linear() if self.model.layers is None else self._fit_layers()
+        for head in self.model.heads.values():
+            for expansion in head.contraction.expansions:
+                expansion.release()
+        self.model.cpu().requires_grad_(True)
+        return self.choices
 
-    def on_validation_end(self, trainer: Trainer, solver: Any) -> None:
-        loss = float(trainer.callback_metrics["valid_loss"])
-        if loss < self.loss or not self.weights:
-            self.loss, self.epoch, self.weights = (
-                loss,
-                trainer.current_epoch + bool(self.weights),
-                deepcopy(solver.model.state_dict()),
+    def _fit_linear(self) -> None:
+        model, nonlinear = self.model, self.fresh and self.model.tables.embedding is not None
+        if nonlinear:  # It starts from its best linear part.
+            seed_densities(model, self.train)
+        self._solve(model, only_offsets=self.config.solver != "direct" and not nonlinear)
+        if self.config.solver != "direct":
+            assert self.valid is not None
+            kind = Adam if self.config.solver == "adam" else LBFGS
+            problems, options = problems_of(model, self.properties), self.config.descent
+            self._descend(
+                kind(model.cpu(), self.targets, options, self.world, problems, self.train, self.config.seed),
+                self.train,
+                self.valid,
             )
+            if model.posterior:
+                calibrate(model.cpu(), self.valid)
 
-
-class Progress(Callback):
-    """One bar: over the batches of a single pass, or else over the epochs."""
-
-    def __init__(self, console: Console, description: str) -> None:
-        self.console, self.description = console, description
-
-    def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
-        self.by_batch = trainer.max_epochs == 1
-        total = trainer.num_training_batches if self.by_batch else trainer.max_epochs
-        self.task = self.console.start(self.description, total)
-
-    def on_train_batch_end(self, *_: Any) -> None:
-        if self.by_batch:
-            self.console.bars.advance(self.task)
-
-    def on_validation_end(self, trainer: Trainer, _: LightningModule) -> None:
-        if not hasattr(self, "task"):
+    def _fit_layers(self) -> None:
+        model, config = self.model, self.config
+        if config.solver == "direct":
+            self._solve(model)
             return
-        description = f"{self.description} (validation loss {trainer.callback_metrics['valid_loss']:.3g})"
-        self.console.bars.update(self.task, advance=1, description=description)
+        assert self.valid is not None
+        if self.fresh and model.has_basis:
+            self._solve(linear := without_layers(model))
+            for own, solved in zip(model.outputs, linear.cpu().outputs, strict=True):
+                own.contraction.load_state_dict(solved.contraction.state_dict())
+        else:
+            self._solve(model, only_offsets=True)
+        train, valid = (remainders(without_layers(model), data) for data in (self.train, self.valid))
+        with _one_thread():
+            solver = LayerDescent(
+                model, self.targets, config.descent, self.world, train, self.fresh, str(config.solver)
+            )
+            self._descend(solver, train, valid)
 
-    def on_train_end(self, *_: Any) -> None:
-        self.console.finish(self.task)
+            before, errors = deepcopy(model.cpu().state_dict()), validation_errors(model, self.valid, self.targets)
+            for problem in problems_of(model, self.properties) if self.fresh else ():
+                problem.assign(torch.zeros_like(problem.coefficients()))
+        self._solve(model)
+        gained = keep_the_better(model.cpu(), before, errors, self.valid, self.targets)
+        self.choices["last layer"] = (
+            f"the direct solve lowered the validation errors of {', '.join(gained) or 'nothing'}"
+        )
+        calibrate(model, self.valid)
 
-    def on_exception(self, *_: Any) -> None:
-        if hasattr(self, "task"):
-            self.console.finish(self.task)
+    def _solve(self, model: ACE, only_offsets: bool = False) -> None:
+        problems = [problem for problem in problems_of(model, self.properties) if not problem.density]
+        before, columns = reference_energies(model), {p.head: len(p.coefficients()) for p in problems}
+        fit_offsets(model, problems, self.train)
+        if only_offsets:
+            return
+        anchor = None
+        if "energy" in columns and not self.fresh:
+            anchor = tether_rows(model, before, columns["energy"])
+        elif "energy" in columns and model.tables.core and model.has_basis:
+            anchor = anchor_rows(model, self.train, columns["energy"])
+        directions = max(6, ROWS_PER_WEIGHT * max(columns.values()) // len(self.train))
+        solver = DirectSolver(
+            model, problems, self.targets, self.config.direct, self.console, anchor, directions, self.world
+        )
+        trainer = new_trainer(
+            self.config,
+            self.world,
+            [Bar(self.console, "Building equations", by_batch=True)],
+            1 + self.config.direct.robust_passes,
+        )
+        trainer.fit(solver, self.train.loader(model.cutoff, share=self.world[:2]))
+        self.choices |= solver.choices
+
+    def _descend(self, solver: Descent, train: Dataset, valid: Dataset) -> None:
+        config, cutoff, share = self.config, solver.model.cutoff, self.world[:2]
+        solver.progress.run = self.identity
+        if config.resume and config.out and (path := Path(config.out, "checkpoints", "last.ckpt")).exists():
+            self._resume(solver, path)
+        if isinstance(solver, LBFGS):
+            whole: Any = [train.loader(cutoff, share=share)]
+            loader = DataLoader(whole, batch_size=None, collate_fn=lambda item: item, generator=torch.Generator())
+        else:
+            loader = train.loader(
+                cutoff, config.descent.batch_size, lambda: (config.seed, solver.progress.epoch), share
+            )
+        callbacks = [Bar(self.console, "Epochs", by_batch=False), *([Records(Path(config.out))] if config.out else [])]
+        trainer = new_trainer(config, self.world, callbacks, config.descent.max_epochs - solver.progress.epoch)
+        try:
+            with lightning_contained():
+                if not solver.progress.history:
+                    trainer.validate(solver, valid.loader(cutoff, share=share), verbose=False)
+                if not solver.is_done():
+                    trainer.fit(solver, loader, valid.loader(cutoff, share=share))
+        except KeyboardInterrupt:
+            if not solver.progress.best_weights:
+                raise
+            solver.model.load_state_dict(solver.progress.best_weights)
+            raise Interrupted from None
+        progress = solver.progress
+        solver.model.load_state_dict(progress.best_weights)
+        ending = "stopped early" if progress.epoch < config.descent.max_epochs else "reached descent.max_epochs"
+        kept = f"kept the weights after {progress.best_epoch}, with validation loss {progress.best_loss:.3g}"
+        self.choices[str(config.solver)] = f"{ending} after {progress.epoch} epochs; {kept}"
+
+    def _resume(self, solver: Descent, path: Path) -> None:
+        checkpoint = read_archive(path)
+        if not isinstance(checkpoint, dict) or PROGRESS_KEY not in checkpoint:
+            raise ValueError(f"{path} holds no state to resume from; go on from its weights with --initial")
+        if checkpoint[PROGRESS_KEY]["run"] != self.identity:
+            raise ValueError(f"{path} is of a run with other options or data; to go on from its weights, use --initial")
+        solver.resume(checkpoint)
+        self.console.facts({"resumed": f"after epoch {solver.progress.epoch}"})
 
 
 @contextmanager
-def _lightning_contained() -> Iterator[None]:
-    """Hold back Lightning's advice, which is about choices that the user did not make, and undo its side effects."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels, handler = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
-    for logger in loggers:
-        logger.setLevel(logging.WARNING)
+def _one_thread() -> Iterator[None]:
+    """The tensors of a step are so small that more threads would cost processor time and gain next to nothing."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            yield
-    except SystemExit as exit:
-        if isinstance(exit.__context__, KeyboardInterrupt):  # Lightning answers Ctrl-C by ending the process.
-            raise KeyboardInterrupt from None
-        raise
+        yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-        if threading.current_thread() is threading.main_thread() and handler is not None:
-            signal.signal(signal.SIGINT, handler)
+        torch.set_num_threads(threads)

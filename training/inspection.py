@@ -9,16 +9,17 @@ import numpy as np
 from torchace import ACE, load
 
 from .console import Console
-from .data.frames import Frame, read_frames
+from .data.frames import Frame, Reading, read_frames
 from .data.geometry import shortest_distances
+from .data.suspects import suspects
 from .description import describe_model
 
 
-def inspect(path: Path, console: Console) -> None:
+def inspect(path: Path, reading: Reading, console: Console) -> None:
     if (path / "model.pt").exists() or path.suffix in (".pt", ".ckpt") or zipfile.is_zipfile(path):
         _inspect_model(load(path), console)
     else:
-        _inspect_frames(read_frames(path), console)
+        _inspect_frames(read_frames(path, reading), console)
 
 
 def _inspect_model(model: ACE, console: Console) -> None:
@@ -28,6 +29,8 @@ def _inspect_model(model: ACE, console: Console) -> None:
         for name, p in model.properties.items()
     ]
     console.table(("property", "per", "indices", "unit"), rows)
+    extras = {"on request": model.on_request, "uncertainties": model.uncertain()}
+    console.facts({kind: ", ".join(names) for kind, names in extras.items() if names})
 
 
 def _inspect_frames(frames: list[Frame], console: Console) -> None:
@@ -53,6 +56,8 @@ def _inspect_frames(frames: list[Frame], console: Console) -> None:
         shape = " or ".join(sorted(" × ".join(map(str, shape)) or "scalar" for shape in shapes))
         rows.append((key, str(len(found)), shape, _range([value for value, _ in found])))
     console.table(("key", "frames", "shape", "range"), rows)
+    for note in suspects(frames, dict.fromkeys(values, 1.0)):
+        console.facts({"warning": note})
 
 
 def _range(values: list[np.ndarray]) -> str:

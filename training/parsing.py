@@ -56,7 +56,7 @@ def config_text(config: TrainConfig) -> str:
 
     options |= {name: list(map(relative, options[name])) for name in FILE_OPTIONS}
     options["initial"] = config.initial and relative(config.initial)
-    for name in ("out", "overwrite", "quiet"):
+    for name in ("out", "overwrite", "quiet", "resume", "devices", "num_nodes"):
         del options[name]
     for group in (options["properties"], options["model"]["inputs"] or {}):
         group |= {name: {k: v for k, v in stated.items() if v is not None} for name, stated in group.items()}
@@ -105,10 +105,10 @@ def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: 
             merged[name] = value
 
 
-_LISTS = {*FILE_OPTIONS, "targets", "elements", "max_degree", "max_power", "inputs"}
+_LISTS = {*FILE_OPTIONS, "targets", "elements", "element_groups", "max_degree", "max_power", "inputs"}
 _BY_NAME = {"properties": TargetConfig, "inputs": InputConfig}
-_SWITCHES = {"overwrite", "quiet", "per_atom", "axial", "time_odd", "intensive"}
-_TEXTS = {*FILE_OPTIONS, "targets", "out", "initial", "key", "unit", "order", "indices"}
+_SWITCHES = {"overwrite", "quiet", "resume", "per_atom", "axial", "time_odd", "intensive"}
+_TEXTS = {*FILE_OPTIONS, "targets", "out", "initial", "key", "unit", "order", "indices", "derivative_of"}
 
 
 def command_line_options(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]]:

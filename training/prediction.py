@@ -1,6 +1,7 @@
 """Structures with a model's predictions attached, in a form that survives a file."""
 
 import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import ase.io
@@ -14,11 +15,12 @@ from torchace import ACE
 from torchace.graph import has_volume
 from torchace.io.atomic import replacing
 from torchace.io.model_file import as_model
+from torchace.model.uncertainty import SUFFIXES
+from torchace.polarization import unwrapped
 
 from .console import SILENT, Console
 from .data.dataset import Dataset
-from .data.frames import Frame, Source, read_frames
-from .evaluation import batch_predictions
+from .data.frames import Frame, Source, read_frames, reading_options
 
 RESULTS = ("energy", "energies", "forces", "stress", "dipole", "charges", "magmoms")
 """What ASE's extxyz reader returns as a calculator's results. All else stays in `info` or `arrays`."""
@@ -29,29 +31,59 @@ def predict(
     structures: Source,
     out: str | os.PathLike[str] | None = None,
     *,
+    uncertainty: bool = False,
+    elements: Sequence[str] | None = None,
+    total_charge: float | None = None,
     console: Console = SILENT,
 ) -> list[Atoms]:
     """Copies of the structures with every property of the model attached, also written to `out` as extended XYZ.
 
     Energies, forces, stress, dipole, charges and moments are the results of each copy's calculator. Other properties
     are in `info`, or in `arrays` as (atoms, 3^rank). A label with a prediction's name is kept as `reference_<name>`.
+    A dipole with formal charges stays on one branch from frame to frame.
+
+    Args:
+        uncertainty: Also attach what `ACE.uncertainty` gives.
+        elements: The symbols of a file's integer types. Like the next, by default as in training.
+        total_charge: Of the frames that do not state theirs.
     """
     if out is not None:
         _require_extxyz(Path(out))
     model = as_model(model)
-    data = Dataset.from_frames(read_frames(structures), [], model.inputs.values())
-    data.require_elements(model.elements)
+    frames = read_frames(structures, reading_options(model, elements, total_charge))
+    Dataset.from_frames(frames, [], model.inputs.values()).require_elements(model.elements)
 
-    originals, predicted = (example.frame for example in data.examples), []
-    for graph, results in batch_predictions(model, data, list(model.properties), console):
-        for index in range(len(graph.cell)):
-            own = (graph.batch == index).numpy()
-            values = {name: value[own if model.properties[name].per_atom else index] for name, value in results.items()}
-            predicted.append(_with_predictions(next(originals), values, model))
+    names, predicted = list(model.properties), []
+    for frame, atoms in console.track(list(zip(frames, _continuous(model, frames), strict=True)), "Predicting"):
+        values = model.predict(atoms, names) | (model.uncertainty(atoms) if uncertainty else {})
+        predicted.append(_with_predictions(frame, values, model))
     if out is not None:
         with replacing(out) as temporary:
             ase.io.write(temporary, predicted, format="extxyz")
     return predicted
+
+
+def _continuous(model: ACE, frames: Sequence[Frame]) -> Iterable[Atoms]:
+    structures = (frame.atoms for frame in frames)
+    return unwrapped(structures) if model.config.formal_charges else structures
+
+
+def most_uncertain(frames: Sequence[Atoms], count: int = 10) -> dict[str, str]:
+    """For each target, the frames to label first."""
+    keys = [
+        key for key in frames[0].info if key.endswith(SUFFIXES[2]) and not key.startswith(("reference_", "energies_"))
+    ]
+    ranked = {key: np.argsort([-atoms.info.get(key, 0) for atoms in frames], kind="stable")[:count] for key in keys}
+    return {
+        key.removesuffix(SUFFIXES[2]): "least certain in frames " + ", ".join(map(str, x)) for key, x in ranked.items()
+    }
+
+
+def _is_per_atom(model: ACE, key: str) -> bool:
+    for name, target in model.properties.items():
+        if key in (name, name + SUFFIXES[0]):
+            return target.per_atom and target.form != "hessian"
+    return key.endswith(SUFFIXES[1])
 
 
 def _require_extxyz(path: Path) -> None:
@@ -66,7 +98,7 @@ def _require_extxyz(path: Path) -> None:
 def _with_predictions(frame: Frame, values: dict[str, np.ndarray], model: ACE) -> Atoms:
     atoms, results = frame.atoms.copy(), {}
     if not has_volume(atoms):
-        values.pop("stress", None)
+        values = {name: x for name, x in values.items() if name not in ("stress", *("stress" + s for s in SUFFIXES))}
 
     def store(name: str, value: np.ndarray, per_atom: bool) -> None:
         if per_atom:
@@ -94,6 +126,6 @@ def _with_predictions(frame: Frame, values: dict[str, np.ndarray], model: ACE) -
         if name in RESULTS:
             results[name] = full_3x3_to_voigt_6_stress(value) if name == "stress" else value
         else:
-            store(name, value, model.properties[name].per_atom)
+            store(name, value, _is_per_atom(model, name))
     atoms.calc = SinglePointCalculator(atoms, **results)
     return atoms

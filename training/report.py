@@ -72,6 +72,12 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _target_plots(model: ACE, sets: Mapping[str, Comparison]) -> list[str]:
     first = next(iter(sets.values()))
     target = first.target
+    if target.form == "hessian":
+        return [
+            _parity_plot(
+                target.name, first.unit, {k: (c.labels.ravel(), c.predictions.ravel()) for k, c in sets.items()}
+            )
+        ]
     readout = model.heads[target.name].readout if target.name in model.heads else Readout(target)
 
     def irreps(tensors: np.ndarray) -> list[np.ndarray]:

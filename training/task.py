@@ -7,14 +7,21 @@ import numpy as np
 
 from torchace import ACE, ModelConfig, load
 from torchace.io.potentials import READERS
+from torchace.model.growth import most_alike, with_elements
 
-from .config import BasisConfig, TrainConfig
+from .choices import choose_kind
+from .config import BasisConfig, DescentConfig, TrainConfig
+from .console import Console
 from .data.dataset import Dataset
 from .data.frames import Frame, keys_found
 from .data.geometry import shortest_distances
 from .data.targets import Target, resolve_targets
 from .evaluation import labelled_targets
 from .input_choices import choose_inputs
+
+STEP_ATOMS = 150
+BY_ELEMENT = ("r0", "pair_cutoffs", "core_radii", "inputs", "element_groups")
+"""The options that a run's own config.yaml has more of than the model that it started from, if it added elements."""
 
 
 def initial_model(config: TrainConfig) -> ACE | None:
@@ -23,9 +30,19 @@ def initial_model(config: TrainConfig) -> ACE | None:
     if Path(config.initial).suffix in READERS:
         raise ValueError(f"turn {config.initial} into a model first, with `torchace convert`")
     model = load(config.initial)
-    if config.model not in (ModelConfig(), model.config) or config.basis != BasisConfig():
+    stated = replace(config.model, elements=model.config.elements, **{k: getattr(model.config, k) for k in BY_ELEMENT})
+    grown = set(config.model.elements or ()) > set(model.elements) and stated == model.config
+    if (config.model not in (ModelConfig(), model.config) and not grown) or config.basis != BasisConfig():
         raise ValueError(f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis")
     return model
+
+
+def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> ACE:
+    """Each element that the model lacks starts as a copy of the one that it resembles most."""
+    found = {symbol for frame in frames for symbol in frame.atoms.symbols.species()}
+    templates = {new: most_alike(new, model.elements) for new in sorted(found - set(model.elements))}
+    console.facts({f"new element {new}": f"starts as a copy of {old}" for new, old in templates.items()})
+    return with_elements(model, templates) if templates else model
 
 
 def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:
@@ -33,20 +50,38 @@ def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -
     targets = resolve_targets(config.targets, config.properties, frames)
     if initial is None:
         model = choose_inputs(config.model, frames, [target.property for target in targets])
+        model = choose_kind(replace(config, model=model), frames)
         targets = [target._replace(property=model.adapted(target.property)) for target in targets]
     else:
-        model, known = initial.config, initial.properties
+        model, known = initial.config, initial.properties | initial.on_request
         unknown = [target.property.name for target in targets if target.property.name not in known]
         if unknown and (config.targets or len(unknown) == len(targets)):
             raise ValueError(f"{config.initial} does not predict {', '.join(unknown)}; it predicts {', '.join(known)}")
         targets = [t._replace(property=known[t.property.name]) for t in targets if t.property.name in known]
 
+    config = _with_solver(replace(config, model=model), frames, initial)
+    properties = {target.property.name: target.resolved() for target in targets}
+    return replace(config, targets=tuple(properties), properties=properties), targets
+
+
+def _with_solver(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> TrainConfig:
+    model, descent = config.model, config.descent
+    if model.channels:
+        if config.solver == "lbfgs" or (config.solver == "direct" and initial is None):
+            raise ValueError(
+                f"the {config.solver} solver cannot fit new layers; use --solver soap, or --model.preset linear"
+            )
+        if descent.batch_size == DescentConfig.batch_size:
+            size = round(STEP_ATOMS * len(frames) / sum(len(frame.atoms) for frame in frames))
+            descent = replace(descent, batch_size=min(max(size, 1), descent.batch_size))
+        return replace(config, solver=config.solver or "soap", descent=descent)
     obstacle = "a nonlinear embedding" if model.embedding != "linear" else initial and _contact_in_core(initial, frames)
     solver = config.solver or ("lbfgs" if obstacle else "direct")
-    if solver == "direct" and obstacle:
-        raise ValueError(f"the direct solver cannot fit {obstacle}; use --solver lbfgs or adam")
-    properties = {target.property.name: target.resolved() for target in targets}
-    return replace(config, model=model, solver=solver, targets=tuple(properties), properties=properties), targets
+    if solver == "soap" or (solver == "direct" and obstacle):
+        raise ValueError(
+            f"the {solver} solver cannot fit {obstacle or 'a model without channels'}; use --solver lbfgs or adam"
+        )
+    return replace(config, solver=solver)
 
 
 def _contact_in_core(model: ACE, frames: list[Frame]) -> str | None:

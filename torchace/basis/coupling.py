@@ -5,6 +5,7 @@ power. Powers of one function are reduced to independent multiplets first; disti
 """
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from itertools import combinations_with_replacement, product
 from math import factorial, prod
@@ -39,6 +40,15 @@ class Coupling(NamedTuple):
     copy: np.ndarray  # (entries,)
     term: np.ndarray  # (entries,)
     value: np.ndarray  # (entries,)
+
+    def evaluate(self, factors: Sequence[np.ndarray], samples: int) -> np.ndarray:
+        """(samples, copies): the first component of each coupling, given (samples, components) of each factor."""
+        monomials = np.ones((samples, len(self.m))) * (self.M == 0)
+        for values, m in zip(factors, self.m.T, strict=True):
+            monomials *= values[:, m]
+        coefficients = np.zeros((len(self.m), self.copies))
+        coefficients[self.term, self.copy] = self.value
+        return monomials @ coefficients
 
 
 @cache

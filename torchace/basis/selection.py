@@ -10,6 +10,8 @@ from ..inputs import Input
 from ..irreps import SCALAR, Irrep, harmonic_irrep
 from .coupling import Group, Pattern, count_couplings
 
+MAX_ORDER, MAX_L = 12, 30
+
 Powers = tuple[int, ...]
 """The indices of the inputs in a product, sorted, each as often as its power."""
 
@@ -61,6 +63,7 @@ class Selection:
     l_weight: float = 1.0
     inputs: tuple[Input, ...] = ()
     states: tuple[State, ...] = ()
+    absent: tuple[int, ...] = ()  # elements without factors of their own, since another stands for them
 
     def __post_init__(self) -> None:
         if not self.max_degree or not all(0 <= limit <= 100 for limit in self.max_degree):
@@ -69,6 +72,11 @@ class Selection:
             )
         if not self.l_weight > 0:
             raise ValueError(f"l_weight is {self.l_weight}; it must be positive")
+        if len(self.max_degree) > MAX_ORDER:
+            raise ValueError(f"max_degree has {len(self.max_degree)} orders, and the limit is {MAX_ORDER}; shorten it")
+        # In a scalar, the highest l of a product occurs twice, or is made up by the others.
+        if (l := int((max(self.max_degree[1:], default=0) - 2) / (2 * self.l_weight))) > MAX_L:
+            raise ValueError(f"max_degree reaches l = {l}, and the limit of l is {MAX_L}; lower it or raise l_weight")
 
     @property
     def orders(self) -> range:
@@ -105,7 +113,7 @@ class Selection:
                     Factor(False, irrep, element, n, l, state)
                     for irrep in harmonic_irrep(l).products(state.irrep)
                     for element in range(elements)
-                    if self.applies(state, element)
+                    if self.applies(state, element) and element not in self.absent
                     for n in range(1, spare // 1000 + 1)
                 ]
         return found

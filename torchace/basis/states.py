@@ -66,7 +66,7 @@ class Variable(NamedTuple):
     traceless: bool = False
 
 
-def _variables(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> list[Variable]:
+def input_variables(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> list[Variable]:
     """A moment has two: its direction, in solid harmonics, and |m|² - m0².
 
     Plain powers of |m|² span the same space, but where all moments have one length they equal the constant, and a fit
@@ -96,7 +96,7 @@ def _choices(used: Input, owner: int, variables: Sequence[Variable]) -> Iterator
 
 def all_states(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> tuple[State, ...]:
     """Every state but the constant, up to each input's highest power, that some element can have."""
-    variables, states = _variables(inputs, cartesian), []
+    variables, states = input_variables(inputs, cartesian), []
     for chosen in (sum(parts, ()) for parts in product(*(_choices(u, k, variables) for k, u in enumerate(inputs)))):
         powers = tuple(variables[v].owner for v in chosen for _ in range(variables[v].power))
         if not chosen or not np.all([inputs[k].carriers for k in powers], axis=0).any():
@@ -114,7 +114,7 @@ def all_states(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> 
 def state_tables(
     factors: Sequence[Factor], inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]
 ) -> StateTables:
-    variables, rows = _variables(inputs, cartesian), state_rows(factors)
+    variables, rows = input_variables(inputs, cartesian), state_rows(factors)
     first = list(accumulate((variable.irrep.dim for variable in variables), initial=1))
     harmonics = (max(factor.l for factor in factors) + 1) ** 2
     states = (
@@ -125,10 +125,10 @@ def state_tables(
         (row, (Group(harmonic_irrep(a.l), 1), Group(a.state.irrep, 1)), a.irrep, 0, [a.l**2, harmonics + rows[a.state]])
         for a, row in angular_rows(factors).items()
     )
-    return StateTables(cartesian, _terms(states, max(1, *(len(s.inputs) for s in rows))), _terms(angular, 2))
+    return StateTables(cartesian, terms_of(states, max(1, *(len(s.inputs) for s in rows))), terms_of(angular, 2))
 
 
-def _terms(multiplets: Iterable[tuple[int, Pattern, Irrep, int, list[int]]], width: int) -> Terms:
+def terms_of(multiplets: Iterable[tuple[int, Pattern, Irrep, int, list[int]]], width: int) -> Terms:
     """From (first output, pattern, irrep, copy, the first variable of each factor) of each multiplet."""
     pieces = []
     for row, pattern, irrep, copy, firsts in multiplets:

@@ -18,8 +18,13 @@ from .tracing import as_graph, checks, example_inputs, frozen, scriptable, trace
 BLOCK_EDGES = 6000
 
 
+def is_local(model: ACE) -> bool:
+    """Whether an atom's share of every property and response depends on nothing but its neighbours."""
+    return model.layers is None and all(p.source == "energy" for p in model.properties.values() if p.derivative)
+
+
 class Blockwise(torch.nn.Module):
-    """Takes and returns the same lists as a trace of the whole model, whose atoms must see only their neighbours."""
+    """Takes and returns the same lists as a trace of the whole model."""
 
     def __init__(self, model: ACE) -> None:
         super().__init__()

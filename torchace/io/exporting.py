@@ -8,7 +8,7 @@ from torch.export import Dim
 
 from ..model.ace import ACE
 from .atomic import replacing
-from .tracing import complaints, example_inputs, trace
+from .tracing import complaints, example_inputs, exported, trace
 
 __all__ = ["export"]
 
@@ -70,7 +70,7 @@ class _Program(torch.nn.Module):
     def __init__(self, model: ACE, example: dict[str, torch.Tensor]) -> None:
         super().__init__()
         self.traced, self.complaints = trace(model, example), complaints(model)
-        self.inputs, self.outputs = list(example), list(model.properties)
+        self.inputs, self.outputs = list(example), list(exported(model))
 
     def forward(self, inputs: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         values = self.traced(*(inputs[name] for name in self.inputs))

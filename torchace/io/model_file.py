@@ -11,6 +11,7 @@ import torch
 
 from .. import __version__
 from ..basis.cartesian import CartesianBasis
+from ..basis.layers import LayerTables
 from ..basis.selection import Factor, State
 from ..basis.states import StateTables, Terms
 from ..basis.tables import CouplingTable
@@ -18,12 +19,13 @@ from ..irreps import Irrep
 from ..model.ace import ACE
 from ..model.build import Tables
 from ..model.config import InputConfig, ModelConfig
+from ..model.uncertainty import Posterior
 from ..properties import Property
 from .atomic import replacing
 
 __all__ = ["load", "save"]
 
-FORMAT = 1
+FORMAT = 2
 
 CHECKPOINT_KEY = "torchace_model"
 """Where a Lightning checkpoint holds the contents of a model file."""
@@ -38,12 +40,7 @@ def save(model: ACE, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> ACE:
     """Read a model file, a checkpoint or a run's folder, as a float64 model on the CPU. No code in the file is run."""
     path = Path(path, "model.pt") if Path(path).is_dir() else Path(path)
-    with path.open("rb") as file:
-        try:
-            _verify(file)
-            data = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:  # A damaged archive can fail in any way.
-            raise ValueError(f"{path} is not a torchace model file, or it is damaged") from error
+    data = read_archive(path)
     data = data.get(CHECKPOINT_KEY, data) if isinstance(data, dict) else None
     if not isinstance(data, dict) or not isinstance(data.get("format"), int) or "torchace" not in data:
         raise ValueError(f"{path} is not a torchace model file")
@@ -61,6 +58,16 @@ def as_model(model: ACE | str | os.PathLike[str]) -> ACE:
     return model if isinstance(model, ACE) else load(model)
 
 
+def read_archive(path: Path) -> Any:
+    """What `torch.save` wrote, if it is plain data."""
+    with path.open("rb") as file:
+        try:
+            _verify(file)
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # A damaged archive can fail in any way.
+            raise ValueError(f"{path} is not a torchace model file, or it is damaged") from error
+
+
 def _verify(file: BinaryIO) -> None:
     """torch does not look at the archive's checksums, so a flipped bit would go unnoticed."""
     with zipfile.ZipFile(file) as archive:
@@ -76,30 +83,35 @@ def to_data(model: ACE) -> dict[str, Any]:
         "torchace": __version__,
         "config": _plain(asdict(model.config)),
         "properties": [_plain(asdict(head.readout.target)) for head in model.heads.values()],
+        "responses": [_plain(asdict(p)) for p in model.properties.values() if p.derivative],
         "factors": _plain(tables.factors),
         "cartesian": [basis._asdict() for basis in tables.cartesian],
         "couplings": [[table._asdict() for table in head] for head in tables.couplings],
         "states": _states_to_data(tables.states) if tables.states else None,
         "parts": _plain({name: getattr(tables, name) for name in ("radial", "embedding", "core", "merged")}),
+        "layers": [_layer_to_data(layer) for layer in tables.layers],
+        "posterior": model.posterior and model.posterior._asdict(),
         "metadata": _plain(model.metadata),
         "weights": {name: value.detach().to("cpu", torch.float64) for name, value in model.state_dict().items()},
     }
 
 
 def from_data(data: dict[str, Any]) -> ACE:
+    data = {"responses": [], "layers": [], "posterior": None} | data  # Format 1 has none of these.
     tables = Tables(
         [_factor(*fields) for fields in _tuples(data["factors"])],
         [CartesianBasis(**basis) for basis in data["cartesian"]],
         [[CouplingTable(**table) for table in head] for head in data["couplings"]],
         _states_from_data(**data["states"]) if data["states"] else None,
+        layers=[_layer_from_data(**layer) for layer in data["layers"]],
         **data["parts"],
     )
-    properties = [Property(**_tuples(fields)) for fields in data["properties"]]
+    properties = [Property(**_tuples(fields)) for fields in data["properties"] + data["responses"]]
     options = _tuples(data["config"])
     inputs = options["inputs"] and {name: InputConfig(**fields) for name, fields in options["inputs"].items()}
     model = ACE(ModelConfig(**options | {"inputs": inputs}), properties, tables=tables)
     model.load_state_dict(data["weights"])
-    model.metadata = data["metadata"]
+    model.metadata, model.posterior = data["metadata"], data["posterior"] and Posterior(**data["posterior"])
     return model
 
 
@@ -118,6 +130,14 @@ def _states_to_data(tables: StateTables) -> dict[str, Any]:
 
 def _states_from_data(cartesian: list[dict[str, Any]], states: dict[str, Any], angular: dict[str, Any]) -> StateTables:
     return StateTables([CartesianBasis(**basis) for basis in cartesian], Terms(**states), Terms(**angular))
+
+
+def _layer_to_data(tables: LayerTables) -> dict[str, Any]:
+    return tables._asdict() | {"messages": tables.messages._asdict(), "contraction": tables.contraction._asdict()}
+
+
+def _layer_from_data(messages: dict[str, Any], contraction: dict[str, Any], **others: Any) -> LayerTables:
+    return LayerTables(messages=Terms(**messages), contraction=Terms(**contraction), **others)
 
 
 def _plain(fields: Any) -> Any:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..model.ace import ACE
-from .blocks import Blockwise
-from .tracing import complaints, example_inputs
+from .blocks import Blockwise, is_local
+from .tracing import complaints, example_inputs, exported, scriptable, trace
 
 
 class ExportedACE(torch.nn.Module):
@@ -17,15 +17,15 @@ class ExportedACE(torch.nn.Module):
     def __init__(self, model: ACE) -> None:
         super().__init__()
         example = example_inputs(model, batched=True)
-        self.traced = Blockwise(model)
+        self.traced = Blockwise(model) if is_local(model) else scriptable(trace(model, example))
         self.complaints = complaints(model)
         self.cutoff = model.cutoff
         self.elements = list(model.elements)
         self.inputs = list(example)
         self.vector_moments = "magmoms" in model.inputs and model.inputs["magmoms"].rank == 1
         self.per_atom_widths = {"positions": 3} | {name: 3**p.rank for name, p in model.inputs.items() if p.per_atom}
-        self.properties = list(model.properties)
-        self.units = {name: target.unit for name, target in model.properties.items()}
+        self.properties = list(exported(model))
+        self.units = {name: target.unit for name, target in exported(model).items()}
 
     def forward(self, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
         given = inputs.copy()

@@ -17,8 +17,14 @@ from ..graph import Graph
 from ..model.ace import ACE
 from ..neighbours import OVERLAP
 from ..nn import set_backend
+from ..properties import Property
 
 aten = torch.ops.aten
+
+
+def exported(model: ACE) -> dict[str, Property]:
+    """A Hessian takes a pass for each coordinate, which a fixed graph cannot hold."""
+    return {name: target for name, target in model.properties.items() if target.form != "hessian"}
 
 
 def example_inputs(model: ACE, batched: bool) -> dict[str, Tensor]:
@@ -59,6 +65,7 @@ def frozen(model: ACE) -> tuple[ACE, dict[str, list[Tensor]]]:
     """A copy that can be traced, and its folded coefficients."""
     twin = deepcopy(model).cpu().requires_grad_(False)
     set_backend(twin, "export")
+    twin.properties = exported(model)
     return twin, {name: head.contraction.fold() for name, head in twin.heads.items()}
 
 

@@ -33,12 +33,19 @@ class Program(NamedTuple):
         return self.variables + len(self.left)
 
 
-def compile_program(output: np.ndarray, monomials: np.ndarray, variables: int) -> tuple[Program, np.ndarray, list[int]]:
+def compile_program(
+    output: np.ndarray, monomials: np.ndarray, variables: int, first_apart: bool = False
+) -> tuple[Program, np.ndarray, list[int]]:
     """The program of some terms, the order in which it takes their coefficients, and its nodes of 2, 3, ... factors.
 
     A monomial is the product of two halves. Those are built up one factor at a time, and each distinct one only once.
+    With `first_apart`, one half is the first factor alone, which suits a weight that many monomials share.
     """
-    halves = _halves(monomials)
+    halves = (
+        np.vstack([monomials[:, 1:], monomials[:, :-1] * (np.arange(monomials.shape[1] - 1) == 0)])
+        if first_apart
+        else _halves(monomials)
+    )
     node, size = halves[:, 0].astype(np.int64), variables
     levels = [np.empty((2, 0), np.int64)]
     for factor in halves.T[1:]:

@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import accumulate
 from typing import TypeVar
 
 Result = TypeVar("Result")
@@ -21,7 +22,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_workers.cache_clear)
 
 
-def in_parallel(work: Callable[[int], Result], shares: int) -> list[Result]:
-    """[work(0), work(1), ...]. The shares are fixed, so sums over them are the same from run to run."""
-    others = [_workers(shares - 1).submit(work, share) for share in range(1, shares)]
-    return [work(0), *(future.result() for future in others)]
+def shares_for(threads: int, most: int) -> list[float]:
+    """Where the shares of some work end, as fractions. With few threads they shrink, so that all finish together."""
+    rounds = max(1, min(most // 4, 10) // threads) if threads > 1 else 1
+    sizes = [2.0 ** -min(turn + 1, rounds - 1) / threads for turn in range(rounds) for _ in range(threads)]
+    return [*accumulate(sizes[:-1]), 1.0]
+
+
+def in_parallel(work: Callable[[int], Result], shares: int, threads: int) -> list[Result]:
+    """[work(0), work(1), ...]. Which thread takes a share has no effect, so results are the same from run to run."""
+    waiting, results = iter(range(shares)), {}
+
+    def take() -> None:
+        for share in waiting:
+            results[share] = work(share)
+
+    others = [_workers(threads - 1).submit(take) for _ in range(1, threads)]
+    take()
+    for other in others:
+        other.result()
+    return [results[share] for share in range(shares)]

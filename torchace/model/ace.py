@@ -1,6 +1,7 @@
 """The model."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,37 +10,44 @@ from ase import Atoms
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
+from ..basis.cartesian import CartesianBasis
+from ..basis.tables import CouplingTable
 from ..graph import Graph
 from ..kernels.backend import array, uses_kernels
 from ..kernels.bonds import Bonds, sort_bonds
-from ..neighbours import OVERLAP, VerletList, check_geometry, neighbours
+from ..neighbours import NO_EDGES, OVERLAP, VerletList, check_geometry, neighbours
 from ..nn import Readout, SymmetricContraction
-from ..properties import BUILT_IN, Property
-from .build import Tables, build_atomic_base, build_tables
+from ..nn.network import Features
+from ..properties import BUILT_IN, BY_POSITIONS, Property
+from .build import Tables, build_atomic_base, build_layers, build_tables
 from .config import ModelConfig
+from .contacts import METADATA_KEY, Contacts
 from .fused import FusedPath
-from .head import ATOMIC_ENERGIES, Head
+from .head import ATOMIC_ENERGIES, Environment, Head
+from .outputs import cheap_responses, expanded_properties, resolved
 from .parts import build_part
 from .responses import differentiate, perturb
+from .uncertainty import SUFFIXES, Posterior, uncertainties
 
 __all__ = ["ACE"]
-
-_NO_EDGES = np.empty((2, 0), int), np.empty((0, 3))
 
 
 class ACE(nn.Module):
     """An atomic cluster expansion of several properties over one atomic base. Its weights start at zero.
 
     Args:
-        config: The basis. `elements`, `cutoff` and `max_degree` must be set.
+        config: The basis. `elements`, `cutoff`, and `max_degree` or channels must be set.
         properties: Names of built-in properties, or `Property` values. An energy brings the per-atom `energies` and
             all its responses with it, such as `forces`, and any of those brings the energy.
         tables: Saved tables, to use instead of building them.
 
     Attributes:
         properties: Everything that it predicts, by name.
+        on_request: Born charges, Raman tensors and the Hessian, where it has their source but was not given them.
         inputs: The symmetry of everything that it depends on besides species and geometry, by name.
         heads: The contraction and the readout of each property that is not derived from another.
+        layers: The learned layers that all heads share, if it has channels.
+        posterior: Of the last layer, if training has left one.
         metadata: Plain data that is saved with the model. Training notes here how it read the labels.
     """
 
@@ -49,31 +57,43 @@ class ACE(nn.Module):
         super().__init__()
         if not config.elements or config.cutoff is None:
             raise ValueError("a model needs elements and a cutoff in its config; only training can choose them")
-        self.config = config
+        self.config = config = config.with_preset()
         self.metadata: dict[str, Any] = {}
-        expanded = expanded_properties(properties, config)
+        self.posterior: Posterior | None = None
+        targets = resolved(properties, config)
+        expanded = expanded_properties(targets, config)
         self.tables = tables = tables or build_tables(config, expanded)
 
         self.atomic_base = build_atomic_base(config, tables)
         self.inputs = {used.tensor.name: used.tensor for used in self.atomic_base.inputs}
-        self.heads: dict[str, Head] = {}
-        for target, cartesian, couplings in zip(expanded, tables.cartesian, tables.couplings, strict=True):
-            readout = Readout(target, basis=cartesian)
-            parts = (tables.embedding, tables.core) if target.name == "energy" else (None, None)
-            irreps = f"{len(couplings)}x0e" if parts[0] else readout.irreps_in
-            contraction = SymmetricContraction(self.atomic_base, irreps, tables=couplings)
-            for density in contraction.expansions[1:] if parts[0] else ():
-                density.active[:, 0] = False  # A lone atom keeps its reference energy.
-            self.heads[target.name] = Head(contraction, readout, *map(build_part, parts))
+        self.heads = {
+            target.name: self._head(target, cartesian, couplings)
+            for target, cartesian, couplings in zip(expanded, tables.cartesian, tables.couplings, strict=True)
+        }
         # Registered by position: a property's name can be any text, and a child module's cannot.
         self.outputs = nn.ModuleList(self.heads.values())
+        self.layers = build_layers(config, tables)
+        self.has_basis = not all(e.is_constant for head in self.heads.values() for e in head.contraction.expansions)
         self._fused = FusedPath(self.atomic_base, self.heads)
 
-        self.properties = {target.name: target for target in expanded}
-        responses = (p for p in BUILT_IN.values() if p.derivative and p.source in self.heads and config.can_predict(p))
-        self.properties |= {response.name: config.adapted(response) for response in responses}
+        self.properties = {target.name: target for target in expanded} | cheap_responses(self.heads, config)
         if "energy" in self.heads:
             self.properties[ATOMIC_ENERGIES.name] = ATOMIC_ENERGIES
+        self.properties |= {target.name: target for target in targets if target.derivative}
+        self.on_request = {
+            name: p
+            for name, p in BY_POSITIONS.items()
+            if name not in self.properties and self.properties.get(p.source) == BUILT_IN[p.source]
+        }
+
+    def _head(self, target: Property, cartesian: CartesianBasis, couplings: Sequence[CouplingTable]) -> Head:
+        readout = Readout(target, basis=cartesian, formal_charges=self.config.formal_charges)
+        embedding, core = (self.tables.embedding, self.tables.core) if target.name == "energy" else (None, None)
+        irreps = f"{len(couplings)}x0e" if embedding else readout.irreps_in
+        contraction = SymmetricContraction(self.atomic_base, irreps, tables=couplings)
+        for density in contraction.expansions[1:] if embedding else ():
+            density.active[:, 0] = False  # A lone atom keeps its reference energy.
+        return Head(contraction, readout, build_part(embedding), build_part(core), self.config.channels or 0)
 
     @property
     def cutoff(self) -> float:
@@ -84,11 +104,32 @@ class ACE(nn.Module):
     def elements(self) -> tuple[str, ...]:
         return self.atomic_base.elements
 
+    @cached_property
+    def contacts(self) -> Contacts:
+        return Contacts(self.elements, self.metadata.get(METADATA_KEY, {}))
+
+    def describe(self, name: str) -> Property:
+        """Any of `properties` or of `on_request`."""
+        if (found := self.properties.get(name, self.on_request.get(name))) is None:
+            raise ValueError(
+                f"the model does not predict '{name}'; it predicts {', '.join(self.properties | self.on_request)}"
+            )
+        return found
+
     def source(self, name: str) -> str:
         """The head that a property comes from."""
-        if name not in self.properties:
-            raise ValueError(f"the model does not predict '{name}'; it predicts {', '.join(self.properties)}")
-        return "energy" if self.properties[name] == ATOMIC_ENERGIES else self.properties[name].source
+        return "energy" if self.describe(name) == ATOMIC_ENERGIES else self.describe(name).source
+
+    def features(self, graph: Graph) -> Features | None:
+        """What the layers give, if there are any."""
+        if self.layers is None:
+            return None
+        species, states = self.atomic_base.species(graph.numbers), self.atomic_base.states
+        return self.layers(graph, species, [read(graph, species) for read in states.readers] if states else [])
+
+    def environment(self, graph: Graph, base: Callable[[Graph], Tensor] | None = None) -> Environment:
+        A = (base or self.atomic_base)(graph) if self.has_basis or self.layers is None else None
+        return Environment(graph, self.atomic_base.species(graph.numbers), A, self.features(graph))
 
     def graph(self, structures: Atoms | Sequence[Atoms]) -> Graph:
         """The model's input for ASE structures, on its device and in its precision."""
@@ -107,7 +148,7 @@ class ACE(nn.Module):
             bonds = sort_bonds(array(graph.edge_index), array(graph.shifts), species, len(self.elements))
             return self._evaluate_fused(graph, bonds, names, array(graph.cell).dtype)[0]
         return self._evaluate(
-            graph, names, {source: self.heads[source].contraction.fold() for source in self._sources(names)}
+            graph, names, {name: self.heads[name].contraction.fold() for name in self._sources(names)}
         )
 
     def _names(self, properties: Iterable[str] | None) -> list[str]:
@@ -119,40 +160,46 @@ class ACE(nn.Module):
         return list(dict.fromkeys(map(self.source, names)))
 
     def _fuses(self, names: Sequence[str]) -> bool:
-        return bool(names) and uses_kernels(self.atomic_base.backend, self.atomic_base.radial.cutoffs)
+        """Whether the fused kernel can give these properties."""
+        single_pass = not any(self.describe(name).takes_several_passes for name in names)
+        on_cpu = uses_kernels(self.atomic_base.backend, self.atomic_base.radial.cutoffs)
+        return bool(names) and single_pass and on_cpu and self.layers is None
 
     def _evaluate_fused(
         self, graph: Graph, bonds: Bonds, names: Sequence[str], dtype: np.dtype
     ) -> tuple[dict[str, Tensor], np.ndarray]:
-        responses = [self.properties[name] for name in names if self.properties[name].derivative]
+        responses = [self.describe(name) for name in names if self.describe(name).derivative]
         results, shortest = self._fused(graph, bonds, self._sources(names), responses, dtype)
         return {name: results[name] for name in names}, shortest
 
     def _evaluate(self, graph: Graph, names: Sequence[str], folded: dict[str, list[Tensor]]) -> dict[str, Tensor]:
         """`forward`, given the folded coefficients of the heads that it needs."""
-        results = self._irreps_and_results(graph, names, folded, self.atomic_base)[1]
+        results = self._irreps_and_results(graph, names, folded)[1]
         return {name: results[name] if torch.is_grad_enabled() else results[name].detach() for name in names}
 
     def _irreps_and_results(
-        self, graph: Graph, names: Sequence[str], folded: dict[str, list[Tensor]], base: Callable[[Graph], Tensor]
+        self,
+        graph: Graph,
+        names: Sequence[str],
+        folded: dict[str, list[Tensor]],
+        base: Callable[[Graph], Tensor] | None = None,
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """If `base` gives only the first atoms' rows, the results are those atoms' share."""
-        responses = [self.properties[name] for name in names if self.properties[name].derivative]
+        """Given a `base` with only the first atoms' rows, the results are those atoms' share."""
+        responses = [self.describe(name) for name in names if self.describe(name).derivative]
         differentiable, irreps, results = torch.is_grad_enabled(), {}, {}
         with torch.set_grad_enabled(differentiable or bool(responses)):
             perturbed, changes = perturb(graph, {response.by for response in responses})
-            species, A = self.atomic_base.species(graph.numbers), base(perturbed)
+            environment = self.environment(perturbed, base)
             for source, coefficients in folded.items():
-                irreps[source] = G = self.heads[source](A, perturbed, species, coefficients)
-                if base is not self.atomic_base:
-                    G = nn.functional.pad(G, (0, 0, 0, species.shape[0] - G.shape[0]))
+                irreps[source] = G = self.heads[source](environment, coefficients)
+                G = nn.functional.pad(G, (0, 0, 0, graph.numbers.shape[0] - G.shape[0])) if base else G
                 results |= self.heads[source].results(G, perturbed)
                 if own := [response for response in responses if response.source == source]:
                     results |= differentiate(results[source], own, changes, graph, differentiable)
         return irreps, results
 
     def predict(self, atoms: Atoms | Graph, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
-        """One structure's properties in Cartesian shape: (), (3, 3), (atoms, 3), ..."""
+        """One structure's properties in Cartesian shape: (), (3, 3), (atoms, 3), ... A Hessian is (3N, 3N)."""
         return self._predict(atoms, self._names(properties), VerletList(self.cutoff), None)
 
     def _predict(
@@ -163,20 +210,42 @@ class ACE(nn.Module):
         with torch.inference_mode(False), torch.no_grad():
             if isinstance(atoms, Atoms) and self._fuses(names):
                 check_geometry(atoms)
-                graph = Graph.from_lists([atoms], [_NO_EDGES], self.inputs.values())
+                graph = Graph.from_lists([atoms], [NO_EDGES], self.inputs.values())
                 bonds = verlet.bonds(atoms, array(self.atomic_base.species(graph.numbers)), len(self.elements))
                 graph = graph if like.dtype == torch.float64 else graph.to(dtype=like.dtype)
                 results, shortest = self._evaluate_fused(graph, bonds, names, dtype or array(like).dtype)
                 if shortest.min() < OVERLAP:
                     neighbours(atoms, 2 * OVERLAP)  # Which names the atoms.
+                self.contacts.check(shortest)
             else:
-                graph = atoms if isinstance(atoms, Graph) else self.graph(atoms)
-                if len(graph.cell) > 1:
-                    raise ValueError(
-                        f"predict takes one structure, not {len(graph.cell)}; call the model on their graph"
-                    )
-                results = self(graph, names)
-        return {name: _of_one(value.numpy(force=True), self.properties[name]) for name, value in results.items()}
+                results = self(graph := self._single(atoms), names)
+                self.contacts.check_graph(graph, array(self.atomic_base.species(graph.numbers)))
+        return {name: _of_one(value.numpy(force=True), self.describe(name)) for name, value in results.items()}
+
+    def _single(self, atoms: Atoms | Graph) -> Graph:
+        graph = atoms if isinstance(atoms, Graph) else self.graph(atoms)
+        if len(graph.cell) > 1:
+            raise ValueError(f"predict takes one structure, not {len(graph.cell)}; call the model on their graph")
+        return graph
+
+    def uncertainty(self, atoms: Atoms | Graph, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
+        """Standard deviations of one structure's properties, or of all that the model has a posterior of.
+
+        `NAME_uncertainty` has the property's shape. `NAME_atom_uncertainty` is one number for each atom, and
+        `NAME_structure_uncertainty` one for the structure.
+        """
+        with torch.inference_mode(False), torch.no_grad():
+            names = self.uncertain() or list(self.properties) if properties is None else self._names(properties)
+            found, results = uncertainties(self, self._single(atoms), names), {}
+        for name in names:
+            whole, of_atoms, of_structure = (found[name + suffix].numpy(force=True) for suffix in SUFFIXES)
+            parts = _of_one(whole, self.describe(name)), of_atoms, of_structure[0, ...]
+            results |= {name + suffix: part for suffix, part in zip(SUFFIXES, parts, strict=True)}
+        return results
+
+    def uncertain(self) -> list[str]:
+        """The properties that have uncertainties."""
+        return [name for name in self.properties if self.posterior and self.source(name) in self.posterior.samples]
 
     def jacobian(self, atoms: Atoms, name: str, by: str) -> np.ndarray:
         """The derivative of any property by an input or by the `positions`, with one backward pass per component.
@@ -189,7 +258,7 @@ class ACE(nn.Module):
             raise ValueError(f"the model does not depend on '{by}'; it depends on {', '.join(variables)}")
         with torch.inference_mode(False), torch.enable_grad():
             graph, changes = perturb(self.graph(atoms), [by])
-            value = _of_one(self(graph, [name])[name], self.properties[name])
+            value = _of_one(self(graph, [name])[name], self.describe(name))
             rows = [
                 torch.autograd.grad(x, changes[by], retain_graph=True, materialize_grads=True)[0]
                 for x in value.flatten()
@@ -200,28 +269,6 @@ class ACE(nn.Module):
 
 def _of_one(value: Any, tensor: Property) -> Any:
     """Without the structure axis, for a batch of one."""
+    if tensor.form == "hessian":
+        return value.reshape(value.shape[-1], value.shape[-1])
     return value if tensor.per_atom else value[0, ...]
-
-
-def expanded_properties(properties: Iterable[str | Property], config: ModelConfig) -> list[Property]:
-    """The properties that need an expansion of their own in order to predict the given ones."""
-    expanded: dict[str, Property] = {}
-    for target in [properties] if isinstance(properties, str) else properties:
-        if isinstance(target, str):
-            if target not in BUILT_IN:
-                raise ValueError(f"'{target}' is not one of {', '.join(BUILT_IN)}; describe it with a Property")
-            target = BUILT_IN[target]
-        target = config.adapted(target)
-        if target.derivative:
-            if target.name not in BUILT_IN or target != config.adapted(BUILT_IN[target.name]):
-                raise ValueError(
-                    f"'{target.name}' is a derivative, and only built-in ones are properties; see ACE.jacobian"
-                )
-            target = BUILT_IN[target.source]
-        if expanded.setdefault(target.name, target) != target:
-            raise ValueError(f"two different properties are named '{target.name}'")
-    if not expanded:
-        raise ValueError("a model needs at least one property")
-    if "energy" in expanded and ATOMIC_ENERGIES.name in expanded:
-        raise ValueError("'energies' are the atoms' shares of 'energy'; give your own per-atom property another name")
-    return list(expanded.values())

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..basis.cartesian import CartesianBasis, cartesian_basis
 from ..basis.counting import count_functions
+from ..basis.layers import LayerTables, layer_tables
 from ..basis.selection import Factor, Selection
-from ..basis.states import StateTables, all_states, state_tables
+from ..basis.states import StateTables, all_states, input_variables, state_tables
 from ..basis.tables import CouplingTable, coupling_table
 from ..irreps import Irrep
-from ..nn import OneParticleBasis, Readout
+from ..nn import BesselBasis, OneParticleBasis, Readout
+from ..nn.network import Layers
 from ..nn.states import States
 from ..properties import Property
 from .config import ModelConfig
@@ -30,6 +34,7 @@ class Tables(NamedTuple):
     embedding: Part | None = None  # of the energy
     core: Part | None = None
     merged: bool = False  # see OneParticleBasis
+    layers: Sequence[LayerTables] = ()
 
 
 def basis_sizes(config: ModelConfig, target: Property) -> list[tuple[Irrep, int]]:
@@ -52,7 +57,27 @@ def build_tables(config: ModelConfig, properties: Sequence[Property]) -> Tables:
     for readout in readouts:
         densities = config.densities if embedding and readout.target.name == "energy" else 1
         wanted.append([(selection_of(config, readout.target.name), irrep) for irrep in densities * readout.inputs])
-    return build_basis(config, wanted)._replace(cartesian=[r.basis for r in readouts], embedding=embedding, core=core)
+    tables = build_basis(config, wanted)._replace(cartesian=[r.basis for r in readouts], embedding=embedding, core=core)
+    if not config.channels:
+        return tables
+    outputs = [irrep for readout in readouts for irrep in readout.inputs]
+    sizes = (getattr(config, option) for option in ("l_max", "hidden_l", "layer_order", "layers"))
+    return tables._replace(layers=layer_tables(_input_irreps(config, tables), outputs, *sizes))
+
+
+def _input_irreps(config: ModelConfig, tables: Tables) -> list[Irrep]:
+    bases = tables.states.cartesian if tables.states else ()
+    return [variable.irrep for variable in input_variables(config.resolved_inputs(), bases)]
+
+
+def build_layers(config: ModelConfig, tables: Tables) -> Layers | None:
+    if not tables.layers:
+        return None
+    cutoffs = np.minimum(tables.radial["cutoff"], config.layer_cutoff or np.inf)
+    radial = BesselBasis(config.layer_radial or 0, cutoffs if np.ptp(cutoffs) else cutoffs.max())
+    return Layers(
+        tables.layers, radial, len(config.elements or ()), _input_irreps(config, tables), config.channels or 0
+    )
 
 
 def build_basis(config: ModelConfig, wanted: Sequence[Sequence[tuple[Selection, Irrep]]]) -> Tables:
@@ -67,19 +92,35 @@ def build_basis(config: ModelConfig, wanted: Sequence[Sequence[tuple[Selection, 
         products[selection, irrep] = list(selection.products(selection.candidates(elements), irrep))
 
     factors = sorted({factor for chosen in products.values() for product in chosen for factor in product})
-    if all(factor.own for factor in factors):
-        raise ValueError("the degree limits leave no basis function that depends on the neighbours; raise max_degree")
+    if bare := all(factor.own for factor in factors):
+        if not config.channels:
+            raise ValueError(
+                "the degree limits leave no basis function that depends on the neighbours; raise max_degree"
+            )
+        factors = [Factor.plain(0, 0, 1), *factors]  # An atomic base cannot be empty.
     tables = {basis: coupling_table(factors, chosen, basis[1]) for basis, chosen in products.items()}
     states = state_tables(factors, config.resolved_inputs(), _input_bases(config)) if config.input_configs() else None
     return Tables(
-        factors, [], [[tables[basis] for basis in bases] for bases in wanted], states, radial_part(config, factors)
+        factors,
+        [],
+        [[tables[basis] for basis in bases] for bases in wanted],
+        states,
+        radial_part(config, factors),
+        merged=bare,
     )
 
 
 def build_atomic_base(config: ModelConfig, tables: Tables) -> OneParticleBasis:
     states = States(config.resolved_inputs(), tables.states) if tables.states else None
     radial = build_part(tables.radial)
-    return OneParticleBasis(config.elements or (), radial, factors=tables.factors, states=states, merged=tables.merged)
+    return OneParticleBasis(
+        config.elements or (),
+        radial,
+        factors=tables.factors,
+        states=states,
+        merged=tables.merged,
+        stand_ins=config.stand_ins(),
+    )
 
 
 def _readout(config: ModelConfig, target: Property) -> Readout:
@@ -92,4 +133,5 @@ def _input_bases(config: ModelConfig) -> list[CartesianBasis]:
 
 def selection_of(config: ModelConfig, name: str) -> Selection:
     inputs = config.resolved_inputs()
-    return Selection(config.degrees(name), config.l_weight, inputs, all_states(inputs, _input_bases(config)))
+    absent = tuple(element for element, stand_in in enumerate(config.stand_ins()) if stand_in != element)
+    return Selection(config.degrees(name), config.l_weight, inputs, all_states(inputs, _input_bases(config)), absent)

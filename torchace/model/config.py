@@ -3,12 +3,29 @@
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from ase.data import chemical_symbols
+
 from ..inputs import BUILT_IN_INPUTS, Input
 from ..properties import Property
 
 __all__ = ["InputConfig", "ModelConfig"]
 
 RESERVED = ("numbers", "positions", "cell", "pbc", "edge_index", "shifts", "batch", "strain")
+
+PRESETS = {
+    "linear": {"channels": 0},
+    "small": {"channels": 16, "layers": 1, "layer_order": 3, "layer_radial": 8, "l_max": 3, "hidden_l": 1},
+    "medium": {"channels": 32, "layers": 2, "layer_order": 3, "layer_radial": 8, "l_max": 2, "hidden_l": 1},
+    "large": {"channels": 48, "layers": 2, "layer_order": 3, "layer_radial": 12, "l_max": 3, "hidden_l": 2},
+}
+LAYER_LIMITS = {
+    "channels": (0, 512),
+    "layers": (1, 6),
+    "layer_order": (1, 4),
+    "layer_radial": (1, 64),
+    "l_max": (1, 5),
+    "hidden_l": (0, 3),
+}
 
 
 @dataclass(frozen=True)
@@ -81,6 +98,20 @@ class ModelConfig:
         densities: The number of linear expansions that a nonlinear embedding takes.
         core: The repulsion that takes over from the energy at short distances. Training chooses zbl.
         core_radii: Where it starts, in Å, for each pair of elements.
+        preset: A named size, which fills in the options below: linear has no channels, small one layer of 16, medium
+            two of 32, and large two of 48 with higher l. Training takes channels if the complete basis would not fit.
+        channels: The width of the learned layers, best a multiple of 16, or 0 for none. With channels, the complete
+            basis is left out unless it is given degree limits.
+        layers: How many layers there are. Each reaches one layer_cutoff further.
+        layer_cutoff: The range of a layer in Å, if it is to be shorter than the cutoff.
+        layer_order: The most factors in a product within a channel.
+        layer_radial: The number of Bessel functions that the learned radial functions are made of.
+        l_max: The highest l of a bond in a layer.
+        hidden_l: The highest l that one layer hands to the next.
+        element_groups: Elements that the complete basis does not tell apart as neighbours, which keeps it small, such
+            as [Li-Na-K, Mg-Ca]. Layers still do.
+        formal_charges: Fixed charges by element, such as {Si: 4, O: -2}, whose moment is part of the dipole. With them
+            the dipole of a periodic structure is a Berry phase, and is fitted modulo the cell vectors.
     """
 
     elements: tuple[str, ...] | None = None
@@ -97,6 +128,16 @@ class ModelConfig:
     densities: int = 2
     core: Literal["zbl", "none", "converted"] | None = None
     core_radii: dict[str, float] = field(default_factory=dict)
+    preset: Literal["linear", "small", "medium", "large"] | None = None
+    channels: int | None = None
+    layers: int | None = None
+    layer_cutoff: float | None = None
+    layer_order: int | None = None
+    layer_radial: int | None = None
+    l_max: int | None = None
+    hidden_l: int | None = None
+    element_groups: tuple[str, ...] = ()
+    formal_charges: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.cutoff is not None and not 0 < self.cutoff < float("inf"):
@@ -115,6 +156,30 @@ class ModelConfig:
             raise ValueError(f"magnetism is {self.magnetism!r}; choose spin_orbit, noncollinear, collinear or none")
         if self.magnetism == "none" and "magmoms" in (self.inputs or ()):
             raise ValueError("magnetism is none, so magmoms cannot be an input")
+        if self.preset is not None and self.preset not in PRESETS:
+            raise ValueError(f"preset is {self.preset!r}; choose {', '.join(PRESETS)}")
+        for option, (low, high) in LAYER_LIMITS.items():
+            if (value := getattr(self, option)) is not None and not low <= value <= high:
+                raise ValueError(f"{option} is {value}; it must be from {low} to {high}")
+        if self.layer_cutoff is not None and not 0 < self.layer_cutoff <= (self.cutoff or float("inf")):
+            raise ValueError(f"layer_cutoff is {self.layer_cutoff}; it must be positive, and at most the cutoff")
+        for symbol, charge in self.formal_charges.items():
+            if symbol not in chemical_symbols[1:] or not float(charge).is_integer():
+                raise ValueError(f"formal_charges has {symbol}: {charge}; expected an element and a whole number")
+
+    def with_preset(self) -> "ModelConfig":
+        """With the options of the layers filled in, if it has a preset or any of them."""
+        stated = {option: value for option in LAYER_LIMITS if (value := getattr(self, option)) is not None}
+        options = PRESETS[self.preset or "medium"] | stated
+        if not stated and self.preset is None and self.layer_cutoff is None:
+            return self
+        if not options["channels"]:
+            if stated.keys() - {"channels"} or self.layer_cutoff:
+                raise ValueError("a linear model has no layers; leave out their options, or choose another preset")
+            return replace(self, channels=0)
+        if self.embedding != "linear":
+            raise ValueError(f"a model with channels is nonlinear already, and takes no {self.embedding} embedding")
+        return replace(self, **PRESETS["medium"] | options)  # type: ignore[arg-type]
 
     @property
     def spin_orbit(self) -> bool:
@@ -176,6 +241,8 @@ class ModelConfig:
                 "model.inputs to [charges]" if target.rank == 0 else "model.magnetism to noncollinear or spin_orbit"
             )
             raise ValueError(f"'{target.name}' is a derivative by an input that the model lacks; set {remedy}")
+        if target.derivative and target.by == "positions":
+            return target
         if not target.time_odd or any(self.input_tensor(name).time_odd for name in self.input_configs()):
             return self._collinear(target)
         if target.rank != 1 or not target.per_atom:
@@ -189,10 +256,21 @@ class ModelConfig:
 
     def degrees(self, name: str) -> tuple[float, ...]:
         """The degree limits of one property."""
-        limits = self.property_degrees.get(name, self.max_degree)
+        limits = self.property_degrees.get(name, (0,) if self.channels and self.max_degree is None else self.max_degree)
         if limits is None:
             raise ValueError(f"the model config has no degree limits for '{name}'; set max_degree, like [12, 10, 8]")
         return tuple(limits)
+
+    def stand_ins(self) -> list[int]:
+        """For each element, the index of the one whose factors it has as a neighbour: the first of its group."""
+        elements, groups = self.elements or (), [group.split("-") for group in self.element_groups]
+        grouped = [symbol for group in groups for symbol in group]
+        if not set(grouped) <= set(elements) or len(set(grouped)) < len(grouped):
+            raise ValueError(
+                f"element_groups are {list(self.element_groups)}; expected some of {list(elements)}, each once"
+            )
+        first = {symbol: group[0] for group in groups for symbol in group}
+        return [elements.index(first.get(symbol, symbol)) for symbol in elements]
 
     def pair_matrix(self, option: str, values: dict[str, float], default: float | None) -> list[list[float]]:
         """Values keyed like `"H-O"`, in either order, as a symmetric matrix over the elements."""

@@ -1,6 +1,7 @@
-"""A linear model as a matrix: predictions = design matrix @ coefficients."""
+"""A model's last layer as a matrix: predictions = design matrix @ coefficients."""
 
-from functools import lru_cache, partial
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -8,50 +9,146 @@ from torch import Tensor
 from ..graph import Graph
 from ..kernels.chain import chain
 from ..nn.expansion import Expansion
+from ..nn.network import FeatureMap
 from ..properties import Property
 from .ace import ACE
 from .base_gradient import base_gradient
-from .responses import from_gradient
+from .responses import changed, from_gradient, units, variables_of
+
+FEATURE_STEP, HESSIAN_STEP = 1e-7, 1e-5
+"""Å. Rows that are taken from differences, one-sided and central, are exact to about 1e-6 and 1e-9."""
 
 
 class Design:
     """The design matrices of one batch.
 
-    Each irrep of each property is a linear problem of its own. Its columns are the coefficients of the expansions
-    that feed it, each the `active` entries of (elements, functions).
+    Each irrep of each property is a linear problem of its own. Its columns are the coefficients of the expansions and
+    then of the feature maps that feed it, each the `active` entries of its weights.
+
+    Args:
+        directions: The layers take one pass for each coordinate of a response. If a structure has more coordinates
+            than this, an even sample of them is taken, and the rows of the others are NaN.
     """
 
-    def __init__(self, model: ACE, graph: Graph) -> None:
-        self.model, self.graph, self.base = model, graph, model.atomic_base
+    def __init__(self, model: ACE, graph: Graph, directions: int | None = None) -> None:
+        self.model, self.graph, self.base, self.directions = model, graph, model.atomic_base, directions
         self.species = self.base.species(graph.numbers)
-        self.A = self.base(graph)
+        self.A, self.features = self.base(graph), model.features(graph)
         self._basis_gradient = lru_cache(1)(partial(Expansion.basis_gradient, A=self.A))
+        self._base_gradient = lru_cache(1)(partial(base_gradient, self.base, graph, self.species))
+        self._feature_gradients = cache(self._differences)
 
     def rows(self, target: Property, irrep: int, density: int = 0) -> Tensor:
-        """(columns, atoms or structures, components): of one irrep, or in the Cartesian components of a response.
+        """(columns, atoms or structures, components): of one irrep, followed for a response by those of its variable.
 
         A further `density` of a nonlinear energy gets the rows that it would have as the energy itself.
         """
-        head = self.model.heads[target.source]
-        if target.derivative:
-            return self._response_rows(head.contraction.expansions[density], target)
-
-        atoms = torch.eye(len(self.species), dtype=self.A.dtype, device=self.A.device)
-        of_element = torch.nn.functional.one_hot(self.species, len(self.model.elements))
-        parts = []
+        if target.form == "hessian":
+            return self._hessian_rows(target)
+        head, parts = self.model.heads[target.source], []
         for index in head.readout.feeds[irrep]:
-            shares = head.readout.reduce(index, atoms, self.graph)[..., None] * of_element
             expansion = head.contraction.expansions[index + density]
-            rows = torch.einsum("afm,icae->eficm", expansion.basis(self.A), shares).flatten(3)
-            parts.append(_active(rows, expansion))
-        return torch.cat(parts)
+            rows = (
+                self._gradient_rows(target, index, expansion)
+                if target.derivative
+                else self._value_rows(target, index, expansion)
+            )
+            active = (
+                expansion.active if len(rows) == len(expansion.active) else expansion.active[expansion.active.any(1)]
+            )
+            parts.append(rows.flatten(0, 1) if active.all() else rows[active])
+        for index in head.readout.feeds[irrep] if head.maps else ():
+            last = head.maps[index]
+            parts.append(
+                self._feature_gradients(target.by)[last]
+                if target.derivative
+                else _mapped(self.model, self.graph, self.features, target.source, index)
+            )
+        rows = torch.cat(parts) if len(parts) > 1 else parts[0]
+        if target.form == "gradient":
+            return rows
+        return from_gradient(target, rows.reshape(*rows.shape[:2], *target.shape), self.graph).reshape_as(rows)
 
-    def _response_rows(self, energy: Expansion, response: Property) -> Tensor:
-        dA = base_gradient(self.base, self.graph, self.species, response.by)
-        dB = chain(self._basis_gradient(energy), dA, self.species, len(self.model.elements), self.base.backend)
-        rows = from_gradient(response, _active(dB, energy).unflatten(1, (-1, *response.shape)), self.graph)
-        return rows.reshape(*rows.shape[:2], 3**response.rank)
+    def _shares(self, target: Property, index: int) -> Tensor:
+        """(atoms or structures, 1 or 3, atoms): the readout's linear map."""
+        atoms = torch.eye(len(self.species), dtype=self.A.dtype, device=self.A.device)
+        return self.model.heads[target.source].readout.reduce(index, atoms, self.graph)
+
+    def _by_element(self, shares: Tensor, expansion: Expansion) -> Tensor:
+        """(elements, functions, items, components)."""
+        of_element = torch.nn.functional.one_hot(self.species, len(self.model.elements))
+        return torch.einsum("afm,icae->eficm", expansion.basis(self.A), shares[..., None] * of_element).flatten(3)
+
+    def _value_rows(self, target: Property, index: int, expansion: Expansion) -> Tensor:
+        if target.per_atom and not target.charge_rule:  # Each atom has only its own share.
+            of_element = torch.nn.functional.one_hot(self.species, len(self.model.elements)).T
+            return expansion.basis(self.A).transpose(0, 1) * of_element[expansion.active.any(1), None, :, None]
+        return self._by_element(self._shares(target, index), expansion)
+
+    def _gradient_rows(self, target: Property, index: int, expansion: Expansion) -> Tensor:
+        """By the product rule, since the shares of latent charges depend on the positions."""
+        shares, elements, variable = (
+            self._shares(target, index).sum(0),
+            len(self.model.elements),
+            variables_of(self.graph)[target.by],
+        )
+        shape = (elements, expansion.functions, len(variable), expansion.irrep.dim * len(shares), variable[0].numel())
+        if expansion.is_constant or not shares.any():
+            rows = self.A.new_zeros(shape)
+        else:
+            dB, dA = self._basis_gradient(expansion), self._base_gradient(target.by)
+            scaled = (dB if (share == 1).all() else dB._replace(values=dB.values * share) for share in shares)
+            parts = [chain(each, dA, self.species, elements, self.base.backend) for each in scaled]
+            rows = torch.stack(parts, dim=2) if len(parts) > 1 else parts[0]
+            rows = rows.reshape(*shape[:2], shape[3], shape[2], shape[4]).transpose(2, 3)
+        if len(shares) > 1 and target.by == "positions" and not self.graph.pbc.all():
+            readout = self.model.heads[target.source].readout
+            charges = self._by_element(readout.centred(torch.eye(shape[2]).to(self.A), self.graph)[:, None], expansion)
+            rows = rows + charges[..., None] * self.graph.open_projectors()
+        return rows.flatten(3)
+
+    def _differences(self, by: str) -> dict[FeatureMap, Tensor]:
+        """For all maps of the structures' properties, (functions, items, components × those of the variable)."""
+        model, graph, variable = self.model, self.graph, variables_of(self.graph)[by]
+        maps = {
+            last: (name, index)
+            for name, head in model.heads.items()
+            for index, last in enumerate(head.maps)
+            if not head.readout.target.per_atom
+        }
+        before = {last: _mapped(model, graph, self.features, *place) for last, place in maps.items()}
+        width, per_atom = variable[0].numel(), by == "positions" or (by in model.inputs and model.inputs[by].per_atom)
+        steps = (
+            list(units(graph, width))
+            if per_atom
+            else list(torch.eye(width).to(variable)[:, None].expand(-1, len(variable), -1))
+        )
+        owner = graph.batch if per_atom else torch.arange(len(variable), device=variable.device)
+        rows = {last: x.new_full((len(x), len(variable), x.shape[2], width), torch.nan) for last, x in before.items()}
+        random = torch.Generator().manual_seed(int(graph.positions.abs().sum() * 1e3))
+        for k in torch.randperm(len(steps), generator=random)[: self.directions].tolist():
+            moved = changed(graph, {by: FEATURE_STEP * steps[k].reshape(variable.shape)})
+            features, items = model.features(moved), steps[k].any(1)
+            for last, place in maps.items():
+                slope = (_mapped(model, moved, features, *place) - before[last]) / FEATURE_STEP
+                rows[last][:, items, :, k % width] = slope[:, owner[items]]
+        return {last: values.flatten(2) for last, values in rows.items()}
+
+    def _hessian_rows(self, target: Property) -> Tensor:
+        def gradient(step: Tensor) -> Tensor:
+            first = Property(target.name, "i", per_atom=True, derivative=target.derivative)
+            return Design(self.model, changed(self.graph, {"positions": step}), directions=0).rows(first, 0)
+
+        return torch.stack([_central(gradient, unit) for unit in units(self.graph)], dim=3).flatten(2)
 
 
-def _active(rows: Tensor, expansion: Expansion) -> Tensor:
-    return rows.flatten(0, 1) if expansion.active.all() else rows[expansion.active]
+def _central(function: Callable[[Tensor], Tensor], direction: Tensor) -> Tensor:
+    return (function(HESSIAN_STEP * direction) - function(-HESSIAN_STEP * direction)) / (2 * HESSIAN_STEP)
+
+
+def _mapped(model: ACE, graph: Graph, features: dict | None, name: str, index: int) -> Tensor:
+    """(functions, atoms or structures, components): the rows of one feature map."""
+    assert features is not None
+    head = model.heads[name]
+    B = head.maps[index].basis(features)
+    return head.readout.reduce(index, B.flatten(1), graph).unflatten(2, B.shape[1:]).permute(2, 0, 1, 3).flatten(2)

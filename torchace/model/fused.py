@@ -1,7 +1,9 @@
 """Prediction through the fused kernel, for whenever nothing is to be differentiated afterwards."""
 
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from operator import is_
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,8 @@ from ..graph import Graph
 from ..kernels.backend import array, indices
 from ..kernels.bonds import Bonds, Geometry
 from ..kernels.energy import LINEAR, NO_CORE, Form
-from ..kernels.fused import Sums, predict, work_for
-from ..kernels.threads import in_parallel
+from ..kernels.fused import Sums, Work, predict, work_for
+from ..kernels.threads import in_parallel, shares_for
 from ..kernels.tiles import tiled
 from ..nn import OneParticleBasis
 from ..properties import Property
@@ -81,25 +83,24 @@ class FusedPath:
         """The outputs as (outputs, atoms), and the sums over all threads."""
         layout, atoms, elements = self._layout(names, S.dtype), len(species), len(self.numbers)
         G, tiles = np.empty((layout.centres[0].outputs, atoms), S.dtype), tiled(species, S.dtype)
-        starts = np.searchsorted(tiles.kind, np.arange(elements + 1)).tolist()
-        present = [
-            (k, centre, tiles.items[starts[k] : starts[k + 1]], self._forms(self.heads[names[0]], k))
-            for k, centre in enumerate(layout.centres)
-            if starts[k] < starts[k + 1]
-        ]
-        cost = sum(len(own) * (len(c.c) + len(c.pooling.radial) * geometry.bonds.longest) for _, c, own, _ in present)
-        shares = max(1, min(torch.get_num_threads(), len(tiles.kind), cost // WORK_PER_THREAD))
+        forms = {k: self._forms(self.heads[names[0]], k) for k in set(tiles.kind.tolist())}
+        centre = layout.centres[tiles.kind[0]]
+        cost = len(tiles.kind) * (len(centre.c) + len(centre.pooling.radial) * geometry.bonds.longest)
+        threads = max(1, min(torch.get_num_threads(), len(tiles.kind) // 2, cost // WORK_PER_THREAD))
+        ends = [0, *(round(fraction * len(tiles.kind)) for fraction in shares_for(threads, cost // WORK_PER_THREAD))]
+        rooms: dict[tuple[int, int], Work] = {}
 
         def work(share: int) -> Sums:
             shapes = (atoms * gradient, 3), (len(geometry.cells), 3, 3), (len(S), atoms * gradient)
-            sums = Sums._make([*map(np.zeros, shapes), np.full((elements, elements), np.inf)])
-            for k, centre, own, energy in present:
-                turn = (share + k) % shares  # So that the tiles that are left over go to different threads.
-                if len(own := own[len(own) * turn // shares : len(own) * (turn + 1) // shares]):
-                    predict(G, sums, k, centre, energy, geometry, S, own, work_for(centre, geometry, gradient))
+            sums, start = Sums._make([*map(np.zeros, shapes), np.full((elements, elements), np.inf)]), ends[share]
+            for k, run in groupby(tiles.kind[start : ends[share + 1]].tolist()):
+                if (room := (get_ident(), k)) not in rooms:
+                    rooms[room] = work_for(layout.centres[k], geometry, gradient)
+                own = tiles.items[start : (start := start + len(list(run)))]
+                predict(G, sums, k, layout.centres[k], forms[k], geometry, S, own, rooms[room])
             return sums
 
-        total, *others = in_parallel(work, shares)
+        total, *others = in_parallel(work, len(ends) - 1, threads)
         for sums in others:
             for whole, part in zip(total[:3], sums[:3], strict=True):
                 whole += part

@@ -1,29 +1,56 @@
 """The part of a model that belongs to one property."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..graph import Graph
 from ..nn import Readout, SymmetricContraction
+from ..nn.expansion import Expansion
+from ..nn.network import FeatureMap, Features
 from ..properties import Property
 
 ATOMIC_ENERGIES = Property("energies", per_atom=True, unit="eV")
 
 
-class Head(nn.Module):
-    """A contraction and a readout. Only the energy's has an embedding or a core."""
+class Environment(NamedTuple):
+    """What all heads are computed from."""
 
-    def __init__(self, contraction: SymmetricContraction, readout: Readout, embedding: Any, core: Any) -> None:
+    graph: Graph
+    species: Tensor
+    A: Tensor | None  # (the first or all atoms, components), unless the expansions hold only constants
+    features: Features | None  # if the model has layers
+
+
+class Head(nn.Module):
+    """A contraction, maps of the layers' features if there are any, and a readout.
+
+    Only the energy's has an embedding or a core.
+    """
+
+    def __init__(
+        self, contraction: SymmetricContraction, readout: Readout, embedding: Any, core: Any, channels: int
+    ) -> None:
         super().__init__()
         self.contraction, self.readout, self.embedding, self.core = contraction, readout, embedding, core
+        self.maps: list[FeatureMap] = nn.ModuleList(  # type: ignore[assignment]
+            FeatureMap(irrep, channels) for irrep in (readout.inputs if channels else ())
+        )
         self.width = sum(irrep.dim for irrep in readout.inputs)
 
-    def forward(self, A: Tensor, graph: Graph, species: Tensor, folded: list[Tensor]) -> Tensor:
+    def last_layer(self) -> list[Expansion | FeatureMap]:
+        """What the property is linear in: for each input of the readout an expansion, and then for each a map."""
+        return [*self.contraction.expansions[: len(self.readout.inputs)], *self.maps]
+
+    def forward(self, environment: Environment, folded: Sequence[Tensor]) -> Tensor:
         """The irreps of each atom. An energy is E0 + core(F(ρ)), where E0 is the constant of the first density."""
-        own = species.narrow(0, 0, A.shape[0])
-        G = self.contraction(A, own, folded)
+        graph, species, A, features = environment
+        own = species if A is None else species.narrow(0, 0, A.shape[0])
+        G = self.constants(own, folded) if A is None else self.contraction(A, own, folded)
+        if features is not None:
+            G = G + self.learned(features)
         if self.embedding is None and self.core is None:
             return G
         reference = folded[0][:, 0].index_select(0, own)
@@ -34,6 +61,16 @@ class Head(nn.Module):
             energies = self.core(energies, graph, species)
         return (reference + energies)[:, None]
 
-    def results(self, irreps: Tensor, graph: Graph) -> dict[str, Tensor]:
+    def learned(self, features: Features) -> Tensor:
+        """The layers' share of the irreps."""
+        return torch.cat([last(features) for last in self.maps], dim=1)
+
+    def constants(self, species: Tensor, folded: Sequence[Tensor]) -> Tensor:
+        pairs = zip(folded, self.readout.inputs, strict=False)
+        return torch.cat([c.sum(1, keepdim=True).expand(-1, irrep.dim) for c, irrep in pairs], dim=1)[species]
+
+    def results(self, irreps: Tensor, graph: Graph, offset: bool = True) -> dict[str, Tensor]:
         name = self.readout.target.name
-        return {name: self.readout(irreps, graph)} | ({ATOMIC_ENERGIES.name: irreps[:, 0]} if name == "energy" else {})
+        return {name: self.readout(irreps, graph, offset)} | (
+            {ATOMIC_ENERGIES.name: irreps[:, 0]} if name == "energy" else {}
+        )

@@ -50,7 +50,7 @@ def _centre(
     forms, radial = _radial(base, element, radial, c.dtype)
     recurrence, angular, couplings, values, rows = _angular(base, angular, c.dtype)
     starts = np.flatnonzero(np.diff(slot * rows + angular, prepend=-1, append=-1)) if len(slot) else np.zeros(1, int)
-    slots = np.arange(len(base.elements)) % base.slots
+    slots = array(base.slot)
     runs = np.searchsorted(slot[starts[:-1]], np.column_stack([slots, slots + 1]))
     tables = runs, angular[starts[:-1]], starts, radial, array(base.own_rows)[own - len(base.columns)], couplings
     pooling = Pooling._make([*map(indices, tables), values, rows])

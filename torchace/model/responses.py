@@ -1,6 +1,6 @@
-"""Responses: the derivatives of a scalar property by the inputs."""
+"""Responses: the derivatives of a structure's property by the positions, the strain or the inputs."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -9,10 +9,14 @@ from ..graph import Graph
 from ..properties import Property
 
 
-def perturb(graph: Graph, wanted: Collection[str]) -> tuple[Graph, dict[str, Tensor]]:
-    """The same graph as a function of zero changes of the wanted inputs, and those tensors, to differentiate by."""
-    values = {"positions": graph.positions, "strain": graph.cell, "total_charge": graph.total_charge, **graph.inputs}
-    changes = {name: torch.zeros_like(value).requires_grad_() for name, value in values.items() if name in wanted}
+def variables_of(graph: Graph) -> dict[str, Tensor]:
+    """Something of the shape of each thing that a response can be a derivative by."""
+    return {"positions": graph.positions, "strain": graph.cell, "total_charge": graph.total_charge, **graph.inputs}
+
+
+def changed(graph: Graph, changes: Mapping[str, Tensor]) -> Graph:
+    """With the same edges."""
+    values = variables_of(graph)
     values |= {name: values[name] + change for name, change in changes.items()}
     inputs = {name: values[name] for name in graph.inputs}
     graph = graph._replace(positions=values["positions"], total_charge=values["total_charge"], inputs=inputs)
@@ -20,7 +24,13 @@ def perturb(graph: Graph, wanted: Collection[str]) -> tuple[Graph, dict[str, Ten
         strain = (changes["strain"] + changes["strain"].mT) / 2
         moved = (graph.positions[:, :, None] * strain.index_select(0, graph.batch)).sum(1)
         graph = graph._replace(positions=graph.positions + moved, cell=graph.cell + graph.cell @ strain)
-    return graph, changes
+    return graph
+
+
+def perturb(graph: Graph, wanted: Collection[str]) -> tuple[Graph, dict[str, Tensor]]:
+    """The same graph as a function of zero changes of the wanted inputs, and those tensors, to differentiate by."""
+    changes = {name: torch.zeros_like(x).requires_grad_() for name, x in variables_of(graph).items() if name in wanted}
+    return changed(graph, changes), changes
 
 
 def from_gradient(response: Property, gradient: Tensor, graph: Graph) -> Tensor:
@@ -36,10 +46,32 @@ def from_gradient(response: Property, gradient: Tensor, graph: Graph) -> Tensor:
 def differentiate(
     value: Tensor, responses: Sequence[Property], changes: dict[str, Tensor], graph: Graph, differentiable: bool
 ) -> dict[str, Tensor]:
-    """All responses of one scalar (structures,), from one backward pass."""
-    by = [changes[response.by] for response in responses]
-    gradients = torch.autograd.grad(value.sum(), by, retain_graph=True, create_graph=differentiable)
-    return {
-        response.name: from_gradient(response, gradient, graph)
-        for response, gradient in zip(responses, gradients, strict=True)
+    """All responses of one property (structures, 3, ..., 3), with one backward pass for each of its components."""
+    by = list(dict.fromkeys(response.by for response in responses))
+    twice = differentiable or any(response.form == "hessian" for response in responses)
+    passes = [_gradients(x, [changes[name] for name in by], twice) for x in value.sum(0).flatten().unbind()]
+    gradients = {
+        name: torch.stack(parts, dim=1).unflatten(1, value.shape[1:]) if value.ndim > 1 else parts[0]
+        for name, parts in zip(by, zip(*passes, strict=True), strict=True)
     }
+    results = {p.name: from_gradient(p, gradients[p.by], graph) for p in responses}
+    for name in (response.name for response in responses if response.form == "hessian"):
+        columns = [
+            _gradients((results[name] * unit).sum(), [changes["positions"]], differentiable) for unit in units(graph)
+        ]
+        results[name] = torch.stack([column[0] for column in columns], dim=2)
+    return results
+
+
+def _gradients(x: Tensor, by: Sequence[Tensor], differentiable: bool) -> Sequence[Tensor]:
+    if not x.requires_grad:
+        return [torch.zeros_like(change) for change in by]
+    return torch.autograd.grad(x, by, retain_graph=True, create_graph=differentiable, materialize_grads=True)
+
+
+def units(graph: Graph, width: int = 3) -> Iterator[Tensor]:
+    """(atoms, width): a unit step of the first coordinate of every structure, then of the second, and so on."""
+    count = (graph.batch[:, None] == torch.arange(len(graph.cell), device=graph.batch.device)).cumsum(0)
+    place = count.gather(1, graph.batch[:, None]) - 1
+    coordinate = width * place + torch.arange(width, device=place.device)
+    return ((coordinate == k).to(graph.positions.dtype) for k in range(int(coordinate.max()) + 1))

@@ -30,6 +30,7 @@ class OneParticleBasis(Module):
         states: The functions of moments, charges and other inputs that `factors` refer to. The centre's own, A0,
             are appended to the atomic base.
         merged: Sum the neighbours of all elements together, as element 0. Only their radial functions tell them apart.
+        stand_ins: Likewise for groups: the index of the element that each is summed with.
 
     Attributes:
         factors: The label of each irrep in the output, with its `element` index, `n` and `l`.
@@ -39,6 +40,7 @@ class OneParticleBasis(Module):
     element_index: Tensor
     terms: Tensor
     columns: Tensor
+    slot: Tensor
     own_rows: Tensor
 
     def __init__(
@@ -50,13 +52,17 @@ class OneParticleBasis(Module):
         factors: Sequence[Factor] = (),
         states: States | None = None,
         merged: bool = False,
+        stand_ins: Sequence[int] = (),
     ) -> None:
         super().__init__()
-        self.elements, self.slots = tuple(elements), 1 if merged else len(elements)
+        self.elements = tuple(elements)
+        stand_ins = [0] * len(elements) if merged else list(stand_ins or range(len(elements)))
+        slots = sorted(set(stand_ins))
+        self.slots, self.merged = len(slots), merged and len(elements) > 1
         if (l_max is None) == (not factors):
             raise ValueError("give either l_max or factors")
         if l_max is not None:
-            grid = product(range(l_max + 1), range(self.slots), range(1, radial.size + 1))
+            grid = product(range(l_max + 1), slots, range(1, radial.size + 1))
             factors = [Factor.plain(l, element, n) for l, element, n in grid if radial.row(n, l) is not None]
         self.factors = tuple(sorted(factors))
         self.irreps_out = format_irreps(factor.irrep for factor in self.factors)
@@ -76,7 +82,8 @@ class OneParticleBasis(Module):
         self.register_tables(
             element_index=_element_index(self.elements),
             terms=torch.tensor(list(terms), dtype=torch.int32).T.contiguous(),
-            columns=torch.tensor([element * len(terms) + terms[term] for term, element in components]),
+            columns=torch.tensor([slots.index(element) * len(terms) + terms[term] for term, element in components]),
+            slot=torch.tensor([slots.index(element) for element in stand_ins]),
             own_rows=torch.tensor(own_rows, dtype=torch.long),
         )
 
@@ -117,7 +124,7 @@ class OneParticleBasis(Module):
         term, slot = self.columns % self.terms.shape[1], self.columns // self.terms.shape[1]
         columns = (slot * R.shape[0] + self.terms[0][term]) * Y.shape[0] + self.terms[1][term]
         if self.slots > 1:
-            neighbour = species.index_select(0, graph.edge_index[1])
+            neighbour = self.slot.index_select(0, species).index_select(0, graph.edge_index[1])
             R = torch.cat([R * (neighbour == element) for element in range(self.slots)])
         products = R.unflatten(1, shape).transpose(0, 1) @ Y.unflatten(1, shape).permute(1, 2, 0)
         A = products.flatten(1).index_select(1, columns)
@@ -134,7 +141,7 @@ class OneParticleBasis(Module):
 
     def pool(self, R: Tensor, Y: Tensor, group: Tensor, groups: int, neighbour: Tensor) -> Tensor:
         """(groups, components of A): Σ δ R Y over the edges of each group, given each edge's neighbour element."""
-        slot = group * self.slots + neighbour if self.slots > 1 else group
+        slot = group * self.slots + self.slot.index_select(0, neighbour) if self.slots > 1 else group
         pooled = pool(R, Y, self.terms, slot, groups * self.slots, self.backend)
         return pooled.reshape(groups, self.slots * self.terms.shape[1]).gather(1, self.columns.expand(groups, -1))
 

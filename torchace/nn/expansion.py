@@ -34,9 +34,10 @@ class Expansion(Module):
         super().__init__()
         self.irrep, self.elements, self.factors = irrep, base.elements, base.factors
         self.functions = len(table.factors)
+        self.is_constant = not table.monomials.any()
         self.variables = 1 + sum(factor.irrep.dim for factor in base.factors)
         self.register_tables(**dict(zip(_TABLE_NAMES, table, strict=True)))
-        self.inputs, self.merged = base.inputs, base.slots < len(base.elements)
+        self.inputs, self.merged = base.inputs, base.merged
         carried = [
             [
                 not factor.own or all(self.inputs[k].carriers[element] for k in factor.state.inputs)

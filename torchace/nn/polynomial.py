@@ -20,10 +20,12 @@ class Polynomial(Module):
     inner: Tensor
     starts: Tensor
 
-    def __init__(self, output: Tensor, monomials: Tensor, variables: int, outputs: int) -> None:
+    def __init__(
+        self, output: Tensor, monomials: Tensor, variables: int, outputs: int, first_apart: bool = False
+    ) -> None:
         super().__init__()
         self.outputs = outputs
-        program, order, self.levels = compile_program(array(output), array(monomials), variables)
+        program, order, self.levels = compile_program(array(output), array(monomials), variables, first_apart)
         self.program = program
         self.register_tables(
             order=torch.from_numpy(order),

@@ -6,27 +6,34 @@ from ..lazy import lazy_names
 
 __all__ = [
     "ACECalculator",
+    "Modes",
     "NoMinimumError",
     "PairCoupling",
     "RelaxedCalculator",
+    "Spectrum",
     "SpinDynamics",
     "SpinLatticeDynamics",
+    "StaticPolarizability",
+    "harmonic_modes",
     "onsite_anisotropy",
     "pair_coupling",
     "relax_charges",
     "relax_moments",
+    "trajectory_spectrum",
 ]
 
 if TYPE_CHECKING:
-    from .calculator import ACECalculator
+    from .calculator import ACECalculator, StaticPolarizability
     from .couplings import PairCoupling, onsite_anisotropy, pair_coupling
     from .relaxation import NoMinimumError, RelaxedCalculator, relax_charges, relax_moments
+    from .spectra import Modes, Spectrum, harmonic_modes, trajectory_spectrum
     from .spin_dynamics import SpinDynamics, SpinLatticeDynamics
 
 __getattr__ = lazy_names(
     __name__,
     {
-        "calculator": "ACECalculator",
+        "calculator": "ACECalculator StaticPolarizability",
+        "spectra": "Modes Spectrum harmonic_modes trajectory_spectrum",
         "couplings": "PairCoupling onsite_anisotropy pair_coupling",
         "relaxation": "NoMinimumError RelaxedCalculator relax_charges relax_moments",
         "spin_dynamics": "SpinDynamics SpinLatticeDynamics",

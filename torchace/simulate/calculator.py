@@ -1,8 +1,9 @@
 """The ASE calculator."""
 
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from typing import Any, TypeAlias
 
 import numpy as np
 from ase import Atoms
@@ -13,33 +14,59 @@ from ..graph import has_volume
 from ..inputs import stored_input
 from ..io.model_file import as_model
 from ..model.ace import ACE
+from ..model.uncertainty import SUFFIXES
 from ..neighbours import VerletList
+from ..polarization import VACUUM_PERMITTIVITY
 
-__all__ = ["ACECalculator"]
+__all__ = ["ACECalculator", "StaticPolarizability"]
+
+Model: TypeAlias = ACE | str | os.PathLike[str]
+
+DERIVED: dict[str, tuple[str, Callable[[Any, Atoms], Any]]] = {
+    "free_energy": ("energy", lambda energy, _: energy),
+    "polarization": ("dipole", lambda dipole, atoms: dipole / atoms.cell.volume),
+    "dielectric_tensor": ("polarizability", lambda x, atoms: np.eye(3) + x / (VACUUM_PERMITTIVITY * atoms.cell.volume)),
+}
+"""ASE's properties that follow from one of a model's."""
+
+NEED_VOLUME = ("stress", "polarization", "dielectric_tensor")
 
 
 class ACECalculator(Calculator):
     """An ASE calculator for everything that a model predicts.
 
     `get_property(name, atoms)` gives any property in its Cartesian shape, except that the stress is ASE's six
-    Voigt numbers. The total charge is `atoms.info["total_charge"]`, or zero. A model that depends on moments or
-    charges takes the atoms' initial ones.
+    Voigt numbers, and its uncertainties under the names of `ACE.uncertainty`. The total charge is
+    `atoms.info["total_charge"]`, or zero. A model that depends on moments or charges takes the atoms' initial ones.
 
     Args:
-        model: A model, or the path of a model file.
+        model: A model or the path of a model file, or a list of them. A property comes from the first that has it.
         dtype: `"float32"` is faster, and less exact; see docs/benchmarks.md. By default it is the model's.
         skin: How far beyond the cutoff the neighbour list reaches, in Å, so that it lasts for many steps.
     """
 
-    def __init__(
-        self, model: ACE | str | os.PathLike[str], *, dtype: Any = None, skin: float = 0.6, **kwargs: Any
-    ) -> None:
-        self.model = as_model(model)
-        self.implemented_properties = list(self.model.properties)
-        self._adds_free_energy = "energy" in self.model.properties and "free_energy" not in self.model.properties
-        if self._adds_free_energy:
-            self.implemented_properties.append("free_energy")
-        self._verlet, self._dtype = VerletList(self.model.cutoff, skin), _precision(dtype)
+    def __init__(self, model: Model | Sequence[Model], *, dtype: Any = None, skin: float = 0.6, **kwargs: Any) -> None:
+        self._dtype = _precision(dtype)
+        given = [model] if isinstance(model, ACE | str | os.PathLike) else model
+        self.models = [_in_precision(as_model(each), self._dtype) for each in given]
+        if not self.models:
+            raise ValueError("a calculator needs at least one model")
+        self.model, self._verlet = self.models[0], [VerletList(each.cutoff, skin) for each in self.models]
+
+        self._owner: dict[str, int] = {}
+        for kind in ("properties", "on_request"):
+            for index, each in enumerate(self.models):
+                self._owner |= {name: index for name in getattr(each, kind) if name not in self._owner}
+        self._derived = {
+            name: rule for name, rule in DERIVED.items() if rule[0] in self._owner and name not in self._owner
+        }
+        self._uncertain = {
+            name + suffix: name
+            for name, index in self._owner.items()
+            for suffix in (SUFFIXES if name in self.models[index].uncertain() else ())
+            if name + suffix not in self._owner
+        }
+        self.implemented_properties = [*self._owner, *self._derived, *self._uncertain]
         super().__init__(**kwargs)
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
@@ -48,7 +75,7 @@ class ACECalculator(Calculator):
             return list(all_changes)
         now, before = _state(atoms), _state(self.atoms)
         changes = [name for name in now if name not in self.ignored_changes and _differ(now[name], before[name], tol)]
-        for name in {"total_charge", *self.model.inputs}:
+        for name in {"total_charge", *(name for model in self.models for name in model.inputs)}:
             if not np.array_equal(np.asarray(stored_input(atoms, name)), np.asarray(stored_input(self.atoms, name))):
                 changes.append(name)
         return changes
@@ -66,33 +93,59 @@ class ACECalculator(Calculator):
         self.atoms.info |= {
             key: value.copy() for key, value in self.atoms.info.items() if isinstance(value, np.ndarray)
         }
-        if properties and set(properties) == {"stress"} and not has_volume(self.atoms):
-            raise PropertyNotImplementedError("the stress needs a periodic cell with a volume")
+        wanted = list(properties or (name for model in self.models for name in model.properties))
+        if not has_volume(self.atoms):
+            possible = [name for name in wanted if name not in NEED_VOLUME or name in self.model.heads]
+            if not possible:
+                raise PropertyNotImplementedError(f"the {wanted[0]} needs a periodic cell with a volume")
+            wanted = possible
 
-        results = self._predict(self._companions(properties or list(self.model.properties)), self.atoms)
+        results: dict[str, np.ndarray] = {}
+        for index, model in enumerate(self.models):
+            direct = [self._derived[name][0] if name in self._derived else name for name in wanted]
+            if own := [name for name in direct if self._owner.get(name) == index]:
+                found = self._predict(index, self._companions(model, own), self.atoms)
+                results |= {name: value for name, value in found.items() if self._owner.get(name, index) == index}
+            if doubted := {self._uncertain[n] for n in wanted if self._owner.get(self._uncertain.get(n, "")) == index}:
+                results |= model.uncertainty(self.atoms, doubted)
+        for name, (source, rule) in self._derived.items():
+            if source in results and (name in wanted or name == "free_energy"):
+                results[name] = rule(results[source], self.atoms)
+        for name in results.keys() & {"stress", "stress_uncertainty"}:
+            results[name] = full_3x3_to_voigt_6_stress(results[name])
         self.results |= {name: value if value.ndim else float(value) for name, value in results.items()}
-        if "stress" in results:
-            self.results["stress"] = full_3x3_to_voigt_6_stress(results["stress"])
-        if "energy" in results and self._adds_free_energy:
-            self.results["free_energy"] = self.results["energy"]
 
-    def _companions(self, wanted: Sequence[str]) -> list[str]:
+    def _companions(self, model: ACE, wanted: Sequence[str]) -> list[str]:
         """What to compute along with the wanted properties, because it comes almost free.
 
         The energy goes with its responses, and all other properties with each other. Spin dynamics asks for
         derivatives by the moments alone, and is spared those by the positions.
         """
-        known = self.model.properties
-        wanted = ["energy" if name == "free_energy" and self._adds_free_energy else name for name in wanted]
-        families = {self.model.source(name) == "energy" for name in wanted}
-        skipped = {"positions", "strain"} if all(known[name].by in self.model.inputs for name in wanted) else set()
+        families = {model.source(name) == "energy" for name in wanted}
+        skipped = {"positions", "strain"} if all(model.describe(name).by in model.inputs for name in wanted) else set()
         skipped |= set() if has_volume(self.atoms) else {"strain"}
-        names = [n for n, p in known.items() if (self.model.source(n) == "energy") in families and p.by not in skipped]
-        # ASE's extxyz writer fails on this result, so it is there only on request.
-        return [name for name in names if name != "born_effective_charges" or name in wanted]
+        cheap = [
+            name
+            for name, p in model.properties.items()
+            if (model.source(name) == "energy") in families
+            and p.by not in skipped
+            and not p.takes_several_passes
+            and name != "born_effective_charges"  # ASE's extxyz writer fails on this result.
+        ]
+        return list(dict.fromkeys([*cheap, *(name for name in wanted if model.describe(name).by not in skipped)]))
 
-    def _predict(self, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
-        return self.model._predict(atoms, names, self._verlet, self._dtype)
+    def _predict(self, index: int, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
+        return self.models[index]._predict(atoms, names, self._verlet[index], self._dtype)
+
+
+class StaticPolarizability:
+    """For ASE's Raman tools: `StaticRamanCalculator(atoms, StaticPolarizability, {"model": model})`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = as_model(model)
+
+    def __call__(self, atoms: Atoms) -> np.ndarray:
+        return self.model.predict(atoms, "polarizability")["polarizability"]
 
 
 def _state(atoms: Atoms) -> dict[str, Any]:
@@ -110,3 +163,11 @@ def _precision(dtype: Any) -> np.dtype | None:
     if dtype is not None and name not in ("float32", "float64"):
         raise ValueError(f"dtype is {dtype!r}; choose 'float32' or 'float64'")
     return None if dtype is None else np.dtype(name)
+
+
+def _in_precision(model: ACE, dtype: np.dtype | None) -> ACE:
+    """The fused kernel takes its precision with each call, but layers hold theirs."""
+    if model.layers is not None and dtype == np.float32:
+        model = deepcopy(model)
+        model.get_submodule("layers").float()
+    return model

@@ -160,15 +160,22 @@ class RelaxedCalculator(ACECalculator):
         _require_inputs(self.model, self.relax)
         self.options = fixed_lengths, tolerance, max_steps
         self.implemented_properties += [name for name in self.relax if name not in self.implemented_properties]
+        self._owner |= dict.fromkeys(self.relax, 0)
+        # These would be taken at fixed moments and charges.
+        for name in (
+            *self._uncertain,
+            *(name for name, p in (self.model.properties | self.model.on_request).items() if p.takes_several_passes),
+        ):
+            self.implemented_properties.remove(name)
 
-    def _companions(self, wanted: Sequence[str]) -> list[str]:
+    def _companions(self, model: ACE, wanted: Sequence[str]) -> list[str]:
         """Everything: the relaxation is what costs."""
-        return super()._companions(list(self.model.properties))
+        return super()._companions(model, [name for name, p in model.properties.items() if not p.takes_several_passes])
 
-    def _predict(self, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
+    def _predict(self, index: int, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
         relaxed = atoms.copy()
         if "charges" in self.relax:
             relaxed.info.setdefault("total_charge", relaxed.get_initial_charges().sum())
         _relax(relaxed, self.model, self.relax, *self.options)
-        results = super()._predict(names, relaxed)
+        results = super()._predict(index, names, relaxed)
         return results | {name: relaxed.arrays[ARRAYS[name]] for name in self.relax}

@@ -1,14 +1,17 @@
 """Labelled frames, and batches of them."""
 
-from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from ase import Atoms
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchace import Graph, Property
+from torchace.neighbours import NO_EDGES, neighbours
 
 from .frames import Frame
 from .labels import read_label
@@ -16,6 +19,9 @@ from .targets import SYMMETRY_TOLERANCE, Target
 
 BATCH_ATOMS = 128
 """Enough to fill the kernels' lanes, while a batch's design matrix stays small."""
+
+KEPT_EDGES = 5_000_000
+"""Neighbour lists are kept for the next pass up to this many edges, which is 100 MB."""
 
 
 class Batch(NamedTuple):
@@ -29,10 +35,12 @@ class Example(NamedTuple):
 
 
 class Dataset:
-    """Frames with their labels. Neighbour lists are made batch by batch, and never kept."""
+    """Frames with their labels. Neighbour lists are made when they are first needed."""
 
     def __init__(self, examples: Iterable[Example], targets: Sequence[Target], inputs: Collection[Property]) -> None:
-        self.examples, self.targets, self.inputs = list(examples), targets, inputs
+        self.examples, self.targets, self.inputs = list(examples), targets, list(inputs)
+        self._lists: dict[tuple[int, float], tuple[np.ndarray, np.ndarray]] = {}
+        self._room = KEPT_EDGES
 
     @classmethod
     def from_frames(
@@ -55,7 +63,7 @@ class Dataset:
         return np.array([len(example.frame.atoms) for example in self.examples])
 
     def labels(self, name: str) -> np.ndarray:
-        return np.concatenate([example.labels[name] for example in self.examples])
+        return joined([example.labels[name] for example in self.examples])
 
     def count_labels(self, name: str) -> int:
         """The number of components that have a label."""
@@ -67,6 +75,8 @@ class Dataset:
         notes, known = [target.describe()], np.isfinite(labels).any(1)
         if not known.all():
             notes.append(f"{known.sum()} of {len(known)} {'atoms' if p.per_atom else 'frames'} are labelled")
+        if p.form == "hessian":
+            return "; ".join(notes)
         tensors = np.nan_to_num(labels).reshape(-1, *p.shape)
         images = [sign * tensors.transpose(0, *(axis + 1 for axis in order)) for order, sign in p.symmetries.items()]
         asymmetry = np.abs(tensors - np.mean(images, axis=0)).max()
@@ -92,19 +102,73 @@ class Dataset:
         return self.subset(np.sort(order[: np.searchsorted(np.cumsum(self.sizes()[order]), atoms) + 1]))
 
     def loader(
-        self, cutoff: float, batch_size: int | None = None, shuffle: torch.Generator | None = None
+        self,
+        cutoff: float | None,
+        batch_size: int | None = None,
+        shuffle: Callable[[], Sequence[int]] | None = None,
+        share: tuple[int, int] = (0, 1),
     ) -> DataLoader:
-        """Batches of `batch_size` frames, or by default of about BATCH_ATOMS atoms."""
+        """Batches of `batch_size` frames, or by default of about BATCH_ATOMS atoms.
 
-        def collate(examples: Sequence[Example]) -> Batch:
-            graph = Graph.from_atoms([example.frame.atoms for example in examples], cutoff, self.inputs)
-            labels = {name: np.concatenate([e.labels[name] for e in examples]) for name in examples[0].labels}
+        Args:
+            cutoff: Of the neighbour lists, or None for graphs without edges.
+            shuffle: Gives the seed of each pass's order.
+            share: This process's rank and the number of processes, which take the frames in turns. Its share of a
+                batch may be empty.
+        """
+
+        def collate(examples: Sequence[Example]) -> Batch | tuple[()]:
+            if not examples:
+                return ()
+            lists = [NO_EDGES if cutoff is None else self._neighbours(e.frame.atoms, cutoff) for e in examples]
+            graph = Graph.from_lists([example.frame.atoms for example in examples], lists, self.inputs)
+            labels = {name: joined([example.labels[name] for example in examples]) for name in examples[0].labels}
             return Batch(graph, {name: torch.from_numpy(values) for name, values in labels.items()})
 
+        size = batch_size or max(1, round(BATCH_ATOMS / self.sizes().mean()))
+        # Without a generator, a loader draws from the global random state.
         return DataLoader(
-            self,  # type: ignore[arg-type]
-            batch_size=batch_size or max(1, round(BATCH_ATOMS / self.sizes().mean())),
-            shuffle=shuffle is not None,
+            self,
+            batch_sampler=_Batches(len(self), size, shuffle, share),
             collate_fn=collate,
-            generator=shuffle or torch.Generator(),  # Otherwise a loader draws from the global random state.
-        )
+            generator=torch.Generator(),
+        )  # type: ignore[arg-type]
+
+    def _neighbours(self, atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+        if (key := (id(atoms), cutoff)) in self._lists:
+            return self._lists[key]
+        found = neighbours(atoms, cutoff)
+        self._room -= len(found[1])
+        if self._room > 0:
+            self._lists[key] = found
+        return found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Dataset, (self.examples, self.targets, self.inputs)
+
+
+@dataclass
+class _Batches:
+    count: int
+    size: int
+    shuffle: Callable[[], Sequence[int]] | None
+    share: tuple[int, int]
+
+    def __len__(self) -> int:
+        return -(-self.count // self.size)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        order = np.random.default_rng(self.shuffle()).permutation(self.count) if self.shuffle else np.arange(self.count)
+        rank, processes = self.share
+        for start in range(0, self.count, self.size):
+            yield order[start + (rank - start) % processes : start + self.size : processes].tolist()
+
+
+def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """(items, components) of several frames. An atom's three rows of a Hessian are each padded with NaN."""
+    width = max(part.shape[1] for part in parts)
+    if all(part.shape[1] == width for part in parts):
+        return np.concatenate(parts)
+    rows = (part.reshape(3 * len(part), -1) for part in parts)
+    padded = [np.pad(part, [(0, 0), (0, width // 3 - part.shape[1])], constant_values=np.nan) for part in rows]
+    return np.concatenate(padded).reshape(-1, width)

@@ -1,17 +1,28 @@
 """Reading structures."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+import ase.db
 import ase.io
+import numpy as np
 from ase import Atoms
+from ase.io.formats import get_compression
 from ase.outputs import all_outputs
 
+from torchace import ACE
+
+from .deepmd import read_deepmd
+from .formats import read_cfg, read_runner, read_xyz
+from .text import clean_lines
+
 Source: TypeAlias = str | os.PathLike[str] | Atoms | Iterable[str | os.PathLike[str] | Atoms]
-"""A file that ASE reads, a structure, or several of either."""
+"""A file, a folder of DeePMD, a structure, or several of those."""
 
 
 class Frame(NamedTuple):
@@ -37,29 +48,82 @@ class Frame(NamedTuple):
             raise ValueError(f"{self.origin}: {error}") from None
 
 
-def read_frames(source: Source) -> list[Frame]:
-    frames: list[Frame] = []
-    for item in [source] if isinstance(source, str | os.PathLike | Atoms) else source:
-        frames += [Frame(item, f"frame {len(frames)}")] if isinstance(item, Atoms) else _read_file(Path(item))
+class Reading(NamedTuple):
+    """What some files leave unsaid."""
+
+    elements: Sequence[str] = ()  # for integer types
+    total_charge: float | None = None  # for frames without one
+
+
+def reading_options(model: ACE, elements: Sequence[str] | None = None, total_charge: float | None = None) -> Reading:
+    """Those of the model's training, unless others are given."""
+    trained = Reading(**model.metadata.get("reading", {}))
+    only = model.elements if len(model.elements) == 1 else ()
+    return Reading(elements or trained.elements or only, trained.total_charge if total_charge is None else total_charge)
+
+
+def read_frames(source: Source, reading: Reading | None = None) -> list[Frame]:
+    frames = list(iterate_frames(source, reading or Reading()))
     if not frames:
         raise ValueError("no structures were given")
     return frames
 
 
-def _read_file(path: Path) -> list[Frame]:
+def iterate_frames(source: Source, reading: Reading) -> Iterator[Frame]:
+    for index, item in enumerate([source] if isinstance(source, str | os.PathLike | Atoms) else source):
+        for frame in [Frame(item, f"frame {index}")] if isinstance(item, Atoms) else _file_frames(Path(item), reading):
+            if reading.total_charge is not None and "total_charge" not in frame.atoms.info:
+                frame = frame._replace(atoms=copy(frame.atoms))  # The caller's own structure stays as it is.
+                frame.atoms.info = frame.atoms.info | {"total_charge": reading.total_charge}
+            yield frame
+
+
+def _file_frames(path: Path, reading: Reading) -> Iterator[Frame]:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    frames: list[Frame] = []
+    count = 0
     try:
-        for atoms in ase.io.iread(path, ":", do_not_split_by_at_sign=True):
+        for atoms in _structures(path, reading.elements):
             if not atoms.cell.any():  # ASE takes an all-zero Lattice for a periodic one.
                 atoms.pbc = False
-            frames.append(Frame(atoms, f"{path}, frame {len(frames)}"))
+            yield Frame(atoms, f"{path}, frame {count}")
+            count += 1
     except Exception as error:  # ASE's readers raise errors of every kind.
-        raise ValueError(f"{path}, frame {len(frames)}: cannot be read ({type(error).__name__}: {error})") from error
-    if not frames:
+        cause = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
+        raise ValueError(f"{path}, frame {count}: cannot be read ({cause})") from error
+    if not count:
         raise ValueError(f"{path} holds no structures")
-    return frames
+
+
+def _structures(path: Path, elements: Sequence[str]) -> Iterator[Atoms]:
+    """The text formats are told by their first word, whatever the file is called."""
+    if path.is_dir() and not (path / "metadata.json").exists():
+        return read_deepmd(path, elements)
+    words = [] if path.is_dir() else [line.split() for line in islice(clean_lines(path), 50)]
+    first = next((line for line in words if line and not line[0].startswith("#")), [""])
+    suffix = Path(get_compression(path.name)[0]).suffix.lower()
+    if first[0] == "BEGIN_CFG":
+        return read_cfg(clean_lines(path), elements)
+    if first[0] == "begin":
+        return read_runner(clean_lines(path))
+    if suffix in (".xyz", ".extxyz") or (
+        first[0].isdigit() and any("Properties=" in word for word in chain(*words[:3]))
+    ):
+        return read_xyz(clean_lines(path))
+    if suffix in (".db", ".json", ".aselmdb"):
+        return _database_rows(path)
+    return ase.io.iread(path, ":", do_not_split_by_at_sign=True)
+
+
+def _database_rows(path: Path) -> Iterator[Atoms]:
+    """A row's own keys and its data become `info`, or `arrays` if they are arrays with an entry for each atom."""
+    for row in ase.db.connect(path).select():
+        atoms = row.toatoms()
+        for key, value in (row.key_value_pairs | dict(row.data)).items():
+            shape = np.shape(value) if isinstance(value, np.ndarray) else ()
+            per_atom = shape[:1] == (len(atoms),) and (set(shape) != {3} and shape != (9,))
+            (atoms.arrays if per_atom else atoms.info)[key] = value
+        yield atoms
 
 
 def keys_found(frames: Iterable[Frame]) -> list[str]:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from torchace.graph import has_volume
-from torchace.inputs import as_spin_form
+from torchace.inputs import as_spin_form, numbers
 
 from .frames import Frame
-from .targets import Target, numbers
+from .targets import Target
 
 VOIGT = "xx yy zz yz xz xy"
 
@@ -14,7 +14,7 @@ VOIGT = "xx yy zz yz xz xy"
 def read_label(frame: Frame, target: Target) -> np.ndarray:
     """(atoms or 1, 3^rank), with NaN where there is no label."""
     p, atoms = target.property, frame.atoms
-    shape = (len(atoms) if p.per_atom else 1, 3**p.rank)
+    shape = (len(atoms) if p.per_atom else 1, 3**p.rank * (len(atoms) if p.form == "hessian" else 1))
     with frame.blamed():
         found = [numbers(key, value) for key, value in frame.entries() if key == target.key]
         labels = [_shaped(values, shape, target) for values in found if not np.isnan(values).all()]
@@ -26,7 +26,7 @@ def read_label(frame: Frame, target: Target) -> np.ndarray:
             )
         if np.isinf(labels[0]).any():
             raise ValueError(f"'{target.key}' is infinite; use NaN for a missing label")
-    label = labels[0] * target.factor()
+    label = labels[0] * target.factor() * (-1 / atoms.cell.volume if target.is_virial else 1)
     if p.by not in ("positions", "strain"):  # Irreps, and the parts along and across a moment, need all components.
         label[np.isnan(label).any(1)] = np.nan
     return label
@@ -36,13 +36,19 @@ def _shaped(values: np.ndarray, shape: tuple[int, int], target: Target) -> np.nd
     p, (items, components) = target.property, shape
     values = as_spin_form(target.key, values, items, p)
     if p.indices == "ij=ji" and values.size == 6 * items:
-        order = target.config.order or (VOIGT if p.derivative else None)  # ASE's stress is in Voigt order.
+        order = target.config.order or (
+            VOIGT if p.derivative and not target.is_virial else None
+        )  # ASE's stress is in Voigt order.
         if order is None:
             raise ValueError(
                 f"'{target.key}' has 6 numbers, and their order is not known; set --properties.{p.name}.order to "
                 f"'{VOIGT}' (Voigt), 'xx yy zz xy xz yz', or whatever it is"
             )
         return values.reshape(items, 6)[:, _positions_in(order)]
+    if p.form == "hessian" and values.shape == (items, items, 3, 3) and items != 3:  # As phonopy has it.
+        values = values.transpose(0, 2, 1, 3)
+    if p.form == "hessian" and values.size == items * components:
+        return values.reshape(shape)
     if values.size != items * components or (values.ndim > 1 and items > 1 and items not in values.shape[:2]):
         expected = f"{components} for each of {items} atoms" if p.per_atom else components
         raise ValueError(f"'{target.key}' has {values.size} numbers, in the shape {values.shape}; expected {expected}")

@@ -1,17 +1,23 @@
 """What a user should know about the training data before trusting the fit."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from torchace import ACE
 from torchace.graph import total_charge
+from torchace.polarization import in_cells
 
 from .dataset import Dataset
 from .frames import keys_found
+from .suspects import suspects
+
+QUANTUM_FRACTION = 0.15
 
 
 def label_notes(data: Dataset, model: ACE) -> dict[str, str]:
     frames = [example.frame for example in data.examples]
-    keys, notes = keys_found(frames), []
+    keys, notes = keys_found(frames), suspects(frames, {t.key: t.factor() for t in data.targets})
     symbols = np.concatenate([frame.atoms.get_chemical_symbols() for frame in frames])
     charges = np.array([total_charge(frame.atoms) for frame in frames])
 
@@ -24,6 +30,11 @@ def label_notes(data: Dataset, model: ACE) -> dict[str, str]:
             if abs(excess[worst := np.abs(excess).argmax()]) > 0.1:
                 found = f"{frames[worst].origin}: {p.name} add up to {excess[worst] + charges[worst]:.2f}"
                 notes.append(f"{found}, but the model's will add up to its total_charge, {charges[worst]:g}")
+    for frame, charge in zip(frames, charges, strict=True) if model.config.formal_charges else ():
+        formal = sum(model.config.formal_charges.get(symbol, 0) for symbol in frame.atoms.symbols)
+        if frame.atoms.pbc.any() and formal != charge:
+            notes.append(f"{frame.origin}: the formal charges add up to {formal:g}, but its total_charge is {charge:g}")
+            break
     if "total_charge" not in keys and any(np.any(frame.atoms.info.get("charge", 0)) for frame in frames):
         notes.append("the key 'charge' is ignored, and all frames count as neutral; rename it to total_charge")
     if np.ptp(charges) and not {"total_charge", "charges"} & model.inputs.keys():
@@ -33,3 +44,21 @@ def label_notes(data: Dataset, model: ACE) -> dict[str, str]:
     if "energy" in model.heads and "energy" not in model.metadata["labels"] and "converted from" not in model.metadata:
         notes.append("there are no energy labels, so the energy has an arbitrary offset")
     return {f"warning {number}": note for number, note in enumerate(notes, start=1)}
+
+
+def quantum_notes(model: ACE, data: Dataset, errors: Mapping[str, np.ndarray]) -> dict[str, str]:
+    """Of periodic dipoles that are missed by a good part of e times a cell vector. Large labels alone are no sign."""
+    for name in (name for name in errors if model.describe(name).charge_rule == "moment"):
+        frames = (example.frame.atoms for example in data.examples)
+        cells = [
+            np.abs(in_cells(error, atoms)).max()
+            for error, atoms in zip(errors[name], frames, strict=True)
+            if atoms.pbc.any()
+        ]
+        if (share := np.sum(np.greater(cells, QUANTUM_FRACTION)) / max(np.isfinite(cells).sum(), 1)) > 0.02:
+            found = f"{name} is off by over {QUANTUM_FRACTION:g} e times a cell vector in {share:.0%} of the frames"
+            if model.config.formal_charges:
+                return {"warning": f"{found}; check the formal charges and the labels' unit and sign"}
+            remedy = "set model.formal_charges, like {Si: 4, O: -2}, to fit it modulo the cell"
+            return {"warning": f"{found}. If it is a Berry phase, {remedy}"}
+    return {}

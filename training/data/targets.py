@@ -1,5 +1,6 @@
 """Deciding what each requested target is, and under which key its labels are."""
 
+import builtins
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
@@ -8,15 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchace.properties import BUILT_IN, Property
+from torchace.inputs import numbers
+from torchace.properties import BUILT_IN, BY_POSITIONS, Property, position_derivative
 from torchace.units import conversion_factor
 
 from ..config import TargetConfig
 from .frames import Frame, keys_found
 
+VIRIALS = ("virial", "virials")
+"""Minus the stress times the volume."""
+
 ALIASES = {
     "energy": ("total_energy",),
     "forces": ("force",),
+    "stress": VIRIALS,
     "dipole": ("mu", "dipole_moment"),
     "polarizability": ("alpha", "pol", "polarisability"),
     "born_effective_charges": ("bec", "born_charges"),
@@ -25,6 +31,8 @@ ALIASES = {
     "electronegativities": ("de_dq", "dedq"),
 }
 """Other names of the built-in targets. Any name may also start with `REF_`, and be in any letter case."""
+
+BORN = "born_effective_charges"
 
 _DEFINITION = ("indices", "per_atom", "axial", "time_odd", "intensive")
 
@@ -41,13 +49,20 @@ class Target(NamedTuple):
 
     def factor(self) -> float:
         """From the labels' unit to the property's."""
-        return conversion_factor(self.config.unit, self.property.unit) if self.config.unit else 1.0
+        unit = "eV" if self.is_virial else self.property.unit
+        return conversion_factor(self.config.unit, unit) if self.config.unit else 1.0
+
+    @builtins.property
+    def is_virial(self) -> bool:
+        return self.property.name == "stress" and self.key.lower().endswith(VIRIALS)
 
     def resolved(self) -> TargetConfig:
         """Its options, with what was inferred filled in."""
         p = self.property
         config = replace(self.config, key=self.key)
-        if p.name in BUILT_IN or config.like or p.reduced:
+        if p.name == BORN:
+            return replace(config, derivative_of=p.source if p.derivative else "none")
+        if p.name in BUILT_IN or config.like or p.reduced or p.derivative:
             return config
         stated = {option: getattr(p, option) for option in _DEFINITION}
         return replace(config, **stated)
@@ -60,8 +75,10 @@ class Target(NamedTuple):
         p = self.property
         kind = {0: "scalar", 1: "vector"}.get(p.rank, f"rank-{p.rank} tensor {p.indices}")
         kind = {"z": "signed z component", "norm": "magnitude", None: "axial " * p.axial + kind}[p.reduced]
-        unit = f" in {self.config.unit or p.unit}" if p.unit else ""
-        return f"{kind} per {'atom' if p.per_atom else 'structure'}, from key '{self.key}'{unit}"
+        kind = "second derivatives" if p.form == "hessian" else kind
+        unit = f" in {self.config.unit or ('eV' if self.is_virial else p.unit)}" if p.unit else ""
+        origin = f", the derivative of {p.source}" * p.takes_several_passes + ", as a virial" * self.is_virial
+        return f"{kind} per {'atom' if p.per_atom else 'structure'}{origin}, from key '{self.key}'{unit}"
 
 
 def canonical_name(name: str) -> str:
@@ -74,7 +91,8 @@ def matching_keys(name: str, config: TargetConfig, keys: Sequence[str]) -> list[
     if config.key is not None or name not in BUILT_IN:
         wanted = config.key or name
         return [wanted] if wanted in keys else [key for key in keys if key.lower() == wanted.lower()]
-    return [key for key in keys if canonical_name(key) == name]
+    found = [key for key in keys if canonical_name(key) == name]
+    return [key for key in found if not key.lower().endswith(VIRIALS)] or found  # Many files have stress and virial.
 
 
 def find_key(name: str, config: TargetConfig, keys: Sequence[str]) -> str:
@@ -104,9 +122,27 @@ def resolve_targets(names: Sequence[str], configs: Mapping[str, TargetConfig], f
         config = configs.get(name, TargetConfig())
         key = given if given != name and given in keys and not config.key else find_key(name, config, keys)
         targets[name] = Target(_property(name, key, config, frames), key, config)
+    for name, target in targets.items():
+        source = target.config.derivative_of or ("dipole" if name == BORN and "dipole" in targets else "none")
+        if source != "none":
+            targets[name] = target._replace(property=_derivative(name, canonical_name(source), targets))
     for name in configs.keys() - targets.keys() - BUILT_IN.keys():  # It may just be left out, unless it is a typo.
         find_key(name, configs[name], keys)
+        if target.config.frame_error and (not targets[name].property.per_atom or targets[name].property.derivative):
+            raise ValueError(
+                f"frame_error is an option of per-atom properties that are no derivatives, not of '{name}'"
+            )
     return list(targets.values())
+
+
+def _derivative(name: str, source: str, targets: Mapping[str, Target]) -> Property:
+    known = BUILT_IN | {name: target.property for name, target in targets.items()}
+    if source not in known:
+        raise ValueError(f"'{name}' is to be the derivative of '{source}', which is neither a built-in nor a target")
+    response = position_derivative(known[source], name)
+    if name in BUILT_IN and response not in (BUILT_IN[name], BY_POSITIONS.get(name)):
+        raise ValueError(f"'{name}' is a built-in, and not the derivative of {source}")
+    return response
 
 
 def _property(name: str, key: str, config: TargetConfig, frames: Sequence[Frame]) -> Property:
@@ -119,10 +155,14 @@ def _property(name: str, key: str, config: TargetConfig, frames: Sequence[Frame]
             raise ValueError(f"'{name}' is like '{config.like}', which is not one of {', '.join(BUILT_IN)}")
         if stated:
             raise ValueError(f"'{name}' is the built-in {built_in.name}, so its {stated[0]} cannot be set")
-        if built_in.name != name and (name in BUILT_IN or built_in.source == "energy"):
+        if built_in.name != name and (name in BUILT_IN or built_in.derivative or built_in.name == "energy"):
             raise ValueError(f"to read {built_in.name} from '{key}', use --properties.{built_in.name}.key {key}")
         return replace(built_in, name=name)
 
+    if config.derivative_of not in (None, "none"):
+        if stated:
+            raise ValueError(f"'{name}' is a derivative, so its {stated[0]} cannot be set")
+        return Property(name)
     labels = [(frame, value) for frame in frames for k, value in frame.entries() if k == key]
     per_atom = labels[0][0].is_per_atom(key) if config.per_atom is None else config.per_atom
     indices = infer_indices(key, labels, per_atom) if config.indices is None else config.indices
@@ -135,13 +175,6 @@ def _property(name: str, key: str, config: TargetConfig, frames: Sequence[Frame]
         bool(config.intensive),
         time_odd=bool(config.time_odd),
     )
-
-
-def numbers(key: str, value: object) -> np.ndarray:
-    try:
-        return np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(f"'{key}' is {str(value)[:40]!r}, which is not made of numbers") from None
 
 
 def infer_indices(key: str, labels: Sequence[tuple[Frame, object]], per_atom: bool) -> str:

@@ -24,7 +24,7 @@ LEAST_SLACK = 1e-4
 
 
 @torch.no_grad()
-def anchor_rows(model: ACE, data: Dataset) -> Rows:
+def anchor_rows(model: ACE, data: Dataset, columns: int) -> Rows:
     """Equations of unit noise for the weights of the energy, which start at zero."""
     expansion, weight = model.heads["energy"].contraction.expansions[0], next(model.parameters())
     graphs = [batch.graph.to(weight.device) for batch in data.sample(ATOMS).loader(model.cutoff)]
@@ -33,7 +33,7 @@ def anchor_rows(model: ACE, data: Dataset) -> Rows:
     B[:, 0] = 0
 
     centre, function = np.nonzero(expansion.active.cpu().numpy())
-    rows = Rows(len(centre))
+    rows = Rows(columns)
     for element in np.unique(species):
         X = B[species == element][:, function] * (centre == element)
         rows.add((X - X.mean(0)).T / ATOM_WIDTH, np.zeros(len(X)))
@@ -46,13 +46,14 @@ def reference_energies(model: ACE) -> np.ndarray | None:
     return None if head is None else head.contraction.expansions[0].weight[:, 0].detach().cpu().numpy().copy()
 
 
-def tether_rows(model: ACE, before: np.ndarray) -> Rows:
+def tether_rows(model: ACE, before: np.ndarray | None, columns: int) -> Rows:
     """For fine-tuning: each reference energy is to stay about as near as the mean error has just moved it.
 
     Otherwise they would drift along with the pair functions, and spoil the compositions that the new data lack.
     """
-    slack = np.abs(reference_energies(model) - before).clip(LEAST_SLACK)
+    slack = np.abs(np.subtract(reference_energies(model), before))  # type: ignore[arg-type]
+    slack = slack.clip(LEAST_SLACK)
     centre, function = np.nonzero(model.heads["energy"].contraction.expansions[0].active.cpu().numpy())
-    rows = Rows(len(centre))
+    rows = Rows(columns)
     rows.add((function == 0)[:, None] * (centre[:, None] == np.arange(len(slack))) / slack, np.zeros(len(slack)))
     return rows

@@ -1,167 +1,126 @@
-"""Adam and L-BFGS."""
+"""What all solvers that take steps share: validation, the best weights so far, and a state to resume from."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchace import ACE
+from torchace import ACE, Graph
 from torchace.io.model_file import CHECKPOINT_KEY, to_data
-from torchace.nn.expansion import Expansion
 
 from ..config import DescentConfig, TargetConfig
-from ..data.dataset import Batch, Dataset
-from .densities import Sample
-from .preconditioner import Coordinates, precondition
-from .problems import Problem, weighted
+from ..data.dataset import Batch
+from ..parallel import World
+from .problems import weighted
 
-SKETCH_ATOMS = 3000
-BOLDNESS = 10.0
+PROGRESS_KEY = "torchace_progress"
+
+
+@dataclass
+class Progress:
+    """Where a descent stands after a whole number of epochs."""
+
+    run: str  # what must be the same in order to resume
+    epoch: int = 0
+    best_epoch: int = 0
+    best_loss: float = float("inf")
+    best_weights: dict[str, Tensor] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
 
 
 class Descent(LightningModule):
-    """Minimises Σ_targets weight² × (mean squared error) / (the same before the fit). Subclasses take the steps."""
+    """Subclasses set `sizes`, each target's typical error before the fit, and take the steps.
 
-    first_linear_part: Tensor | None
+    A batch is empty where this process has no share of it.
+    """
 
-    def __init__(
-        self,
-        model: ACE,
-        problems: Sequence[Problem],
-        targets: Mapping[str, TargetConfig],
-        config: DescentConfig,
-        data: Dataset,
-        seed: int,
-    ) -> None:
+    sizes: dict[str, float]
+    stops_early = True
+
+    def __init__(self, model: ACE, targets: Mapping[str, TargetConfig], config: DescentConfig, world: World) -> None:
         super().__init__()
-        self.model, self.problems, self.targets, self.config = model.requires_grad_(False), problems, targets, config
-        coordinates, self.sizes = precondition(
-            model, problems, targets, data.sample(SKETCH_ATOMS).loader(model.cutoff), seed
-        )
-        self.coordinates: list[Coordinates] = nn.ModuleList(coordinates)  # type: ignore[assignment]
-        self.register_buffer("first_linear_part", None)
-        if any(problem.density for problem in problems):
-            self._prepare_embedding(data)
-        self.counts = {name: data.count_labels(name) for name in targets}
-        self.frames = len(data)
-        self.valid_squares: Counter[str] = Counter()
-        self.valid_counts: Counter[str] = Counter()
+        self.automatic_optimization = False
+        self.model, self.targets, self.config, self.world = model.requires_grad_(False), targets, config, world
+        self.progress, self.optimizer_state = Progress(""), None
+        self.train_losses: list[float] = []
+        self.valid_sums = torch.zeros(len(targets), 2, dtype=torch.float64)
 
-    def _prepare_embedding(self, data: Dataset) -> None:
-        """Scale the steps of the further densities by their effect on the energy."""
-        head, sample = self.model.heads["energy"], Sample(self.model, data)
-        head.embedding.requires_grad_(True)
-        slopes = sample.slopes(self.model)
-        slopes = slopes.clamp(min=1e-3 * slopes[1:].max() + 1e-30)
-        if self.model.config.embedding != "converted":  # Then all densities have one basis.
-            self.sample = sample
-            self.first_linear_part = sample.linear_part(
-                self.model, [e.weight for e in head.contraction.expansions[1:]]
-            ).detach()
-            slopes = torch.ones_like(slopes) if self.model.config.embedding == "network" else slopes / BOLDNESS
-        for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
-            if problem.density:
-                coordinates.widths /= slopes[problem.density]
+    def predictions(self, graph: Graph, names: list[str]) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def new_optimizer(self) -> torch.optim.Optimizer:
+        raise NotImplementedError
+
+    def update_model(self) -> None:
+        """Give `model` the present weights."""
+        raise NotImplementedError
 
     def free_parameters(self) -> list[Tensor]:
-        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+        return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter.numel()]
 
-    def expansion_weights(self) -> dict[Expansion, Tensor]:
-        weights: dict[Expansion, Tensor] = {}
-        for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
-            weights |= zip(problem.expansions, problem.split(coordinates()), strict=True)
-        if self.first_linear_part is not None:
-            first, *others = self.model.heads["energy"].contraction.expansions
-            linear_part = self.sample.linear_part(self.model, [weights[density] for density in others])
-            weights[first] = weights[first] - linear_part + self.first_linear_part
-        return weights
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        self.optimizer = self.new_optimizer()
+        if self.optimizer_state:
+            self.optimizer.load_state_dict(self.optimizer_state)
+        return self.optimizer
+
+    def errors(self, name: str, predictions: Tensor, labels: Tensor, graph: Graph) -> Tensor:
+        """(atoms or structures, components), relative to the target's size, and zero where there is no label."""
+        errors = (predictions.reshape(labels.shape) - labels.nan_to_num()) * labels.isfinite()
+        return weighted(errors, self.model.describe(name), self.targets[name], graph) / self.sizes[name]
 
     def squared_errors(self, batch: Batch) -> dict[str, Tensor]:
-        """Each target's sum of squared, scaled errors over the labels that exist."""
-        names = {parameter: name for name, parameter in self.model.named_parameters()}
-        weights = {names[expansion.weight]: weight for expansion, weight in self.expansion_weights().items()}
-        predictions = torch.func.functional_call(self.model, weights, (batch.graph, list(batch.labels)))
-        squares = {}
-        for name, labels in batch.labels.items():
-            errors = (predictions[name].reshape(labels.shape) - labels.nan_to_num()) * labels.isfinite()
-            errors = weighted(errors, self.model.properties[name], self.targets[name], batch.graph)
-            squares[name] = errors.square().sum() * (self.targets[name].weight / self.sizes[name]) ** 2
-        return squares
+        """Each target's sum over the labels that exist, with its weight."""
+        predictions = self.predictions(batch.graph, list(batch.labels))
+        errors = {name: self.errors(name, predictions[name], x, batch.graph) for name, x in batch.labels.items()}
+        return {name: x.square().sum() * self.targets[name].weight ** 2 for name, x in errors.items()}
 
-    def loss(self, batch: Batch) -> Tensor:
-        """The batch's share of the loss over the whole training set."""
-        loss = torch.stack([value / self.counts[name] for name, value in self.squared_errors(batch).items()]).sum()
+    def shared_loss(self, own: Tensor | None) -> Tensor:
+        """Add up the loss and the gradients of all processes."""
+        loss = self.world.sum(torch.zeros((), device=self.device).double() if own is None else own.detach().double())
         if not loss.isfinite():
-            raise ValueError(f"the loss is {loss.item()} in epoch {self.current_epoch}; lower --descent.learning_rate")
+            raise ValueError(
+                f"the loss is {loss.item()} in epoch {self.progress.epoch + 1}; lower --descent.learning_rate"
+            )
+        self.world.add_gradients(self.free_parameters())
         return loss
 
     def validation_step(self, batch: Batch) -> None:
-        for name, value in self.squared_errors(batch).items():
-            self.valid_squares[name] += value.item()  # type: ignore[assignment]
-            self.valid_counts[name] += int(batch.labels[name].isfinite().sum())
+        for name, value in self.squared_errors(batch).items() if batch else ():
+            self.valid_sums[list(self.targets).index(name)] += torch.tensor(
+                [value.item(), batch.labels[name].isfinite().sum().item()], dtype=torch.float64
+            )
 
     def on_validation_epoch_end(self) -> None:
-        losses = {name: self.valid_squares[name] / count for name, count in self.valid_counts.items() if count}
-        self.log_dict({"valid_loss": sum(losses.values()), **{f"valid_{name}_loss": x for name, x in losses.items()}})
-        self.valid_squares.clear()
-        self.valid_counts.clear()
+        sums, progress = self.world.sum(self.valid_sums.to(self.device)).tolist(), self.progress
+        losses = {
+            f"valid_{name}_loss": total / count
+            for name, (total, count) in zip(self.targets, sums, strict=True)
+            if count
+        }
+        loss = sum(losses.values())
+        progress.epoch += bool(progress.history)  # The start may be the best that there is.
+        progress.history.append({"epoch": progress.epoch, "valid_loss": loss} | losses)
+        if self.train_losses:
+            progress.history[-1]["train_loss"] = sum(self.train_losses) / len(self.train_losses)
+        self.valid_sums, self.train_losses = torch.zeros_like(self.valid_sums), []
         self.update_model()
+        if loss < progress.best_loss or not progress.best_weights:
+            progress.best_weights = deepcopy(self.model.state_dict())
+            progress.best_epoch, progress.best_loss = progress.epoch, loss
+        self.trainer.should_stop = self.is_done()
 
-    @torch.no_grad()
-    def update_model(self) -> None:
-        for expansion, weight in self.expansion_weights().items():
-            expansion.weight.copy_(weight)
+    def is_done(self) -> bool:
+        stale = self.stops_early and self.progress.epoch - self.progress.best_epoch >= self.config.patience
+        return stale or self.progress.epoch >= self.config.max_epochs
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.update_model()
-        checkpoint[CHECKPOINT_KEY] = to_data(self.model)
+        checkpoint |= {CHECKPOINT_KEY: to_data(self.model), PROGRESS_KEY: asdict(self.progress)}
 
-
-class Adam(Descent):
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.free_parameters(), self.config.learning_rate, eps=1e-12)
-        halving = torch.optim.lr_scheduler.ReduceLROnPlateau(
-            optimizer, factor=0.5, patience=self.config.patience // 5, threshold=0.05
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": halving, "monitor": "valid_loss"}}
-
-    def training_step(self, batch: Batch) -> Tensor:
-        frames = len(batch.graph.cell)
-        loss = self.loss(batch) * self.frames / frames
-        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=frames)
-        return loss
-
-
-class LBFGS(Descent):
-    """An epoch is one step of ten iterations, each over the whole training set, which it is given as one item."""
-
-    def configure_optimizers(self) -> Any:
-        self.automatic_optimization = False
-        return torch.optim.LBFGS(
-            self.free_parameters(),
-            max_iter=10,
-            history_size=200,
-            tolerance_grad=0,
-            tolerance_change=1e-30,
-            line_search_fn="strong_wolfe",
-        )
-
-    def training_step(self, loader: Iterable[Batch]) -> None:
-        optimizer: Any = self.optimizers()
-        losses = []
-
-        def closure() -> Tensor:
-            optimizer.zero_grad()
-            total = torch.zeros((), dtype=torch.float64, device=self.device)
-            for batch in loader:
-                loss = self.loss(self.transfer_batch_to_device(batch, self.device, 0))
-                self.manual_backward(loss)
-                total += loss.detach()
-            losses.append(total)
-            return total
-
-        optimizer.step(closure)
-        self.log("train_loss", min(losses), on_step=False, on_epoch=True, batch_size=1)
+    def resume(self, checkpoint: dict[str, Any]) -> None:
+        self.load_state_dict(checkpoint["state_dict"])
+        self.progress, self.optimizer_state = Progress(**checkpoint[PROGRESS_KEY]), checkpoint["optimizer_states"][0]

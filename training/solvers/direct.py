@@ -7,12 +7,14 @@ import torch
 from pytorch_lightning import LightningModule
 
 from torchace import ACE
+from torchace.model.uncertainty import Posterior
 
 from ..config import DirectConfig, TargetConfig
 from ..console import Console
 from ..data.dataset import Batch
+from ..parallel import World
 from .evidence import maximise_evidence
-from .posterior import posterior
+from .posterior import SAMPLES, posterior
 from .prior import Prior
 from .problems import Problem, equations
 from .rows import Rows
@@ -24,9 +26,12 @@ The model's errors in the forces of one structure are not independent, as the ev
 overrates how much they tell.
 """
 
+FREEDOM = 3
+"""Of the Student distribution that robust passes take the errors to have."""
+
 
 class DirectSolver(LightningModule):
-    """Streams the rows of each problem into a triangular factor, and solves at the end of the only epoch."""
+    """Streams the rows of each problem into a triangular factor, and solves at the end of each epoch."""
 
     def __init__(
         self,
@@ -36,28 +41,57 @@ class DirectSolver(LightningModule):
         config: DirectConfig,
         console: Console,
         anchor: Rows | None,
+        directions: int,
+        world: World,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.model, self.problems, self.targets, self.config, self.console = model, problems, targets, config, console
-        self.rows = [{t.name: Rows(len(problem.coefficients())) for t in problem.targets} for problem in problems]
-        self.anchor = anchor
+        self.changes: dict[int, np.ndarray] = {}  # by problem: what earlier passes have added to the weights
+        self.noise: dict[int, dict[str, float]] = {}
+        self.anchor, self.directions, self.world = anchor, directions, world
         self.choices: dict[str, str] = {}
 
     def configure_optimizers(self) -> None:
         return None
 
+    def on_train_epoch_start(self) -> None:
+        self.rows = [{t.name: Rows(len(problem.coefficients())) for t in problem.targets} for problem in self.problems]
+
     def training_step(self, batch: Batch) -> None:
-        for index, target, X, y in equations(self.model, self.problems, self.targets, batch):
-            self.rows[index][target].add(X, y)
+        for index, name, X, y, item in (
+            equations(self.model, self.problems, self.targets, batch, self.directions) if batch else ()
+        ):
+            if index in self.changes:
+                weights = _student_weights(y / self.noise[index][name], item)
+                X, y = X * weights, (y + self.changes[index] @ X) * weights
+            self.rows[index][name].add(X, y)
 
     def on_train_epoch_end(self) -> None:
-        for problem in self.problems:
-            self._solve(problem, self.rows.pop(0))
+        old, self.posterior = self.model.posterior, Posterior({}, {}, {})
+        for index in range(len(self.problems)):
+            self._solve(index, {name: self._gathered(rows) for name, rows in self.rows.pop(0).items()})
+        for new, kept in zip(self.posterior, old, strict=True) if old else ():  # Of the heads that were not fitted.
+            new |= {
+                name: value
+                for name, value in kept.items()
+                if self.model.source(name) not in {p.head for p in self.problems}
+            }
+        self.model.posterior = self.posterior
 
-    def _solve(self, problem: Problem, rows: Mapping[str, Rows]) -> None:
+    def _gathered(self, own: Rows) -> Rows:
+        """Every process gets the rows of all, and then solves the same problem."""
+        if self.world.size == 1:
+            return own
+        whole = Rows(own.width - 1)
+        for rows in self.world.everyones(own):
+            whole.merge(rows)
+        return whole
+
+    def _solve(self, index: int, rows: Mapping[str, Rows]) -> None:
+        problem, rows = self.problems[index], {name: block for name, block in rows.items() if block.count}
         data, prior = list(rows.values()), Prior(problem, self.model.config.l_weight)
-        if not any(block.matrix()[:, -1].any() for block in data):
+        if not len(prior.features) or not any(block.matrix()[:, -1].any() for block in data):
             self.choices[problem.name] = "nothing is left to fit after the constants"
             return
         steps = self.console.track(range(self.config.max_iterations), f"Solving {problem.name}")
@@ -66,7 +100,7 @@ class DirectSolver(LightningModule):
         weights = np.array(
             [
                 self.targets[target.name].weight * (1 if target.derivative else ENERGY_EMPHASIS)
-                for target in problem.targets
+                for target in map(self.model.describe, rows)
             ]
         )
         blocks, scales = data, noise * weights[np.argmax([block.count for block in data])] / weights
@@ -74,10 +108,36 @@ class DirectSolver(LightningModule):
             blocks, scales = [*data, self.anchor], np.append(scales, 1.0)
         if len(blocks) > 1:
             solution = posterior(blocks, widths, scales)
-        problem.assign(problem.coefficients() + torch.from_numpy(widths * solution.u).to(self.device))
+        change, self.changes[index] = widths * solution.u - self.changes.get(index, 0), widths * solution.u
+        problem.assign(problem.coefficients() + torch.from_numpy(change).to(self.device))
+        self.noise[index] = dict(zip(rows, noise, strict=True))
+        self._record(problem, torch.from_numpy(widths * solution.samples.T), self.noise[index])
 
         levels = ", ".join(f"{name} {level:.2g}" for name, level in zip(rows, noise, strict=True))
         self.choices[problem.name] = (
             f"the data determine {solution.determined.sum():.0f} of {len(widths)} weights; "
-            f"prior width ∝ degree^{prior.exponent(widths):.1f}; noise: {levels}"
+            + f"prior width ∝ degree^{prior.exponent(widths):.1f}; " * self.model.has_basis
+            + f"noise: {levels}"
         )
+
+    def _record(self, problem: Problem, samples: torch.Tensor, noise: Mapping[str, float]) -> None:
+        """Add one irrep's samples (SAMPLES, columns) and noise levels to the posterior."""
+        head = self.model.heads[problem.head]
+        nothing = [torch.zeros(SAMPLES, *part.weight.shape, dtype=torch.float64) for part in head.last_layer()]
+        stored, parts = (
+            self.posterior.samples.setdefault(problem.head, nothing),
+            [problem.split(x.to(self.device)) for x in samples],
+        )
+        for expansion, weights in zip(problem.expansions, zip(*parts, strict=True), strict=True):
+            stored[head.last_layer().index(expansion)] = torch.stack(weights).cpu()
+        rows = head.readout.matrix.cpu().split([irrep.dim for irrep in head.readout.irreps])[problem.position]
+        for name, level in noise.items():
+            share = rows.square().sum(0).reshape(head.readout.target.shape)
+            share = share[..., None] if share.ndim and self.model.describe(name).derivative else share
+            self.posterior.noise[name] = self.posterior.noise.get(name, 0) + level**2 * share
+
+
+def _student_weights(errors: np.ndarray, item: np.ndarray) -> np.ndarray:
+    """For errors in units of their noise. An atom's or structure's components share one, so that rotations keep it."""
+    squares, counts = np.bincount(item, errors**2), np.bincount(item)
+    return np.sqrt((FREEDOM + counts) / (FREEDOM + squares))[item]

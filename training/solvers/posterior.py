@@ -13,6 +13,8 @@ from scipy.linalg.lapack import dtpmqrt, dtpqrt, dtrtri
 
 from .rows import BLOCK, Rows, absorb
 
+SAMPLES = 16
+
 
 class Posterior(NamedTuple):
     u: np.ndarray  # (columns,): the coefficients in units of their prior widths
@@ -20,18 +22,22 @@ class Posterior(NamedTuple):
     misfit: np.ndarray  # (targets,): |Z u - z|²
     freedom: np.ndarray  # (targets,): the number of rows less the parameters that they determine
     log_evidence: float
+    samples: np.ndarray  # (columns, SAMPLES): of u, less its mean
 
 
 def posterior(data: Sequence[Rows], widths: np.ndarray, noise: np.ndarray) -> Posterior:
     """The cost is cubic in the number of rows or of columns, whichever is smaller."""
     counts = np.array([rows.count for rows in data])
     solve = _by_rows if counts.sum() < len(widths) else _by_columns
-    u, determined, misfit, freedom, log_determinant = solve(data, np.append(widths, 1.0) / noise[:, None])
+    normal = np.random.default_rng(0).normal(size=(len(widths), SAMPLES))
+    u, determined, misfit, freedom, log_determinant, samples = solve(
+        data, np.append(widths, 1.0) / noise[:, None], normal
+    )
     log_evidence = -(misfit.sum() + u @ u) / 2 - log_determinant - counts @ np.log(noise * np.sqrt(2 * np.pi))
-    return Posterior(u, determined, misfit, freedom, float(log_evidence))
+    return Posterior(u, determined, misfit, freedom, float(log_evidence), samples)
 
 
-def _by_columns(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
+def _by_columns(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) -> Posterior:
     """RᵀR = ZᵀZ + 1 is the inverse of the covariance of u."""
     R = np.eye(scales.shape[1], order="F")
     for rows, scale in zip(data, scales, strict=True):
@@ -49,10 +55,10 @@ def _by_columns(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
         if k != largest:
             used[k] = np.square(dtrmm(1.0, inverse, (rows.matrix() * scale)[:, :-1], side=1)).sum()
     used[largest] = determined.sum() - used.sum()
-    return Posterior(u, determined, misfit, [rows.count for rows in data] - used, log_determinant)
+    return Posterior(u, determined, misfit, [rows.count for rows in data] - used, log_determinant, inverse @ normal)
 
 
-def _by_rows(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
+def _by_rows(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) -> Posterior:
     """The dual form: RᵀR = Z Zᵀ + 1 is the covariance of z, from the QR factors of [1; Zᵀ]."""
     augmented = np.vstack([rows.matrix() * scale for rows, scale in zip(data, scales, strict=True)])
     Z, z = augmented[:, :-1], augmented[:, -1]
@@ -60,7 +66,9 @@ def _by_rows(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
     whitened = solve_triangular(R, augmented, trans="T", overwrite_b=True, check_finite=False)
     V, v = whitened[:, :-1], whitened[:, -1]
     # Vᵀv is u as well, but its rounding errors would come back in Z u with the square of the condition number.
-    residual, u = (part[:, 0] for part in dtpmqrt(0, *Q, v[:, None], np.zeros((Z.shape[1], 1)))[:2])
+    # The other columns of Q have the covariance 1 - VᵀV, which is the posterior's.
+    upper, lower, _ = dtpmqrt(0, *Q, np.pad(v[:, None], [(0, 0), (0, SAMPLES)]), np.pad(normal, [(0, 0), (1, 0)]))
+    residual, u = upper[:, 0], lower[:, 0]
     determined = _squares(V, axis=0)
     log_determinant = np.log(np.abs(R.diagonal())).sum()
 
@@ -69,7 +77,7 @@ def _by_rows(data: Sequence[Rows], scales: np.ndarray) -> Posterior:
         freedom = np.array([len(z) - determined.sum()])
     else:
         freedom = np.bincount(target, _squares(dtrtri(R, overwrite_c=True)[0], axis=1))
-    return Posterior(u, determined, np.bincount(target, residual**2), freedom, log_determinant)
+    return Posterior(u, determined, np.bincount(target, residual**2), freedom, log_determinant, lower[:, 1:])
 
 
 def _squares(matrix: np.ndarray, axis: int) -> np.ndarray:

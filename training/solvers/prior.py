@@ -1,6 +1,7 @@
 """The smoothness prior: a Gaussian whose width falls with the degree of a basis function."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from torchace.nn.expansion import Expansion
 
@@ -20,9 +21,13 @@ class Prior:
     """
 
     def __init__(self, problem: Problem, l_weight: float) -> None:
-        orders = np.arange(max(expansion.factor_indices.shape[1] for expansion in problem.expansions) + 1)
-        blocks = [_features(expansion, k, orders, l_weight) for k, expansion in enumerate(problem.expansions)]
+        expansions = [expansion for expansion in problem.expansions if isinstance(expansion, Expansion)]
+        orders = np.arange(max(expansion.factor_indices.shape[1] for expansion in expansions) + 1)
+        blocks = [_features(expansion, k, orders, l_weight) for k, expansion in enumerate(expansions)]
         self.features, kinds = (np.concatenate(column) for column in zip(*blocks, strict=True))
+        for last in problem.expansions[len(expansions) :]:  # Each map of the layers' features has one width of its own.
+            self.features = block_diag(self.features, np.ones((last.functions, 1)))
+            kinds = np.vstack([kinds, np.full((last.functions, kinds.shape[1]), kinds.max(initial=0) + 1)])
         distinct, groups = np.unique(kinds, axis=0, return_inverse=True)
         # For each group, the first of the same expansion and order, which is the one without inputs if there is one.
         self.groups, self.plain_groups = groups.ravel(), (distinct[:, None, :2] == distinct[:, :2]).all(2).argmax(1)

@@ -10,11 +10,12 @@ from torch import Tensor
 from torchace import ACE, Graph, Property
 from torchace.irreps import SCALAR, Irrep
 from torchace.model.design import Design
-from torchace.neighbours import OVERLAP
+from torchace.model.responses import differentiate, perturb
 from torchace.nn.expansion import Expansion
+from torchace.nn.network import FeatureMap
 
 from ..config import TargetConfig
-from ..data.dataset import Batch, Dataset
+from ..data.dataset import Batch, Dataset, Example
 
 
 class Problem(NamedTuple):
@@ -23,7 +24,7 @@ class Problem(NamedTuple):
     head: str
     position: int  # among the irreps of the head's property
     irrep: Irrep
-    expansions: Sequence[Expansion]
+    expansions: Sequence[Expansion | FeatureMap]
     targets: Sequence[Property]  # the labelled properties that it predicts: the head's own, and its responses
     density: int = 0  # which of a nonlinear energy's densities it is. The energy is linear in the first.
 
@@ -54,10 +55,32 @@ def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
     for name, head in model.heads.items():
         own, expansions = [target for target in targets if target.source == name], head.contraction.expansions
         for position, irrep in enumerate(head.readout.irreps) if own else ():
-            problems.append(Problem(name, position, irrep, [expansions[k] for k in head.readout.feeds[position]], own))
+            feeds = head.readout.feeds[position]
+            problems.append(
+                Problem(
+                    name,
+                    position,
+                    irrep,
+                    [*(expansions[k] for k in feeds), *(head.maps[k] for k in feeds if head.maps)],
+                    own,
+                )
+            )
         for density in range(1, len(expansions)) if own and head.embedding else ():
             problems.append(Problem(name, 0, SCALAR, [expansions[density]], own, density))
     return problems
+
+
+def drop_unlabelled(model: ACE, data: Dataset) -> None:
+    """Leave out of the fit the weights of elements that have no label of a per-atom property."""
+    numbers = torch.from_numpy(np.concatenate([example.frame.atoms.numbers for example in data.examples]))
+    for target in (
+        t.property
+        for t in data.targets
+        if t.property.per_atom and not t.property.derivative and not t.property.charge_rule
+    ):
+        labelled = model.atomic_base.species(numbers[np.isfinite(data.labels(target.name)).any(1)])
+        for expansion in model.heads[target.name].contraction.expansions:
+            expansion.active[(labelled.bincount(minlength=len(model.elements)) == 0) & ~expansion.weight.any(1)] = False
 
 
 def weighted(errors: Tensor, target: Property, config: TargetConfig, graph: Graph) -> Tensor:
@@ -77,10 +100,23 @@ def weighted(errors: Tensor, target: Property, config: TargetConfig, graph: Grap
 def irrep_labels(model: ACE, problem: Problem, target: Property, batch: Batch) -> Tensor:
     """(atoms or structures, components): what the problem's design matrix is to reproduce."""
     labels = batch.labels[target.name]
-    if target.derivative:
+    if target.derivative and target.source == "energy":
         return labels
     readout = model.heads[problem.head].readout
-    return readout.decompose(labels - readout.offset(batch.graph))[problem.position]
+    tensors = (labels - _offset(model, target, batch)).unflatten(1, (readout.matrix.shape[1], -1))
+    return readout.decompose(tensors)[problem.position].flatten(1)
+
+
+def _offset(model: ACE, target: Property, batch: Batch) -> Tensor | float:
+    """What the target is if all weights are zero, in the shape of its labels."""
+    readout = model.heads[target.source].readout
+    if not readout.target.charge_rule:
+        return 0.0
+    with torch.enable_grad():
+        graph, changes = perturb(batch.graph, {target.by})
+        offset = readout.offset(graph)
+        offset = differentiate(offset, [target], changes, graph, False)[target.name] if target.derivative else offset
+    return offset.detach().reshape(batch.labels[target.name].shape)
 
 
 def labels_in_reach(model: ACE, target: Property, labels: Tensor, graph: Graph) -> Tensor:
@@ -101,31 +137,63 @@ def _residuals(model: ACE, batch: Batch) -> Batch:
     """The labels less all that the present weights contribute to them."""
     predictions, labels = model(batch.graph, list(batch.labels)), {}
     for name, label in batch.labels.items():
-        offset = model.heads[name].readout.offset(batch.graph) if name in model.heads else 0
-        labels[name] = label - predictions[name].reshape(label.shape) + offset
+        labels[name] = label - predictions[name].reshape(label.shape) + _offset(model, model.describe(name), batch)
     return Batch(batch.graph, labels)
 
 
 @torch.no_grad()
+def remainders(model: ACE, data: Dataset) -> Dataset:
+    """The same frames, with the model's errors as their labels."""
+    examples = []
+    for example in data.examples:
+        predictions = model.predict(example.frame.atoms, list(example.labels))
+        labels = {name: x - predictions[name].reshape(x.shape) for name, x in example.labels.items()}
+        examples.append(Example(example.frame, labels))
+    return Dataset(examples, data.targets, data.inputs)
+
+
+class Equations(NamedTuple):
+    """Weighted rows for a change of the present weights."""
+
+    problem: int
+    target: str
+    X: np.ndarray  # (columns, rows)
+    y: np.ndarray  # (rows,)
+    item: np.ndarray  # (rows,): the atom or structure of each
+
+
+@torch.no_grad()
 def equations(
-    model: ACE, problems: Sequence[Problem], configs: Mapping[str, TargetConfig], batch: Batch
-) -> Iterator[tuple[int, str, np.ndarray, np.ndarray]]:
-    """(index of a problem, target, X, y): weighted rows, X as (columns, rows), for a change of the present weights."""
-    design, linear = Design(model, batch.graph), _is_linear(model)
+    model: ACE,
+    problems: Sequence[Problem],
+    configs: Mapping[str, TargetConfig],
+    batch: Batch,
+    directions: int | None = None,
+) -> Iterator[Equations]:
+    design, linear = Design(model, batch.graph, directions), _is_linear(model)
     batch = batch if linear else _residuals(model, batch)
     for index, problem in enumerate(problems):
         for target in problem.targets:
-            labels = irrep_labels(model, problem, target, batch)
+            labels, config = irrep_labels(model, problem, target, batch), configs[target.name]
             known = labels_in_reach(model, target, labels, batch.graph).flatten()
             if not known.any():
                 continue
-            X = weighted(
-                design.rows(target, problem.position, problem.density), target, configs[target.name], batch.graph
-            ).flatten(1)
-            y = weighted(labels, target, configs[target.name], batch.graph).flatten()
-            y = y - problem.coefficients() @ X if linear else y
+            X = weighted(design.rows(target, problem.position, problem.density), target, config, batch.graph).flatten(1)
+            y = weighted(labels, target, config, batch.graph).flatten()
+            known = known & X.isfinite().all(0) if model.layers else known
+            item = known.nonzero()[:, 0] // labels.shape[1]
             X, y = (X, y) if known.all() else (X[:, known], y[known])
-            yield index, target.name, X.cpu().numpy(), y.cpu().numpy()
+            y = y - problem.coefficients() @ X if linear else y
+            if config.frame_error and problem.irrep == SCALAR:
+                X, y = (_decorrelated(values, batch.graph.batch[item], config.frame_error) for values in (X, y))
+            yield Equations(index, target.name, *(values.cpu().numpy() for values in (X, y, item)))
+
+
+def _decorrelated(values: Tensor, frame: Tensor, shared: float) -> Tensor:
+    """(..., atoms), with each frame's mean shrunk such that errors with a shared part become independent."""
+    same = (frame[:, None] == frame).to(values.dtype)
+    counts = same.sum(0)
+    return values - values @ same * (1 - (1 + counts * shared**2).rsqrt()) / counts
 
 
 @torch.no_grad()
@@ -136,10 +204,10 @@ def fit_offsets(model: ACE, problems: Sequence[Problem], data: Dataset) -> None:
     tell two elements apart get the solution of least norm.
     """
     scalars = [(p, t) for p in problems for t in p.targets if p.irrep == SCALAR and not (t.derivative or p.density)]
-    untrained = not any(weight.any() for weight in model.parameters())
+    untrained = not any(weight.any() for weight in model.outputs.parameters())
     size = len(model.elements)
     normal = torch.zeros(len(scalars), size, size + 1, dtype=torch.float64)
-    for batch in data.loader(OVERLAP if untrained else model.cutoff) if scalars else ():
+    for batch in data.loader(None if untrained else model.cutoff) if scalars else ():
         batch = batch if untrained else _residuals(model, batch)
         composition = torch.nn.functional.one_hot(model.atomic_base.species(batch.graph.numbers), size).double()
         for index, (problem, target) in enumerate(scalars):

@@ -34,11 +34,16 @@ class Rows:
         return self.count > self.width
 
     def add(self, X: np.ndarray, y: np.ndarray) -> None:
-        """X is (columns, rows)."""
-        self._pending.append(np.vstack([X, y]))
+        """X is (columns, rows). Any columns that it lacks at the end are zero."""
+        self._pending.append(np.vstack([X, np.zeros((self.width - 1 - len(X), len(y))), y]))
         self.count += len(y)
         if self.triangular and sum(block.shape[1] for block in self._pending) >= PENDING_ROWS:
             self.matrix()
+
+    def merge(self, other: "Rows") -> None:
+        matrix = other.matrix()
+        self.count += other.count - len(matrix)
+        self.add(matrix[:, :-1].T, matrix[:, -1])
 
     def matrix(self) -> np.ndarray:
         """(at most columns + 1, columns + 1)."""

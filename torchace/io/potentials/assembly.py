@@ -58,13 +58,7 @@ def expand(polynomials: Callable[[Base], np.ndarray], products: Iterable[Product
 
 
 def _basis(product: Product, A: Base, samples: int) -> np.ndarray:
-    coupling = couplings(pattern_of(product), SCALAR)
-    monomials = np.ones((samples, len(coupling.m)))
-    for factor, m in zip(product, coupling.m.T, strict=True):
-        monomials *= A[factor][:, m]
-    coefficients = np.zeros((len(coupling.m), coupling.copies))
-    coefficients[coupling.term, coupling.copy] = coupling.value
-    return monomials @ coefficients
+    return couplings(pattern_of(product), SCALAR).evaluate([A[factor] for factor in product], samples)
 
 
 def combined(terms: Iterable[tuple[float, Density]]) -> Density:

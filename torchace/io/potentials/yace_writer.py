@@ -46,6 +46,8 @@ def _require_expressible(model: ACE) -> None:
     embedding, others = model.tables.embedding, [name for name in model.heads if name != "energy"]
     reasons = {
         f"it holds energies, and this model predicts only {', '.join(others)}": "energy" not in model.heads,
+        "it has element_groups": model.config.element_groups,
+        "it has learned layers": model.layers is not None,
         f"it depends on {', '.join(model.inputs)}, which PACE does not know": model.inputs,
         f"its embedding is a {embedding and embedding['kind']} function, and PACE has only Finnis-Sinclair's": (
             embedding and embedding["kind"] != "finnis_sinclair"

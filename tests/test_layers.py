@@ -1,0 +1,205 @@
+"""Training models with channels, fine-tuning with new elements, and uncertainties."""
+
+from dataclasses import replace
+
+import ase.io
+import numpy as np
+import pytest
+import torch
+from ase import Atoms
+from ase.data import chemical_symbols
+from helpers import KINDS, assert_same, crystal, dressed, labelled, model_of, molecule, randomised, small_model
+
+import torchace
+from torchace import ACE, ACECalculator, ModelConfig
+from torchace.model.growth import most_alike, with_elements
+from torchace_training import DescentConfig, TargetConfig, predict, train
+from torchace_training.cli import main
+from torchace_training.data.dataset import Dataset
+from torchace_training.data.frames import read_frames
+from torchace_training.data.targets import Target
+from torchace_training.parallel import World
+from torchace_training.solvers.layer_descent import LayerDescent
+
+TARGETS = ["energy", "forces", "dipole", "polarizability"]
+
+
+@pytest.fixture(scope="module")
+def frames(example):
+    return ase.io.read(example / "train.xyz", ":"), ase.io.read(example / "test.xyz", ":")
+
+
+@pytest.fixture(scope="module")
+def layered(frames):
+    model, descent = {"channels": 16, "layer_order": 2, "hidden_l": 1}, {"max_epochs": 10, "learning_rate": 0.02}
+    return train(train=frames[0], test=frames[1], model=model, descent=descent, out=None, quiet=True)
+
+
+@pytest.fixture(scope="module")
+def linear(frames):
+    return train(train=frames[0], test=frames[1], model={"max_degree": [6, 6, 5]}, out=None, quiet=True)
+
+
+def test_layers_learn(layered):
+    assert layered.config.solver == "soap"
+    for name, errors in layered.metrics["test"].items():
+        assert errors["rmse"] < 0.1 * errors["spread"], name
+
+
+def test_the_gradient_from_differences_is_the_exact_one():
+    """Of a loss with responses to positions, strain and inputs, and a dipole's, averaged over its three components."""
+    teacher = model_of("two layers, spins, charges")
+    names = ["energy", "forces", "stress", "magnetic_forces", "dipole", "born_effective_charges"]
+    structures = labelled([dressed(teacher, crystal(seed), seed) for seed in range(2)], teacher, names)
+    targets = [Target(teacher.describe(name), name, TargetConfig()) for name in names]
+    data = Dataset.from_frames(read_frames(structures), targets, teacher.inputs.values())
+    student = ACE(teacher.config, [teacher.describe(name) for name in names], tables=None)
+    solver = LayerDescent(student, dict.fromkeys(names, TargetConfig()), DescentConfig(), World(), data, True, "soap")
+    solver.student.layers.double()
+    (batch,), parameters = data.loader(student.cutoff, 2), solver.free_parameters()
+
+    for step in range(3):
+        solver.zero_grad()
+        solver.gradient(batch, step, parameters)
+        predictions, labels = solver.predictions(batch.graph, names), dict(batch.labels)
+        predictions[names[-1]], labels[names[-1]] = (
+            predictions[names[-1]][:, step],
+            labels[names[-1]][:, 3 * step :][:, :3],
+        )
+        exact = torch.autograd.grad(solver.loss(predictions, labels, batch.graph), parameters, materialize_grads=True)
+        actual = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
+        assert_same(*(torch.cat([x.flatten() for x in parts]) for parts in (actual, exact)), tolerance=0.02)
+
+
+def test_a_linear_solution_is_the_start(frames):
+    model = {"preset": "small", "max_degree": [5, 5], "layer_order": 2}
+    run = train(train=frames[0][:60], targets=["dipole"], model=model, descent={"max_epochs": 1}, out=None, quiet=True)
+    assert run.model.has_basis and run.model.layers
+    assert run.metrics["valid"]["dipole"]["rmse"] < 0.02 * run.metrics["valid"]["dipole"]["spread"]
+
+
+def test_eighty_elements_get_channels_by_themselves():
+    random, structures = np.random.default_rng(0), []
+    for k in range(80):
+        atoms = Atoms([k + 1, *random.integers(1, 81, 2)], random.normal([[0, 0, 0], [2.2, 0, 0], [0, 2.4, 0]], 0.1))
+        atoms.info["gap"] = float(np.sum(np.sqrt(atoms.numbers)) + atoms.get_distance(0, 1))
+        structures.append(atoms)
+    run = train(
+        train=structures, valid=structures[:8], targets=["gap"], descent={"max_epochs": 2}, out=None, quiet=True
+    )
+    assert run.model.elements == tuple(chemical_symbols[1:81]) and run.config.model.preset == "medium"
+    assert run.metrics["train"]["gap"]["rmse"] < 0.1 * run.metrics["train"]["gap"]["spread"]
+    few = ACE(replace(run.config.model, elements=("H", "He")), [run.model.properties["gap"]])
+    assert sum(p.numel() for p in run.model.parameters()) < 1.2 * sum(p.numel() for p in few.parameters())
+
+
+def test_a_second_layer_reaches_twice_as_far():
+    chain = Atoms("OHO", [[0, 0, 0], [0, 0, 2.5], [0, 0, 5.0]])
+    for layers in (1, 2):
+        model = randomised(ACE(ModelConfig(("H", "O"), 3.0, preset="small", layers=layers), ["energy"]))
+        assert model.jacobian(chain, "energies", "positions")[0, 2].any() == (layers == 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"preset": "huge"}, "choose linear, small"),
+        ({"layers": 9}, "layers is 9; it must be from 1 to 6"),
+        ({"preset": "linear", "layers": 2}, "a linear model has no layers"),
+        ({"channels": 16, "embedding": "sqrt"}, "takes no sqrt embedding"),
+        ({"channels": 16, "layer_cutoff": 9.0}, "at most the cutoff"),
+        ({"channels": 16, "l_max": 1, "layer_order": 1}, "no product within a channel has the symmetry 2e"),
+        ({"max_degree": (3,), "element_groups": ("H-Fe",)}, "element_groups are"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        ACE(ModelConfig(("H", "O"), 3.0, **options), ["energy", "polarizability"])
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("tensors", "spin-orbit", "bessel, order 5")])
+def test_a_new_element_starts_as_a_copy(kind, tmp_path):
+    model = model_of(kind)
+    torchace.save(with_elements(model, {"S": "O", "F": "H"}), tmp_path / "grown.pt")
+    atoms = dressed(model, crystal() * (1, 1, 2))
+    atoms.set_cell(1.6 * atoms.cell, scale_atoms=True)  # Clear of the core, which knows the atomic numbers.
+    other = atoms.copy()
+    other.symbols[[0, 1, 6]] = "SFF"
+    actual = torchace.load(tmp_path / "grown.pt").predict(other)
+    for name, value in model.predict(atoms).items():
+        assert_same(actual[name], value, name, tolerance=1e-9)
+
+
+def test_the_template_is_chemically_close():
+    assert [most_alike(new, ["H", "O", "Na", "Cu"]) for new in ("S", "K", "Ni")] == ["O", "Na", "Cu"]
+
+
+@pytest.mark.parametrize("start", ["linear", "layered"])
+def test_fine_tuning_learns_a_new_element(start, frames, request, tmp_path):
+    torchace.save(old := request.getfixturevalue(start).model, tmp_path / "old.pt")
+    changed = labelled(frames[0][:60], old, ["dipole"])
+    for atoms in changed[::2]:
+        atoms.symbols[0], atoms.calc.results["dipole"] = "S", 0.7 * atoms.calc.results["dipole"]
+        atoms.calc.atoms = atoms.copy()
+    options = {"initial": tmp_path / "old.pt", "targets": ["dipole"], "descent": {"max_epochs": 5}}
+    run = train(train=changed[:48], valid=changed[48:], **options, out=None, quiet=True)
+    assert run.model.elements[-1] == "S"
+    assert run.metrics["valid"]["dipole"]["rmse"] < 0.1 * run.metrics["valid"]["dipole"]["spread"]
+
+
+@pytest.mark.parametrize("kind", ["linear", "layered"])
+def test_intervals_cover_the_errors_and_grow_on_distorted_frames(kind, frames, request):
+    calculator = ACECalculator(request.getfixturevalue(kind).model)
+    inside = {name: [] for name in TARGETS}
+    for frame in frames[1]:
+        atoms, labels = frame.copy(), frame.calc.results | frame.info
+        calculator.calculate(atoms, [*TARGETS, *(f"{name}_uncertainty" for name in TARGETS)])
+        for name in TARGETS:
+            errors = np.ravel(calculator.results[name]) - np.ravel(labels[name])
+            inside[name] += list(np.abs(errors) < 1.645 * np.ravel(calculator.results[f"{name}_uncertainty"]))
+    for name in TARGETS:
+        assert 0.75 < np.mean(inside[name]) < 0.99, name
+
+    distorted = frames[1][0].copy()
+    distorted.positions[0] += [0.5, 0.3, 0.4]
+    usual, unusual = (calculator.model.uncertainty(atoms) for atoms in (frames[1][0], distorted))
+    for name in TARGETS:
+        assert unusual[f"{name}_structure_uncertainty"] > 2 * usual[f"{name}_structure_uncertainty"], name
+        assert unusual[f"{name}_atom_uncertainty"].shape == (4,)
+
+
+def test_a_sample_of_the_posterior_is_a_change_of_the_weights(linear, frames):
+    model = torchace.io.model_file.from_data(torchace.io.model_file.to_data(linear.model))
+    samples, atoms, changes = model.posterior.samples["energy"][0], frames[1][0], []
+    weight, mean = model.heads["energy"].contraction.expansions[0].weight, model.predict(frames[1][0])["forces"]
+    start = weight.detach().clone()
+    for sample in samples:
+        weight.data = start + sample
+        changes.append(model.predict(atoms)["forces"] - mean)
+    expected = np.sqrt(np.mean(np.square(changes), axis=0) + model.posterior.noise["forces"].item())
+    assert_same(linear.model.uncertainty(atoms, "forces")["forces_uncertainty"], expected, tolerance=1e-6)
+
+
+def test_predict_ranks_frames_by_uncertainty(linear, frames, tmp_path, capsys):
+    structures = [atoms.copy() for atoms in frames[1][:5]]
+    structures[3].positions[0] += [0.0, 0.4, 0.5]
+    torchace.save(linear.model, tmp_path / "model.pt")
+    ase.io.write(tmp_path / "pool.xyz", structures)
+    assert not main(
+        [
+            "predict",
+            *(str(tmp_path / name) for name in ("model.pt", "pool.xyz")),
+            "--uncertainty",
+            "--out",
+            str(tmp_path / "out.xyz"),
+        ]
+    )
+    assert "forces:          least certain in frames 3, " in capsys.readouterr().out
+    written = ase.io.read(tmp_path / "out.xyz", 3)
+    assert written.arrays["forces_uncertainty"].shape == (4, 3) and written.info["dipole_structure_uncertainty"] > 0
+
+
+def test_a_model_without_a_posterior_says_so():
+    assert "energy_uncertainty" not in ACECalculator(small_model()).implemented_properties
+    with pytest.raises(ValueError, match="has no uncertainties"):
+        predict(small_model(), molecule(), uncertainty=True)

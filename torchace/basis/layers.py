@@ -1,0 +1,94 @@
+"""The tables of layers with channels. Each channel holds one copy of each irrep, and is coupled within itself."""
+
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, combinations_with_replacement, groupby, product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..irreps import SCALAR, Irrep, format_irreps, harmonic_irrep
+from .coupling import Group, count_couplings
+from .states import Terms, terms_of
+
+
+class LayerTables(NamedTuple):
+    irreps_in: str  # of the neighbours' states
+    irreps_base: str  # of the atomic base
+    irreps_out: str
+    paths: Tensor  # (paths, 2): the state and the l that each radial function serves
+    irreps_messages: str  # with one entry for each way from a path into the base
+    messages: Terms  # [state ⊗ Y_l], with monomials (row of the state, row of Y)
+    functions: int  # of the symmetric contraction
+    contraction: Terms  # in the variables (1, the functions' weights, the atomic base), with the weight first
+
+
+def starts_of(irreps: Iterable[Irrep], first: int = 0) -> list[int]:
+    """The first row of each irrep, and the end."""
+    return list(accumulate((irrep.dim for irrep in irreps), initial=first))
+
+
+def layer_tables(
+    inputs: Sequence[Irrep], outputs: Sequence[Irrep], l_max: int, hidden_l: int, order: int, layers: int
+) -> list[LayerTables]:
+    """`inputs` are the irreps of the atoms' own inputs, and `outputs` those that the last layer must give."""
+    harmonics = [harmonic_irrep(l) for l in range(l_max + 1)]
+    base = _distinct(
+        [*harmonics, *inputs, *(r for irrep in inputs for r in irrep.products(harmonics[min(l_max, 1)]) if r.l <= 1)]
+    )
+    hidden = _distinct([*harmonics[: hidden_l + 1], *inputs])
+    states = [_distinct(inputs), *[hidden] * (layers - 1), _distinct(outputs)]
+    return [_layer(states[k], base, states[k + 1], l_max, order) for k in range(layers)]
+
+
+def _distinct(irreps: Iterable[Irrep]) -> list[Irrep]:
+    """With the invariant first."""
+    return list(dict.fromkeys([SCALAR, *irreps]))
+
+
+def _layer(states: list[Irrep], base: list[Irrep], outputs: list[Irrep], l_max: int, order: int) -> LayerTables:
+    ways = [
+        (k, l, irrep)
+        for k, l in product(range(len(states)), range(l_max + 1))
+        for irrep in states[k].products(harmonic_irrep(l))
+        if irrep in base
+    ]
+    rows, first = starts_of(irrep for *_, irrep in ways), starts_of(states)
+    messages = terms_of(
+        (
+            (row, (Group(states[k], 1), Group(harmonic_irrep(l), 1)), irrep, 0, [first[k], l**2])
+            for row, (k, l, irrep) in zip(rows, ways, strict=False)
+        ),
+        2,
+    )
+    return LayerTables(
+        *map(format_irreps, (states, base, outputs)),
+        torch.tensor(list(dict.fromkeys((k, l) for k, l, _ in ways))),
+        format_irreps(irrep for *_, irrep in ways),
+        messages,
+        *_contraction(base, outputs, order),
+    )
+
+
+def _contraction(base: list[Irrep], outputs: list[Irrep], order: int) -> tuple[int, Terms]:
+    """Every independent product of up to `order` factors, each times a weight of its own."""
+    functions = []
+    for row, irrep in zip(starts_of(outputs), outputs, strict=False):
+        found = [
+            (row, pattern, irrep, copy, chosen)
+            for size in range(1, order + 1)
+            for chosen in combinations_with_replacement(range(len(base)), size)
+            for pattern in [tuple(Group(base[k], len(list(run))) for k, run in groupby(chosen))]
+            for copy in range(count_couplings(pattern, irrep))
+        ]
+        if not found:
+            raise ValueError(f"no product within a channel has the symmetry {irrep}; raise l_max or order")
+        functions += [(*function, len(found) ** -0.5) for function in found]
+
+    first, pieces = starts_of(base, 1 + len(functions)), []
+    for index, (row, pattern, irrep, copy, chosen, norm) in enumerate(functions):
+        output, monomials, value = terms_of([(row, pattern, irrep, copy, [first[k] for k in chosen])], order)
+        weight = torch.full((len(output), 1), 1 + index)
+        pieces.append((output, torch.cat([weight, monomials], dim=1), value * norm / np.sqrt(len(chosen))))
+    return len(functions), Terms._make(map(torch.cat, zip(*pieces, strict=True)))

@@ -1,0 +1,140 @@
+"""Adding elements to a trained model. Each starts as an exact copy of one that it has, and has weights of its own."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import groupby, product
+from typing import Any
+
+import numpy as np
+import torch
+from ase.data import atomic_numbers, covalent_radii
+
+from ..basis.coupling import couplings
+from ..basis.selection import Factor, Product, pattern_of
+from ..basis.tables import coupling_table
+from ..nn.expansion import Expansion
+from .ace import ACE
+from .config import ModelConfig
+from .parts import Part
+
+NOBLE = np.array([2, 10, 18, 36, 54, 86, 118])
+
+BY_CENTRE = ("weights", "exponents", "shifted", "alpha", "limit", "limit_width")
+"""The arguments of parts that are indexed by one element. All other arrays are indexed by a pair."""
+
+
+def most_alike(symbol: str, known: Sequence[str]) -> str:
+    """By covalent radius, and by the distance to the nearest noble gas."""
+
+    def traits(symbol: str) -> np.ndarray:
+        offsets = atomic_numbers[symbol] - NOBLE
+        return np.array([covalent_radii[atomic_numbers[symbol]], np.clip(offsets[np.abs(offsets).argmin()], -4, 4) / 4])
+
+    return min(known, key=lambda other: float(np.linalg.norm(traits(other) - traits(symbol))))
+
+
+def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
+    """A model that also knows the keys of `templates`, and takes each for its value."""
+    index = [*range(len(model.elements)), *(model.elements.index(old) for old in templates.values())]
+    config, tables = _config(model.config, templates), model.tables
+    if tables.merged and model.has_basis and len(model.elements) > 1:
+        raise ValueError(f"cannot add {', '.join(templates)}: this model does not keep its neighbours' elements apart")
+    stand_ins, merged = config.stand_ins(), tables.merged and not model.has_basis
+    copies = {
+        factor: [factor]
+        if factor.own or merged
+        else [factor._replace(element=k) for k, old in enumerate(index) if old == factor.element and stand_ins[k] == k]
+        for factor in tables.factors
+    }
+    factors = sorted(copy for group in copies.values() for copy in group)
+    expansions = [head.contraction.expansions for head in model.heads.values()]
+    split = [[_split(expansion, copies) for expansion in own] for own in expansions]
+    tables = tables._replace(
+        factors=factors,
+        couplings=[
+            [coupling_table(factors, found, e.irrep) for found, e in zip(*pair, strict=True)]
+            for pair in zip(split, expansions, strict=True)
+        ],
+        merged=merged,
+        **{name: _part(getattr(tables, name), index) for name in ("radial", "embedding", "core")},
+    )
+    grown = ACE(
+        config, [p for name, p in model.properties.items() if p.derivative or name in model.heads], tables=tables
+    )
+    grown.metadata, state = dict(model.metadata), model.state_dict()
+    for name in state:
+        if ".embedding." in name:
+            state[name] = state[name][index]
+        elif name in ("layers.embedding", "layers.identity"):
+            state[name] = state[name][:, index]
+    for position, own in enumerate(split):
+        for k, weights in enumerate(own):
+            joined = np.hstack([np.empty((len(model.elements), 0)), *weights.values()])
+            state[f"outputs.{position}.contraction.expansions.{k}.weight"] = torch.from_numpy(joined[index])
+    grown.load_state_dict(state)
+    return grown
+
+
+def _split(expansion: Expansion, copies: Mapping[Factor, Sequence[Factor]]) -> dict[Product, np.ndarray]:
+    """The weights (elements, couplings) of each product, once every factor is replaced by the sum of its copies.
+
+    The basis is complete, so least squares on random values of the factors gives them to rounding.
+    """
+    weight, random = expansion.weight.numpy(force=True), np.random.default_rng(0)
+    found: dict[Product, np.ndarray] = {}
+    for old, run in groupby(enumerate(expansion.products()), key=lambda item: item[1]):
+        own, variants = weight[:, [column for column, _ in run]], defaultdict(list)
+        for choice in product(*(copies[factor] for factor in old)):
+            variants[tuple(sorted(choice))].append(choice)
+        for new, choices in variants.items():
+            before, after = (couplings(pattern_of(factors), expansion.irrep) for factors in (old, new))
+            samples = after.copies + 8
+            values = {factor: random.normal(size=(samples, factor.irrep.dim)) for factor in new}
+            wanted = sum(before.evaluate([values[factor] for factor in choice], samples) for choice in choices)
+            basis = after.evaluate([values[factor] for factor in new], samples)
+            found[new] = own if new == old else own @ np.linalg.lstsq(basis, wanted)[0].T
+    return dict(sorted(found.items(), key=lambda item: len(item[0])))
+
+
+def _part(part: Part | None, index: Sequence[int]) -> Part | None:
+    def grown(name: str, value: Any) -> Any:
+        if name == "elements":
+            return len(index)
+        if not np.ndim(value):
+            return value
+        return (np.asarray(value)[index] if name in BY_CENTRE else np.asarray(value)[np.ix_(index, index)]).tolist()
+
+    return part and {name: grown(name, value) for name, value in part.items()}
+
+
+def _config(config: ModelConfig, templates: Mapping[str, str]) -> ModelConfig:
+    def alike(symbol: str) -> list[str]:
+        return [symbol, *(new for new, old in templates.items() if old == symbol)]
+
+    def pairs(values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        return {"-".join(new): value for pair, value in values.items() for new in product(*map(alike, pair.split("-")))}
+
+    inputs = config.inputs and {
+        name: replace(
+            stated,
+            elements=stated.elements and tuple(new for old in stated.elements for new in alike(old)),
+            offsets=stated.offsets and {new: value for old, value in stated.offsets.items() for new in alike(old)},
+        )
+        for name, stated in config.inputs.items()
+    }
+    if config.formal_charges:
+        raise ValueError(
+            f"cannot add {', '.join(templates)} to a model with formal charges, since theirs are not known"
+        )
+    return replace(
+        config,
+        elements=(*(config.elements or ()), *templates),
+        inputs=inputs,
+        element_groups=tuple(
+            "-".join(new for old in group.split("-") for new in alike(old)) for group in config.element_groups
+        ),
+        **{name: pairs(getattr(config, name)) for name in ("r0", "pair_cutoffs", "core_radii")},
+    )

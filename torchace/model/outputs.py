@@ -1,0 +1,51 @@
+"""Which expansions a model needs for some properties, and what else it can predict from those."""
+
+from collections.abc import Collection, Iterable
+
+from ..properties import BUILT_IN, Property, position_derivative
+from .config import ModelConfig
+from .head import ATOMIC_ENERGIES
+
+
+def resolved(properties: Iterable[str | Property], config: ModelConfig) -> list[Property]:
+    """Names become the built-ins, and each property the part of it that the model can predict."""
+    targets = [properties] if isinstance(properties, str) else list(properties)
+    for name in (target for target in targets if isinstance(target, str) and target not in BUILT_IN):
+        raise ValueError(f"'{name}' is not one of {', '.join(BUILT_IN)}; describe it with a Property")
+    return [config.adapted(BUILT_IN[target] if isinstance(target, str) else target) for target in targets]
+
+
+def expanded_properties(properties: Iterable[str | Property], config: ModelConfig) -> list[Property]:
+    """The properties that need an expansion of their own in order to predict the given ones."""
+    targets, expanded = resolved(properties, config), dict[str, Property]()
+    sources = BUILT_IN | {target.name: target for target in targets if not target.derivative}
+    for target in targets:
+        if target.derivative:
+            if not _is_possible(target, sources, config):
+                raise ValueError(
+                    f"'{target.name}' is neither a built-in derivative nor `position_derivative` of a property of the "
+                    "structure among the targets; see ACE.jacobian"
+                )
+            target = sources[target.source]
+        if expanded.setdefault(target.name, target) != target:
+            raise ValueError(f"two different properties are named '{target.name}'")
+    if not expanded:
+        raise ValueError("a model needs at least one property")
+    if "energy" in expanded and ATOMIC_ENERGIES.name in expanded:
+        raise ValueError("'energies' are the atoms' shares of 'energy'; give your own per-atom property another name")
+    return list(expanded.values())
+
+
+def _is_possible(response: Property, sources: dict[str, Property], config: ModelConfig) -> bool:
+    if response.name in BUILT_IN and response == config.adapted(BUILT_IN[response.name]):
+        return True
+    source = sources.get(response.source)
+    return bool(
+        source and not (source.per_atom or source.derivative) and response == position_derivative(source, response.name)
+    )
+
+
+def cheap_responses(heads: Collection[str], config: ModelConfig) -> dict[str, Property]:
+    """The energy's first derivatives, which all come from one backward pass."""
+    responses = (p for p in BUILT_IN.values() if p.derivative and p.source in heads and not p.takes_several_passes)
+    return {response.name: config.adapted(response) for response in responses if config.can_predict(response)}

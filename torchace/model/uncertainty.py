@@ -1,0 +1,100 @@
+"""Uncertainties from the posterior of the last layer. docs/uncertainty.md says what they mean."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..graph import Graph
+from ..nn.expansion import Expansion, variables
+from ..properties import Property
+from .head import Environment, Head
+from .responses import differentiate, perturb
+
+if TYPE_CHECKING:
+    from .ace import ACE
+
+SUFFIXES = ("_uncertainty", "_atom_uncertainty", "_structure_uncertainty")
+"""Of each component, of each atom, and of the whole structure."""
+
+
+class Posterior(NamedTuple):
+    """variance = gain × the mean square change of a prediction over the samples + noise."""
+
+    samples: dict[str, list[Tensor]]  # by head, for each part of its last layer: (samples, *weights), about the mean
+    noise: dict[str, Tensor]  # by target: the variance of an atom's components, which the model cannot explain
+    gain: dict[str, float]  # by target, if a validation set has adjusted it
+
+
+def noise_factor(target: Property, graph: Graph) -> Tensor:
+    """(atoms or structures,): if atoms err independently, the variance of a sum over N is N times as large."""
+    if target.per_atom:
+        return torch.ones_like(graph.positions[:, 0])
+    return graph.sizes() ** (-1 if target.intensive else 1)
+
+
+def variances(model: "ACE", graph: Graph, names: Sequence[str]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Over the samples: of the named properties, and of each atom's share in the properties of their heads."""
+    targets, sources = [model.describe(name) for name in names], dict.fromkeys(map(model.source, names))
+    if model.posterior is None or not sources.keys() <= model.posterior.samples.keys():
+        raise ValueError(
+            f"the model has no uncertainties of {', '.join(sources)}; they come from training with the direct solver, "
+            "or of a model with channels or an embedding"
+        )
+    squares: dict[str, list[Tensor]] = defaultdict(list)
+    shares: dict[str, list[Tensor]] = defaultdict(list)
+    with torch.set_grad_enabled(any(target.derivative for target in targets)):
+        perturbed, changes = perturb(graph, {target.by for target in targets})
+        environment = model.environment(perturbed)
+        for source in sources:
+            head, responses = model.heads[source], [p for p in targets if p.derivative and p.source == source]
+            for weights in zip(*model.posterior.samples[source], strict=True):
+                G = _change(head, environment, [weight.to(graph.positions) for weight in weights])
+                results = head.results(G, perturbed, offset=False)
+                results |= differentiate(results[source], responses, changes, graph, False) if responses else {}
+                shares[source].append(G.detach().square().mean(1))
+                for name in results.keys() & set(names):
+                    squares[name].append(results[name].detach().square())
+    return _means(squares), _means(shares)
+
+
+def _means(squares: dict[str, list[Tensor]]) -> dict[str, Tensor]:
+    return {name: torch.stack(values).mean(0) for name, values in squares.items()}
+
+
+def _change(head: Head, environment: Environment, weights: Sequence[Tensor]) -> Tensor:
+    """Of the atoms' irreps, if the last layer's weights change by these."""
+    _, species, A, features = environment
+    count = len(head.readout.inputs)
+    folded = [
+        expansion.folded(weight)
+        for expansion, weight in zip(head.contraction.expansions, weights[:count], strict=False)
+    ]
+    if A is None:
+        G = head.constants(species, folded)
+    else:
+        expansions: list[Expansion] = head.contraction.expansions
+        G = torch.cat([e.polynomial(c, variables(A), species) for e, c in zip(expansions, folded, strict=False)]).T
+    if features is None:
+        return G
+    return G + torch.cat([last(features, weight) for last, weight in zip(head.maps, weights[count:], strict=True)], 1)
+
+
+def uncertainties(model: "ACE", graph: Graph, names: Sequence[str]) -> dict[str, Tensor]:
+    """Standard deviations, under each name with each of SUFFIXES."""
+    (of_targets, of_shares), results = variances(model, graph, names), {}
+    assert model.posterior is not None
+    for name, variance in of_targets.items():
+        target, gain = model.describe(name), model.posterior.gain.get(name, 1.0)
+        noise = model.posterior.noise.get(name, variance.new_zeros(())).to(variance)
+        variance = gain * variance + noise_factor(target, graph).reshape(-1, *[1] * (variance.ndim - 1)) * noise
+        overall = variance.reshape(len(variance), -1).mean(1)
+        if target.per_atom:
+            whole = overall.new_zeros(len(graph.cell)).scatter_reduce(0, graph.batch, overall, "amax")
+            parts = variance, overall, whole
+        else:
+            parts = variance, gain * of_shares[model.source(name)] + noise.mean(), overall
+        results |= {name + suffix: part.sqrt() for suffix, part in zip(SUFFIXES, parts, strict=True)}
+    return results

@@ -1,0 +1,110 @@
+"""A stack of layers, from elements and inputs to gated features, and the last linear maps from those to properties."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..basis.layers import LayerTables, starts_of
+from ..graph import Graph
+from ..irreps import SCALAR, Irrep, parse_irreps
+from .harmonics import SphericalHarmonics
+from .layers import Gate, Layer, normal
+from .module import Module
+from .radial import RadialBasis
+
+IDENTITY = 8
+"""The length of an element's embedding, from which each layer takes the weights of its contraction."""
+
+Features = dict[Irrep, Tensor]
+"""For each irrep, (components, atoms, functions)."""
+
+
+class Layers(Module):
+    """Each layer's irreps are the states of the next layer's neighbours. The first takes elements and inputs.
+
+    Args:
+        inputs: The irreps of the atoms' inputs, in the order of their rows.
+
+    Attributes:
+        gain: The scale of each radial function. Training sets it such that the atomic base is of order one.
+    """
+
+    gain: Tensor
+    input_index: Tensor
+    input_row: Tensor
+
+    def __init__(
+        self, tables: Sequence[LayerTables], radial: RadialBasis, elements: int, inputs: Sequence[Irrep], channels: int
+    ) -> None:
+        super().__init__()
+        random, states = torch.Generator().manual_seed(0), parse_irreps(tables[0].irreps_in)
+        self.radial, self.harmonics = radial, SphericalHarmonics(int(tables[0].paths[:, 1].max()))
+        self.register_buffer("gain", torch.full((radial.size, 1), 0.1, dtype=torch.float64))
+
+        starts, given = starts_of(states), [SCALAR, *inputs]
+        rows = [(k, starts[states.index(irrep)] + m) for k, irrep in enumerate(given) for m in range(irrep.dim)]
+        self.register_tables(input_index=torch.tensor(rows)[:, 0], input_row=torch.tensor(rows)[:, 1])
+        self.embedding, self.identity = (
+            _alike(random, len(given), elements, channels),
+            _alike(random, 1, elements, IDENTITY),
+        )
+        self.stack = nn.ModuleList(Layer(table, radial.size, channels, IDENTITY, random) for table in tables)
+        self.states, self.irreps, self.channels = starts[-1], parse_irreps(tables[-1].irreps_out), channels
+        self.gate = Gate(self.irreps, channels, random)
+
+    def forward(self, graph: Graph, species: Tensor, inputs: Sequence[Tensor]) -> Features:
+        """`inputs` are (components, atoms). It works in its own precision, and returns that of the graph."""
+        g, Y, edge_index = self.edge_functions(graph, species)
+        h = self.embedding.index_select(1, species)
+        if inputs:
+            x = torch.cat([torch.ones_like(inputs[0][:1]), *inputs]).to(h.dtype)
+            h = x[:, :, None] * h.index_select(0, self.input_index)
+            h = h.new_zeros(self.states, *h.shape[1:]).index_add(0, self.input_row, h)
+        identity = self.identity[0].index_select(0, species) * IDENTITY**-0.5
+        for layer in self.stack:
+            h = layer(h, g, Y, edge_index, identity)
+        scalars, tensors = (part.to(graph.positions.dtype) for part in self.gate(h))
+        parts = tensors.split([irrep.dim for irrep in self.irreps[1:]]) if len(self.irreps) > 1 else ()
+        return dict(zip(self.irreps, (scalars[None], *parts), strict=True))
+
+    def edge_functions(self, graph: Graph, species: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Radial functions and harmonics as (functions, edges), and the edges that they belong to."""
+        vectors, edge_index = graph.vectors().to(self.gain.dtype), graph.edge_index
+        r = vectors.square().sum(1).sqrt()
+        if self.backend != "export" and not (inside := r < self.radial.cutoff).all():
+            vectors, r, edge_index = vectors[inside], r[inside], edge_index[:, inside]
+        centre, neighbour = (species.index_select(0, atoms) for atoms in edge_index)
+        return self.radial(r, centre, neighbour).T * self.gain, self.harmonics(vectors).T, edge_index
+
+
+def _alike(random: torch.Generator, count: int, elements: int, width: int) -> nn.Parameter:
+    """Elements start out half alike, so that rare ones learn from common ones."""
+    return nn.Parameter((normal(random, count, elements, width) + normal(random, count, 1, width)).detach() * 0.5**0.5)
+
+
+class FeatureMap(Module):
+    """One irrep of a property, as a linear map of the features. Like an `Expansion`, it has a basis and weights.
+
+    Attributes:
+        scale: The size of the property, so that the weights are of order one.
+    """
+
+    scale: Tensor
+    active: Tensor
+
+    def __init__(self, irrep: Irrep, channels: int) -> None:
+        super().__init__()
+        self.irrep, self.functions = irrep, channels * (3 if irrep == SCALAR else 1)
+        self.weight = nn.Parameter(torch.zeros(1, self.functions, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones((), dtype=torch.float64))
+        self.register_tables(active=torch.ones(1, self.functions, dtype=torch.bool))
+
+    def basis(self, features: Features) -> Tensor:
+        """(atoms, functions, 2L + 1)."""
+        return features[self.irrep].permute(1, 2, 0) * (self.scale * self.functions**-0.5)
+
+    def forward(self, features: Features, weight: Tensor | None = None) -> Tensor:
+        """(atoms, 2L + 1), with its own weights or others."""
+        weight = self.weight if weight is None else weight
+        return (features[self.irrep] @ (weight[0] * (self.scale * self.functions**-0.5))).T

@@ -1,0 +1,58 @@
+"""DeePMD's folders, with `set.*/NAME.npy` or with `NAME.raw`."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from .formats import named
+from .text import clean_lines
+
+PER_ATOM = ("force", "force_mag", "spin", "aparam")
+"""And any name that starts with `atom`."""
+
+
+def read_deepmd(folder: Path, elements: Sequence[str]) -> Iterator[Atoms]:
+    """One system, or all systems below the folder."""
+    systems = sorted(path.parent for path in folder.rglob("type.raw"))
+    if not systems:
+        raise ValueError("it is a folder without the type.raw of DeePMD; give the files in it instead")
+    for system in systems:
+        names = "".join(clean_lines(path)).split() if (path := system / "type_map.raw").exists() else elements
+        types = np.array("".join(clean_lines(system / "type.raw")).split(), float)
+        for part in sorted(system.glob("set.*")) or [system]:
+            yield from _frames(_tables(part), types, names, periodic=not (system / "nopbc").exists())
+
+
+def _tables(folder: Path) -> dict[str, np.ndarray]:
+    """Each as (frames, numbers)."""
+    tables = {path.stem: np.load(path) for path in sorted(folder.glob("*.npy"))}
+    for path in () if tables else sorted(folder.glob("*.raw")):
+        if not path.stem.startswith("type"):
+            tables[path.stem] = np.loadtxt(clean_lines(path), ndmin=2)
+    if "coord" not in tables:
+        raise ValueError(f"{folder} has no coord.npy or coord.raw")
+    frames = len(tables["coord"])
+    for name in (name for name, table in tables.items() if len(np.atleast_1d(table)) != frames):
+        raise ValueError(f"{folder} has {frames} frames of coord, but {len(tables[name])} of {name}")
+    return {name: table.astype(float).reshape(frames, -1) for name, table in tables.items()}
+
+
+def _frames(
+    tables: dict[str, np.ndarray], types: np.ndarray, elements: Sequence[str], periodic: bool
+) -> Iterator[Atoms]:
+    for frame in range(len(tables["coord"])):
+        values = {name: table[frame] for name, table in tables.items()}
+        own, cell = values.pop("real_atom_types", types), values.pop("box", np.zeros(9)).reshape(3, 3)
+        real = own >= 0  # Mixed systems are padded with atoms of type -1.
+        atoms = Atoms(
+            named(own[real], elements), values.pop("coord").reshape(len(own), 3)[real], cell=cell, pbc=periodic
+        )
+        for name, value in values.items():
+            if (name in PER_ATOM or name.startswith("atom")) and not len(value) % len(own):
+                rows = value.reshape(len(own), -1)[real]
+                atoms.arrays["initial_magmoms" if name == "spin" else name] = rows if rows.shape[1] > 1 else rows[:, 0]
+            else:
+                atoms.info[name] = value if len(value) > 1 else value.item()
+        yield atoms

@@ -1,0 +1,89 @@
+"""Signs of a wrong unit, and frames that stand out."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from ase.data import covalent_radii
+
+from torchace.neighbours import distances
+
+from .frames import Frame
+from .targets import VIRIALS, canonical_name
+
+SAMPLE = 50
+OUTLYING = 12
+"""Robust standard deviations."""
+
+PLAUSIBLE = {
+    "forces": (15.0, False, "kcal/mol/Å or kJ/mol/nm", "eV/Å"),
+    "stress": (0.7, False, "GPa or kbar", "eV/Å³"),
+    "polarizability": (0.26, True, "Å³ or atomic units", "e·Å²/V"),
+}
+"""The root mean square component beyond which a unit is suspect, whether that is per atom, and the likely unit."""
+
+
+def suspects(frames: Sequence[Frame], factors: Mapping[str, float]) -> list[str]:
+    """`factors` has the keys to look at, each with what converts it to ASE's unit."""
+    notes = _length_notes(frames[:: max(1, len(frames) // SAMPLE)])
+    for key, factor in factors.items():
+        found = [(f, x * factor) for f in frames for k, v in f.entries() if k == key and (x := _finite(v)).size]
+        if not found:
+            continue
+        name, sizes = canonical_name(key), np.array([np.sqrt(np.mean(x**2)) for _, x in found])
+        atoms = np.array([len(frame.atoms) for frame, _ in found])
+        if name in PLAUSIBLE and not key.lower().endswith(VIRIALS):
+            limit, per_atom, likely, unit = PLAUSIBLE[name]
+            if np.median(sizes / atoms if per_atom else sizes) > limit:
+                notes.append(
+                    f"'{key}' is large for {unit}; if it is in {likely}, state that with --properties.{name}.unit"
+                )
+        if name == "energy" and all(x.size == 1 for _, x in found):
+            sizes = _above_references([frame for frame, _ in found], np.concatenate([x for _, x in found])) / atoms
+        elif not found[0][0].is_per_atom(key):
+            sizes = sizes / atoms
+        notes += _outliers(key, [frame for frame, _ in found], sizes)
+    return notes
+
+
+def _finite(value: object) -> np.ndarray:
+    values = np.asarray(value)
+    return values[np.isfinite(values)].ravel() if values.dtype.kind == "f" else np.empty(0)
+
+
+def _length_notes(frames: Sequence[Frame]) -> list[str]:
+    """From the distance to each atom's nearest neighbour, relative to the length of a covalent bond."""
+    ratios = []
+    for frame in frames:
+        atoms, reach = frame.atoms, 0.6
+        with frame.blamed():
+            while not len((found := distances(atoms, reach))[1]) and reach < 5:
+                reach *= 2
+            pairs, lengths = distances(atoms, 1.5 * reach) if reach > 1 else found
+        nearest = np.full(len(atoms), np.inf)
+        np.minimum.at(nearest, pairs[0], lengths / covalent_radii[atoms.numbers[pairs]].sum(0))
+        ratios.append(nearest[np.isfinite(nearest)])
+    ratio = np.median(known) if len(known := np.concatenate(ratios)) else 1.0
+    if 0.5 < ratio < 1.65:
+        return []
+    return [
+        f"the nearest neighbours are {ratio:.2g} covalent bonds away; are lengths in {'nm' if ratio < 1 else 'bohr'}?"
+    ]
+
+
+def _above_references(frames: Sequence[Frame], energies: np.ndarray) -> np.ndarray:
+    counts = np.array([np.bincount(frame.atoms.numbers, minlength=len(covalent_radii)) for frame in frames], float)
+    counts, weights = counts[:, counts.any(0)], np.ones(len(frames))
+    for _ in range(10):  # Least absolute errors, so that an outlier does not move the references.
+        rest = energies - counts @ np.linalg.lstsq(counts * weights[:, None], energies * weights)[0]
+        weights = (np.abs(rest) + 1e-3) ** -0.5
+    return rest
+
+
+def _outliers(key: str, frames: Sequence[Frame], sizes: np.ndarray) -> list[str]:
+    """Beyond the bulk of the values, and apart from it: data often have long tails on purpose."""
+    low, middle, high = np.percentile(sizes, [10, 50, 90])
+    far = np.abs(sizes - middle) > OUTLYING * max(high - low, 1e-3 * abs(middle), 1e-9) / 2.56
+    if len(sizes) < 10 or not far.any():
+        return []
+    worst = frames[np.abs(sizes - middle).argmax()].origin
+    return [f"'{key}' is an outlier in {far.sum()} of {len(sizes)} frames, most of all in {worst}"]

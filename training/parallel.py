@@ -1,0 +1,147 @@
+"""Several processes that fit one model: starting them, and the little that they exchange."""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.strategies import DDPStrategy
+from torch import Tensor, distributed
+
+from .config import TrainConfig
+
+LAUNCHERS = (("RANK", "WORLD_SIZE", "LOCAL_RANK"), ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID"))
+"""How torchrun and srun tell a process its rank, the number of processes, and its rank on its node."""
+
+
+class World(NamedTuple):
+    """This process among all that share a fit."""
+
+    rank: int = 0
+    size: int = 1
+    local_rank: int = 0
+    launched: bool = False  # by torchrun or srun
+
+    @classmethod
+    def of(cls, config: TrainConfig) -> "World":
+        size = config.devices * config.num_nodes
+        for names in LAUNCHERS if size > 1 else ():
+            if all(name in os.environ for name in names) and int(os.environ[names[1]]) > 1:
+                rank, started, local_rank = (int(os.environ[name]) for name in names)
+                if started != size:
+                    raise ValueError(f"{started} processes were started, but devices × num_nodes is {size}")
+                return cls(rank, size, local_rank, True)
+        if config.num_nodes > 1:
+            raise ValueError("several nodes need a launcher; start the command with srun or torchrun")
+        return cls(0, size)
+
+    def sum(self, values: Tensor) -> Tensor:
+        if self.size > 1:
+            distributed.all_reduce(values)
+        return values
+
+    def add_gradients(self, parameters: list[Tensor]) -> None:
+        """Give each parameter the sum of its gradients, or zero if no process has one."""
+        for parameter in parameters:
+            parameter.grad = self.sum(torch.zeros_like(parameter) if parameter.grad is None else parameter.grad)
+
+    def everyones(self, own: Any) -> Iterator[Any]:
+        """Each process's object in turn, so that only one is held at a time."""
+        for rank in range(self.size):
+            box = [own if rank == self.rank else None]
+            if self.size > 1:
+                distributed.broadcast_object_list(box, rank)
+            yield box[0]
+
+
+class Cluster(LightningEnvironment):
+    """Tells Lightning that the processes are there. One process stays one, also inside a SLURM or MPI job."""
+
+    creates_processes_externally = True
+
+    def __init__(self, world: World, devices: int) -> None:
+        super().__init__()
+        self.world, self.devices = world, devices
+
+    def local_rank(self) -> int:
+        return self.world.local_rank
+
+    def node_rank(self) -> int:
+        return self.world.rank // self.devices
+
+    def teardown(self) -> None:
+        pass
+
+
+class Shared(DDPStrategy):
+    """The solvers add up their own gradients and rows, so the model is not wrapped."""
+
+    def configure_ddp(self) -> None:
+        pass
+
+
+@contextmanager
+def joined(world: World, accelerator: str, job: Callable[[World], Any]) -> Iterator[None]:
+    """Connect to the other processes. Without a launcher they are started here, and each runs `job`."""
+    if world.size == 1 or distributed.is_initialized():
+        yield
+        return
+    with ExitStack() as stack:
+        address = "env://"
+        if not world.launched:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            address = (folder / "store").as_uri()
+            stack.enter_context(patch.dict(os.environ, {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}))
+            stack.callback(torch.set_num_threads, threads := torch.get_num_threads())
+            torch.set_num_threads(max(1, threads // world.size))
+            for rank in range(1, world.size):
+                stack.enter_context(_helper(job, world._replace(rank=rank, local_rank=rank), accelerator, address))
+        _connect(world, accelerator, address)
+        stack.callback(distributed.destroy_process_group)
+        try:
+            yield
+        except RuntimeError as error:
+            if "gloo" in str(error).lower():
+                raise OSError("another process of this run has ended; start it again with --resume") from error
+            raise
+
+
+def _connect(world: World, accelerator: str, address: str) -> None:
+    backend = "nccl" if accelerator in ("gpu", "cuda") else "gloo"
+    distributed.init_process_group(backend, address, rank=world.rank, world_size=world.size)
+
+
+@contextmanager
+def _helper(*arguments: Any) -> Iterator[None]:
+    environment = os.environ | {
+        "OMP_NUM_THREADS": str(torch.get_num_threads()),
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    command = [sys.executable, "-c", f"from {__name__} import serve; serve()"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True) as process:
+        assert process.stdin
+        try:
+            pickle.dump(arguments, process.stdin)
+            process.stdin.flush()
+            yield
+        finally:
+            process.kill()
+
+
+def serve() -> None:
+    """A helper's process. It takes its job from its parent, and leaves it to the parent to report any error."""
+    job, world, accelerator, address = pickle.load(sys.stdin.buffer)
+    _connect(world, accelerator, address)
+    try:
+        job(world)
+        sys.stdin.buffer.read()
+    except (ValueError, OSError, MemoryError, RuntimeError):
+        os._exit(1)

@@ -1,0 +1,215 @@
+"""Fitting the layers, in single precision, to what the complete basis and the constants leave of the labels."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchace import ACE, Graph, Property
+from torchace.model.responses import changed, differentiate, from_gradient, perturb
+
+from ..config import DescentConfig, TargetConfig
+from ..data.dataset import Batch, Dataset
+from ..parallel import World
+from .descent import Descent
+from .problems import weighted
+from .soap import SOAP
+
+SAMPLE_ATOMS = 3000
+STEP_SCALE = 5.0
+"""The weights are of order one, so they take steps of this many times the learning rate."""
+
+WARM_UP, PLATEAU = 100, 0.2
+"""The rate rises over this many steps, and falls linearly to zero after this fraction of the run."""
+
+DISPLACEMENT = 1e-3
+"""The root mean square of the changes by which a response's share of the gradient is found, in Å or µB."""
+
+
+def without_layers(model: ACE) -> ACE:
+    linear = deepcopy(model)
+    linear.layers = None
+    for head in linear.heads.values():
+        del head.maps[:]
+    return linear
+
+
+class LayerDescent(Descent):
+    """Minimises Σ_targets weight × the mean length of an atom's or structure's error, relative to that at the start.
+
+    Lengths, unlike squares, keep the targets in balance as their errors fall. The data hold the labels' remainders.
+    """
+
+    stops_early = False
+
+    def __init__(
+        self,
+        model: ACE,
+        targets: Mapping[str, TargetConfig],
+        config: DescentConfig,
+        world: World,
+        data: Dataset,
+        fresh: bool,
+        optimizer: str,
+    ) -> None:
+        super().__init__(model, targets, config, world)
+        self.kind, self.properties = optimizer, {name: model.describe(name) for name in targets}
+        self.steps_per_epoch = -(-len(data) // config.batch_size)
+        self.counts = {
+            name: max(1, np.isfinite(data.labels(name)).any(1).sum()) / self.steps_per_epoch for name in targets
+        }
+        self.sizes = _sizes(data, self.properties, targets)
+        if fresh:
+            _initialise(model, data, self.properties, self.sizes)
+        self.student = deepcopy(model)
+        assert self.student.layers
+        self.student.layers.float().requires_grad_(True)
+        for source in {target.source for target in self.properties.values()}:
+            for last in self.student.heads[source].maps:
+                last.requires_grad_(True)
+        self.register_buffer("typical_norm", torch.zeros(()))
+
+    def new_optimizer(self) -> torch.optim.Optimizer:
+        kind = torch.optim.AdamW if self.kind == "adam" else SOAP
+        return kind(self.free_parameters(), lr=0.0, weight_decay=self.config.weight_decay)
+
+    @torch.no_grad()
+    def update_model(self) -> None:
+        self.model.load_state_dict(self.student.state_dict())
+
+    def outputs(self, graph: Graph) -> dict[str, Tensor]:
+        """The layers' share of each head that has targets."""
+        features, heads = self.student.features(graph), self.student.heads
+        assert features is not None
+        sources = dict.fromkeys(target.source for target in self.properties.values())
+        return {name: heads[name].readout(heads[name].learned(features), graph, offset=False) for name in sources}
+
+    def predictions(self, graph: Graph, names: list[str]) -> dict[str, Tensor]:
+        responses, differentiable = (
+            [self.properties[n] for n in names if self.properties[n].derivative],
+            torch.is_grad_enabled(),
+        )
+        with torch.set_grad_enabled(differentiable or bool(responses)):
+            perturbed, changes = perturb(graph, {response.by for response in responses})
+            results = self.outputs(perturbed)
+            for source, own in _by_source(responses).items():
+                results |= differentiate(results[source], own, changes, graph, differentiable)
+        return results
+
+    def training_step(self, batch: Batch, index: int) -> None:
+        step, parameters = self.progress.epoch * self.steps_per_epoch + index, self.free_parameters()
+        self.optimizer.zero_grad()
+        self.train_losses.append(self.shared_loss(self.gradient(batch, step, parameters) if batch else None).item())
+
+        # A rare large gradient would be remembered by the optimizer for many steps.
+        limit = 2 * self.typical_norm if self.typical_norm else torch.inf
+        norm = torch.nn.utils.clip_grad_norm_(parameters, limit, foreach=True).clamp(max=limit)
+        self.typical_norm = (torch.lerp(self.typical_norm, norm.float(), 0.1) if step else norm).float()
+        remaining = 1 - step / (self.steps_per_epoch * self.config.max_epochs)
+        for group in self.optimizer.param_groups:
+            group["lr"] = (
+                STEP_SCALE * self.config.learning_rate * min((step + 1) / WARM_UP, 1, remaining / (1 - PLATEAU))
+            )
+        self.optimizers().step()  # type: ignore[union-attr]
+
+    def loss(self, predictions: Mapping[str, Tensor], labels: Mapping[str, Tensor], graph: Graph) -> Tensor:
+        errors = {name: self.errors(name, predictions[name], labels[name], graph) for name in labels}
+        lengths = {name: (x.square().mean(1) + 1e-12).sqrt().sum() / self.counts[name] for name, x in errors.items()}
+        return torch.stack([self.targets[name].weight * length for name, length in lengths.items()]).sum()
+
+    def gradient(self, batch: Batch, step: int, parameters: list[Tensor]) -> Tensor:
+        """Set the parameters' gradients, and return the loss.
+
+        A response is the gradient of a scalar s, and enters the loss's gradient as the change of ∇_weights s along one
+        direction. A difference gives that at half the cost of differentiating twice. For a tensor, s is one component,
+        and the components take turns.
+        """
+        graph, labels = batch.graph, dict(batch.labels)
+        responses = _by_source([target for target in self.properties.values() if target.derivative])
+        if not responses or any(target.form == "hessian" for target in self.properties.values()):
+            loss = self.loss(self.predictions(graph, list(labels)), labels, graph)
+            loss.backward(inputs=parameters)
+            return loss
+
+        def scalar(outputs: dict[str, Tensor], source: str) -> Tensor:
+            components = outputs[source].reshape(len(graph.cell), -1)
+            return components[:, step % components.shape[1]].sum()
+
+        perturbed, changes = perturb(graph, {target.by for own in responses.values() for target in own})
+        outputs, slopes, by_weights = self.outputs(perturbed), {}, {}
+        predictions = {name: outputs[name].detach().requires_grad_() for name in labels if name in outputs}
+        for source, own in responses.items():
+            by = list(dict.fromkeys(target.by for target in own))
+            found = torch.autograd.grad(
+                scalar(outputs, source), [*map(changes.get, by), *parameters], retain_graph=True, materialize_grads=True
+            )
+            slopes[source], by_weights[source] = (
+                {name: x.requires_grad_() for name, x in zip(by, found, strict=False)},
+                found[len(by) :],
+            )
+            for target in own:
+                predictions[target.name] = from_gradient(target, slopes[source][target.by], graph)
+                components = outputs[source][0].numel()
+                labels[target.name] = labels[target.name].unflatten(1, (components, -1))[:, step % components]
+        (loss := self.loss(predictions, labels, graph)).backward()
+
+        seeds = {name: x.grad for name, x in predictions.items() if name in outputs}
+        for source, own in responses.items():
+            # The sign alternates, so that the difference's error averages out.
+            size = (
+                (-1) ** step
+                * DISPLACEMENT
+                / sum(self.targets[p.name].weight / self.sizes[p.name] / self.counts[p.name] for p in own)
+            )
+            moved = self.outputs(changed(graph, {name: size * x.grad for name, x in slopes[source].items()}))
+            (scalar(moved, source) / size + sum((moved[name] * seed).sum() for name, seed in seeds.items())).backward(
+                inputs=parameters
+            )
+            self.subtract(parameters, by_weights[source], 1 / size)
+            seeds = {}
+        return loss
+
+    @staticmethod
+    def subtract(parameters: Sequence[Tensor], gradients: Sequence[Tensor], factor: float) -> None:
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            if parameter.grad is not None:
+                parameter.grad.sub_(gradient, alpha=factor)
+
+
+def _by_source(responses: Sequence[Property]) -> dict[str, list[Property]]:
+    grouped = defaultdict(list)
+    for response in responses:
+        grouped[response.source].append(response)
+    return grouped
+
+
+def _sizes(data: Dataset, properties: Mapping[str, Property], configs: Mapping[str, TargetConfig]) -> dict[str, float]:
+    """The root mean square of each target's weighted labels. A value with forces is measured by those × 1 Å."""
+    squares = defaultdict(list)
+    for graph, labels in data.loader(None):
+        for name, values in labels.items():
+            squares[name].append(weighted(values, properties[name], configs[name], graph).square().flatten())
+    sizes = {name: float(torch.cat(values).nanmean().sqrt().nan_to_num()) or 1.0 for name, values in squares.items()}
+    return sizes | {
+        p.source: sizes[p.name]
+        for p in properties.values()
+        if p.by == "positions" and p.form != "hessian" and p.source in sizes
+    }
+
+
+@torch.no_grad()
+def _initialise(model: ACE, data: Dataset, properties: Mapping[str, Property], sizes: Mapping[str, float]) -> None:
+    """Scale the radial functions such that the atomic base is of order one, and the outputs to their labels."""
+    assert model.layers
+    model.layers.gain.copy_(torch.arange(1, len(model.layers.gain) + 1.0)[:, None] ** -0.5)
+    graphs = [batch.graph for batch in data.sample(SAMPLE_ATOMS).loader(model.cutoff)]
+    square = sum(model.layers.edge_functions(g, model.atomic_base.species(g.numbers))[0].square().sum() for g in graphs)
+    model.layers.gain *= 0.5 * (sum(len(graph.numbers) for graph in graphs) / max(float(square), 1e-12)) ** 0.5
+    random = torch.Generator().manual_seed(0)
+    for target in sorted(properties.values(), key=lambda p: p.name == p.source):
+        for last in model.heads[target.source].maps:
+            last.scale.fill_(sizes[target.name])
+            last.weight.normal_(0, 0.1, generator=random)
