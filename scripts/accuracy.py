@@ -1,18 +1,33 @@
 """Train each config in configs/benchmarks, and compare its test errors and CPU time with the limits.
 
-    python scripts/accuracy.py ../shared/bench [CONFIG ...] [--defaults]
+    python scripts/accuracy.py ../shared/bench [CONFIG ...] [--defaults] [--options="--model.layers 1"]
 
 The folder holds the tasks, their limits in targets.json, and score.py, which scores a model through ASE alone.
+Also shown are the time of a prediction, and the share of the test errors that lie within their 90 % intervals.
 """
 
 import argparse
 import json
 import resource
+import shlex
 import subprocess
 import sys
 import tempfile
+import time
+import warnings
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import torch
+
+from torchace import ACE, ACECalculator, ExtrapolationWarning, load
+from torchace.model.uncertainty import uncertainties
+from torchace_training import TargetConfig
+from torchace_training.data.dataset import Dataset
+from torchace_training.data.frames import read_frames
+from torchace_training.data.targets import Target
+from torchace_training.evaluation import compare
 
 CONFIGS = Path(__file__).parent.parent / "configs" / "benchmarks"
 
@@ -25,17 +40,42 @@ def cpu_minutes() -> float:
     return (usage.ru_utime + usage.ru_stime) / 60
 
 
-def measure(bench: Path, row: dict[str, Any], defaults: bool) -> bool:
+def further_figures(model: ACE, test: Path, targets: list[str]) -> dict[str, float]:
+    frames = read_frames(test)
+    calculator, structures = ACECalculator(model), [frame.atoms.copy() for frame in frames[:21]]
+    times = []
+    for atoms in structures:
+        start = time.perf_counter()
+        calculator.calculate(atoms, targets)
+        times.append((time.perf_counter() - start) / len(atoms) * 1e6)
+
+    data = Dataset.from_frames(
+        frames, [Target(model.describe(n), n, TargetConfig()) for n in targets], model.inputs.values()
+    )
+    with torch.no_grad():
+        batches = [uncertainties(model, graph, targets) for graph, _ in data.loader(model.cutoff)]
+    figures = {"prediction, µs/atom": float(np.median(times))}
+    for name, compared in compare(model, data).items():
+        errors = np.abs(compared.predictions - compared.labels) * (data.sizes()[:, None] if name == "energy" else 1)
+        widths = torch.cat([batch[f"{name}_uncertainty"] for batch in batches]).numpy().reshape(errors.shape)
+        figures[f"{name} coverage, %"] = 100 * float(np.mean((errors < 1.645 * widths)[np.isfinite(errors)]))
+    return figures
+
+
+def measure(bench: Path, row: dict[str, Any], defaults: bool, changes: list[str], keep: Path | None) -> bool:
     """Print the table rows of one benchmark, and return whether it met its limits."""
     task, targets = bench / row["task"], list(row["limits"])
-    options = ["--targets", *targets] if defaults else [CONFIGS / f"{row['config']}.yaml"]
-    with tempfile.TemporaryDirectory() as out:
+    names = [target.removesuffix("%cell") for target in targets]
+    options = ["--targets", *names] if defaults else [CONFIGS / f"{row['config']}.yaml"]
+    with tempfile.TemporaryDirectory() as scratch:
+        out = (keep or Path(scratch)) / row["config"]
         start = cpu_minutes()
         train = [sys.executable, "-m", "torchace_training", "train", *options, "--train", task / "train.xyz"]
-        subprocess.run([*train, "--out", out], check=True, stdout=sys.stderr)
+        subprocess.run([*train, *changes, "--out", str(out)], check=True, stdout=sys.stderr)
         minutes = cpu_minutes() - start
         score = [sys.executable, bench / "score.py", Path(out, "model.pt"), task / "test.xyz", *targets]
         errors = json.loads(subprocess.check_output(list(map(str, score))))
+        further = further_figures(load(out), task / "test.xyz", names)
 
     figures = [("CPU minutes", minutes, DEFAULTS_MINUTES if defaults else row["cpu_minutes"])]
     for target, limits in row["limits"].items():
@@ -48,6 +88,8 @@ def measure(bench: Path, row: dict[str, Any], defaults: bool) -> bool:
             f"| {row['config']} | {name} | {value:.3g} | {limit:g} | {'met' if value <= limit else 'MISSED'} |",
             flush=True,
         )
+    for name, value in further.items():
+        print(f"| {row['config']} | {name} | {value:.0f} | | |", flush=True)
     return all(value <= limit for _, value, limit in figures)
 
 
@@ -56,6 +98,8 @@ def main() -> int:
     parser.add_argument("bench", type=Path)
     parser.add_argument("configs", nargs="*", default=[path.stem for path in sorted(CONFIGS.glob("*.yaml"))])
     parser.add_argument("--defaults", action="store_true", help="train without the configs")
+    parser.add_argument("--options", type=shlex.split, default=[], help="further options of torchace train")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs there")
     arguments = parser.parse_args()
     rows = {
         row["config"]: row
@@ -64,8 +108,12 @@ def main() -> int:
     }
     if unknown := set(arguments.configs) - set(rows):
         parser.error(f"targets.json has no limits for {', '.join(sorted(unknown))}")
+    warnings.simplefilter("ignore", ExtrapolationWarning)
     print("| Config | Figure | Measured | Limit | |\n|---|---|---|---|---|", flush=True)
-    met = [measure(arguments.bench, rows[name], arguments.defaults) for name in arguments.configs]
+    met = [
+        measure(arguments.bench, rows[name], arguments.defaults, arguments.options, arguments.keep)
+        for name in arguments.configs
+    ]
     return 0 if all(met) else 1
 
 

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import tomllib
 
 import pytest
 from conftest import ROOT
@@ -42,3 +43,11 @@ def test_configs_parse(text, tmp_path):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_a_wheel_would_hold_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = (
+        path.parent.relative_to(ROOT) for name in ("torchace", "training") for path in (ROOT / name).rglob("*.py")
+    )
+    assert {re.sub("^training", "torchace_training", ".".join(folder.parts)) for folder in folders} == set(listed)

@@ -154,3 +154,28 @@ def test_training_leaves_the_global_random_state_alone():
     before = torch.get_rng_state()
     fit(labelled(mixed(10), teacher, ["dipole"]), teacher, solver="adam", descent={"max_epochs": 1})
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_robust_passes_discount_outliers():
+    teacher = small_model(["dipole"], (3, 3))
+    frames = labelled([molecule(seed) for seed in range(120)], teacher, ["dipole"], noise=1e-3)
+    for atoms in frames[::20]:
+        atoms.calc.results["dipole"] += 3.0
+    runs = (
+        train(train=frames, model=teacher.config, direct={"robust_passes": n}, out=None, quiet=True) for n in (0, 3)
+    )
+    expected = teacher.predict(molecule(200))["dipole"]
+    plain, robust = (np.abs(run.model.predict(molecule(200))["dipole"] - expected).max() for run in runs)
+    assert robust < 0.2 * plain
+
+
+def test_an_error_that_a_frame_shares_is_not_fitted():
+    teacher, random = small_model([torchace.Property("shift", per_atom=True)], (3, 3)), np.random.default_rng(0)
+    frames = labelled([molecule(seed) for seed in range(60)], teacher, ["shift"], noise=1e-3)
+    for atoms in frames:
+        atoms.arrays["shift"] += random.normal(0, 0.3)
+    options = {"train": frames, "targets": ["shift"], "model": teacher.config, "out": None, "quiet": True}
+    runs = (train(**options, properties={"shift": {"frame_error": ratio}}) for ratio in (0, 300))
+    expected = teacher.predict(molecule(200))["shift"]
+    plain, informed = (np.std(run.model.predict(molecule(200))["shift"] - expected) for run in runs)
+    assert informed < 0.2 * plain

@@ -61,6 +61,7 @@ class VerletList:
             raise ValueError(f"skin is {skin}; it must be zero or a positive length in Å")
         self.cutoff, self.skin = cutoff, skin
         self._bonds: Bonds | None = None
+        self._reach = 0.0
 
     def bonds(self, atoms: Atoms, species: np.ndarray, elements: int) -> Bonds:
         approach = self._approach(atoms)

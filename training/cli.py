@@ -197,7 +197,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}" + (f"; did you mean {close[0]}?" if close else ""))
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"torchace: warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: print(f"torchace: warning: {message}", file=sys.stderr)
             arguments.run(arguments, rest)
     except (ValueError, OSError, MemoryError) as error:
         print(f"torchace: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)

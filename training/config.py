@@ -118,7 +118,7 @@ class TrainConfig:
 
     Args:
         train: Files of labelled structures to fit.
-        valid: Files for validation. A descent keeps its best epoch by them; the direct solver only reports their errors.
+        valid: Files for validation. A descent keeps its best epoch by them. The direct solver only reports on them.
         test: Files whose errors are reported at the end. They play no part in the fit.
         targets: What to fit: built-in properties or any other keys. By default, every built-in that has labels.
         out: The folder for the model and its report. With null, nothing is written.
@@ -126,7 +126,8 @@ class TrainConfig:
         solver: How the weights are found. By default direct, lbfgs for an embedding, and soap for channels.
         initial: A saved or converted model to fine-tune. Its basis is kept, so the options of the model do not apply.
         properties: Options for single targets, such as --properties.dipole.unit Debye. They are key, unit, order,
-            weight, transverse_weight, like, indices, per_atom, axial, time_odd, intensive, derivative_of, frame_error.
+            weight, transverse_weight, like, indices, per_atom, axial, time_odd, intensive, derivative_of and
+            frame_error.
         accelerator: The device, by its name in Lightning.
         seed: Seeds the validation split and the order of batches.
         quiet: Print nothing.

@@ -24,7 +24,7 @@ from .solvers.direct import DirectSolver
 from .solvers.last_layer import calibrate, keep_the_better, validation_errors
 from .solvers.layer_descent import LayerDescent, without_layers
 from .solvers.linear_descent import LBFGS, Adam
-from .solvers.problems import drop_unlabelled, fit_offsets, problems_of, remainders
+from .solvers.problems import fit_offsets, problems_of, remainders
 from .trainer import Bar, Records, lightning_contained, new_trainer
 
 ROWS_PER_WEIGHT = 50
@@ -66,7 +66,6 @@ class Fit:
         self.run()
 
     def run(self) -> dict[str, str]:
-        drop_unlabelled(self.model, self.train)
         with joined(self.world, self.config.accelerator, self.help), lightning_contained():
             self._fit_linear() if self.model.layers is None else self._fit_layers()
         for head in self.model.heads.values():
@@ -100,7 +99,7 @@ class Fit:
         assert self.valid is not None
         if self.fresh and model.has_basis:
             self._solve(linear := without_layers(model))
-            for own, solved in zip(model.outputs, linear.cpu().outputs, strict=True):
+            for own, solved in zip(model.heads.values(), linear.cpu().heads.values(), strict=True):
                 own.contraction.load_state_dict(solved.contraction.state_dict())
         else:
             self._solve(model, only_offsets=True)

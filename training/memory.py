@@ -37,7 +37,10 @@ def require_memory(config: TrainConfig, data: Dataset) -> None:
         neighbours(largest.atoms, model.cutoff or 0.0)  # It refuses too many.
     sources = expanded_properties([target.property for target in data.targets], model)
     bases = [
-        (size, irrep.dim, label_rows(target, data)) for target in sources for irrep, size in basis_sizes(model, target)
+        (round(size * share), irrep.dim, label_rows(target, data))
+        for target in sources
+        for share in [1 - len(data.unlabelled_elements(target.name)) / len(data.elements())]
+        for irrep, size in basis_sizes(model, target)
     ]
     weights, needs = max(size for size, *_ in bases), {}
 

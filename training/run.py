@@ -29,6 +29,7 @@ from .memory import require_memory
 from .parallel import World
 from .parsing import FILE_OPTIONS, config_text, configured, read_config
 from .report import report_html
+from .solvers.problems import drop_unlabelled
 from .task import datasets, define_task, initial_model, with_new_elements
 
 OUTPUTS = ("model.pt", "config.yaml", "metrics.json", "report.html")
@@ -88,6 +89,7 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
         for pair, r in shortest_distances(e.frame for e in sets["train"].examples).items()
     }
     model.contacts = Contacts(model.elements, {})  # Validation frames are no extrapolation to warn of.
+    drop_unlabelled(model, sets["train"])
     sets = on_one_branch(model, sets)
     choices = {name: f"{len(data)} frames, {data.sizes().sum()} atoms" for name, data in sets.items()}
     choices |= {target.property.name: sets["train"].describe(target) for target in targets}

@@ -90,7 +90,8 @@ class Bar(Callback):
             self.console.finish(self.task)
         self.task = None
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
 
 
 @contextmanager

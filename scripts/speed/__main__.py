@@ -9,7 +9,10 @@ from . import potentials, processes, tensors, training
 from .timing import HEADER
 
 RATIOS = (potentials.kernel, potentials.steps, potentials.alloy, tensors.water, training.linear_fit, training.adam_step)
-BENCHMARKS = {f.__name__: f for f in (*RATIOS, potentials.torchscript, processes.start_up, processes.scaling)}
+BENCHMARKS = {
+    f.__name__: f
+    for f in (*RATIOS, potentials.torchscript, potentials.precision, processes.start_up, processes.scaling)
+}
 NEED_DATA = {"water", "linear_fit", "adam_step"}
 
 parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)

@@ -73,6 +73,15 @@ def steps(options: Namespace) -> Iterator[Comparison]:
         yield Comparison(work, "ourselves, one thread, float64", times / (STEPS // 5), len(atoms))
 
 
+def precision(_: Namespace) -> Iterator[str]:
+    model, atoms = convert(COPPER), crystal()
+    double, single = (ACECalculator(model, dtype=dtype) for dtype in ("float64", "float32"))
+    energy, forces = (
+        np.abs(single.get_property(x, atoms) - double.get_property(x, atoms)).max() for x in ("energy", "forces")
+    )
+    yield f"\nIn float32 the errors are {energy / len(atoms):.0e} eV/atom, and up to {forces:.0e} eV/Å."
+
+
 def alloy(options: Namespace) -> Iterator[Comparison]:
     """Random weights would blow dynamics up, so the atoms are rattled instead."""
     config = ModelConfig(("Al", "Ni", "Cu"), 5.5, r0=4.0, max_degree=(10, 9, 8, 7))

@@ -18,25 +18,31 @@ START = """
 import sys
 from ase import Atoms
 from torchace import ACECalculator
-atoms = Atoms("Cu4", [[0, 0, 0], [0, 1.8, 1.8], [1.8, 0, 1.8], [1.8, 1.8, 0]], cell=[3.6] * 3, pbc=True)
-atoms *= int(sys.argv[2])
-atoms.rattle(0.05)
-atoms.calc = ACECalculator(sys.argv[1])
+def crystal(cells):
+    atoms = Atoms("Cu4", [[0, 0, 0], [0, 1.8, 1.8], [1.8, 0, 1.8], [1.8, 1.8, 0]], cell=[3.6] * 3, pbc=True) * cells
+    atoms.rattle(0.05)
+    atoms.calc = ACECalculator(sys.argv[1])
+    return atoms
+atoms = crystal(int(sys.argv[2]))
 atoms.get_forces()
 """
 
 STEPS = """
-import resource, time
-times = []
-for seed in range(2 + 20_000 // len(atoms)):
-    atoms.rattle(0.002, seed=seed)
+import pathlib, statistics, time
+def step(atoms):
+    atoms.rattle(0.002, seed=time.perf_counter_ns() % 2**32)
     start = time.perf_counter()
     atoms.get_forces()
-    times.append((time.perf_counter() - start) / len(atoms) * 1e6)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-later = sorted(times[1:])
-print(f"| {len(atoms):,} | {later[len(later) // 2]:.0f} | {times[0]:.0f} | {peak:.2f} |", end="")
+    return (time.perf_counter() - start) / len(atoms) * 1e6
+small = crystal(6)
+step(atoms), step(small), step(small)
+repeats = range(max(1, min(50, len(atoms) // len(small))))
+times = [(step(atoms), statistics.mean(step(small) for _ in repeats)) for _ in range(int(sys.argv[3]))]
+peak = int(pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+own, ratio = statistics.median(t for t, _ in times), statistics.median(t / u for t, u in times)
+print(f"| {len(atoms):,} | {own:.0f} | {ratio:.2f} | {peak:.2f} |", end="")
 """
+"""Steps of a large and of a small crystal in turns. The peak memory is read from Linux."""
 
 
 def _python(*arguments: object) -> Work:
@@ -52,8 +58,10 @@ def start_up(options: Namespace) -> Iterator[str]:
 
 
 def scaling(options: Namespace) -> Iterator[str]:
-    yield "\n| Cu atoms | µs/atom | with a new list | Peak memory, GB |\n|---|---|---|---|"
+    yield "\n| Cu atoms | µs/atom | Relative to 864 atoms | Peak memory, GB |\n|---|---|---|---|"
     with tempfile.TemporaryDirectory() as folder:
         save(convert(COPPER), path := Path(folder, "copper.pt"))
         for atoms in options.atoms:
-            yield str(_python(START + STEPS, path, int(np.ceil((atoms / 4) ** (1 / 3))))())
+            yield str(
+                _python(START + STEPS, path, int(np.ceil((atoms / 4) ** (1 / 3))), max(1, min(9, 300_000 // atoms)))()
+            )

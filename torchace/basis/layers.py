@@ -62,12 +62,16 @@ def _layer(states: list[Irrep], base: list[Irrep], outputs: list[Irrep], l_max: 
         ),
         2,
     )
+    functions, contraction = _contraction(base, outputs, order)
     return LayerTables(
-        *map(format_irreps, (states, base, outputs)),
+        format_irreps(states),
+        format_irreps(base),
+        format_irreps(outputs),
         torch.tensor(list(dict.fromkeys((k, l) for k, l, _ in ways))),
         format_irreps(irrep for *_, irrep in ways),
         messages,
-        *_contraction(base, outputs, order),
+        functions,
+        contraction,
     )
 
 

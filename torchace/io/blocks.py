@@ -103,7 +103,7 @@ class Blockwise(torch.nn.Module):
         padded = torch.full_like(real, len(members) - 1, dtype=torch.long).masked_scatter(real, len(counts) + neighbour)
         block["edge_index"] = torch.stack([centres[:, None].expand_as(padded), padded])
         block["shifts"] = (
-            inputs["shifts"].new_zeros(real.shape + [3]).masked_scatter(real[:, :, None], inputs["shifts"][edges])
+            inputs["shifts"].new_zeros(list(real.shape) + [3]).masked_scatter(real[:, :, None], inputs["shifts"][edges])
         )
         if "total_charge" in inputs:  # The charge per atom is to stay the same.
             sizes = [torch.bincount(given["batch"], minlength=len(inputs["cell"])) for given in (block, inputs)]

@@ -104,7 +104,7 @@ def fill_shells(shells: Shells, geometry: Geometry, atoms: np.ndarray, cutoffs: 
 
 
 @step
-def _fill_lane(shells: Shells, geometry: Geometry, atom: int, lane: int, element: int, cutoff: float) -> int:
+def _fill_lane(shells: Shells, geometry: Geometry, atom: int, lane: int, element: int, cutoff: float) -> np.int32:
     positions, cell, edges = geometry.positions, geometry.cells[geometry.batch[atom]], geometry.bonds.edges
     (ax, ay, az), (bx, by, bz), (cx, cy, cz), (x0, y0, z0) = cell[0], cell[1], cell[2], positions[atom]
     slot, shortest = atom * len(shells.shortest) + element, shells.shortest[element]

@@ -76,7 +76,7 @@ def log(x: Any) -> Any:
     return k * LN2 + 2 * z * _series(_ATANH, z * z)
 
 
-@_with_derivative(lambda x, y: pi * sinpi(x + 0.5))
+@_with_derivative(lambda x, y: pi * sinpi(x + 0.5))  # type: ignore[has-type]
 def sinpi(x: Any) -> Any:
     """sin πx."""
     whole = rint(x)

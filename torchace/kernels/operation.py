@@ -96,7 +96,7 @@ def _second_derivatives(operation: Operation, tensors: Sequence[Tensor], slopes:
     with torch.enable_grad():
         seed, *operands = (x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in tensors)
         first = torch.autograd.grad(operation.twin(*operands), operands, seed, create_graph=True)
-        along = sum((g * slope).sum() for g, slope in zip(first, slopes, strict=True) if slope is not None)
+        along: Any = sum((g * slope).sum() for g, slope in zip(first, slopes, strict=True) if slope is not None)
         return torch.autograd.grad(along, [seed, *operands], create_graph=differentiable, allow_unused=True)
 
 
@@ -105,7 +105,7 @@ def _wanted(ctx: Any) -> list[bool]:
 
     def used(node: Any) -> bool:
         try:
-            return node is not None and torch._C._will_engine_execute_node(node)  # type: ignore[attr-defined]
+            return node is not None and torch._C._will_engine_execute_node(node)
         except RuntimeError:  # Raised for a leaf that `torch.autograd.grad` was asked for.
             return True
 

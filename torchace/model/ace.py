@@ -186,7 +186,7 @@ class ACE(nn.Module):
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Given a `base` with only the first atoms' rows, the results are those atoms' share."""
         responses = [self.describe(name) for name in names if self.describe(name).derivative]
-        differentiable, irreps, results = torch.is_grad_enabled(), {}, {}
+        differentiable, irreps, results = torch.is_grad_enabled(), {}, dict[str, Tensor]()
         with torch.set_grad_enabled(differentiable or bool(responses)):
             perturbed, changes = perturb(graph, {response.by for response in responses})
             environment = self.environment(perturbed, base)
@@ -236,7 +236,7 @@ class ACE(nn.Module):
         """
         with torch.inference_mode(False), torch.no_grad():
             names = self.uncertain() or list(self.properties) if properties is None else self._names(properties)
-            found, results = uncertainties(self, self._single(atoms), names), {}
+            found, results = uncertainties(self, self._single(atoms), names), dict[str, np.ndarray]()
         for name in names:
             whole, of_atoms, of_structure = (found[name + suffix].numpy(force=True) for suffix in SUFFIXES)
             parts = _of_one(whole, self.describe(name)), of_atoms, of_structure[0, ...]

@@ -43,7 +43,7 @@ class FusedPath:
     ) -> tuple[dict[str, Tensor], np.ndarray]:
         """The properties of some heads, and the shortest distances (elements, elements). The edges are `bonds`."""
         species = self.base.species(graph.numbers)
-        geometry = Geometry(*(array(x.double()) for x in (graph.positions, graph.cell)), indices(graph.batch), bonds)
+        geometry = Geometry(array(graph.positions.double()), array(graph.cell.double()), indices(graph.batch), bonds)
         inputs = {response.by for response in responses} - {"positions", "strain"}
         with torch.set_grad_enabled(bool(inputs)):
             perturbed, changes = perturb(graph, inputs) if inputs else (graph, {})

@@ -57,7 +57,9 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
             for pair in zip(split, expansions, strict=True)
         ],
         merged=merged,
-        **{name: _part(getattr(tables, name), index) for name in ("radial", "embedding", "core")},
+        radial=_part(tables.radial, index),
+        embedding=tables.embedding and _part(tables.embedding, index),
+        core=tables.core and _part(tables.core, index),
     )
     grown = ACE(
         config, [p for name, p in model.properties.items() if p.derivative or name in model.heads], tables=tables
@@ -97,7 +99,7 @@ def _split(expansion: Expansion, copies: Mapping[Factor, Sequence[Factor]]) -> d
     return dict(sorted(found.items(), key=lambda item: len(item[0])))
 
 
-def _part(part: Part | None, index: Sequence[int]) -> Part | None:
+def _part(part: Part, index: Sequence[int]) -> Part:
     def grown(name: str, value: Any) -> Any:
         if name == "elements":
             return len(index)
@@ -105,7 +107,7 @@ def _part(part: Part | None, index: Sequence[int]) -> Part | None:
             return value
         return (np.asarray(value)[index] if name in BY_CENTRE else np.asarray(value)[np.ix_(index, index)]).tolist()
 
-    return part and {name: grown(name, value) for name, value in part.items()}
+    return {name: grown(name, value) for name, value in part.items()}
 
 
 def _config(config: ModelConfig, templates: Mapping[str, str]) -> ModelConfig:

@@ -84,7 +84,8 @@ def _change(head: Head, environment: Environment, weights: Sequence[Tensor]) -> 
 
 def uncertainties(model: "ACE", graph: Graph, names: Sequence[str]) -> dict[str, Tensor]:
     """Standard deviations, under each name with each of SUFFIXES."""
-    (of_targets, of_shares), results = variances(model, graph, names), {}
+    of_targets, of_shares = variances(model, graph, names)
+    results: dict[str, Tensor] = {}
     assert model.posterior is not None
     for name, variance in of_targets.items():
         target, gain = model.describe(name), model.posterior.gain.get(name, 1.0)

@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
@@ -149,7 +149,9 @@ def _changes(
     ]
     if not names:
         raise ValueError("a spectrum needs a model of the dipole, of Born charges or of the polarizability")
-    steps, last, before, kinetic, count = {name: array("d") for name in names}, None, {}, 0.0, 0
+    steps, kinetic, count = {name: array("d") for name in names}, 0.0, 0
+    last: Any = None
+    before: dict[str, np.ndarray] = {}
     for count, atoms in enumerate(unwrapped(frames), start=1):
         if last is not None and not np.array_equal(atoms.numbers, last.numbers):
             raise ValueError(f"frame {count - 1} has other atoms than the one before it, so this is no trajectory")
@@ -159,7 +161,7 @@ def _changes(
         for name in names if last is not None else ():
             change = now[name] - before[name]
             if name == "born_effective_charges":
-                change = np.einsum("kab,kb->a", (now[name] + before[name]) / 2, atoms.positions - last.positions)  # type: ignore[union-attr]
+                change = np.einsum("kab,kb->a", (now[name] + before[name]) / 2, atoms.positions - last.positions)
             steps[name].extend(change.ravel())
         kinetic, last, before = kinetic + _thermal_energy(atoms) if needs_momenta else 0.0, atoms, now
     if count < 16:

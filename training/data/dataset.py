@@ -87,6 +87,14 @@ class Dataset:
     def elements(self) -> set[str]:
         return {symbol for example in self.examples for symbol in example.frame.atoms.symbols.species()}
 
+    def unlabelled_elements(self, name: str) -> set[str]:
+        """Those whose atoms' values of a per-atom property play no part in the fit."""
+        p = next((target.property for target in self.targets if target.property.name == name), None)
+        if p is None or not p.per_atom or p.derivative or p.charge_rule:
+            return set()
+        symbols = np.concatenate([example.frame.atoms.get_chemical_symbols() for example in self.examples])
+        return self.elements() - set(symbols[np.isfinite(self.labels(name)).any(1)])
+
     def require_elements(self, known: Sequence[str]) -> None:
         for frame, _ in self.examples:
             if unknown := frame.atoms.symbols.species() - set(known):
@@ -127,12 +135,8 @@ class Dataset:
 
         size = batch_size or max(1, round(BATCH_ATOMS / self.sizes().mean()))
         # Without a generator, a loader draws from the global random state.
-        return DataLoader(
-            self,
-            batch_sampler=_Batches(len(self), size, shuffle, share),
-            collate_fn=collate,
-            generator=torch.Generator(),
-        )  # type: ignore[arg-type]
+        batches: Any = _Batches(len(self), size, shuffle, share)
+        return DataLoader(self, batch_sampler=batches, collate_fn=collate, generator=torch.Generator())  # type: ignore[arg-type]
 
     def _neighbours(self, atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
         if (key := (id(atoms), cutoff)) in self._lists:

@@ -71,12 +71,10 @@ class DirectSolver(LightningModule):
         old, self.posterior = self.model.posterior, Posterior({}, {}, {})
         for index in range(len(self.problems)):
             self._solve(index, {name: self._gathered(rows) for name, rows in self.rows.pop(0).items()})
-        for new, kept in zip(self.posterior, old, strict=True) if old else ():  # Of the heads that were not fitted.
-            new |= {
-                name: value
-                for name, value in kept.items()
-                if self.model.source(name) not in {p.head for p in self.problems}
-            }
+        fitted = {problem.head for problem in self.problems}
+        for field in Posterior._fields if old else ():
+            kept = {name: x for name, x in getattr(old, field).items() if self.model.source(name) not in fitted}
+            getattr(self.posterior, field).update(kept)
         self.model.posterior = self.posterior
 
     def _gathered(self, own: Rows) -> Rows:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,8 +26,8 @@ STEP_SCALE = 5.0
 WARM_UP, PLATEAU = 100, 0.2
 """The rate rises over this many steps, and falls linearly to zero after this fraction of the run."""
 
-DISPLACEMENT = 1e-3
-"""The root mean square of the changes by which a response's share of the gradient is found, in Å or µB."""
+DISPLACEMENT = 2e-3
+"""The largest change by which a response's share of the gradient is found: in Å, in µB, or of the strain."""
 
 
 def without_layers(model: ACE) -> ACE:
@@ -44,6 +45,7 @@ class LayerDescent(Descent):
     """
 
     stops_early = False
+    typical_norm: Tensor
 
     def __init__(
         self,
@@ -105,7 +107,7 @@ class LayerDescent(Descent):
         self.train_losses.append(self.shared_loss(self.gradient(batch, step, parameters) if batch else None).item())
 
         # A rare large gradient would be remembered by the optimizer for many steps.
-        limit = 2 * self.typical_norm if self.typical_norm else torch.inf
+        limit = 2 * float(self.typical_norm) or torch.inf
         norm = torch.nn.utils.clip_grad_norm_(parameters, limit, foreach=True).clamp(max=limit)
         self.typical_norm = (torch.lerp(self.typical_norm, norm.float(), 0.1) if step else norm).float()
         remaining = 1 - step / (self.steps_per_epoch * self.config.max_epochs)
@@ -134,49 +136,38 @@ class LayerDescent(Descent):
             loss.backward(inputs=parameters)
             return loss
 
-        def scalar(outputs: dict[str, Tensor], source: str) -> Tensor:
-            components = outputs[source].reshape(len(graph.cell), -1)
-            return components[:, step % components.shape[1]].sum()
-
         perturbed, changes = perturb(graph, {target.by for own in responses.values() for target in own})
         outputs, slopes, by_weights = self.outputs(perturbed), {}, {}
         predictions = {name: outputs[name].detach().requires_grad_() for name in labels if name in outputs}
         for source, own in responses.items():
-            by = list(dict.fromkeys(target.by for target in own))
-            found = torch.autograd.grad(
-                scalar(outputs, source), [*map(changes.get, by), *parameters], retain_graph=True, materialize_grads=True
-            )
-            slopes[source], by_weights[source] = (
-                {name: x.requires_grad_() for name, x in zip(by, found, strict=False)},
-                found[len(by) :],
-            )
+            by, components = list(dict.fromkeys(target.by for target in own)), outputs[source][0].numel()
+            variables, s = [*(changes[name] for name in by), *parameters], _component(outputs[source], step)
+            found = torch.autograd.grad(s, variables, retain_graph=True, materialize_grads=True)
+            slopes[source] = {name: x.requires_grad_() for name, x in zip(by, found, strict=False)}
+            by_weights[source] = found[len(by) :]
             for target in own:
                 predictions[target.name] = from_gradient(target, slopes[source][target.by], graph)
-                components = outputs[source][0].numel()
                 labels[target.name] = labels[target.name].unflatten(1, (components, -1))[:, step % components]
         (loss := self.loss(predictions, labels, graph)).backward()
 
-        seeds = {name: x.grad for name, x in predictions.items() if name in outputs}
-        for source, own in responses.items():
-            # The sign alternates, so that the difference's error averages out.
-            size = (
-                (-1) ** step
-                * DISPLACEMENT
-                / sum(self.targets[p.name].weight / self.sizes[p.name] / self.counts[p.name] for p in own)
-            )
-            moved = self.outputs(changed(graph, {name: size * x.grad for name, x in slopes[source].items()}))
-            (scalar(moved, source) / size + sum((moved[name] * seed).sum() for name, seed in seeds.items())).backward(
-                inputs=parameters
-            )
-            self.subtract(parameters, by_weights[source], 1 / size)
-            seeds = {}
+        seeds: dict[str, Any] = {name: x.grad for name, x in predictions.items() if name in outputs}
+        for source in responses:
+            direction: dict[str, Any] = {name: x.grad for name, x in slopes[source].items()}
+            largest = max(float(x.abs().max()) for x in direction.values()) or 1.0
+            size = (-1) ** step * DISPLACEMENT / largest  # With alternating signs, the difference's error averages out.
+            moved = self.outputs(changed(graph, {name: size * x for name, x in direction.items()}))
+            values = [(moved[name] * seeds.pop(name)).sum() for name in list(seeds)]
+            torch.autograd.backward([_component(moved[source], step) / size, *values], inputs=parameters)
+            for parameter, gradient in zip(parameters, by_weights[source], strict=True):
+                if parameter.grad is not None:
+                    parameter.grad.sub_(gradient, alpha=1 / size)
         return loss
 
-    @staticmethod
-    def subtract(parameters: Sequence[Tensor], gradients: Sequence[Tensor], factor: float) -> None:
-        for parameter, gradient in zip(parameters, gradients, strict=True):
-            if parameter.grad is not None:
-                parameter.grad.sub_(gradient, alpha=factor)
+
+def _component(values: Tensor, step: int) -> Tensor:
+    """The one whose turn it is, summed over the structures."""
+    components = values.sum(0).flatten()
+    return components[step % len(components)]
 
 
 def _by_source(responses: Sequence[Property]) -> dict[str, list[Property]]:

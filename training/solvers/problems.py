@@ -72,15 +72,11 @@ def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
 
 def drop_unlabelled(model: ACE, data: Dataset) -> None:
     """Leave out of the fit the weights of elements that have no label of a per-atom property."""
-    numbers = torch.from_numpy(np.concatenate([example.frame.atoms.numbers for example in data.examples]))
-    for target in (
-        t.property
-        for t in data.targets
-        if t.property.per_atom and not t.property.derivative and not t.property.charge_rule
-    ):
-        labelled = model.atomic_base.species(numbers[np.isfinite(data.labels(target.name)).any(1)])
-        for expansion in model.heads[target.name].contraction.expansions:
-            expansion.active[(labelled.bincount(minlength=len(model.elements)) == 0) & ~expansion.weight.any(1)] = False
+    for name in model.heads.keys() & {target.property.name for target in data.targets}:
+        unlabelled = data.unlabelled_elements(name)
+        idle = torch.tensor([symbol in unlabelled for symbol in model.elements])
+        for expansion in model.heads[name].contraction.expansions:
+            expansion.active[idle & ~expansion.weight.any(1)] = False
 
 
 def weighted(errors: Tensor, target: Property, config: TargetConfig, graph: Graph) -> Tensor:

@@ -1,0 +1,15 @@
+# Quartz with Berry-phase dipoles. The Born charges are the dipole's derivative, and teach it far more than its labels do.
+targets: [energy, forces, dipole, polarizability, born_effective_charges]
+properties:
+  energy: {weight: 0.3}
+  dipole: {weight: 0.1}
+  polarizability: {weight: 0.05}
+model:
+  formal_charges: {Si: 4, O: -2}
+  cutoff: 5.5
+  channels: 32
+  hidden_l: 2
+  layer_cutoff: 4.5
+  property_degrees:
+    polarizability: [12, 11, 8]  # It has few labels, of which the direct solver makes the best use.
+descent: {max_epochs: 30, batch_size: 1, valid_fraction: 0.05}
