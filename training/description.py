@@ -41,7 +41,7 @@ def describe_model(model: ACE) -> dict[str, str]:
             facts[f"input {name}"] += f"; changes of length to order {used.length_power}"
     for name, head in model.heads.items():
         expansions = head.contraction.expansions
-        if model.layers is not None and all(expansion.is_constant for expansion in expansions):
+        if not head.has_basis:
             continue
         if config.radial == "converted":
             weights = sum(int(expansion.active.sum()) for expansion in expansions)

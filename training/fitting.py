@@ -129,9 +129,10 @@ class Fit:
         anchor = None
         if "energy" in columns and not self.fresh:
             anchor = tether_rows(model, before, columns["energy"])
-        elif "energy" in columns and model.tables.core and model.has_basis:
+        elif "energy" in columns and model.tables.core and model.heads["energy"].has_basis:
             anchor = anchor_rows(model, self.train, columns["energy"])
-        directions = max(6, ROWS_PER_WEIGHT * max(columns.values()) // len(self.train))
+        weights = max((len(p.coefficients()) for p in problems if any(t.derivative for t in p.targets)), default=0)
+        directions = max(6, ROWS_PER_WEIGHT * weights // len(self.train))
         solver = DirectSolver(
             model, problems, self.targets, self.config.direct, self.console, anchor, directions, self.world
         )
@@ -145,7 +146,8 @@ class Fit:
         self.choices |= solver.choices
 
     def _descend(self, solver: Descent, train: Dataset, valid: Dataset) -> None:
-        config, cutoff, share = self.config, solver.model.cutoff, self.world[:2]
+        config, share, layers = self.config, self.world[:2], solver.model.layers
+        cutoff = solver.model.cutoff if layers is None else layers.radial.cutoff
         solver.progress.run = self.identity
         if config.resume and config.out and (path := Path(config.out, "checkpoints", "last.ckpt")).exists():
             self._resume(solver, path)

@@ -6,10 +6,11 @@ properties:
   polarizability: {weight: 0.05}
 model:
   formal_charges: {Si: 4, O: -2}
-  cutoff: 5.5
+  cutoff: 9.0
+  r0: 6.0
   channels: 32
   hidden_l: 2
   layer_cutoff: 4.5
   property_degrees:
-    polarizability: [12, 11, 8]  # It has few labels, of which the direct solver makes the best use.
-descent: {max_epochs: 30, batch_size: 1, valid_fraction: 0.05}
+    polarizability: [16, 10]  # It has few labels, and needs a long range.
+descent: {max_epochs: 25, batch_size: 1, valid_fraction: 0.05}

@@ -73,7 +73,7 @@ class ACE(nn.Module):
         # Registered by position: a property's name can be any text, and a child module's cannot.
         self.outputs = nn.ModuleList(self.heads.values())
         self.layers = build_layers(config, tables)
-        self.has_basis = not all(e.is_constant for head in self.heads.values() for e in head.contraction.expansions)
+        self.has_basis = any(head.has_basis for head in self.heads.values())
         self._fused = FusedPath(self.atomic_base, self.heads)
 
         self.properties = {target.name: target for target in expanded} | cheap_responses(self.heads, config)
@@ -127,8 +127,10 @@ class ACE(nn.Module):
         species, states = self.atomic_base.species(graph.numbers), self.atomic_base.states
         return self.layers(graph, species, [read(graph, species) for read in states.readers] if states else [])
 
-    def environment(self, graph: Graph, base: Callable[[Graph], Tensor] | None = None) -> Environment:
-        A = (base or self.atomic_base)(graph) if self.has_basis or self.layers is None else None
+    def environment(
+        self, graph: Graph, sources: Iterable[str], base: Callable[[Graph], Tensor] | None = None
+    ) -> Environment:
+        A = (base or self.atomic_base)(graph) if any(self.heads[name].has_basis for name in sources) else None
         return Environment(graph, self.atomic_base.species(graph.numbers), A, self.features(graph))
 
     def graph(self, structures: Atoms | Sequence[Atoms]) -> Graph:
@@ -189,7 +191,7 @@ class ACE(nn.Module):
         differentiable, irreps, results = torch.is_grad_enabled(), {}, dict[str, Tensor]()
         with torch.set_grad_enabled(differentiable or bool(responses)):
             perturbed, changes = perturb(graph, {response.by for response in responses})
-            environment = self.environment(perturbed, base)
+            environment = self.environment(perturbed, folded, base)
             for source, coefficients in folded.items():
                 irreps[source] = G = self.heads[source](environment, coefficients)
                 G = nn.functional.pad(G, (0, 0, 0, graph.numbers.shape[0] - G.shape[0])) if base else G

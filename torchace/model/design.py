@@ -109,7 +109,10 @@ class Design:
 
     def _differences(self, by: str) -> dict[FeatureMap, Tensor]:
         """For all maps of the structures' properties, (functions, items, components × those of the variable)."""
-        model, graph, variable = self.model, self.graph, variables_of(self.graph)[by]
+        model, variable = self.model, variables_of(self.graph)[by]
+        assert model.layers
+        near = self.graph.vectors().norm(dim=1) < model.layers.radial.cutoff
+        graph = self.graph._replace(edge_index=self.graph.edge_index[:, near], shifts=self.graph.shifts[near])
         maps = {
             last: (name, index)
             for name, head in model.heads.items()

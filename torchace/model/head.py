@@ -38,6 +38,7 @@ class Head(nn.Module):
         self.maps: list[FeatureMap] = nn.ModuleList(  # type: ignore[assignment]
             FeatureMap(irrep, channels) for irrep in (readout.inputs if channels else ())
         )
+        self.has_basis = not channels or not all(expansion.is_constant for expansion in contraction.expansions)
         self.width = sum(irrep.dim for irrep in readout.inputs)
 
     def last_layer(self) -> list[Expansion | FeatureMap]:
@@ -48,7 +49,7 @@ class Head(nn.Module):
         """The irreps of each atom. An energy is E0 + core(F(ρ)), where E0 is the constant of the first density."""
         graph, species, A, features = environment
         own = species if A is None else species.narrow(0, 0, A.shape[0])
-        G = self.constants(own, folded) if A is None else self.contraction(A, own, folded)
+        G = self.contraction(A, own, folded) if self.has_basis else self.constants(own, folded)
         if features is not None:
             G = G + self.learned(features)
         if self.embedding is None and self.core is None:

@@ -47,7 +47,7 @@ def variances(model: "ACE", graph: Graph, names: Sequence[str]) -> tuple[dict[st
     shares: dict[str, list[Tensor]] = defaultdict(list)
     with torch.set_grad_enabled(any(target.derivative for target in targets)):
         perturbed, changes = perturb(graph, {target.by for target in targets})
-        environment = model.environment(perturbed)
+        environment = model.environment(perturbed, sources)
         for source in sources:
             head, responses = model.heads[source], [p for p in targets if p.derivative and p.source == source]
             for weights in zip(*model.posterior.samples[source], strict=True):
@@ -72,7 +72,7 @@ def _change(head: Head, environment: Environment, weights: Sequence[Tensor]) -> 
         expansion.folded(weight)
         for expansion, weight in zip(head.contraction.expansions, weights[:count], strict=False)
     ]
-    if A is None:
+    if A is None or not head.has_basis:
         G = head.constants(species, folded)
     else:
         expansions: list[Expansion] = head.contraction.expansions

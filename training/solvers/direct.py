@@ -114,7 +114,7 @@ class DirectSolver(LightningModule):
         levels = ", ".join(f"{name} {level:.2g}" for name, level in zip(rows, noise, strict=True))
         self.choices[problem.name] = (
             f"the data determine {solution.determined.sum():.0f} of {len(widths)} weights; "
-            + f"prior width ∝ degree^{prior.exponent(widths):.1f}; " * self.model.has_basis
+            + f"prior width ∝ degree^{prior.exponent(widths):.1f}; " * self.model.heads[problem.head].has_basis
             + f"noise: {levels}"
         )
 

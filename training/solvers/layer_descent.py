@@ -196,7 +196,7 @@ def _initialise(model: ACE, data: Dataset, properties: Mapping[str, Property], s
     """Scale the radial functions such that the atomic base is of order one, and the outputs to their labels."""
     assert model.layers
     model.layers.gain.copy_(torch.arange(1, len(model.layers.gain) + 1.0)[:, None] ** -0.5)
-    graphs = [batch.graph for batch in data.sample(SAMPLE_ATOMS).loader(model.cutoff)]
+    graphs = [batch.graph for batch in data.sample(SAMPLE_ATOMS).loader(model.layers.radial.cutoff)]
     square = sum(model.layers.edge_functions(g, model.atomic_base.species(g.numbers))[0].square().sum() for g in graphs)
     model.layers.gain *= 0.5 * (sum(len(graph.numbers) for graph in graphs) / max(float(square), 1e-12)) ** 0.5
     random = torch.Generator().manual_seed(0)
