@@ -100,7 +100,7 @@ def main() -> int:
     parser.add_argument("--defaults", action="store_true", help="train without the configs")
     parser.add_argument("--options", type=shlex.split, default=[], help="further options of torchace train")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs there")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     rows = {
         row["config"]: row
         for group in json.loads((arguments.bench / "targets.json").read_text()).values()

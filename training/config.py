@@ -95,6 +95,8 @@ class DescentConfig:
         batch_size: The number of frames in a step. For layers, the default is lowered to about 150 atoms.
         valid_fraction: The share of the training frames that is held out, if no validation file is given.
         weight_decay: For layers: the share of each weight that is lost in a step of unit size.
+        linear_start: For layers beside a complete basis: solve that first, and fit the layers to what it leaves. With
+            few labels it leaves little to learn from, and false does better.
     """
 
     max_epochs: int = 100
@@ -103,6 +105,7 @@ class DescentConfig:
     batch_size: int = 8
     valid_fraction: float = 0.1
     weight_decay: float = 0.005
+    linear_start: bool = True
 
     def __post_init__(self) -> None:
         _require_positive(self, "max_epochs", "patience", "learning_rate", "batch_size", "valid_fraction")

@@ -97,7 +97,7 @@ class Fit:
             self._solve(model)
             return
         assert self.valid is not None
-        if self.fresh and model.has_basis:
+        if self.fresh and model.has_basis and config.descent.linear_start:
             self._solve(linear := without_layers(model))
             for own, solved in zip(model.heads.values(), linear.cpu().heads.values(), strict=True):
                 own.contraction.load_state_dict(solved.contraction.state_dict())

@@ -107,7 +107,7 @@ def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: 
 
 _LISTS = {*FILE_OPTIONS, "targets", "elements", "element_groups", "max_degree", "max_power", "inputs"}
 _BY_NAME = {"properties": TargetConfig, "inputs": InputConfig}
-_SWITCHES = {"overwrite", "quiet", "resume", "per_atom", "axial", "time_odd", "intensive"}
+_SWITCHES = {"overwrite", "quiet", "resume", "linear_start", "per_atom", "axial", "time_odd", "intensive"}
 _TEXTS = {*FILE_OPTIONS, "targets", "out", "initial", "key", "unit", "order", "indices", "derivative_of"}
 
 

@@ -1,5 +1,7 @@
-# Liquid water: the complete basis at long range, and two layers at short range for what it leaves.
+# Liquid water: two layers at short range, and then their last one solved together with the complete basis at long range.
 targets: [dipole, polarizability]
+properties:
+  dipole: {weight: 3}
 model:
   cutoff: 7.0
   r0: 1.7
@@ -9,6 +11,5 @@ model:
     polarizability: [22, 19, 11]
   channels: 16
   hidden_l: 2
-  layer_cutoff: 4.0
-direct: {robust_passes: 1}
-descent: {max_epochs: 12, batch_size: 1, valid_fraction: 0.05, weight_decay: 0.01}
+  layer_cutoff: 4.3
+descent: {max_epochs: 40, batch_size: 1, valid_fraction: 0.05, linear_start: false}

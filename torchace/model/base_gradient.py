@@ -1,5 +1,6 @@
 """dA/dx: how the atomic base changes with the positions, the strain or a per-atom input, by forward-mode autograd."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -55,7 +56,8 @@ def _tangents(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) ->
     vectors, found = graph.vectors(), []
     variable = graph.inputs.get(by, vectors)
     for direction in torch.eye(variable.shape[1:].numel(), dtype=vectors.dtype, device=vectors.device):
-        with forward_ad.dual_level():
+        with forward_ad.dual_level(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=r".*torch\.jit.*deprecated")  # torch uses it for this itself.
             dual = forward_ad.make_dual(variable, direction.view(variable.shape[1:]).expand_as(variable).contiguous())
             if by in graph.inputs:
                 duals = base.functions(vectors, graph._replace(inputs={**graph.inputs, by: dual}), species)
