@@ -1,3 +1,5 @@
+import pickle
+
 import ase.io
 import numpy as np
 import pytest
@@ -73,3 +75,10 @@ def test_dynamics_conserves_energy():
     start = atoms.get_total_energy()
     VelocityVerlet(atoms, 0.01 * units.fs).run(50)
     assert abs(atoms.get_total_energy() - start) < 1e-3 * atoms.get_kinetic_energy()
+
+
+def test_it_can_be_pickled_and_gives_the_properties_that_ase_knows():
+    atoms = crystal()
+    atoms.calc = ACECalculator(small_model())
+    expected = atoms.get_properties(["dipole"])["dipole"]
+    assert_same(pickle.loads(pickle.dumps(atoms.calc)).get_dipole_moment(crystal() * (2, 1, 1)), 2 * expected)

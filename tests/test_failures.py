@@ -78,10 +78,16 @@ def test_an_interrupted_run_leaves_its_best_model(frames, number, tmp_path, monk
     assert_same(left["forces"], best["forces"])
 
 
-def test_resume_leaves_a_finished_run_alone(frames, tmp_path):
+def test_resume_leaves_another_run_alone(frames, tmp_path):
     fit(frames, "direct", tmp_path, resume=True)
-    with pytest.raises(FileExistsError, match="already holds a run"):
+    with pytest.raises(ValueError, match="other options or data"):
         fit(frames[1:], "direct", tmp_path, resume=True)
+
+
+def test_a_config_in_the_folder_of_its_run_is_kept(frames, tmp_path):
+    (tmp_path / "config.yaml").write_text("# Mine")
+    fit(frames, "direct", tmp_path)
+    assert (tmp_path / "config.original.yaml").read_text() == "# Mine"
 
 
 def test_resuming_runs_no_code_from_the_checkpoint(frames, tmp_path):
@@ -112,6 +118,10 @@ def test_two_processes_give_the_result_of_one(frames, kind, tolerance, tmp_path)
         ("--model.max_degree 30 30 30 30", "lower model.max_degree"),
         ("--model.max_degree 90 90 --model.l_weight 0.1", "the limit of l is"),
         ("--model.max_degree" + " 20" * 13, "the limit is 12"),
+        ("--accelerator tpu", "cannot use 1 of the accelerator 'tpu'"),
+        ("--cutoff 4", "did you mean 'model.cutoff'"),
+        ("--solver adm", "'direct', 'adam', 'lbfgs', 'soap'"),
+        ("--properties.dipole.frame_error 1", "frame_error is an option of per-atom"),
         ("--num_nodes 2", "need a launcher"),
         ("--solver adam --descent.learning_rate 1e300 --model.max_degree 3 3", "the loss is"),
     ],

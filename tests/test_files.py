@@ -98,3 +98,5 @@ def test_files_of_every_released_format_give_their_stored_predictions(path):
     assert set(stored["predictions"]) <= set(model.properties)
     for name, value in stored["predictions"].items():
         assert_same(model.predict(atoms)[name], value, name)
+    for name, value in stored.get("uncertainties", {}).items():
+        assert_same(model.uncertainty(atoms)[name], value, name)

@@ -144,6 +144,9 @@ def test_fine_tuning_learns_a_new_element(start, frames, request, tmp_path):
     options = {"initial": tmp_path / "old.pt", "targets": ["dipole"], "descent": {"max_epochs": 5}}
     run = train(train=changed[:48], valid=changed[48:], **options, out=None, quiet=True)
     assert run.model.elements[-1] == "S"
+    if start == "linear":
+        alone = train(train=changed[::2], **options, out=None, quiet=True).model
+        assert_same(alone.predict(changed[1])["dipole"], old.predict(changed[1])["dipole"])
     assert run.metrics["valid"]["dipole"]["rmse"] < 0.1 * run.metrics["valid"]["dipole"]["spread"]
 
 

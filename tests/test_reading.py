@@ -56,6 +56,7 @@ VARIANTS = {
     "tabs": lambda text: text.replace(" ", "\t").encode(),
     "fortran": lambda text: fortran(text).encode(),
     "lower case": lambda text: text.replace("\nO ", "\no ").replace("\nH ", "\nh ").encode(),
+    "lower-case keywords": lambda text: text.replace("Lattice", "lattice").replace("Properties", "properties").encode(),
     "latin-1 comment": lambda text: text.replace("pbc=", "unit=Å pbc=").encode("latin-1"),
 }
 
@@ -74,6 +75,18 @@ def test_a_truncated_file_names_its_frame(text, cut, message, tmp_path):
     (tmp_path / "cut.xyz").write_text(text[:-cut])
     with pytest.raises(ValueError, match=f"cut.xyz, frame 2: .*{message}"):
         read_frames(tmp_path / "cut.xyz")
+
+
+def test_six_numbers_of_stress_or_virial(frames, tmp_path):
+    frames = [atoms.copy() for atoms in frames]
+    for atoms, (key, factor) in zip(
+        frames, [("STRESS", 1), ("VIRIAL", -frames[1].get_volume()), ("STRESS", 1)], strict=True
+    ):
+        atoms.info = {key: factor * small_model().predict(atoms)["stress"][[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]}
+    ase.io.write(path := tmp_path / "six.xyz", frames)
+    path.write_text(path.read_text().replace("STRESS", "stress").replace("VIRIAL", "virial"))
+    errors = evaluate(small_model(), path, {"stress": {"order": "xx yy zz xy xz yz"}})["stress"]
+    assert errors["count"] == 27 and errors["rmse"] < 1e-6
 
 
 def test_trajectories_databases_and_several_files(frames, tmp_path):
@@ -164,6 +177,8 @@ def test_prediction_warns_once_of_atoms_closer_than_in_training(recwarn):
     assert not recwarn.list
     predict(model, [squeezed, squeezed])
     assert [warning.category for warning in recwarn] == [torchace.ExtrapolationWarning]
+    with pytest.warns(torchace.ExtrapolationWarning, match="dipole was fitted to molecules"):
+        predict(model, crystal())
 
 
 def test_a_cation_in_atomic_units_without_cell_or_charge(shared, tmp_path):

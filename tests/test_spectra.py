@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.calculators.calculator import Calculator
+from ase.constraints import FixAtoms, FixBondLength, FixCom, FixedLine
 from ase.md.verlet import VelocityVerlet
 from ase.optimize import BFGS
 from ase.vibrations import Infrared
@@ -64,6 +65,22 @@ def test_the_tools_of_ase_agree(model, relaxed, tmp_path):
     StaticRamanCalculator(relaxed, StaticPolarizability, {"model": model}, name=name, delta=1e-3).run()
     activities = PlaczekStatic(relaxed, name=name, delta=1e-3).get_absolute_intensities()[6:]
     assert_same(activities, modes.raman_isotropic + modes.raman_anisotropic, tolerance=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "count"),
+    [
+        (FixAtoms([0]), 6),
+        (FixAtoms([0, 1, 2]), 3),
+        (FixBondLength(0, 1), 5),
+        (FixedLine(2, (0, 1, -1)), 6),
+        (FixCom(), 6),
+    ],
+)
+def test_constraints_take_modes_away(relaxed, constraint, count):
+    relaxed.set_constraint(constraint)
+    wavenumbers = harmonic_modes(relaxed, relaxed.calc).wavenumbers
+    assert len(wavenumbers) == count and wavenumbers.min() > 100
 
 
 def dynamics(atoms, steps, timestep):

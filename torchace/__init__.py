@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from .io.potentials import convert
     from .model.ace import ACE
     from .model.config import InputConfig, ModelConfig
-    from .model.contacts import ExtrapolationWarning
     from .model.descriptors import descriptors
+    from .model.domain import ExtrapolationWarning
     from .properties import Property, position_derivative
     from .simulate.calculator import ACECalculator
 
@@ -42,7 +42,7 @@ __getattr__ = lazy_names(
         "io.potentials": "convert",
         "model.ace": "ACE",
         "model.config": "InputConfig ModelConfig",
-        "model.contacts": "ExtrapolationWarning",
+        "model.domain": "ExtrapolationWarning",
         "model.descriptors": "descriptors",
         "properties": "Property position_derivative",
         "simulate.calculator": "ACECalculator",

@@ -110,7 +110,7 @@ def _inspect(arguments: argparse.Namespace, _: Sequence[str]) -> None:
     from .data.frames import Reading
     from .inspection import inspect
 
-    inspect(arguments.file, Reading(arguments.elements or (), arguments.total_charge), Console())
+    inspect(arguments.files, Reading(arguments.elements or (), arguments.total_charge), Console())
 
 
 def _spectra(arguments: argparse.Namespace, _: Sequence[str]) -> None:
@@ -169,7 +169,7 @@ def _parser() -> argparse.ArgumentParser:
 
     inspect = commands.add_parser("inspect", help="describe a data file or a model")
     inspect.set_defaults(run=_inspect)
-    inspect.add_argument("file", type=Path, metavar="FILE|MODEL")
+    inspect.add_argument("files", type=Path, nargs="+", metavar="FILE|MODEL")
 
     spectra = commands.add_parser("spectra", help="compute infrared and Raman spectra of a structure or a trajectory")
     spectra.set_defaults(run=_spectra)
@@ -192,7 +192,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments, rest = parser.parse_known_args(argv)
-    if rest and arguments.run not in (_train, _evaluate):
+    if arguments.run is not _train and rest and not (arguments.run is _evaluate and rest[0].startswith("--properties")):
         close = get_close_matches(rest[0].partition("=")[0], arguments.flags, n=1)
         parser.error(f"unrecognized arguments: {' '.join(rest)}" + (f"; did you mean {close[0]}?" if close else ""))
     try:

@@ -51,7 +51,8 @@ def batch_predictions(
 ) -> Iterator[tuple[Graph, dict]]:
     weight = next(model.parameters())
     for graph, _ in console.track(data.loader(model.cutoff), "Predicting"):
-        model.contacts.check_graph(graph, model.atomic_base.species(graph.numbers.to(weight.device)).numpy(force=True))
+        species = model.atomic_base.species(graph.numbers.to(weight.device)).numpy(force=True)
+        model.domain.check(graph, species, map(model.source, names))
         with torch.no_grad():
             results = model(graph.to(weight.device, weight.dtype), names)
         yield graph, {name: value.cpu().numpy() for name, value in results.items()}

@@ -40,7 +40,6 @@ class Fit:
     """Fits the model's weights in place.
 
     Attributes:
-        identity: What a checkpoint must have been made with in order to be resumed.
         choices: What the solvers chose, in words.
     """
 
@@ -48,7 +47,6 @@ class Fit:
     train: Dataset
     valid: Dataset | None
     config: TrainConfig
-    identity: str
     console: Console = field(default_factory=lambda: SILENT)
     world: World = field(default_factory=World)
     choices: dict[str, str] = field(default_factory=dict)
@@ -119,6 +117,20 @@ class Fit:
             f"the direct solve lowered the validation errors of {', '.join(gained) or 'nothing'}"
         )
         calibrate(model, self.valid)
+        self._note_bystanders()
+
+    def _note_bystanders(self) -> None:
+        """The heads that the new data or the validation set leave out."""
+        assert self.model.posterior and self.valid
+        if others := [name for name in self.model.heads if all(p.source != name for p in self.properties)]:
+            self.choices["warning"] = (
+                f"the layers have changed under {', '.join(others)}, which had no labels and may now be wrong; fit "
+                "them too, or keep the layers with --solver direct"
+            )
+        for name in others:
+            self.model.posterior.samples.pop(name, None)
+        if unchecked := [name for name in self.targets if name not in self.model.posterior.gain]:
+            self.choices["uncertainties"] = f"too narrow for {', '.join(unchecked)}, which the validation set lacks"
 
     def _solve(self, model: ACE, only_offsets: bool = False) -> None:
         problems = [problem for problem in problems_of(model, self.properties) if not problem.density]
@@ -148,7 +160,6 @@ class Fit:
     def _descend(self, solver: Descent, train: Dataset, valid: Dataset) -> None:
         config, share, layers = self.config, self.world[:2], solver.model.layers
         cutoff = solver.model.cutoff if layers is None else layers.radial.cutoff
-        solver.progress.run = self.identity
         if config.resume and config.out and (path := Path(config.out, "checkpoints", "last.ckpt")).exists():
             self._resume(solver, path)
         if isinstance(solver, LBFGS):
@@ -181,8 +192,6 @@ class Fit:
         checkpoint = read_archive(path)
         if not isinstance(checkpoint, dict) or PROGRESS_KEY not in checkpoint:
             raise ValueError(f"{path} holds no state to resume from; go on from its weights with --initial")
-        if checkpoint[PROGRESS_KEY]["run"] != self.identity:
-            raise ValueError(f"{path} is of a run with other options or data; to go on from its weights, use --initial")
         solver.resume(checkpoint)
         self.console.facts({"resumed": f"after epoch {solver.progress.epoch}"})
 

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,12 @@ from .data.suspects import suspects
 from .description import describe_model
 
 
-def inspect(path: Path, reading: Reading, console: Console) -> None:
-    if (path / "model.pt").exists() or path.suffix in (".pt", ".ckpt") or zipfile.is_zipfile(path):
+def inspect(paths: Sequence[Path], reading: Reading, console: Console) -> None:
+    models = [p for p in paths if (p / "model.pt").exists() or p.suffix in (".pt", ".ckpt") or zipfile.is_zipfile(p)]
+    for path in models:
         _inspect_model(load(path), console)
-    else:
-        _inspect_frames(read_frames(path, reading), console)
+    if files := [path for path in paths if path not in models]:
+        _inspect_frames(read_frames(files, reading), console)
 
 
 def _inspect_model(model: ACE, console: Console) -> None:
@@ -36,7 +38,10 @@ def _inspect_model(model: ACE, console: Console) -> None:
 def _inspect_frames(frames: list[Frame], console: Console) -> None:
     sizes = [len(frame.atoms) for frame in frames]
     elements = Counter(symbol for frame in frames for symbol in frame.atoms.symbols)
-    distances = shortest_distances(frames)
+    try:
+        distances = shortest_distances(frames)
+    except ValueError:  # A cell in nm has too many neighbours, and is warned of below.
+        distances = shortest_distances(frames, 0.5)
     console.facts(
         {
             "frames": f"{len(frames)}, of which {sum(frame.atoms.pbc.any() for frame in frames)} periodic",

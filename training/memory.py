@@ -1,9 +1,14 @@
 """Refusing a fit that cannot fit into this machine, before any time is spent on it."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+from ase import Atoms
+
+from torchace import ACE
 from torchace.model.build import basis_sizes
 from torchace.model.outputs import expanded_properties
 from torchace.neighbours import neighbours
@@ -31,28 +36,41 @@ def free_memory() -> float:
     return min(limits)
 
 
-def require_memory(config: TrainConfig, data: Dataset) -> None:
-    model, largest = config.model, data[int(data.sizes().argmax())].frame
-    with largest.blamed():
-        neighbours(largest.atoms, model.cutoff or 0.0)  # It refuses too many.
-    sources = expanded_properties([target.property for target in data.targets], model)
-    bases = [
-        (round(size * share), irrep.dim, label_rows(target, data))
-        for target in sources
-        for share in [1 - len(data.unlabelled_elements(target.name)) / len(data.elements())]
-        for irrep, size in basis_sizes(model, target)
-    ]
+def require_neighbours(data: Dataset, cutoff: float) -> None:
+    """Too many are refused now, and not when the frame comes up."""
+    densest = min((example.frame for example in data.examples), key=lambda frame: _room(frame.atoms) / len(frame.atoms))
+    with densest.blamed():
+        neighbours(densest.atoms, cutoff)
+
+
+def _room(atoms: Atoms) -> float:
+    return float(atoms.cell.volume if atoms.pbc.all() else np.prod(np.ptp(atoms.positions, axis=0) + 1))
+
+
+def _bases(config: TrainConfig, data: Dataset, initial: ACE | None) -> Iterator[tuple[int, int, int]]:
+    """The weights, components and labels of each irrep."""
+    for target in expanded_properties([target.property for target in data.targets], config.model):
+        if initial is None:
+            sizes = basis_sizes(config.model, target)
+        else:
+            sizes = [(e.irrep, int(e.active.sum())) for e in initial.heads[target.name].contraction.expansions]
+        share = 1 - len(data.unlabelled_elements(target.name)) / len(data.elements())
+        yield from ((round(size * share), irrep.dim, label_rows(target, data)) for irrep, size in sizes)
+
+
+def require_memory(config: TrainConfig, data: Dataset, initial: ACE | None) -> None:
+    model, largest, bases = config.model, int(data.sizes().max()), list(_bases(config, data, initial))
     weights, needs = max(size for size, *_ in bases), {}
 
-    if config.solver == "direct" or model.channels or model.embedding != "linear":
+    if config.solver == "direct" or model.channels or (model.embedding != "linear" and not initial):
         matrices = [8 * size * min(size, rows) for size, _, rows in bases]
         remedy = "lower model.max_degree or basis.size, or use --solver adam"
         needs[f"the direct solver, with {weights:,} weights", remedy] = sum(matrices) + 3 * max(matrices)
-    atoms = max(len(largest.atoms), BATCH_ATOMS)
+    atoms = max(largest, BATCH_ATOMS)
     remedy = "lower model.max_degree or basis.size"
     needs[f"the basis of {atoms:,} atoms", remedy] = 4 * 8 * atoms * max(size * width for size, width, _ in bases)
     if model.channels and model.layers and model.l_max:
-        atoms, width = config.descent.batch_size * len(largest.atoms), model.channels * (model.l_max + 1) ** 2
+        atoms, width = config.descent.batch_size * largest, model.channels * (model.l_max + 1) ** 2
         remedy = "lower model.channels, model.l_max or descent.batch_size"
         needs[f"the layers of {atoms:,} atoms", remedy] = LAYER_BYTES * atoms * model.layers * width
 

@@ -22,9 +22,17 @@ FILE_OPTIONS = ("train", "valid", "test")
 class _Loader(yaml.SafeLoader):
     """YAML as its version 1.2 reads it: `No` is nobelium and not false, and `1e-3` is a number."""
 
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value]
+        for key in (key for key in keys if keys.count(key) > 1):
+            raise ValueError(f"'{key}' is given twice")
+        return super().construct_mapping(node, deep)
+
 
 _Loader.yaml_implicit_resolvers = {
-    first: [(tag, pattern) for tag, pattern in resolvers if not tag.endswith(":bool") or first in "tTfF"]
+    first: [
+        (tag, pattern) for tag, pattern in resolvers if not tag.endswith((":bool", ":timestamp")) or first in "tTfF"
+    ]
     for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
 }
 _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d.]+[eE][-+]?\d+$"), list("-+.0123456789"))
@@ -42,8 +50,12 @@ def read_config(path: str | os.PathLike[str]) -> TrainConfig:
         raise ValueError(f"{path} is not UTF-8 or UTF-16 text, at byte {error.position}; save it as UTF-8") from None
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
-    moved: dict[str, Any] = {name: [path.parent / file for file in getattr(config, name)] for name in FILE_OPTIONS}
-    moved |= {name: path.parent / options[name] for name in ("out", "initial") if options.get(name)}
+    moved: dict[str, Any] = {
+        name: [path.parent / Path(file).expanduser() for file in getattr(config, name)] for name in FILE_OPTIONS
+    }
+    moved |= {
+        name: path.parent / Path(str(options[name])).expanduser() for name in ("out", "initial") if options.get(name)
+    }
     return configured(config, moved)
 
 
@@ -71,14 +83,33 @@ def configured(config: TrainConfig, options: Mapping[str, Any]) -> TrainConfig:
     try:
         return TrainConfig(**vars(parser.instantiate(parser.parse_object(merged))))
     except ArgumentError as error:
-        raise ValueError(" ".join(str(error).split())) from None
+        raise ValueError(_brief(str(error))) from None
+
+
+def _brief(complaint: str) -> str:
+    """For an option that may also be None, jsonargparse lists how the value fails each alternative."""
+    complaint = " ".join(complaint.split())
+    reasons = re.search(r"(.*?) ?Does not validate against any of the Union.*?Errors: (.*?) Given value", complaint)
+    if not reasons:
+        return complaint
+    found = [reason.strip() for reason in reasons[2].split("- ") if reason.strip() and "NoneType" not in reason]
+    return (
+        f"{reasons[1]} {'; '.join(found)}".replace("typing.Literal", "one of ")
+        .replace("<class '", "")
+        .replace("'>", "")
+    )
 
 
 def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: str) -> None:
     known = [option.name for option in fields(group)]
     for name, value in options.items():
         if name not in known:
-            close = get_close_matches(str(name), known, n=1)
+            inner = [
+                f"{g}.{name}"
+                for g in known
+                if is_dataclass(getattr(group, g)) and hasattr(getattr(group, g), str(name))
+            ]
+            close = inner or get_close_matches(str(name), known, n=1)
             hint = f"did you mean '{prefix}{close[0]}'?" if close else f"the options are {', '.join(known)}"
             raise ValueError(f"unknown option '{prefix}{name}'; {hint}")
         current = getattr(group, name)
@@ -88,6 +119,10 @@ def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: 
             _merge(merged[name], value, current, f"{prefix}{name}.")
         elif name in _BY_NAME and isinstance(value, dict | list | str):
             # A bare name, or a list of them, takes the default options.
+            if isinstance(value, list) and not all(isinstance(item, str) for item in value):
+                raise ValueError(
+                    f"{prefix}{name} is {value!r}; write its entries without dashes, like 'dipole: {{unit: D}}'"
+                )
             described = (
                 value if isinstance(value, dict) else dict.fromkeys([value] if isinstance(value, str) else value)
             )
@@ -97,6 +132,8 @@ def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: 
                     raise ValueError(f"{prefix}{name}.{key} is {stated!r}; expected options, each with its name")
                 options_of = stated if isinstance(stated, dict) else {}
                 _merge(merged[name].setdefault(key, {}), options_of, _BY_NAME[name](), f"{prefix}{name}.{key}.")
+        elif name in ("out", "initial") and isinstance(value, int | float):
+            merged[name] = str(value)
         elif name in _LISTS and isinstance(value, str | int | float):
             merged[name] = [value]
         elif isinstance(value, dict) and isinstance(merged.get(name), dict):
@@ -145,6 +182,8 @@ def command_line_options(arguments: Sequence[str]) -> tuple[list[str], dict[str,
             raise ValueError(f"--{'.'.join([*groups, name])} needs a value")
         if name == "targets":
             values = [part for value in values for part in (value.split(",") if isinstance(value, str) else value)]
+        if name in (*FILE_OPTIONS, "targets") and name in group:  # Given again, it adds to the list.
+            values = [*(group[name] if isinstance(group[name], list) else [group[name]]), *values]
         group[name] = values if len(values) > 1 else values[0] if values else True
     return positional, options
 

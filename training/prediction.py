@@ -55,7 +55,9 @@ def predict(
 
     names, predicted = list(model.properties), []
     for frame, atoms in console.track(list(zip(frames, _continuous(model, frames), strict=True)), "Predicting"):
-        values = model.predict(atoms, names) | (model.uncertainty(atoms) if uncertainty else {})
+        with frame.blamed():
+            values = model.predict(atoms, names)
+        values |= model.uncertainty(atoms) if uncertainty else {}
         predicted.append(_with_predictions(frame, values, model))
     if out is not None:
         with replacing(out) as temporary:
@@ -111,8 +113,10 @@ def _with_predictions(frame: Frame, values: dict[str, np.ndarray], model: ACE) -
             name = f"reference_{name}"
         return name
 
+    six = {name for name in ("stress", "virial") if np.size(atoms.info.get(name)) == 6}  # ASE could not read them back.
+    stale = {name + suffix for name in values for suffix in SUFFIXES}  # They belong to an earlier prediction.
     for place in (atoms.info, atoms.arrays):
-        for name in values.keys() & place.keys():
+        for name in (values.keys() | six | stale) & place.keys():
             place[kept(name)] = place[name]
             del place[name]
     for name, label in getattr(frame.atoms.calc, "results", {}).items():

@@ -22,6 +22,9 @@ UNITS = {"infrared": "km/mol", "raman_isotropic": "A^4/amu", "raman_anisotropic"
 RELAXED_FORCE, RELAXATION_STEPS = 1e-4, 1000
 """eV/Å."""
 
+NEARLY_FREE = 10.0
+"""cm⁻¹. A molecule that rotates in a periodic box has such modes, of either sign."""
+
 
 def spectra(options: Namespace, console: Console) -> None:
     if options.out.suffix != ".csv":
@@ -39,6 +42,10 @@ def spectra(options: Namespace, console: Console) -> None:
         spectrum = trajectory_spectrum(
             tracked, calculator, options.timestep * units.fs, options.temperature, options.width
         )
+        if (end := spectrum.wavenumbers[-1]) < 4000:
+            console.facts(
+                {"warning": f"frames this far apart reach {end:.0f} cm⁻¹; higher bands are folded back below it"}
+            )
         title = f"Hann window, {10 * spectrum.wavenumbers[1]:.3g} cm⁻¹ wide; harmonic quantum correction"
     elif len(first) > 1:
         raise ValueError(
@@ -71,7 +78,7 @@ def _harmonic(atoms: Atoms, calculator: ACECalculator, relax: bool, console: Con
     modes = harmonic_modes(atoms, calculator)
     columns = _columns(modes, "")
     console.table(list(columns), ([f"{x:.2f}" for x in row] for row in zip(*columns.values(), strict=True)))
-    if force > 0.01 or modes.wavenumbers.min(initial=0) < 0:
+    if force > 0.01 or modes.wavenumbers.min() < -NEARLY_FREE:
         console.facts(
             {"warning": "this is no minimum of the energy; a negative wavenumber stands for an imaginary one"}
         )

@@ -42,7 +42,15 @@ def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> ACE:
     found = {symbol for frame in frames for symbol in frame.atoms.symbols.species()}
     templates = {new: most_alike(new, model.elements) for new in sorted(found - set(model.elements))}
     console.facts({f"new element {new}": f"starts as a copy of {old}" for new, old in templates.items()})
-    return with_elements(model, templates) if templates else model
+    if not templates:
+        return model
+    grown, old = with_elements(model, templates), len(model.elements)
+    # Without frames of the old elements alone, their weights could trade off freely against the new ones.
+    if grown.layers is None and all(templates.keys() & frame.atoms.symbols.species() for frame in frames):
+        for expansion in (e for head in grown.heads.values() for e in head.contraction.expansions):
+            with_new = [any(factor.element >= old for factor in product) for product in expansion.products()]
+            expansion.active[:old] &= expansion.active.new_tensor(with_new)
+    return grown
 
 
 def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:
@@ -104,7 +112,7 @@ def datasets(frames: dict[str, list[Frame]], targets: list[Target], config: Trai
         order = np.random.default_rng(config.seed).permutation(len(sets["train"]))
         held_out = max(1, round(config.descent.valid_fraction * len(order)))
         if held_out >= len(order):
-            raise ValueError(f"{len(order)} frames are too few to hold some out for validation; give --valid FILE")
+            raise ValueError(f"with {len(order)} in all, no frames can be held out for validation; give --valid FILE")
         kept, valid = (sets["train"].subset(np.sort(part)) for part in (order[held_out:], order[:held_out]))
         sets = {"train": kept, "valid": valid} | {name: data for name, data in sets.items() if name != "train"}
 

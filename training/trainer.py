@@ -13,6 +13,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchace.io.atomic import replacing
 
@@ -38,6 +39,14 @@ def new_trainer(config: TrainConfig, world: World, callbacks: Sequence[Callback]
         num_sanity_val_steps=0,
         inference_mode=False,  # Validation needs forces.
     )
+
+
+def require_accelerator(config: TrainConfig, world: World) -> None:
+    try:
+        with lightning_contained():
+            new_trainer(config, world, [])
+    except MisconfigurationException as error:
+        raise ValueError(f"cannot use {config.devices} of the accelerator '{config.accelerator}': {error}") from None
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):

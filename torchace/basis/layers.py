@@ -87,7 +87,8 @@ def _contraction(base: list[Irrep], outputs: list[Irrep], order: int) -> tuple[i
             for copy in range(count_couplings(pattern, irrep))
         ]
         if not found:
-            raise ValueError(f"no product within a channel has the symmetry {irrep}; raise l_max or order")
+            remedy = "set model.l_max to 4" if irrep == Irrep(0, -1) else "raise model.l_max or model.layer_order"
+            raise ValueError(f"no product within a channel has the symmetry {irrep}; {remedy}, or take no channels")
         functions += [(*function, len(found) ** -0.5) for function in found]
 
     first, pieces = starts_of(base, 1 + len(functions)), []

@@ -21,7 +21,7 @@ from ..nn.network import Features
 from ..properties import BUILT_IN, BY_POSITIONS, Property
 from .build import Tables, build_atomic_base, build_layers, build_tables
 from .config import ModelConfig
-from .contacts import METADATA_KEY, Contacts
+from .domain import Domain
 from .fused import FusedPath
 from .head import ATOMIC_ENERGIES, Environment, Head
 from .outputs import cheap_responses, expanded_properties, resolved
@@ -105,8 +105,8 @@ class ACE(nn.Module):
         return self.atomic_base.elements
 
     @cached_property
-    def contacts(self) -> Contacts:
-        return Contacts(self.elements, self.metadata.get(METADATA_KEY, {}))
+    def domain(self) -> Domain:
+        return Domain(self.elements, self.metadata)
 
     def describe(self, name: str) -> Property:
         """Any of `properties` or of `on_request`."""
@@ -218,10 +218,10 @@ class ACE(nn.Module):
                 results, shortest = self._evaluate_fused(graph, bonds, names, dtype or array(like).dtype)
                 if shortest.min() < OVERLAP:
                     neighbours(atoms, 2 * OVERLAP)  # Which names the atoms.
-                self.contacts.check(shortest)
+                self.domain.check(graph, None, self._sources(names), shortest)
             else:
                 results = self(graph := self._single(atoms), names)
-                self.contacts.check_graph(graph, array(self.atomic_base.species(graph.numbers)))
+                self.domain.check(graph, array(self.atomic_base.species(graph.numbers)), self._sources(names))
         return {name: _of_one(value.numpy(force=True), self.describe(name)) for name, value in results.items()}
 
     def _single(self, atoms: Atoms | Graph) -> Graph:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.outputs import Properties, all_outputs
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ..graph import has_volume
@@ -29,7 +30,7 @@ DERIVED: dict[str, tuple[str, Callable[[Any, Atoms], Any]]] = {
 }
 """ASE's properties that follow from one of a model's."""
 
-NEED_VOLUME = ("stress", "polarization", "dielectric_tensor")
+NEED_VOLUME = ("stress", *("stress" + suffix for suffix in SUFFIXES), "polarization", "dielectric_tensor")
 
 
 class ACECalculator(Calculator):
@@ -40,7 +41,8 @@ class ACECalculator(Calculator):
     `atoms.info["total_charge"]`, or zero. A model that depends on moments or charges takes the atoms' initial ones.
 
     Args:
-        model: A model or the path of a model file, or a list of them. A property comes from the first that has it.
+        model: A model or the path of a model file, or a list of them. A property comes from the first that has it among
+            its `properties`, or else on request.
         dtype: `"float32"` is faster, and less exact; see docs/benchmarks.md. By default it is the model's.
         skin: How far beyond the cutoff the neighbour list reaches, in Å, so that it lasts for many steps.
     """
@@ -58,7 +60,7 @@ class ACECalculator(Calculator):
             for index, each in enumerate(self.models):
                 self._owner |= {name: index for name in getattr(each, kind) if name not in self._owner}
         self._derived = {
-            name: rule for name, rule in DERIVED.items() if rule[0] in self._owner and name not in self._owner
+            name: source for name, (source, _) in DERIVED.items() if source in self._owner and name not in self._owner
         }
         self._uncertain = {
             name + suffix: name
@@ -102,18 +104,22 @@ class ACECalculator(Calculator):
 
         results: dict[str, np.ndarray] = {}
         for index, model in enumerate(self.models):
-            direct = [self._derived[name][0] if name in self._derived else name for name in wanted]
+            direct = [self._derived.get(name, name) for name in wanted]
             if own := [name for name in direct if self._owner.get(name) == index]:
                 found = self._predict(index, self._companions(model, own), self.atoms)
                 results |= {name: value for name, value in found.items() if self._owner.get(name, index) == index}
             if doubted := {self._uncertain[n] for n in wanted if self._owner.get(self._uncertain.get(n, "")) == index}:
                 results |= model.uncertainty(self.atoms, doubted)
-        for name, (source, rule) in self._derived.items():
+        for name, source in self._derived.items():
             if source in results and (name in wanted or name == "free_energy"):
-                results[name] = rule(results[source], self.atoms)
+                results[name] = DERIVED[name][1](results[source], self.atoms)
         for name in results.keys() & {"stress", "stress_uncertainty"}:
             results[name] = full_3x3_to_voigt_6_stress(results[name])
         self.results |= {name: value if value.ndim else float(value) for name, value in results.items()}
+
+    def export_properties(self) -> Properties:
+        """Those of the results that ASE knows."""
+        return Properties({name: value for name, value in self.results.items() if name in all_outputs})
 
     def _companions(self, model: ACE, wanted: Sequence[str]) -> list[str]:
         """What to compute along with the wanted properties, because it comes almost free.

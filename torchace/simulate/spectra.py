@@ -2,13 +2,14 @@
 
 from array import array
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
 from ase.calculators.calculator import BaseCalculator
 from scipy.fft import dct
-from scipy.linalg import null_space
+from scipy.linalg import orth
 from scipy.signal import fftconvolve
 
 from ..polarization import VACUUM_PERMITTIVITY, unwrapped
@@ -53,11 +54,13 @@ class Modes(NamedTuple):
 
 
 def harmonic_modes(atoms: Atoms, calculator: BaseCalculator) -> Modes:
-    """At Γ, of a structure that has been relaxed. Translations, free rotations and fixed atoms are left out."""
+    """At Γ, of a structure that has been relaxed. Translations, free rotations and constrained motions are left out."""
     offered = calculator.implemented_properties
     if "hessian" not in offered:
         raise ValueError("a harmonic spectrum needs a model of the energy")
     root_mass, internal = np.repeat(np.sqrt(atoms.get_masses()), 3), _internal_motions(atoms)
+    if not internal.size:
+        raise ValueError("the structure has no vibrations")
     hessian = calculator.get_property("hessian", atoms) / np.outer(root_mass, root_mass)
     squares, vectors = np.linalg.eigh(internal.T @ hessian @ internal)
     modes = (internal @ vectors / root_mass[:, None]).T.reshape(len(squares), len(atoms), 3)
@@ -72,16 +75,19 @@ def harmonic_modes(atoms: Atoms, calculator: BaseCalculator) -> Modes:
 
 def _internal_motions(atoms: Atoms) -> np.ndarray:
     """(3 atoms, modes): an orthonormal basis of mass-weighted displacements."""
-    free = np.ones((len(atoms), 3))
-    for constraint in atoms.constraints:
-        constraint.adjust_forces(atoms, free)
-    if not free.all():
-        return np.eye(free.size)[:, free.ravel() != 0]
-    periodic = atoms.cell.array[atoms.pbc]
+    root_mass = np.repeat(np.sqrt(atoms.get_masses()), 3)[:, None]
+    forces = np.vstack([np.eye(len(root_mass)), np.zeros(len(root_mass))])
+    for force, constraint in product(forces, atoms.constraints):
+        constraint.adjust_forces(atoms, force.reshape(-1, 3))
+    allowed = orth((forces[:-1] - forces[-1]) * root_mass, rcond=1e-8)
+
+    periodic, arms = atoms.cell.array[atoms.pbc], atoms.positions - atoms.get_center_of_mass()
     axes = np.eye(3) if not len(periodic) else periodic[: len(periodic) == 1]
-    arms = atoms.positions - atoms.get_center_of_mass()
-    rigid = [*(np.broadcast_to(axis, arms.shape) for axis in np.eye(3)), *(np.cross(axis, arms) for axis in axes)]
-    return null_space((rigid * np.sqrt(atoms.get_masses())[:, None]).reshape(len(rigid), -1), rcond=1e-3)
+    motions = [*(np.broadcast_to(axis, arms.shape) for axis in np.eye(3)), *(np.cross(axis, arms) for axis in axes)]
+    rigid = orth(np.reshape(motions, (len(motions), -1)).T * root_mass, rcond=1e-3)
+    # A rigid motion is free if it lies wholly among the allowed ones.
+    directions, overlaps, _ = np.linalg.svd(allowed.T @ rigid)
+    return allowed @ directions[:, np.sum(overlaps > 1 - 1e-8) :]
 
 
 def _invariant_parts(dipoles: np.ndarray | None, alpha: np.ndarray | None) -> Sequence[np.ndarray | None]:

@@ -43,6 +43,8 @@ def _frames(
     tables: dict[str, np.ndarray], types: np.ndarray, elements: Sequence[str], periodic: bool
 ) -> Iterator[Atoms]:
     for frame in range(len(tables["coord"])):
+        if periodic and "box" not in tables:
+            raise ValueError("it has neither a box nor the file nopbc")
         values = {name: table[frame] for name, table in tables.items()}
         own, cell = values.pop("real_atom_types", types), values.pop("box", np.zeros(9)).reshape(3, 3)
         real = own >= 0  # Mixed systems are padded with atoms of type -1.

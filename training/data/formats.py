@@ -1,6 +1,7 @@
 """Text formats: extended XYZ and RuNNer, which ASE parses frame by frame, and MLIP's .cfg."""
 
 import io
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
@@ -8,8 +9,17 @@ import ase.io.extxyz
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.data import atomic_numbers
 
 from .text import blocks
+
+CONVERTED = "converted_from"
+"""In `info`: the labels are in ASE's units by now, whatever the file's were."""
+
+_SPELLING = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
+_KEYWORDS = re.compile(rf"(?<!\S)({'|'.join(_SPELLING)})(?=\s*=)", re.IGNORECASE)
+_SIX_NUMBERS = re.compile(r"""(?<!\S)(stress|virial)(?=\s*=\s*["\[{]\s*(?:[-+.\deE]+[\s,]+){5}[-+.\deE]+\s*["\]}])""")
+"""Under these two keys, ASE insists on nine."""
 
 
 def read_xyz(lines: Iterator[str]) -> Iterator[Atoms]:
@@ -25,15 +35,26 @@ def read_xyz(lines: Iterator[str]) -> Iterator[Atoms]:
         if len(rest) <= int(line):
             raise ValueError(f"the file ends after {max(len(rest) - 1, 0)} of its {int(line)} atoms")
         widths = [len(row.split()) for row in rest[1:]]
-        if "Properties" in rest[0] and len(set(widths)) > 1:
+        if "properties" in rest[0].lower() and len(set(widths)) > 1:
             atom = next(k for k, width in enumerate(widths) if width != widths[0])
             raise ValueError(f"atom {atom} has {widths[atom]} columns, and atom 0 has {widths[0]}")
         if _ends_within_a_number(rest[1:]):
             raise ValueError("the file ends in the middle of a number")
         while (following := next(lines, "")).lstrip().startswith("VEC"):  # ASE's other way to give the cell.
             rest.append(following)
-        yield next(ase.io.extxyz.read_xyz(io.StringIO("".join([line, *rest])), 0))
+        comment = _KEYWORDS.sub(lambda found: _SPELLING[found[1].lower()], rest[0])
+        yield _parsed(line, _SIX_NUMBERS.sub(r"\1_of_six", comment), rest[1:])
         line = following
+
+
+def _parsed(count: str, comment: str, rows: Sequence[str]) -> Atoms:
+    if rows and (columns := re.search(r"Properties\s*=\s*\W?([\w:.-]+)", comment)):
+        expected = sum(int(width) for width in re.findall(r":[SRIL]:(\d+)", columns[1]))
+        if len(rows[0].split()) < expected:
+            raise ValueError(f"its atoms have {len(rows[0].split())} columns, and Properties names {expected}")
+    atoms = next(ase.io.extxyz.read_xyz(io.StringIO("".join([count, comment, *rows])), 0))
+    atoms.info = {key.removesuffix("_of_six"): value for key, value in atoms.info.items()}
+    return atoms
 
 
 def _ends_within_a_number(rows: Sequence[str]) -> bool:
@@ -47,7 +68,9 @@ def _ends_within_a_number(rows: Sequence[str]) -> bool:
 def read_runner(lines: Iterator[str]) -> Iterator[Atoms]:
     """ASE converts from bohr and hartree. The atoms' charges are labels as well as possible inputs."""
     for block in blocks(lines, "begin", "end"):
-        atoms = ase.io.read(io.StringIO("".join(block)), format="runnerdata")
+        rows = (re.sub(r"^(\s*atom(?:\s+\S+){3}\s+)(\w+)", lambda m: m[1] + m[2].capitalize(), row) for row in block)
+        atoms = ase.io.read(io.StringIO(re.sub(r"begin\s+set=\w+", "begin", "".join(rows))), format="runnerdata")
+        atoms.info[CONVERTED] = "atomic units"
         if atoms.get_initial_charges().any() and atoms.calc is not None:
             atoms.calc.results["charges"] = atoms.get_initial_charges()
         yield atoms
@@ -104,6 +127,8 @@ def _cfg_atoms(sections: dict[str, tuple[list[str], np.ndarray]], elements: Sequ
 
 def named(types: np.ndarray, elements: Sequence[str]) -> list[str]:
     """The symbols of a file's integer types."""
+    if unknown := [symbol for symbol in elements if symbol.capitalize() not in atomic_numbers]:
+        raise ValueError(f"{unknown[0]!r} is no chemical symbol")
     if types.min() < 0 or types.max() >= len(elements):
         given = f", and only {' '.join(elements)} are named" if elements else ""
         raise ValueError(f"its atoms have the types 0 to {types.max():.0f}{given}; name them in order with --elements")

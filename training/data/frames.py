@@ -86,6 +86,7 @@ def _file_frames(path: Path, reading: Reading) -> Iterator[Frame]:
         for atoms in _structures(path, reading.elements):
             if not atoms.cell.any():  # ASE takes an all-zero Lattice for a periodic one.
                 atoms.pbc = False
+            atoms.info = {"total_charge" if key.lower() == "total_charge" else key: x for key, x in atoms.info.items()}
             yield Frame(atoms, f"{path}, frame {count}")
             count += 1
     except Exception as error:  # ASE's readers raise errors of every kind.
@@ -107,7 +108,7 @@ def _structures(path: Path, elements: Sequence[str]) -> Iterator[Atoms]:
     if first[0] == "begin":
         return read_runner(clean_lines(path))
     if suffix in (".xyz", ".extxyz") or (
-        first[0].isdigit() and any("Properties=" in word for word in chain(*words[:3]))
+        first[0].isdigit() and any("properties=" in word.lower() for word in chain(*words[:3]))
     ):
         return read_xyz(clean_lines(path))
     if suffix in (".db", ".json", ".aselmdb"):

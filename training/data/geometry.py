@@ -13,12 +13,16 @@ BOND_RANGE = 4.0
 """Å. Pairs of elements that never come this close have no shortest distance."""
 
 
-def shortest_distances(frames: Iterable[Frame]) -> dict[str, float]:
+def _distances(frame: Frame, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    with frame.blamed():
+        return distances(frame.atoms, reach)
+
+
+def shortest_distances(frames: Iterable[Frame], reach: float = BOND_RANGE) -> dict[str, float]:
     """For each pair of elements, keyed like `"H-O"`, in Å."""
     shortest = np.full((len(chemical_symbols),) * 2, np.inf)
     for frame in frames:
-        with frame.blamed():
-            pairs, lengths = distances(frame.atoms, BOND_RANGE)
+        pairs, lengths = _distances(frame, reach)
         np.minimum.at(shortest, tuple(frame.atoms.numbers[pairs]), lengths)
     found = np.argwhere(np.triu(np.isfinite(shortest)))
     return {f"{chemical_symbols[a]}-{chemical_symbols[b]}": float(shortest[a, b]) for a, b in found}
@@ -26,6 +30,6 @@ def shortest_distances(frames: Iterable[Frame]) -> dict[str, float]:
 
 def radius_holding(frames: Sequence[Frame], count: float, limit: float) -> float:
     """The radius within which an atom has `count` neighbours on average, or `limit` if that is smaller."""
-    lengths = np.sort(np.concatenate([distances(frame.atoms, limit)[1] for frame in frames]))
+    lengths = np.sort(np.concatenate([_distances(frame, limit)[1] for frame in frames]))
     index = round(count * sum(len(frame.atoms) for frame in frames))
     return float(lengths[index]) if index < len(lengths) else limit

@@ -1,22 +1,28 @@
 """One frame's label, in the shape and unit of its property."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from torchace.graph import has_volume
 from torchace.inputs import as_spin_form, numbers
 
+from .formats import CONVERTED
 from .frames import Frame
-from .targets import Target
-
-VOIGT = "xx yy zz yz xz xy"
+from .targets import VIRIALS, VOIGT, Target
 
 
 def read_label(frame: Frame, target: Target) -> np.ndarray:
     """(atoms or 1, 3^rank), with NaN where there is no label."""
     p, atoms = target.property, frame.atoms
     shape = (len(atoms) if p.per_atom else 1, 3**p.rank * (len(atoms) if p.form == "hessian" else 1))
+    entries, results = frame.entries(), getattr(atoms.calc, "results", {})
+    if target.key == "stress" and not target.config.unit and all(key != "stress" for key, _ in entries):
+        target = target._replace(key=next((key for key, _ in entries if key.lower() in VIRIALS), "stress"))
+    if target.key == "stress" and "stress" in results:  # ASE has put it into Voigt order.
+        target = target._replace(config=replace(target.config, order=None))
     with frame.blamed():
-        found = [numbers(key, value) for key, value in frame.entries() if key == target.key]
+        found = [numbers(key, value) for key, value in entries if key == target.key]
         labels = [_shaped(values, shape, target) for values in found if not np.isnan(values).all()]
         if not labels or (p.by == "strain" and not has_volume(atoms)):
             return np.full(shape, np.nan)
@@ -24,9 +30,10 @@ def read_label(frame: Frame, target: Target) -> np.ndarray:
             raise ValueError(
                 f"'{target.key}' is both among the calculator's results and in info or arrays, and differs"
             )
-        if np.isinf(labels[0]).any():
+        if (np.abs(labels[0]) > 1e100).any():
             raise ValueError(f"'{target.key}' is infinite; use NaN for a missing label")
-    label = labels[0] * target.factor() * (-1 / atoms.cell.volume if target.is_virial else 1)
+    factor = 1.0 if CONVERTED in atoms.info and target.key in results else target.factor()
+    label = labels[0] * factor * (-1 / atoms.cell.volume if target.is_virial else 1)
     if p.by not in ("positions", "strain"):  # Irreps, and the parts along and across a moment, need all components.
         label[np.isnan(label).any(1)] = np.nan
     return label

@@ -16,6 +16,7 @@ from torchace.units import conversion_factor
 from ..config import TargetConfig
 from .frames import Frame, keys_found
 
+VOIGT = "xx yy zz yz xz xy"
 VIRIALS = ("virial", "virials")
 """Minus the stress times the volume."""
 
@@ -54,7 +55,7 @@ class Target(NamedTuple):
 
     @builtins.property
     def is_virial(self) -> bool:
-        return self.property.name == "stress" and self.key.lower().endswith(VIRIALS)
+        return self.property.name == "stress" and "virial" in self.key.lower()
 
     def resolved(self) -> TargetConfig:
         """Its options, with what was inferred filled in."""
@@ -109,7 +110,7 @@ def find_key(name: str, config: TargetConfig, keys: Sequence[str]) -> str:
 def resolve_targets(names: Sequence[str], configs: Mapping[str, TargetConfig], frames: Sequence[Frame]) -> list[Target]:
     """The requested targets. With no names: those that have a config, and every built-in that has labels."""
     keys = keys_found(frames)
-    configs = {canonical_name(name): config for name, config in configs.items()}
+    configs = _by_canonical_name(configs)
     names = names or [*configs, *(name for name in BUILT_IN if matching_keys(name, TargetConfig(), keys))]
     if not names:
         raise ValueError(
@@ -126,13 +127,22 @@ def resolve_targets(names: Sequence[str], configs: Mapping[str, TargetConfig], f
         source = target.config.derivative_of or ("dipole" if name == BORN and "dipole" in targets else "none")
         if source != "none":
             targets[name] = target._replace(property=_derivative(name, canonical_name(source), targets))
-    for name in configs.keys() - targets.keys() - BUILT_IN.keys():  # It may just be left out, unless it is a typo.
-        find_key(name, configs[name], keys)
         if target.config.frame_error and (not targets[name].property.per_atom or targets[name].property.derivative):
             raise ValueError(
                 f"frame_error is an option of per-atom properties that are no derivatives, not of '{name}'"
             )
+    for name in configs.keys() - targets.keys() - BUILT_IN.keys():  # It may just be left out, unless it is a typo.
+        find_key(name, configs[name], keys)
     return list(targets.values())
+
+
+def _by_canonical_name(configs: Mapping[str, TargetConfig]) -> dict[str, TargetConfig]:
+    """The options under a name and under its aliases add up."""
+    merged: dict[str, TargetConfig] = {}
+    for name, config in configs.items():
+        stated = {option: value for option, value in vars(config).items() if value != getattr(TargetConfig, option)}
+        merged[canonical_name(name)] = replace(merged.get(canonical_name(name), config), **stated)
+    return merged
 
 
 def _derivative(name: str, source: str, targets: Mapping[str, Target]) -> Property:
@@ -165,7 +175,8 @@ def _property(name: str, key: str, config: TargetConfig, frames: Sequence[Frame]
         return Property(name)
     labels = [(frame, value) for frame in frames for k, value in frame.entries() if k == key]
     per_atom = labels[0][0].is_per_atom(key) if config.per_atom is None else config.per_atom
-    indices = infer_indices(key, labels, per_atom) if config.indices is None else config.indices
+    indices = "ij=ji" if config.indices is None and config.order else config.indices
+    indices = infer_indices(key, labels, per_atom) if indices is None else indices
     return Property(
         name,
         indices,
@@ -186,6 +197,11 @@ def infer_indices(key: str, labels: Sequence[tuple[Frame, object]], per_atom: bo
             if np.isnan(values).all():
                 continue
             rank = round(np.log(max(values.size / items, 1)) / np.log(3))
+            if values.size == 6 * items:
+                raise ValueError(
+                    f"'{key}' has 6 numbers; if it is a symmetric tensor, set --properties.{key}.order to "
+                    f"'{VOIGT}' (Voigt), 'xx yy zz xy xz yz', or whatever it is"
+                )
             if values.size != items * 3**rank:
                 raise ValueError(
                     f"'{key}' has {values.size / items:g} numbers per {'atom' if per_atom else 'structure'}, and a "

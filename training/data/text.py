@@ -8,7 +8,9 @@ from pathlib import Path
 
 from ase.io.formats import open_with_compression
 
-_FORTRAN_EXPONENT = re.compile(r"""(?<![^\s="',\[])([-+]?(?:\d+\.\d*|\.\d+))[dD](?=[-+]?\d+(?![^\s"',\]]))""")
+_FORTRAN_EXPONENT = re.compile(
+    r"""(?<![^\s="',\[])([-+]?(?:\d+\.\d*|\.\d+|\d+(?=[dD][-+])))[dD](?=[-+]?\d+(?![^\s"',\]]))"""
+)
 
 
 def clean_lines(path: Path) -> Iterator[str]:

@@ -24,7 +24,6 @@ PROGRESS_KEY = "torchace_progress"
 class Progress:
     """Where a descent stands after a whole number of epochs."""
 
-    run: str  # what must be the same in order to resume
     epoch: int = 0
     best_epoch: int = 0
     best_loss: float = float("inf")
@@ -45,7 +44,7 @@ class Descent(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.model, self.targets, self.config, self.world = model.requires_grad_(False), targets, config, world
-        self.progress, self.optimizer_state = Progress(""), None
+        self.progress, self.optimizer_state = Progress(), None
         self.train_losses: list[float] = []
         self.valid_sums = torch.zeros(len(targets), 2, dtype=torch.float64)
 

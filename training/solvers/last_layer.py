@@ -36,11 +36,11 @@ def keep_the_better(
     valid: Dataset,
     configs: Mapping[str, TargetConfig],
 ) -> list[str]:
-    """Give each head its earlier weights back, unless its targets have gained on balance. Returns those that have."""
+    """Give each head its earlier weights back, if its targets have lost on balance. Returns those that have."""
     now, gained = validation_errors(model, valid, configs), []
     for index, (source, head) in enumerate(model.heads.items()):
         own = [name for name in errors if model.source(name) == source]
-        if sum(configs[name].weight * (now.get(name, 0) / errors[name] - 1) for name in own) < 0:
+        if not own or sum(configs[name].weight * (now.get(name, 0) / errors[name] - 1) for name in own) < 0:
             gained.append(source)
         else:
             head.load_state_dict({key: before[f"outputs.{index}.{key}"] for key in head.state_dict()})

@@ -67,7 +67,7 @@ def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
             )
         for density in range(1, len(expansions)) if own and head.embedding else ():
             problems.append(Problem(name, 0, SCALAR, [expansions[density]], own, density))
-    return problems
+    return [problem for problem in problems if any(expansion.active.any() for expansion in problem.expansions)]
 
 
 def drop_unlabelled(model: ACE, data: Dataset) -> None:
@@ -213,4 +213,6 @@ def fit_offsets(model: ACE, problems: Sequence[Problem], data: Dataset) -> None:
             rows = rows[rows[:, -1].isfinite()]
             normal[index] += rows[:, :-1].T @ rows
     for (problem, _), system in zip(scalars, normal, strict=True):
-        problem.expansions[0].weight[:, 0] += torch.linalg.pinv(system[:, :-1], atol=1e-12, rtol=1e-12) @ system[:, -1]
+        free = problem.expansions[0].active[:, 0]
+        inverse = torch.linalg.pinv(system[:, :-1] * free * free[:, None], atol=1e-12, rtol=1e-12)
+        problem.expansions[0].weight[:, 0] += inverse @ system[:, -1]
