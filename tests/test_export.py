@@ -84,5 +84,11 @@ def test_export_equals_model(tmp_path, monkeypatch, kind, name, options, cases):
                 actual[key], value.detach(), rtol=0, atol=1e-10 * value.abs().max().item() + 1e-13
             )
     assert_same(results[1]["stress"], model(model.graph(cases[1]))["stress"])
+    if name.endswith(".ts"):
+        positions = good[1]["positions"].requires_grad_()
+        outputs = torch.jit.load(tmp_path / name)(good[1])
+        for key in ("energy", "dipole", "forces"):
+            (slope,) = torch.autograd.grad(outputs[key].flatten()[0], positions, retain_graph=True)
+            assert_same(slope, model.jacobian(cases[1], key, "positions").reshape(-1, 4, 3)[0], key, 1e-9)
     for message, error in zip(bad, results[len(good) :], strict=True):
         assert message in error.strip().splitlines()[-1]

@@ -51,11 +51,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     torchace.save(small_model(), path)
     before = path.read_bytes()
 
-    def fill_the_disk(_, file):
-        file.write(b"half")
+    def fill_the_disk(path, data):
+        with path.open("wb") as file:
+            file.write(data[:100])
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(torch, "save", fill_the_disk)
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
         torchace.save(small_model(seed=1), path)
     assert path.read_bytes() == before

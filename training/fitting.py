@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchace import ACE
@@ -107,17 +107,31 @@ class Fit:
                 model, self.targets, config.descent, self.world, train, self.fresh, str(config.solver)
             )
             self._descend(solver, train, valid)
-
-            before, errors = deepcopy(model.cpu().state_dict()), validation_errors(model, self.valid, self.targets)
-            for problem in problems_of(model, self.properties) if self.fresh else ():
-                problem.assign(torch.zeros_like(problem.coefficients()))
-        self._solve(model)
-        gained = keep_the_better(model.cpu(), before, errors, self.valid, self.targets)
-        self.choices["last layer"] = (
-            f"the direct solve lowered the validation errors of {', '.join(gained) or 'nothing'}"
-        )
-        calibrate(model, self.valid)
+        with self._falling_back_on(solver.progress.best_weights):
+            self._solve_last_layer(solver.progress.best_weights, self.valid)
         self._note_bystanders()
+
+    def _solve_last_layer(self, before: dict[str, Tensor], valid: Dataset) -> None:
+        errors = validation_errors(self.model.cpu(), valid, self.targets)
+        for problem in problems_of(self.model, self.properties) if self.fresh else ():
+            problem.assign(torch.zeros_like(problem.coefficients()))  # The prior is centred on the present weights.
+        self._solve(self.model)
+        gained = ", ".join(keep_the_better(self.model.cpu(), before, errors, valid, self.targets))
+        self.choices["last layer"] = f"the direct solve lowered the validation errors of {gained or 'nothing'}"
+        calibrate(self.model, valid)
+
+    @contextmanager
+    def _falling_back_on(self, weights: dict[str, Tensor]) -> Iterator[None]:
+        """For Ctrl-C. The weights may be filled in meanwhile."""
+        try:
+            with lightning_contained():
+                yield
+        except KeyboardInterrupt:
+            if not weights:
+                raise
+            self.model.load_state_dict(weights)
+            self.model.posterior = None
+            raise Interrupted from None
 
     def _note_bystanders(self) -> None:
         """The heads that the new data or the validation set leave out."""
@@ -171,18 +185,12 @@ class Fit:
             )
         callbacks = [Bar(self.console, "Epochs", by_batch=False), *([Records(Path(config.out))] if config.out else [])]
         trainer = new_trainer(config, self.world, callbacks, config.descent.max_epochs - solver.progress.epoch)
-        try:
-            with lightning_contained():
-                if not solver.progress.history:
-                    trainer.validate(solver, valid.loader(cutoff, share=share), verbose=False)
-                if not solver.is_done():
-                    trainer.fit(solver, loader, valid.loader(cutoff, share=share))
-        except KeyboardInterrupt:
-            if not solver.progress.best_weights:
-                raise
-            solver.model.load_state_dict(solver.progress.best_weights)
-            raise Interrupted from None
         progress = solver.progress
+        with self._falling_back_on(progress.best_weights):
+            if not progress.history:
+                trainer.validate(solver, valid.loader(cutoff, share=share), verbose=False)
+            if not solver.is_done():
+                trainer.fit(solver, loader, valid.loader(cutoff, share=share))
         solver.model.load_state_dict(progress.best_weights)
         ending = "stopped early" if progress.epoch < config.descent.max_epochs else "reached descent.max_epochs"
         kept = f"kept the weights after {progress.best_epoch}, with validation loss {progress.best_loss:.3g}"

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import torch
 from pytorch_lightning.plugins.environments import LightningEnvironment
@@ -17,6 +16,8 @@ from pytorch_lightning.strategies import DDPStrategy
 from torch import Tensor, distributed
 
 from .config import TrainConfig
+
+INTERFACE = "GLOO_SOCKET_IFNAME"
 
 LAUNCHERS = (("RANK", "WORLD_SIZE", "LOCAL_RANK"), ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID"))
 """How torchrun and srun tell a process its rank, the number of processes, and its rank on its node."""
@@ -99,7 +100,9 @@ def joined(world: World, accelerator: str, job: Callable[[World], Any]) -> Itera
         if not world.launched:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             address = (folder / "store").as_uri()
-            stack.enter_context(patch.dict(os.environ, {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}))
+            if sys.platform == "linux" and INTERFACE not in os.environ:  # They need not listen beyond this machine.
+                os.environ[INTERFACE] = "lo"
+                stack.callback(os.environ.pop, INTERFACE)
             stack.callback(torch.set_num_threads, threads := torch.get_num_threads())
             torch.set_num_threads(max(1, threads // world.size))
             for rank in range(1, world.size):

@@ -9,13 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from torchace.io.atomic import replacing
+from torchace.io.model_file import write_archive
 
 from .config import TrainConfig
 from .console import Console
@@ -51,8 +50,7 @@ def require_accelerator(config: TrainConfig, world: World) -> None:
 
 class _AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with replacing(path) as temporary, temporary.open("wb") as file:
-            torch.save(checkpoint, file)
+        write_archive(checkpoint, path)
 
 
 class Records(Callback):
@@ -64,7 +62,7 @@ class Records(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, solver: Any) -> None:
         progress = solver.progress
-        if progress.best_epoch == progress.epoch or not self.logged:
+        if progress.epoch in (1, progress.best_epoch):
             trainer.save_checkpoint(self.folder / "checkpoints" / "best.ckpt")
         trainer.save_checkpoint(self.folder / "checkpoints" / "last.ckpt")
         for row in progress.history[self.logged :]:

@@ -12,4 +12,4 @@ model:
   channels: 16
   hidden_l: 2
   layer_cutoff: 4.3
-descent: {max_epochs: 40, batch_size: 1, valid_fraction: 0.05, linear_start: false}
+descent: {max_epochs: 30, batch_size: 1, valid_fraction: 0.05, linear_start: false}

@@ -1,5 +1,6 @@
 """Model files: plain data that `torch.load(weights_only=True)` reads. docs/export.md describes the layout."""
 
+import io
 import json
 import os
 import zipfile
@@ -33,8 +34,14 @@ CHECKPOINT_KEY = "torchace_model"
 
 def save(model: ACE, path: str | os.PathLike[str]) -> None:
     """Write a model file. An existing file is replaced only once the new one is complete."""
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        torch.save(to_data(model), file)
+    write_archive(to_data(model), path)
+
+
+def write_archive(data: Any, path: str | os.PathLike[str]) -> None:
+    """Through memory, since torch turns a full disk into an error that does not say so."""
+    torch.save(data, archive := io.BytesIO())
+    with replacing(path) as temporary:
+        temporary.write_bytes(archive.getbuffer())
 
 
 def load(path: str | os.PathLike[str]) -> ACE:

@@ -1,10 +1,11 @@
 """Sparse polynomials in the atomic base, evaluated through shared sub-products."""
 
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ..kernels.backend import array, uses_kernels
 from ..kernels.polynomial import Evaluation, compile_program
@@ -57,10 +58,38 @@ class Polynomial(Module):
         return x.new_zeros(self.outputs, x.shape[1]).index_add(0, self.rows[0], sums)
 
     def _row_sums(self, c: Tensor, x: Tensor, species: Tensor | None) -> Tensor:
-        if self.backend == "export" and len(c) == 1:  # It stores no terms, but can be differentiated only once.
-            return embedding_bag(self.inner, x.contiguous(), self.starts[:-1], mode="sum", per_sample_weights=c[0])
+        if self.backend == "export" and len(c) == 1 and x.is_cpu and len(self.inner):
+            return _RowSums.apply(x, c[0], self)
         terms = x.index_select(0, self.inner) * (
             c.T if species is None or len(c) == 1 else c.T.index_select(1, species)
         )
         row = torch.repeat_interleave(self.starts.diff(), output_size=len(self.inner))
         return x.new_zeros(self.rows.shape[1], x.shape[1]).index_add(0, row, terms)
+
+
+class _RowSums(torch.autograd.Function):
+    """A sparse matrix times x, without storing its terms. The backward pass is the same with the transpose.
+
+    torch's own backward pass would sort the terms on every call, and an export could not differentiate it.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, c: Tensor, polynomial: Polynomial) -> Tensor:
+        ctx.c, ctx.program = c, polynomial.program
+        return _bags(x, polynomial.inner, polynomial.starts[:-1], c)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        program, order = ctx.program, np.argsort(ctx.program.inner, kind="stable")
+        row = np.repeat(np.arange(len(program.outer)), np.diff(program.starts))[order]
+        starts = np.searchsorted(program.inner[order], np.arange(program.size))
+        return (
+            _bags(gradient, torch.from_numpy(row), torch.from_numpy(starts), ctx.c[torch.from_numpy(order)]),
+            None,
+            None,
+        )
+
+
+def _bags(x: Tensor, index: Tensor, starts: Tensor, c: Tensor) -> Tensor:
+    """Unlike `embedding_bag`, this operator has a derivative even if it was traced without one."""
+    return torch.ops.aten._embedding_bag(x.contiguous(), index, starts, False, 0, False, c)[0]

@@ -109,7 +109,7 @@ class Descent(LightningModule):
         self.valid_sums, self.train_losses = torch.zeros_like(self.valid_sums), []
         self.update_model()
         if loss < progress.best_loss or not progress.best_weights:
-            progress.best_weights = deepcopy(self.model.state_dict())
+            progress.best_weights.update(deepcopy(self.model.state_dict()))
             progress.best_epoch, progress.best_loss = progress.epoch, loss
         self.trainer.should_stop = self.is_done()
 
