@@ -70,7 +70,9 @@ def test_a_killed_run_resumes_to_the_same_result(frames, kind, epoch, tmp_path, 
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_leaves_its_best_model(frames, number, tmp_path, monkeypatch):
+def test_an_interrupted_run_leaves_its_best_model(frames, number, tmp_path, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores it.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     stopping_in_epoch(monkeypatch, 3, lambda: (os.kill(os.getpid(), number), time.sleep(0.01)))
     with pytest.raises(KeyboardInterrupt):
         fit(frames, "adam", tmp_path)

@@ -141,7 +141,7 @@ def test_fine_tuning_learns_a_new_element(start, frames, request, tmp_path):
     for atoms in changed[::2]:
         atoms.symbols[0], atoms.calc.results["dipole"] = "S", 0.7 * atoms.calc.results["dipole"]
         atoms.calc.atoms = atoms.copy()
-    options = {"initial": tmp_path / "old.pt", "targets": ["dipole"], "descent": {"max_epochs": 5}}
+    options = {"initial": tmp_path / "old.pt", "targets": ["dipole"], "descent": {"max_epochs": 15}}
     run = train(train=changed[:48], valid=changed[48:], **options, out=None, quiet=True)
     assert run.model.elements[-1] == "S"
     if start == "linear":

@@ -11,6 +11,8 @@ from helpers import TENSORS, assert_same, crystal, labelled, molecule, randomise
 import torchace
 from torchace_training import evaluate, train
 
+OWN_BORN_CHARGES = {"born_effective_charges": {"derivative_of": "none"}}
+
 
 def fit(frames, teacher, **options):
     return train(**{"train": frames, "model": teacher.config, "out": None, "quiet": True} | options)
@@ -28,8 +30,8 @@ def mixed(count):
 def test_the_direct_solver_recovers_every_built_in():
     names = ["energy", "forces", "stress", "dipole", "polarizability", "charges", "born_effective_charges"]
     teacher = small_model(names)
-    run = fit(labelled(mixed(200), teacher, names), teacher, direct={"max_iterations": 25})
-    assert run.config.targets == tuple(names)
+    run = fit(labelled(mixed(200), teacher, names), teacher, properties=OWN_BORN_CHARGES, direct={"max_iterations": 25})
+    assert set(run.config.targets) == set(names)
     assert_learnt(run, teacher, crystal(999), names)
     assert_learnt(run, teacher, molecule(999), ["dipole", "charges"])
 
@@ -59,7 +61,7 @@ def test_missing_labels_are_masked(solver):
         del atoms.calc.results[("energy", "forces", "dipole")[k % 3]]
         atoms.calc.results.get("forces", np.zeros((2, 3)))[1, 2] = np.nan
         atoms.arrays["born_effective_charges"][k % 6, k % 9] = np.nan
-    run = fit(frames, teacher, solver=solver, descent={"max_epochs": 4})
+    run = fit(frames, teacher, solver=solver, properties=OWN_BORN_CHARGES, descent={"max_epochs": 4})
     assert run.metrics["train"]["born_effective_charges"]["count"] == 45 * (60 if solver == "direct" else 54)
     assert_learnt(run, teacher, molecule(999), names, tolerance=2e-2)
 

@@ -89,12 +89,14 @@ def configured(config: TrainConfig, options: Mapping[str, Any]) -> TrainConfig:
 def _brief(complaint: str) -> str:
     """For an option that may also be None, jsonargparse lists how the value fails each alternative."""
     complaint = " ".join(complaint.split())
-    reasons = re.search(r"(.*?) ?Does not validate against any of the Union.*?Errors: (.*?) Given value", complaint)
+    reasons = re.search(
+        r"(.*?) ?Does not validate against any of the Union.*?Errors: (.*?) Given value type.*?value: (.*)", complaint
+    )
     if not reasons:
         return complaint
     found = [reason.strip() for reason in reasons[2].split("- ") if reason.strip() and "NoneType" not in reason]
     return (
-        f"{reasons[1]} {'; '.join(found)}".replace("typing.Literal", "one of ")
+        f"{reasons[1]} {'; '.join(found)}, not {reasons[3]}".replace("a typing.Literal", "one of ")
         .replace("<class '", "")
         .replace("'>", "")
     )

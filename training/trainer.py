@@ -44,7 +44,7 @@ def require_accelerator(config: TrainConfig, world: World) -> None:
     try:
         with lightning_contained():
             new_trainer(config, world, [])
-    except MisconfigurationException as error:
+    except (MisconfigurationException, ImportError) as error:
         raise ValueError(f"cannot use {config.devices} of the accelerator '{config.accelerator}': {error}") from None
 
 
@@ -62,7 +62,7 @@ class Records(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, solver: Any) -> None:
         progress = solver.progress
-        if progress.epoch in (1, progress.best_epoch):
+        if not progress.stale_epochs():
             trainer.save_checkpoint(self.folder / "checkpoints" / "best.ckpt")
         trainer.save_checkpoint(self.folder / "checkpoints" / "last.ckpt")
         for row in progress.history[self.logged :]:

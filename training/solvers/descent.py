@@ -30,6 +30,11 @@ class Progress:
     best_weights: dict[str, Tensor] = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)
 
+    def stale_epochs(self) -> int:
+        """Since the best epoch, if the start is not counted: the first steps often make things worse."""
+        losses = [row["valid_loss"] for row in self.history[1:]]
+        return len(losses) - 1 - losses.index(min(losses)) if losses else 0
+
 
 class Descent(LightningModule):
     """Subclasses set `sizes`, each target's typical error before the fit, and take the steps.
@@ -114,7 +119,7 @@ class Descent(LightningModule):
         self.trainer.should_stop = self.is_done()
 
     def is_done(self) -> bool:
-        stale = self.stops_early and self.progress.epoch - self.progress.best_epoch >= self.config.patience
+        stale = self.stops_early and self.progress.stale_epochs() >= self.config.patience
         return stale or self.progress.epoch >= self.config.max_epochs
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -124,7 +124,7 @@ class DirectSolver(LightningModule):
         nothing = [torch.zeros(SAMPLES, *part.weight.shape, dtype=torch.float64) for part in head.last_layer()]
         stored, parts = (
             self.posterior.samples.setdefault(problem.head, nothing),
-            [problem.split(x.to(self.device)) for x in samples],
+            [problem.split(x.to(self.device), change=True) for x in samples],
         )
         for expansion, weights in zip(problem.expansions, zip(*parts, strict=True), strict=True):
             stored[head.last_layer().index(expansion)] = torch.stack(weights).cpu()

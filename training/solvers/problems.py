@@ -35,11 +35,11 @@ class Problem(NamedTuple):
     def coefficients(self) -> Tensor:
         return torch.cat([expansion.weight.detach()[expansion.active] for expansion in self.expansions])
 
-    def split(self, coefficients: Tensor) -> list[Tensor]:
-        """Into the shapes of the expansions' weights."""
+    def split(self, coefficients: Tensor, change: bool = False) -> list[Tensor]:
+        """Into the shapes of the expansions' weights. Those that are not active stay as they are."""
         parts = coefficients.split([int(expansion.active.sum()) for expansion in self.expansions])
         return [
-            torch.zeros_like(e.weight).masked_scatter(e.active, part)
+            (torch.zeros_like(e.weight) if change else e.weight.detach()).masked_scatter(e.active, part)
             for part, e in zip(parts, self.expansions, strict=True)
         ]
 
