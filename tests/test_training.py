@@ -108,9 +108,9 @@ def test_degenerate_data_give_a_finite_model():
 def test_gradient_solvers_learn_log_and_keep_the_best_epoch(solver, epochs, tmp_path):
     names = ["energy", "forces", "stress", "dipole", "polarizability"]
     teacher = small_model()
-    frames = labelled(mixed(130), teacher, names)
+    frames = labelled(mixed(60), teacher, names)
     options = {"max_epochs": epochs, "learning_rate": 0.02}
-    run = fit(frames[:120], teacher, valid=frames[120:], solver=solver, descent=options, out=tmp_path)
+    run = fit(frames[:50], teacher, valid=frames[50:], solver=solver, descent=options, out=tmp_path)
     for name, errors in run.metrics["valid"].items():
         assert errors["rmse"] < 0.05 * errors["spread"], name
 

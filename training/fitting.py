@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -180,9 +181,8 @@ class Fit:
             whole: Any = [train.loader(cutoff, share=share)]
             loader = DataLoader(whole, batch_size=None, collate_fn=lambda item: item, generator=torch.Generator())
         else:
-            loader = train.loader(
-                cutoff, config.descent.batch_size, lambda: (config.seed, solver.progress.epoch), share
-            )
+            order = partial(solver.order, len(train), config.seed)
+            loader = train.loader(cutoff, config.descent.batch_size, order, share)
         callbacks = [Bar(self.console, "Epochs", by_batch=False), *([Records(Path(config.out))] if config.out else [])]
         trainer = new_trainer(config, self.world, callbacks, config.descent.max_epochs - solver.progress.epoch)
         progress = solver.progress

@@ -113,14 +113,14 @@ class Dataset:
         self,
         cutoff: float | None,
         batch_size: int | None = None,
-        shuffle: Callable[[], Sequence[int]] | None = None,
+        shuffle: Callable[[], np.ndarray] | None = None,
         share: tuple[int, int] = (0, 1),
     ) -> DataLoader:
         """Batches of `batch_size` frames, or by default of about BATCH_ATOMS atoms.
 
         Args:
             cutoff: Of the neighbour lists, or None for graphs without edges.
-            shuffle: Gives the seed of each pass's order.
+            shuffle: Gives the order of the frames in each pass.
             share: This process's rank and the number of processes, which take the frames in turns. Its share of a
                 batch may be empty.
         """
@@ -155,14 +155,14 @@ class Dataset:
 class _Batches:
     count: int
     size: int
-    shuffle: Callable[[], Sequence[int]] | None
+    shuffle: Callable[[], np.ndarray] | None
     share: tuple[int, int]
 
     def __len__(self) -> int:
         return -(-self.count // self.size)
 
     def __iter__(self) -> Iterator[list[int]]:
-        order = np.random.default_rng(self.shuffle()).permutation(self.count) if self.shuffle else np.arange(self.count)
+        order = self.shuffle() if self.shuffle else np.arange(self.count)
         rank, processes = self.share
         for start in range(0, self.count, self.size):
             yield order[start + (rank - start) % processes : start + self.size : processes].tolist()

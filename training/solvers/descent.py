@@ -5,6 +5,7 @@ from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
@@ -62,6 +63,10 @@ class Descent(LightningModule):
     def update_model(self) -> None:
         """Give `model` the present weights."""
         raise NotImplementedError
+
+    def order(self, frames: int, seed: int) -> np.ndarray:
+        """Of the frames in the coming epoch. It depends on nothing that resuming would lose."""
+        return np.random.default_rng((seed, self.progress.epoch)).permutation(frames)
 
     def free_parameters(self) -> list[Tensor]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter.numel()]

@@ -1,9 +1,12 @@
 """Adam and L-BFGS, for the weights of the complete basis."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from torchace import ACE, Graph
 from torchace.nn.expansion import Expansion
@@ -97,6 +100,12 @@ class LinearDescent(Descent):
 class Adam(LinearDescent):
     def new_optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.free_parameters(), self.config.learning_rate, eps=1e-12)
+
+    def order(self, frames: int, seed: int) -> np.ndarray:
+        """That of torch's own shuffling, so that the config of any release repeats its run."""
+        everyone: Any = range(frames)
+        loader = DataLoader(everyone, frames, shuffle=True, generator=torch.Generator().manual_seed(seed))
+        return [indices for _ in range(self.progress.epoch + 1) for indices in loader][-1].numpy()
 
     def on_train_epoch_start(self) -> None:
         """Halve the rate whenever the validation loss has not fallen by 5 % for a fifth of the patience."""
