@@ -93,6 +93,20 @@ def test_eighty_elements_get_channels_by_themselves():
     assert sum(p.numel() for p in run.model.parameters()) < 1.2 * sum(p.numel() for p in few.parameters())
 
 
+def test_an_element_of_a_group_need_not_be_in_the_data():
+    teacher = small_model([torchace.Property("shift", per_atom=True)], (3, 3))
+    frames, options = (
+        labelled([molecule(k) for k in range(9)], teacher, ["shift"]),
+        {"element_groups": ["O-S"], "max_degree": [3, 3]},
+    )
+    model, other = (
+        train(train=frames, targets=["shift"], model=options | {"r0": 2.0}, out=None, quiet=True).model,
+        molecule(),
+    )
+    other.symbols[0] = "S"
+    assert_same(model.predict(other)["shift"][1:], model.predict(molecule())["shift"][1:])
+
+
 def test_a_second_layer_reaches_twice_as_far():
     chain = Atoms("OHO", [[0, 0, 0], [0, 0, 2.5], [0, 0, 5.0]])
     for layers in (1, 2):

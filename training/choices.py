@@ -59,8 +59,11 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
     """The model's config with every option set."""
     model, frames = config.model, [example.frame for example in data.sample(GEOMETRY_ATOMS).examples]
     present = tuple(sorted(data.elements(), key=atomic_numbers.__getitem__))
-    if absent := set(model.elements or ()) - set(present):
+    groups = [set(group.split("-")) for group in model.element_groups]
+    grouped = {symbol for group in groups if group & set(present) for symbol in group} & atomic_numbers.keys()
+    if absent := set(model.elements or ()) - set(present) - grouped:
         raise ValueError(f"model.elements has {', '.join(sorted(absent))}, which the training data lack")
+    present = tuple(sorted({*present, *grouped}, key=atomic_numbers.__getitem__))
     model = replace(model, elements=model.elements or present)
 
     if model.cutoff is None:

@@ -1,4 +1,4 @@
-# Shielding tensors of silicon in silicates of ten elements. With 1,100 labelled atoms, a small complete basis in which
+# Shielding tensors of silicon in silicates of many elements. With 1,100 labelled atoms, a small complete basis in which
 # the cations are one group did better in cross-validation than layers, a third order or a basis of all elements.
 targets: [shielding]
 properties:
@@ -8,4 +8,4 @@ model:
   radial: bessel
   l_weight: 0.5
   max_degree: [12, 10.5]
-  element_groups: [Li-Be-Na-Mg-K-Ca-Rb-Cs]
+  element_groups: [Li-Be-Na-Mg-K-Ca-Rb-Sr-Cs-Ba]  # All alkali and alkaline earth metals, seen in training or not.

@@ -21,6 +21,10 @@ def label_notes(data: Dataset, model: ACE) -> dict[str, str]:
     symbols = np.concatenate([frame.atoms.get_chemical_symbols() for frame in frames])
     charges = np.array([total_charge(frame.atoms) for frame in frames])
 
+    if unseen := [s for group in model.config.element_groups for s in group.split("-") if s not in symbols]:
+        notes.append(
+            f"no frame has {', '.join(unseen)}: a neighbour counts as one of its group, and its own values mean nothing"
+        )
     for p in (target.property for target in data.targets):
         missing = set(symbols) - set(symbols[np.isfinite(data.labels(p.name)).any(1)]) if p.per_atom else ()
         if missing and not p.derivative:

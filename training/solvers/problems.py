@@ -73,9 +73,9 @@ def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
 def drop_unlabelled(model: ACE, data: Dataset) -> None:
     """Leave out of the fit the weights of elements that have no label of a per-atom property."""
     for name in model.heads.keys() & {target.property.name for target in data.targets}:
-        unlabelled = data.unlabelled_elements(name)
+        unlabelled = data.unlabelled_elements(name) | (set(model.elements) - data.elements())
         idle = torch.tensor([symbol in unlabelled for symbol in model.elements])
-        for expansion in model.heads[name].contraction.expansions:
+        for expansion in model.heads[name].contraction.expansions if model.heads[name].embedding is None else ():
             expansion.active[idle & ~expansion.weight.any(1)] = False
 
 
