@@ -7,4 +7,4 @@ model:
   channels: 32
   l_max: 3
   layer_radial: 10
-descent: {max_epochs: 110, batch_size: 5, valid_fraction: 0.08, weight_decay: 0.015}
+descent: {max_epochs: 100, batch_size: 5, valid_fraction: 0.08, weight_decay: 0.0005}
