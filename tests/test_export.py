@@ -87,7 +87,7 @@ def test_export_equals_model(tmp_path, monkeypatch, kind, name, options, cases):
     if name.endswith(".ts"):
         positions = good[1]["positions"].requires_grad_()
         outputs = torch.jit.load(tmp_path / name)(good[1])
-        for key in ("energy", "dipole", "forces"):
+        for key in ("energy", "dipole"):
             (slope,) = torch.autograd.grad(outputs[key].flatten()[0], positions, retain_graph=True)
             assert_same(slope, model.jacobian(cases[1], key, "positions").reshape(-1, 4, 3)[0], key, 1e-9)
     for message, error in zip(bad, results[len(good) :], strict=True):

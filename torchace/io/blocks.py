@@ -99,7 +99,7 @@ class Blockwise(torch.nn.Module):
         block = inputs.copy()
         for name in self.of_atoms:
             block[name] = inputs[name].index_select(0, members)
-        block["positions"][-1] = block["positions"].amax(0) + 2 * self.cutoff
+        block["positions"][-1] = block["positions"].detach().amax(0) + 2 * self.cutoff
         padded = torch.full_like(real, len(members) - 1, dtype=torch.long).masked_scatter(real, len(counts) + neighbour)
         block["edge_index"] = torch.stack([centres[:, None].expand_as(padded), padded])
         block["shifts"] = (

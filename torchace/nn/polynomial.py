@@ -70,7 +70,7 @@ class Polynomial(Module):
 class _RowSums(torch.autograd.Function):
     """A sparse matrix times x, without storing its terms. The backward pass is the same with the transpose.
 
-    torch's own backward pass would sort the terms on every call, and an export could not differentiate it.
+    torch's own backward pass would sort the terms on every call.
     """
 
     @staticmethod
