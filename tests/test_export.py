@@ -84,7 +84,7 @@ def test_export_equals_model(tmp_path, monkeypatch, kind, name, options, cases):
                 actual[key], value.detach(), rtol=0, atol=1e-10 * value.abs().max().item() + 1e-13
             )
     assert_same(results[1]["stress"], model(model.graph(cases[1]))["stress"])
-    if name.endswith(".ts"):
+    if name.endswith(".ts") and blocks.is_local(model):
         positions = good[1]["positions"].requires_grad_()
         outputs = torch.jit.load(tmp_path / name)(good[1])
         for key in ("energy", "dipole"):

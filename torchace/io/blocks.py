@@ -43,7 +43,7 @@ class Blockwise(torch.nn.Module):
             inputs |= {"edge_index": inputs["edge_index"].flatten(1), "shifts": inputs["shifts"].flatten(0, 1)}
             graph, padded = as_graph(twin, inputs), partial(twin.atomic_base.padded, shape=shape)
             irreps, results = twin._irreps_and_results(graph, responses, folded, padded)
-            return [checks(twin, graph)[-1], *irreps.values(), *(results[name] for name in responses)]
+            return [checks(twin, graph)[-1], *irreps.values(), *(results[name].detach() for name in responses)]
 
         def whole(*tensors: Tensor) -> list[Tensor]:
             graph = as_graph(twin, dict(zip(example, tensors, strict=False)))
