@@ -102,7 +102,8 @@ class Fit:
                 own.contraction.load_state_dict(solved.contraction.state_dict())
         else:
             self._solve(model, only_offsets=True)
-        train, valid = (remainders(without_layers(model), data) for data in (self.train, self.valid))
+        linear = without_layers(model)
+        train, valid = (remainders(linear, data) for data in (self.train, self.valid))
         with _one_thread():
             solver = LayerDescent(
                 model, self.targets, config.descent, self.world, train, self.fresh, str(config.solver)

@@ -26,7 +26,7 @@ from .fused import FusedPath
 from .head import ATOMIC_ENERGIES, Environment, Head
 from .outputs import cheap_responses, expanded_properties, resolved
 from .parts import build_part
-from .responses import differentiate, perturb
+from .responses import perturb, responding
 from .uncertainty import SUFFIXES, Posterior, uncertainties
 
 __all__ = ["ACE"]
@@ -187,17 +187,13 @@ class ACE(nn.Module):
         base: Callable[[Graph], Tensor] | None = None,
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Given a `base` with only the first atoms' rows, the results are those atoms' share."""
-        responses = [self.describe(name) for name in names if self.describe(name).derivative]
-        differentiable, irreps, results = torch.is_grad_enabled(), {}, dict[str, Tensor]()
-        with torch.set_grad_enabled(differentiable or bool(responses)):
-            perturbed, changes = perturb(graph, {response.by for response in responses})
+        irreps, results = {}, dict[str, Tensor]()
+        with responding(graph, map(self.describe, names)) as (perturbed, with_responses):
             environment = self.environment(perturbed, folded, base)
             for source, coefficients in folded.items():
                 irreps[source] = G = self.heads[source](environment, coefficients)
                 G = nn.functional.pad(G, (0, 0, 0, graph.numbers.shape[0] - G.shape[0])) if base else G
-                results |= self.heads[source].results(G, perturbed)
-                if own := [response for response in responses if response.source == source]:
-                    results |= differentiate(results[source], own, changes, graph, differentiable)
+                results |= with_responses(self.heads[source].results(G, perturbed))
         return irreps, results
 
     def predict(self, atoms: Atoms | Graph, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:

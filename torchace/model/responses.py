@@ -1,6 +1,8 @@
 """Responses: the derivatives of a structure's property by the positions, the strain or the inputs."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -33,6 +35,35 @@ def perturb(graph: Graph, wanted: Collection[str]) -> tuple[Graph, dict[str, Ten
     return changed(graph, changes), changes
 
 
+Results = dict[str, Tensor]
+
+
+@contextmanager
+def responding(graph: Graph, targets: Iterable[Property]) -> Iterator[tuple[Graph, Callable[[Results], Results]]]:
+    """A graph to evaluate, and a function that adds to its results those of the targets that are responses of them.
+
+    It works under `torch.no_grad()` too. Outside that, the responses can be differentiated again.
+    """
+    responses, differentiable = by_source(targets), torch.is_grad_enabled()
+
+    def with_responses(results: Results) -> Results:
+        for source in [source for source in responses if source in results]:
+            results = results | _differentiate(results[source], responses[source], changes, graph, differentiable)
+        return results
+
+    with torch.set_grad_enabled(differentiable or bool(responses)):
+        perturbed, changes = perturb(graph, {response.by for own in responses.values() for response in own})
+        yield perturbed, with_responses
+
+
+def by_source(targets: Iterable[Property]) -> dict[str, list[Property]]:
+    """The responses among them, by the property that they differentiate."""
+    grouped = defaultdict(list)
+    for response in (target for target in targets if target.derivative):
+        grouped[response.source].append(response)
+    return grouped
+
+
 def from_gradient(response: Property, gradient: Tensor, graph: Graph) -> Tensor:
     """The response's `form` of a gradient (..., atoms or structures, 3, ..., 3)."""
     if response.form == "density":
@@ -43,7 +74,7 @@ def from_gradient(response: Property, gradient: Tensor, graph: Graph) -> Tensor:
     return -gradient if response.form == "force" else gradient
 
 
-def differentiate(
+def _differentiate(
     value: Tensor, responses: Sequence[Property], changes: dict[str, Tensor], graph: Graph, differentiable: bool
 ) -> dict[str, Tensor]:
     """All responses of one property (structures, 3, ..., 3), with one backward pass for each of its components."""

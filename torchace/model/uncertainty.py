@@ -11,7 +11,7 @@ from ..graph import Graph
 from ..nn.expansion import Expansion, variables
 from ..properties import Property
 from .head import Environment, Head
-from .responses import differentiate, perturb
+from .responses import responding
 
 if TYPE_CHECKING:
     from .ace import ACE
@@ -45,15 +45,13 @@ def variances(model: "ACE", graph: Graph, names: Sequence[str]) -> tuple[dict[st
         )
     squares: dict[str, list[Tensor]] = defaultdict(list)
     shares: dict[str, list[Tensor]] = defaultdict(list)
-    with torch.set_grad_enabled(any(target.derivative for target in targets)):
-        perturbed, changes = perturb(graph, {target.by for target in targets})
+    with torch.no_grad(), responding(graph, targets) as (perturbed, with_responses):
         environment = model.environment(perturbed, sources)
         for source in sources:
-            head, responses = model.heads[source], [p for p in targets if p.derivative and p.source == source]
+            head = model.heads[source]
             for weights in zip(*model.posterior.samples[source], strict=True):
                 G = _change(head, environment, [weight.to(graph.positions) for weight in weights])
-                results = head.results(G, perturbed, offset=False)
-                results |= differentiate(results[source], responses, changes, graph, False) if responses else {}
+                results = with_responses(head.results(G, perturbed, offset=False))
                 shares[source].append(G.detach().square().mean(1))
                 for name in results.keys() & set(names):
                     squares[name].append(results[name].detach().square())

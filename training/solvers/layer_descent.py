@@ -1,7 +1,7 @@
 """Fitting the layers, in single precision, to what the complete basis and the constants leave of the labels."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchace import ACE, Graph, Property
-from torchace.model.responses import changed, differentiate, from_gradient, perturb
+from torchace.model.responses import by_source, changed, from_gradient, perturb, responding
 
 from ..config import DescentConfig, TargetConfig
 from ..data.dataset import Batch, Dataset
@@ -90,16 +90,8 @@ class LayerDescent(Descent):
         return {name: heads[name].readout(heads[name].learned(features), graph, offset=False) for name in sources}
 
     def predictions(self, graph: Graph, names: list[str]) -> dict[str, Tensor]:
-        responses, differentiable = (
-            [self.properties[n] for n in names if self.properties[n].derivative],
-            torch.is_grad_enabled(),
-        )
-        with torch.set_grad_enabled(differentiable or bool(responses)):
-            perturbed, changes = perturb(graph, {response.by for response in responses})
-            results = self.outputs(perturbed)
-            for source, own in _by_source(responses).items():
-                results |= differentiate(results[source], own, changes, graph, differentiable)
-        return results
+        with responding(graph, [self.properties[name] for name in names]) as (perturbed, with_responses):
+            return with_responses(self.outputs(perturbed))
 
     def training_step(self, batch: Batch, index: int) -> None:
         step, parameters = self.progress.epoch * self.steps_per_epoch + index, self.free_parameters()
@@ -130,7 +122,7 @@ class LayerDescent(Descent):
         and the components take turns.
         """
         graph, labels = batch.graph, dict(batch.labels)
-        responses = _by_source([target for target in self.properties.values() if target.derivative])
+        responses = by_source(self.properties.values())
         if not responses or any(target.form == "hessian" for target in self.properties.values()):
             loss = self.loss(self.predictions(graph, list(labels)), labels, graph)
             loss.backward(inputs=parameters)
@@ -168,13 +160,6 @@ def _component(values: Tensor, step: int) -> Tensor:
     """The one whose turn it is, summed over the structures."""
     components = values.sum(0).flatten()
     return components[step % len(components)]
-
-
-def _by_source(responses: Sequence[Property]) -> dict[str, list[Property]]:
-    grouped = defaultdict(list)
-    for response in responses:
-        grouped[response.source].append(response)
-    return grouped
 
 
 def _sizes(data: Dataset, properties: Mapping[str, Property], configs: Mapping[str, TargetConfig]) -> dict[str, float]:

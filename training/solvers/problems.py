@@ -10,7 +10,7 @@ from torch import Tensor
 from torchace import ACE, Graph, Property
 from torchace.irreps import SCALAR, Irrep
 from torchace.model.design import Design
-from torchace.model.responses import differentiate, perturb
+from torchace.model.responses import responding
 from torchace.nn.expansion import Expansion
 from torchace.nn.network import FeatureMap
 
@@ -108,10 +108,8 @@ def _offset(model: ACE, target: Property, batch: Batch) -> Tensor | float:
     readout = model.heads[target.source].readout
     if not readout.target.charge_rule:
         return 0.0
-    with torch.enable_grad():
-        graph, changes = perturb(batch.graph, {target.by})
-        offset = readout.offset(graph)
-        offset = differentiate(offset, [target], changes, graph, False)[target.name] if target.derivative else offset
+    with responding(batch.graph, [target]) as (graph, with_responses):
+        offset = with_responses({target.source: readout.offset(graph)})[target.name]
     return offset.detach().reshape(batch.labels[target.name].shape)
 
 
