@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import ase.io
 import numpy as np
 import pytest
 from ase import units
@@ -20,7 +21,8 @@ from helpers import (
 )
 
 import torchace
-from torchace import ACE, ACECalculator, ModelConfig, position_derivative
+from torchace import ACE, ACECalculator, ModelConfig, Property, position_derivative
+from torchace.properties import BUILT_IN
 from torchace_training import evaluate, predict, train
 
 BORN = "born_effective_charges"
@@ -95,9 +97,48 @@ def test_hessians_raman_tensors_and_derivatives_of_custom_properties_train(solve
     assert predict(run.model, frames[0])[0].info["hessian"].shape == (12, 12)
 
 
-def test_only_a_structures_property_has_a_derivative():
-    with pytest.raises(ValueError, match="not a structure's own property"):
-        position_derivative(TENSORS[2], "slope")
+@pytest.mark.parametrize("kind", ["noncollinear", "two layers, spins, charges"])
+@pytest.mark.parametrize("source", [BUILT_IN["charges"], Property("field", "ij=ji", per_atom=True)])
+def test_the_derivative_of_a_per_atom_property_is_its_jacobian(kind, source):
+    model = randomised(ACE(model_of(kind).config, [source, position_derivative(source, "slope")]))
+    small, large = dressed(model, molecule()[:4]), dressed(model, crystal())
+    slope = model.predict(large, "slope")["slope"]
+    assert_same(slope, model.jacobian(large, source.name, "positions"))
+    assert np.abs(slope.sum(-2)).max() < 1e-10 * np.abs(slope).max()
+    batched = model(model.graph([small, large]), ["slope"])["slope"].detach().numpy()
+    assert_same(batched[:4, ..., :12].ravel(), model.predict(small, "slope")["slope"].ravel())
+
+
+@pytest.mark.parametrize(("solver", "tolerance"), [("direct", 1e-4), ("lbfgs", 0.1), ("soap", 0.5)])
+def test_derivatives_of_per_atom_properties_train(solver, tolerance, tmp_path):
+    field = Property("field", "ij=ji", per_atom=True)
+    slopes = {"flux": BUILT_IN["charges"], "field_slope": field}
+    teacher = teacher_of(CONFIG, [field, *(position_derivative(source, name) for name, source in slopes.items())])
+    frames = labelled([molecule(seed)[: 3 + seed % 2] for seed in range(8)], teacher, ["field"])
+    for atoms in frames:
+        atoms.info |= teacher.predict(atoms, slopes)
+    ase.io.write(tmp_path / "train.xyz", frames)
+    layers = ModelConfig(cutoff=3.5, channels=32, layers=1, l_max=2, layer_order=2)
+    run = fit(
+        tmp_path / "train.xyz",
+        ["field", *slopes],
+        layers if solver == "soap" else CONFIG,
+        valid=frames[6:],
+        solver=solver,
+        properties={name: {"derivative_of": source.name} for name, source in slopes.items()},
+        descent={"max_epochs": 1},
+    )
+    for name, errors in run.metrics["train"].items():
+        assert errors["rmse"] < tolerance * errors["spread"], name
+
+    torchace.save(run.model, tmp_path / "model.pt")
+    predict(tmp_path / "model.pt", frames[1], tmp_path / "out.xyz", uncertainty=solver != "lbfgs")
+    assert_same(ase.io.read(tmp_path / "out.xyz").info["flux"], run.model.jacobian(frames[1], "charges", "positions"))
+
+
+def test_a_derivative_has_no_derivative():
+    with pytest.raises(ValueError, match=r"a derivative itself.*built-in hessian"):
+        position_derivative(BUILT_IN["forces"], "slope")
 
 
 def shifted(frames, seed):

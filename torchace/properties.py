@@ -1,7 +1,7 @@
 """What a model can predict. A property is a value that readout, loss and calculator all consult."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal
 
@@ -26,7 +26,8 @@ class Property:
         time_odd: It changes sign under time reversal, as a magnetic moment does.
         derivative: For a response, the property that is differentiated and the input that it is differentiated by.
         form: How a response follows from that gradient g: as g, as -g, as g over the volume, as -input × g, or
-            as its own gradient, the Hessian, of which each atom has its three rows.
+            as its own gradient, the Hessian, of which each atom has its three rows. A jacobian is of a per-atom
+            property: each atom has the derivatives of its tensor by all 3N coordinates.
         reduced: Set by a model that holds only part of a time-odd vector, as a scalar: its z component or its norm.
     """
 
@@ -39,7 +40,7 @@ class Property:
     charge_rule: Literal["sum", "moment"] | None = None
     time_odd: bool = False
     derivative: tuple[str, str] | None = None
-    form: Literal["gradient", "force", "density", "torque", "hessian"] = "gradient"
+    form: Literal["gradient", "force", "density", "torque", "hessian", "jacobian"] = "gradient"
     reduced: Literal["z", "norm"] | None = None
 
     def __post_init__(self) -> None:
@@ -68,6 +69,11 @@ class Property:
     def by(self) -> str:
         """The input that a response is a derivative by, or an empty string."""
         return self.derivative[1] if self.derivative else ""
+
+    @property
+    def is_pairwise(self) -> bool:
+        """Whether its last index runs over the coordinates of all atoms, instead of over three."""
+        return self.form in ("hessian", "jacobian")
 
     @property
     def takes_several_passes(self) -> bool:
@@ -106,15 +112,20 @@ def index_symmetries(indices: str) -> dict[Permutation, int]:
 
 
 def position_derivative(source: Property, name: str) -> Property:
-    """The derivative of a structure's property by each atom's position, whose index comes last."""
-    if source.per_atom or source.derivative:
-        raise ValueError(f"'{source.name}' is not a structure's own property, so '{name}' cannot be its derivative")
+    """The derivative of a property by each atom's position, whose index comes last.
+
+    Of a structure's property it is (atoms, 3, ..., 3), and of a per-atom property (atoms, 3, ..., atoms, 3).
+    """
+    if source.derivative:
+        hint = "; that of the forces is minus the built-in hessian" * (source.name == "forces")
+        raise ValueError(f"'{source.name}' is a derivative itself, so '{name}' cannot be its derivative{hint}")
     letter = next(letter for letter in "ijklmnopqrs" if letter not in source.indices)
     indices = "=".join(part.strip() + letter for part in source.indices.split("="))
     unit = source.unit and {"e·Å": "e", "e·Å²/V": "e·Å/V"}.get(source.unit, f"{source.unit}/Å")
-    return Property(
+    response = Property(
         name, indices, True, source.axial, unit, time_odd=source.time_odd, derivative=(source.name, "positions")
     )
+    return replace(response, form="jacobian") if source.per_atom else response
 
 
 _PER_SPIN: dict[str, Any] = {"per_atom": True, "axial": True}

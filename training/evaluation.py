@@ -64,12 +64,11 @@ def compare(model: ACE, data: Dataset, console: Console = SILENT) -> dict[str, C
     batches = [results for _, results in batch_predictions(model, data, names, console)]
     comparisons = {}
     for name in names:
-        predictions = joined([results[name].reshape(len(results[name]), -1) for results in batches])
-        labels = (on_branches_near(data, name, predictions) if name in modular_targets(model, data) else data).labels(
-            name
-        )
+        target = model.describe(name)
+        predictions = joined([results[name].reshape(len(results[name]), -1) for results in batches], target)
+        nearest = on_branches_near(data, name, predictions) if name in modular_targets(model, data) else data
         atoms = data.sizes()[:, None] if name == "energy" else 1
-        comparisons[name] = Comparison(model.describe(name), labels / atoms, predictions / atoms)
+        comparisons[name] = Comparison(target, nearest.labels(name) / atoms, predictions / atoms)
     return comparisons
 
 

@@ -84,7 +84,7 @@ def most_uncertain(frames: Sequence[Atoms], count: int = 10) -> dict[str, str]:
 def _is_per_atom(model: ACE, key: str) -> bool:
     for name, target in model.properties.items():
         if key in (name, name + SUFFIXES[0]):
-            return target.per_atom and target.form != "hessian"
+            return target.per_atom and not target.is_pairwise
     return key.endswith(SUFFIXES[1])
 
 

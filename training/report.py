@@ -72,7 +72,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _target_plots(model: ACE, sets: Mapping[str, Comparison]) -> list[str]:
     first = next(iter(sets.values()))
     target = first.target
-    if target.form == "hessian":
+    if target.is_pairwise:
         return [
             _parity_plot(
                 target.name, first.unit, {k: (c.labels.ravel(), c.predictions.ravel()) for k, c in sets.items()}

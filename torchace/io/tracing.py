@@ -23,8 +23,8 @@ aten = torch.ops.aten
 
 
 def exported(model: ACE) -> dict[str, Property]:
-    """A Hessian takes a pass for each coordinate, which a fixed graph cannot hold."""
-    return {name: target for name, target in model.properties.items() if target.form != "hessian"}
+    """Hessians and Jacobians take a pass for each coordinate, which a fixed graph cannot hold."""
+    return {name: target for name, target in model.properties.items() if not target.is_pairwise}
 
 
 def example_inputs(model: ACE, batched: bool) -> dict[str, Tensor]:

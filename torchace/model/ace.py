@@ -269,4 +269,6 @@ def _of_one(value: Any, tensor: Property) -> Any:
     """Without the structure axis, for a batch of one."""
     if tensor.form == "hessian":
         return value.reshape(value.shape[-1], value.shape[-1])
+    if tensor.form == "jacobian":
+        return value.reshape(*value.shape[:-1], -1, 3)
     return value if tensor.per_atom else value[0, ...]

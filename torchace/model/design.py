@@ -15,7 +15,7 @@ from .ace import ACE
 from .base_gradient import base_gradient
 from .responses import changed, from_gradient, units, variables_of
 
-FEATURE_STEP, HESSIAN_STEP = 1e-7, 1e-5
+FEATURE_STEP, PAIRWISE_STEP = 1e-7, 1e-5
 """Å. Rows that are taken from differences, one-sided and central, are exact to about 1e-6 and 1e-9."""
 
 
@@ -43,8 +43,8 @@ class Design:
 
         A further `density` of a nonlinear energy gets the rows that it would have as the energy itself.
         """
-        if target.form == "hessian":
-            return self._hessian_rows(target)
+        if target.is_pairwise:
+            return self._pairwise_rows(target, irrep)
         head, parts = self.model.heads[target.source], []
         for index in head.readout.feeds[irrep]:
             expansion = head.contraction.expansions[index + density]
@@ -137,16 +137,19 @@ class Design:
                 rows[last][:, items, :, k % width] = slope[:, owner[items]]
         return {last: values.flatten(2) for last, values in rows.items()}
 
-    def _hessian_rows(self, target: Property) -> Tensor:
-        def gradient(step: Tensor) -> Tensor:
-            first = Property(target.name, "i", per_atom=True, derivative=target.derivative)
-            return Design(self.model, changed(self.graph, {"positions": step}), directions=0).rows(first, 0)
+    def _pairwise_rows(self, target: Property, irrep: int) -> Tensor:
+        """Differences of the rows of what it differentiates: the energy's gradient, or a per-atom property."""
+        gradient = Property(target.name, "i", per_atom=True, derivative=target.derivative)
+        first = gradient if target.form == "hessian" else self.model.describe(target.source)
 
-        return torch.stack([_central(gradient, unit) for unit in units(self.graph)], dim=3).flatten(2)
+        def moved(step: Tensor) -> Tensor:
+            return Design(self.model, changed(self.graph, {"positions": step}), directions=0).rows(first, irrep)
+
+        return torch.stack([_central(moved, unit) for unit in units(self.graph)], dim=3).flatten(2)
 
 
 def _central(function: Callable[[Tensor], Tensor], direction: Tensor) -> Tensor:
-    return (function(HESSIAN_STEP * direction) - function(-HESSIAN_STEP * direction)) / (2 * HESSIAN_STEP)
+    return (function(PAIRWISE_STEP * direction) - function(-PAIRWISE_STEP * direction)) / (2 * PAIRWISE_STEP)
 
 
 def _mapped(model: ACE, graph: Graph, features: dict | None, name: str, index: int) -> Tensor:

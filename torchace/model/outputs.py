@@ -23,8 +23,8 @@ def expanded_properties(properties: Iterable[str | Property], config: ModelConfi
         if target.derivative:
             if not _is_possible(target, sources, config):
                 raise ValueError(
-                    f"'{target.name}' is neither a built-in derivative nor `position_derivative` of a property of the "
-                    "structure among the targets; see ACE.jacobian"
+                    f"'{target.name}' is neither a built-in derivative nor `position_derivative` of one of the "
+                    "targets; see ACE.jacobian"
                 )
             target = sources[target.source]
         if expanded.setdefault(target.name, target) != target:
@@ -40,9 +40,7 @@ def _is_possible(response: Property, sources: dict[str, Property], config: Model
     if response.name in BUILT_IN and response == config.adapted(BUILT_IN[response.name]):
         return True
     source = sources.get(response.source)
-    return bool(
-        source and not (source.per_atom or source.derivative) and response == position_derivative(source, response.name)
-    )
+    return bool(source and not source.derivative and response == position_derivative(source, response.name))
 
 
 def cheap_responses(heads: Collection[str], config: ModelConfig) -> dict[str, Property]:

@@ -1,4 +1,4 @@
-"""Responses: the derivatives of a structure's property by the positions, the strain or the inputs."""
+"""Responses: the derivatives of a property by the positions, the strain or the inputs."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -48,7 +48,9 @@ def responding(graph: Graph, targets: Iterable[Property]) -> Iterator[tuple[Grap
 
     def with_responses(results: Results) -> Results:
         for source in [source for source in responses if source in results]:
-            results = results | _differentiate(results[source], responses[source], changes, graph, differentiable)
+            own = responses[source]
+            derive = _jacobians if own[0].form == "jacobian" else _differentiate
+            results = results | derive(results[source], own, changes, graph, differentiable)
         return results
 
     with torch.set_grad_enabled(differentiable or bool(responses)):
@@ -87,11 +89,22 @@ def _differentiate(
     }
     results = {p.name: from_gradient(p, gradients[p.by], graph) for p in responses}
     for name in (response.name for response in responses if response.form == "hessian"):
-        columns = [
-            _gradients((results[name] * unit).sum(), [changes["positions"]], differentiable) for unit in units(graph)
-        ]
-        results[name] = torch.stack([column[0] for column in columns], dim=2)
+        results[name] = _columns(results[name], changes["positions"], graph, differentiable)
     return results
+
+
+def _jacobians(
+    value: Tensor, responses: Sequence[Property], changes: dict[str, Tensor], graph: Graph, differentiable: bool
+) -> dict[str, Tensor]:
+    """Of a per-atom property. The gradient of u · value is linear in u, and its derivative by u is the Jacobian."""
+    u = torch.zeros_like(value).requires_grad_()
+    (gradient,) = _gradients((u * value).sum(), [changes["positions"]], True)
+    return dict.fromkeys((response.name for response in responses), _columns(gradient, u, graph, differentiable))
+
+
+def _columns(gradient: Tensor, by: Tensor, graph: Graph, differentiable: bool) -> Tensor:
+    """(*by.shape, coordinates): the derivatives of (atoms, 3), with one backward pass for each coordinate."""
+    return torch.stack([_gradients((gradient * unit).sum(), [by], differentiable)[0] for unit in units(graph)], dim=-1)
 
 
 def _gradients(x: Tensor, by: Sequence[Tensor], differentiable: bool) -> Sequence[Tensor]:

@@ -39,6 +39,7 @@ class Dataset:
 
     def __init__(self, examples: Iterable[Example], targets: Sequence[Target], inputs: Collection[Property]) -> None:
         self.examples, self.targets, self.inputs = list(examples), targets, list(inputs)
+        self._properties = {target.property.name: target.property for target in targets}
         self._lists: dict[tuple[int, float], tuple[np.ndarray, np.ndarray]] = {}
         self._room = KEPT_EDGES
 
@@ -63,7 +64,7 @@ class Dataset:
         return np.array([len(example.frame.atoms) for example in self.examples])
 
     def labels(self, name: str) -> np.ndarray:
-        return joined([example.labels[name] for example in self.examples])
+        return joined([example.labels[name] for example in self.examples], self._properties[name])
 
     def count_labels(self, name: str) -> int:
         """The number of components that have a label."""
@@ -75,7 +76,7 @@ class Dataset:
         notes, known = [target.describe()], np.isfinite(labels).any(1)
         if not known.all():
             notes.append(f"{known.sum()} of {len(known)} {'atoms' if p.per_atom else 'frames'} are labelled")
-        if p.form == "hessian":
+        if p.is_pairwise:
             return "; ".join(notes)
         tensors = np.nan_to_num(labels).reshape(-1, *p.shape)
         images = [sign * tensors.transpose(0, *(axis + 1 for axis in order)) for order, sign in p.symmetries.items()]
@@ -89,7 +90,7 @@ class Dataset:
 
     def unlabelled_elements(self, name: str) -> set[str]:
         """Those whose atoms' values of a per-atom property play no part in the fit."""
-        p = next((target.property for target in self.targets if target.property.name == name), None)
+        p = self._properties.get(name)
         if p is None or not p.per_atom or p.derivative or p.charge_rule:
             return set()
         symbols = np.concatenate([example.frame.atoms.get_chemical_symbols() for example in self.examples])
@@ -130,7 +131,7 @@ class Dataset:
                 return ()
             lists = [NO_EDGES if cutoff is None else self._neighbours(e.frame.atoms, cutoff) for e in examples]
             graph = Graph.from_lists([example.frame.atoms for example in examples], lists, self.inputs)
-            labels = {name: joined([example.labels[name] for example in examples]) for name in examples[0].labels}
+            labels = {name: joined([e.labels[name] for e in examples], p) for name, p in self._properties.items()}
             return Batch(graph, {name: torch.from_numpy(values) for name, values in labels.items()})
 
         size = batch_size or max(1, round(BATCH_ATOMS / self.sizes().mean()))
@@ -168,11 +169,11 @@ class _Batches:
             yield order[start + (rank - start) % processes : start + self.size : processes].tolist()
 
 
-def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """(items, components) of several frames. An atom's three rows of a Hessian are each padded with NaN."""
-    width = max(part.shape[1] for part in parts)
-    if all(part.shape[1] == width for part in parts):
+def joined(parts: Sequence[np.ndarray], target: Property) -> np.ndarray:
+    """(items, components) of several frames. Each of an atom's rows of a pairwise property is padded with NaN."""
+    if not target.is_pairwise:
         return np.concatenate(parts)
-    rows = (part.reshape(3 * len(part), -1) for part in parts)
-    padded = [np.pad(part, [(0, 0), (0, width // 3 - part.shape[1])], constant_values=np.nan) for part in rows]
-    return np.concatenate(padded).reshape(-1, width)
+    rows = [part.reshape(len(part), 3 ** (target.rank - 1), -1) for part in parts]
+    width = max(part.shape[2] for part in rows)
+    padded = [np.pad(part, [(0, 0), (0, 0), (0, width - part.shape[2])], constant_values=np.nan) for part in rows]
+    return np.concatenate([part.reshape(len(part), -1) for part in padded])

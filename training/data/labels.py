@@ -15,7 +15,7 @@ from .targets import VIRIALS, VOIGT, Target
 def read_label(frame: Frame, target: Target) -> np.ndarray:
     """(atoms or 1, 3^rank), with NaN where there is no label."""
     p, atoms = target.property, frame.atoms
-    shape = (len(atoms) if p.per_atom else 1, 3**p.rank * (len(atoms) if p.form == "hessian" else 1))
+    shape = (len(atoms) if p.per_atom else 1, 3**p.rank * (len(atoms) if p.is_pairwise else 1))
     entries, results = frame.entries(), getattr(atoms.calc, "results", {})
     if target.key == "stress" and not target.config.unit and all(key != "stress" for key, _ in entries):
         target = target._replace(key=next((key for key, _ in entries if key.lower() in VIRIALS), "stress"))
@@ -54,7 +54,7 @@ def _shaped(values: np.ndarray, shape: tuple[int, int], target: Target) -> np.nd
         return values.reshape(items, 6)[:, _positions_in(order)]
     if p.form == "hessian" and values.shape == (items, items, 3, 3) and items != 3:  # As phonopy has it.
         values = values.transpose(0, 2, 1, 3)
-    if p.form == "hessian" and values.size == items * components:
+    if p.is_pairwise and values.size == items * components:
         return values.reshape(shape)
     if values.size != items * components or (values.ndim > 1 and items > 1 and items not in values.shape[:2]):
         expected = f"{components} for each of {items} atoms" if p.per_atom else components

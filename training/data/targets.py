@@ -76,7 +76,7 @@ class Target(NamedTuple):
         p = self.property
         kind = {0: "scalar", 1: "vector"}.get(p.rank, f"rank-{p.rank} tensor {p.indices}")
         kind = {"z": "signed z component", "norm": "magnitude", None: "axial " * p.axial + kind}[p.reduced]
-        kind = "second derivatives" if p.form == "hessian" else kind
+        kind = {"hessian": "second derivatives", "jacobian": "derivatives by all positions"}.get(p.form, kind)
         unit = f" in {self.config.unit or ('eV' if self.is_virial else p.unit)}" if p.unit else ""
         origin = f", the derivative of {p.source}" * p.takes_several_passes + ", as a virial" * self.is_virial
         return f"{kind} per {'atom' if p.per_atom else 'structure'}{origin}, from key '{self.key}'{unit}"
