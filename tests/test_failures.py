@@ -1,8 +1,10 @@
 """Runs that are killed, interrupted or spread over processes give the result of a plain one."""
 
 import os
+import shutil
 import signal
 import time
+from pathlib import Path
 
 import ase.io
 import pytest
@@ -18,6 +20,8 @@ DESCENTS = {
     "adam": {"solver": "adam", "model": {"max_degree": [4, 4]}},
     "lbfgs": {"model": {"max_degree": [4, 4], "embedding": "sqrt"}},
     "soap": {"model": {"preset": "small", "layer_order": 2, "l_max": 2}},
+    "pairs": {"solver": "adam", "model": {"max_degree": [2]}},
+    "narrow": {"model": {"channels": 2, "layers": 1, "layer_order": 2, "l_max": 1, "layer_radial": 4}},
 }
 
 
@@ -27,7 +31,8 @@ def frames(example):
 
 
 def fit(frames, kind, out, epochs=4, **options):
-    descent = {"max_epochs": epochs, "batch_size": 5}  # Of 21 frames, so that the last batch has one.
+    # Of 21 frames, so that the last batch has one.
+    descent = {"max_epochs": epochs, "batch_size": 5} | options.pop("descent", {})
     chosen = DESCENTS.get(kind, {"model": {"max_degree": [4, 4]}})
     return train(
         train=frames, targets=["energy", "forces", "dipole"], descent=descent, out=out, quiet=True, **chosen | options
@@ -67,6 +72,19 @@ def test_a_killed_run_resumes_to_the_same_result(frames, kind, epoch, tmp_path, 
     actual = fit(frames, kind, tmp_path / "run", resume=True).model.state_dict()
     assert all(torch.equal(actual[name], value) for name, value in expected.items())
     assert len({(tmp_path / name / "log" / "metrics.csv").read_text() for name in ("run", "whole")}) == 1
+
+
+@pytest.mark.parametrize(("kind", "tolerance"), [("pairs", 1e-6), ("narrow", 1e-2)])
+def test_a_released_checkpoint_resumes(frames, kind, tolerance, tmp_path, monkeypatch):
+    """Each was written by the release that introduced its format, in a run killed in epoch 3. Never write it again."""
+    (tmp_path / "checkpoints").mkdir()
+    shutil.copy(Path(__file__).parent / "formats" / f"2_{kind}.ckpt", tmp_path / "checkpoints" / "last.ckpt")
+    with pytest.raises(ValueError, match="other options or data"):
+        fit(frames, kind, tmp_path, resume=True, descent={"radial_smoothness": 2})
+    whole = fit(frames, kind, None).model
+    stopping_in_epoch(monkeypatch, 2, kill)  # It must not start anew.
+    resumed = fit(frames, kind, tmp_path, resume=True).model
+    assert_same(resumed.predict(frames[0])["forces"], whole.predict(frames[0])["forces"], tolerance=tolerance)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

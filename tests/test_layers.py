@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from ase import Atoms
+from ase.calculators.morse import MorsePotential
 from ase.data import chemical_symbols
 from helpers import KINDS, assert_same, crystal, dressed, labelled, model_of, molecule, randomised, small_model
 
@@ -69,6 +70,25 @@ def test_the_gradient_from_differences_is_the_exact_one():
         exact = torch.autograd.grad(solver.loss(predictions, labels, batch.graph), parameters, materialize_grads=True)
         actual = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
         assert_same(*(torch.cat([x.flatten() for x in parts]) for parts in (actual, exact)), tolerance=0.02)
+
+
+def test_smooth_radial_functions_bridge_a_gap_in_the_distances():
+    def dimers(distances):
+        found = [Atoms("H2", [[0, 0, 0], [0, 0, r]]) for r in distances]
+        for atoms in found:
+            atoms.calc = MorsePotential(r0=1.0, rho0=1.5, rcut1=3, rcut2=4)
+            atoms.get_forces()
+        return found
+
+    seen, gap = dimers([*np.linspace(0.9, 1.4, 10), *np.linspace(2.1, 3.0, 10)]), dimers(np.linspace(1.5, 2.0, 6))
+    model = {"cutoff": 4.0, "channels": 8, "layers": 1, "layer_order": 1, "l_max": 1, "layer_radial": 16}
+
+    def error(smoothness):
+        descent = {"max_epochs": 20, "batch_size": 3, "radial_smoothness": smoothness}
+        run = train(train=seen, test=gap, targets=TARGETS[:2], model=model, descent=descent, out=None, quiet=True)
+        return run.metrics["test"]["forces"]["rmse"]
+
+    assert error(3) < 0.1 * error(0)
 
 
 def test_a_linear_solution_is_the_start(frames):

@@ -22,8 +22,8 @@ class TargetConfig:
         axial: It gains an extra sign under inversion.
         time_odd: It changes sign under time reversal.
         intensive: It is a mean over atoms, instead of a sum.
-        derivative_of: The property of the structure whose derivative by each atom's position it is, or none. Born
-            charges are by default the dipole's if that is a target, and otherwise a tensor of their own.
+        derivative_of: The property whose derivative by each atom's position it is, or none. Born charges are by
+            default the dipole's if that is a target, and otherwise a tensor of their own.
         frame_error: For the direct solver and a per-atom property: the size of an isotropic error that all atoms of a
             frame share, such as that of its k-points or its reference, relative to an atom's own.
     """
@@ -97,6 +97,8 @@ class DescentConfig:
         weight_decay: For layers: the share of each weight that is lost in a step of unit size.
         linear_start: For layers beside a complete basis: solve that first, and fit the layers to what it leaves. With
             few labels it leaves little to learn from, and false does better.
+        radial_smoothness: For new layers: the k-th Bessel function is scaled by k to minus this power. At about 2, they
+            learn more slowly, but err far less at distances that the data lack.
     """
 
     max_epochs: int = 100
@@ -106,11 +108,14 @@ class DescentConfig:
     valid_fraction: float = 0.1
     weight_decay: float = 0.005
     linear_start: bool = True
+    radial_smoothness: float = 0.5
 
     def __post_init__(self) -> None:
         _require_positive(self, "max_epochs", "patience", "learning_rate", "batch_size", "valid_fraction")
         if not 0 <= self.weight_decay <= 1:
             raise ValueError(f"weight_decay is {self.weight_decay}; it must be from 0 to 1")
+        if not 0 <= self.radial_smoothness <= 4:
+            raise ValueError(f"radial_smoothness is {self.radial_smoothness}; it must be from 0 to 4")
         if self.valid_fraction >= 1:
             raise ValueError(f"valid_fraction is {self.valid_fraction}; it must be below 1")
 

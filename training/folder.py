@@ -19,6 +19,9 @@ OUTPUTS = ("model.pt", "config.yaml", "metrics.json", "report.html")
 DESCENT_OUTPUTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "log/metrics.csv", "log/hparams.yaml")
 IDENTITY_KEY = "run"
 
+LATER_OPTIONS = [("descent", "radial_smoothness")]
+"""Newer than the first checkpoints. At their defaults they are no part of a run's identity, so that those resume."""
+
 
 def claim(config: TrainConfig) -> None:
     """Find out now, and not after the fit, that the results cannot be written."""
@@ -39,7 +42,7 @@ def claim(config: TrainConfig) -> None:
 
 def identity(config: TrainConfig, model: ACE, sets: dict[str, Dataset]) -> str:
     """A digest of all that the weights depend on, given the model before the fit."""
-    digest = sha256(config_text(replace(config, train=(), valid=(), test=(), initial=None)).encode())
+    digest = sha256(config_text(replace(config, train=(), valid=(), test=(), initial=None), LATER_OPTIONS).encode())
     for weight in model.outputs.parameters():
         digest.update(weight.numpy(force=True).tobytes())
     for graph, labels in (batch for name in ("train", "valid") if name in sets for batch in sets[name].loader(None)):

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, fields, is_dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -59,9 +59,16 @@ def read_config(path: str | os.PathLike[str]) -> TrainConfig:
     return configured(config, moved)
 
 
-def config_text(config: TrainConfig) -> str:
-    """YAML that `read_config` reads from the run's folder, to repeat the run."""
-    options = _plain(config)
+def config_text(config: TrainConfig, unless_changed: Iterable[tuple[str, str]] = ()) -> str:
+    """YAML that `read_config` reads from the run's folder, to repeat the run.
+
+    Args:
+        unless_changed: Options, each with its group, that are left out if they have their default.
+    """
+    options, defaults = _plain(config), _plain(TrainConfig())
+    for section, name in unless_changed:
+        if options[section][name] == defaults[section][name]:
+            del options[section][name]
 
     def relative(file: str) -> str:
         return os.path.relpath(Path(file).resolve(), Path(config.out or ".").resolve())

@@ -65,7 +65,8 @@ class LayerDescent(Descent):
         }
         self.sizes = _sizes(data, self.properties, targets)
         if fresh:
-            _initialise(model, data, self.properties, self.sizes)
+            _scale_radial_functions(model, data, config.radial_smoothness)
+            _scale_outputs(model, self.properties, self.sizes)
         self.student = deepcopy(model)
         assert self.student.layers
         self.student.layers.float().requires_grad_(True)
@@ -123,7 +124,7 @@ class LayerDescent(Descent):
         """
         graph, labels = batch.graph, dict(batch.labels)
         responses = by_source(self.properties.values())
-        if not responses or any(target.form == "hessian" for target in self.properties.values()):
+        if not responses or any(target.is_pairwise for target in self.properties.values()):
             loss = self.loss(self.predictions(graph, list(labels)), labels, graph)
             loss.backward(inputs=parameters)
             return loss
@@ -172,18 +173,22 @@ def _sizes(data: Dataset, properties: Mapping[str, Property], configs: Mapping[s
     return sizes | {
         p.source: sizes[p.name]
         for p in properties.values()
-        if p.by == "positions" and p.form != "hessian" and p.source in sizes
+        if p.by == "positions" and not p.is_pairwise and p.source in sizes
     }
 
 
 @torch.no_grad()
-def _initialise(model: ACE, data: Dataset, properties: Mapping[str, Property], sizes: Mapping[str, float]) -> None:
-    """Scale the radial functions such that the atomic base is of order one, and the outputs to their labels."""
+def _scale_radial_functions(model: ACE, data: Dataset, smoothness: float) -> None:
+    """Such that the atomic base is of order one. As all weights have one size, their scales act as a prior."""
     assert model.layers
-    model.layers.gain.copy_(torch.arange(1, len(model.layers.gain) + 1.0)[:, None] ** -0.5)
+    model.layers.gain.copy_(torch.arange(1, len(model.layers.gain) + 1.0)[:, None] ** -smoothness)
     graphs = [batch.graph for batch in data.sample(SAMPLE_ATOMS).loader(model.layers.radial.cutoff)]
     square = sum(model.layers.edge_functions(g, model.atomic_base.species(g.numbers))[0].square().sum() for g in graphs)
     model.layers.gain *= 0.5 * (sum(len(graph.numbers) for graph in graphs) / max(float(square), 1e-12)) ** 0.5
+
+
+@torch.no_grad()
+def _scale_outputs(model: ACE, properties: Mapping[str, Property], sizes: Mapping[str, float]) -> None:
     random = torch.Generator().manual_seed(0)
     for target in sorted(properties.values(), key=lambda p: p.name == p.source):
         for last in model.heads[target.source].maps:
