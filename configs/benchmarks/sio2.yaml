@@ -1,23 +1,11 @@
 # Quartz with Berry-phase dipoles. The Born charges are the dipole's derivative, and teach it far more than its labels do.
+# Layers err less on usual frames, but the complete basis does better on the most stretched ones.
 targets: [energy, forces, dipole, polarizability, born_effective_charges]
-properties:
-  energy: {weight: 0.3}
-  born_effective_charges: {weight: 0.4}
-  dipole: {weight: 0.04}
-  polarizability: {weight: 0.01}
 model:
   formal_charges: {Si: 4, O: -2}
-  cutoff: 9.0
-  r0: 6.0
-  channels: 32
-  hidden_l: 2
-  layer_cutoff: 5.5
+  cutoff: 8.7
+  r0: 5.0
   property_degrees:
+    energy: [16, 15, 13]
+    dipole: [13, 12, 8.5]
     polarizability: [16, 10]  # It has few labels, and needs a long range.
-descent:
-  max_epochs: 50
-  batch_size: 1
-  valid_fraction: 0.05
-  learning_rate: 0.007
-  weight_decay: 0.002
-  radial_smoothness: 2  # Few Si-O distances lie between the first and the second shell.
