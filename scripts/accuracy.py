@@ -53,7 +53,7 @@ def further_figures(model: ACE, test: Path, targets: list[str]) -> dict[str, flo
         frames, [Target(model.describe(n), n, TargetConfig()) for n in targets], model.inputs.values()
     )
     with torch.no_grad():
-        batches = [uncertainties(model, graph, targets) for graph, _ in data.loader(model.cutoff)]
+        batches = [uncertainties(model, batch.graph, targets) for batch in data.loader(model.cutoff)]
     figures = {"prediction, µs/atom": float(np.median(times))}
     for name, compared in compare(model, data).items():
         errors = np.abs(compared.predictions - compared.labels) * (data.sizes()[:, None] if name == "energy" else 1)
@@ -105,6 +105,7 @@ def main() -> int:
         row["config"]: row
         for group in json.loads((arguments.bench / "targets.json").read_text()).values()
         for row in group
+        if "config" in row
     }
     if unknown := set(arguments.configs) - set(rows):
         parser.error(f"targets.json has no limits for {', '.join(sorted(unknown))}")
