@@ -240,3 +240,13 @@ def alloy(elements, a=4.0, rattle=0.15, seed=0):
     atoms.symbols = [elements[k % len(elements)] for k in range(8)]
     atoms.rattle(rattle, seed=seed)
     return atoms
+
+
+def inputs_of(model, structures):
+    """What an export takes."""
+    inputs = model.graph(structures)._asdict()
+    inputs |= inputs.pop("inputs")
+    if isinstance(structures, Atoms):
+        del inputs["batch"]
+        inputs |= {name: inputs[name][0] for name in ("cell", "pbc", "total_charge", "field") if name in inputs}
+    return inputs

@@ -6,7 +6,19 @@ import sys
 import pytest
 import torch
 from ase import Atoms
-from helpers import BUILT_INS, KINDS, TENSORS, assert_same, crystal, dressed, model_of, molecule, slab, small_model
+from helpers import (
+    BUILT_INS,
+    KINDS,
+    TENSORS,
+    assert_same,
+    crystal,
+    dressed,
+    inputs_of,
+    model_of,
+    molecule,
+    slab,
+    small_model,
+)
 
 import torchace
 from torchace.io import blocks
@@ -29,15 +41,6 @@ torch.save((results, getattr(module, "cutoff", None)), "results.pt")
 
 SINGLES = [molecule(), crystal(), slab(), crystal(1) * (2, 2, 1), Atoms("O"), Atoms("OH", [[0, 0, 0], [0, 0, 1]])]
 BATCHES = [[molecule(), crystal(), Atoms("H"), molecule(1, charge=-1)], [slab()]]
-
-
-def inputs_of(model, structures):
-    inputs = model.graph(structures)._asdict()
-    inputs |= inputs.pop("inputs")
-    if isinstance(structures, Atoms):
-        del inputs["batch"]
-        inputs |= {name: inputs[name][0] for name in ("cell", "pbc", "total_charge", "field") if name in inputs}
-    return inputs
 
 
 def run_elsewhere(path, inputs):

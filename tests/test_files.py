@@ -9,7 +9,7 @@ import ase.io.jsonio
 import numpy as np
 import pytest
 import torch
-from helpers import KINDS, assert_same, crystal, dressed, model_of, small_model
+from helpers import KINDS, assert_same, crystal, dressed, model_of, molecule, small_model
 
 import torchace
 
@@ -18,7 +18,7 @@ import torchace
 def test_round_trip(kind, tmp_path):
     model = model_of(kind)
     torchace.save(model, tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["format"] == 2
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["format"] == 3
     loaded = torchace.load(tmp_path / "model.pt")
     assert (loaded.config, loaded.properties) == (model.config, model.properties)
     atoms = dressed(model, crystal())
@@ -101,3 +101,17 @@ def test_files_of_every_released_format_give_their_stored_predictions(path):
         assert_same(model.predict(atoms)[name], value, name)
     for name, value in stored.get("uncertainties", {}).items():
         assert_same(model.uncertainty(atoms)[name], value, name)
+
+
+def test_a_released_dipole_model_adds_up_for_distant_molecules_and_in_a_box():
+    model = torchace.load(Path(__file__).parent / "formats" / "2_molecule.pt")
+    first, second = molecule(charge=0), molecule(1, charge=0)[:3]
+    a, b = model.predict(first), model.predict(second)
+    second.translate([12, 0, 0])
+    both = first + second
+    for pbc in (False, True):
+        both.cell, both.pbc = [30, 20, 20], pbc
+        both.translate([-0.6, -0.6, -0.6])
+        both.wrap()
+        for name, value in model.predict(both).items():
+            assert_same(value, a[name] + b[name] if name == "dipole" else np.concatenate([a[name], b[name]]), name)

@@ -67,7 +67,9 @@ def test_the_gradient_from_differences_is_the_exact_one():
             predictions[names[-1]][:, step],
             labels[names[-1]][:, 3 * step :][:, :3],
         )
-        exact = torch.autograd.grad(solver.loss(predictions, labels, batch.graph), parameters, materialize_grads=True)
+        exact = torch.autograd.grad(
+            solver.loss(predictions, batch._replace(labels=labels)), parameters, materialize_grads=True
+        )
         actual = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
         assert_same(*(torch.cat([x.flatten() for x in parts]) for parts in (actual, exact)), tolerance=0.02)
 
@@ -99,16 +101,21 @@ def test_a_linear_solution_is_the_start(frames):
 
 
 def test_eighty_elements_get_channels_by_themselves():
+    """The gap is a bond's length, of which the elements' constants know nothing."""
     random, structures = np.random.default_rng(0), []
-    for k in range(80):
-        atoms = Atoms([k + 1, *random.integers(1, 81, 2)], random.normal([[0, 0, 0], [2.2, 0, 0], [0, 2.4, 0]], 0.1))
-        atoms.info["gap"] = float(np.sum(np.sqrt(atoms.numbers)) + atoms.get_distance(0, 1))
+    for k in range(260):
+        atoms = Atoms([k % 80 + 1, random.integers(1, 81)], [[0, 0, 0], [random.uniform(1.8, 3.0), 0, 0]])
+        atoms.info["gap"] = atoms.get_distance(0, 1)
         structures.append(atoms)
-    run = train(
-        train=structures, valid=structures[:8], targets=["gap"], descent={"max_epochs": 2}, out=None, quiet=True
-    )
+    options = {"targets": ["gap"], "descent": {"max_epochs": 5}, "out": None, "quiet": True}
+    run = train(train=structures[:240], test=structures[240:], **options)
     assert run.model.elements == tuple(chemical_symbols[1:81]) and run.config.model.preset == "medium"
-    assert run.metrics["train"]["gap"]["rmse"] < 0.1 * run.metrics["train"]["gap"]["spread"]
+    counts, gaps = (
+        np.array([np.bincount(a.numbers, minlength=81) for a in structures]),
+        [a.info["gap"] for a in structures],
+    )
+    of_constants = counts[240:] @ np.linalg.lstsq(counts[:240], gaps[:240])[0] - gaps[240:]
+    assert run.metrics["test"]["gap"]["rmse"] < 0.6 * np.sqrt(np.mean(of_constants**2))
     few = ACE(replace(run.config.model, elements=("H", "He")), [run.model.properties["gap"]])
     assert sum(p.numel() for p in run.model.parameters()) < 1.2 * sum(p.numel() for p in few.parameters())
 

@@ -5,6 +5,7 @@ import json
 import ase.io
 import numpy as np
 import pytest
+import torch
 from ase import Atoms, units
 from ase.calculators.calculator import Calculator
 from ase.constraints import FixAtoms, FixBondLength, FixCom, FixedLine
@@ -159,3 +160,34 @@ def test_what_is_missing_is_named(properties, count, options, message, tmp_path,
     ase.io.write("frames.xyz", [Atoms("OH", [[0, 0, 0], [0, 0, 1]])] * count)
     assert main(["spectra", "model.pt", "frames.xyz", *options]) == 1
     assert message in capsys.readouterr().err
+
+
+class Triatomic(Calculator):
+    """Two stiff bonds, and a bend about a given angle."""
+
+    implemented_properties = ("hessian",)
+
+    def __init__(self, degrees):
+        super().__init__()
+        self.cosine = np.cos(np.radians(degrees))
+
+    def energy(self, positions):
+        bonds = positions[1:] - positions[0]
+        lengths = bonds.norm(dim=1)
+        cosine = bonds[0] @ bonds[1] / lengths.prod()
+        bend = 5 * (1 + cosine) if self.cosine == -1 else 500 * (cosine - self.cosine) ** 2
+        return 50 * (lengths - 1.16).square().sum() + bend
+
+    def calculate(self, atoms, properties, system_changes):
+        hessian = torch.autograd.functional.hessian(self.energy, torch.from_numpy(atoms.positions))
+        self.results = {"hessian": hessian.reshape(9, 9).numpy()}
+
+
+@pytest.mark.parametrize(
+    ("minimum", "angle", "count"), [(180, 180, 4), (180, 179.7, 4), (180, 175, 4), (175, 175, 3), (120, 118, 3)]
+)
+def test_a_linear_molecule_has_two_bends_even_if_it_is_not_quite_straight(minimum, angle, count):
+    turned = np.radians(angle)
+    atoms = Atoms("CO2", 1.16 * np.array([[0, 0, 0], [1, 0, 0], [np.cos(turned), np.sin(turned), 0]]))
+    wavenumbers = harmonic_modes(atoms, Triatomic(minimum)).wavenumbers
+    assert len(wavenumbers) == count and wavenumbers.min() > 100

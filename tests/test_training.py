@@ -104,13 +104,14 @@ def test_degenerate_data_give_a_finite_model():
         assert_learnt(run, teacher, frames[0], ["energy", "polarizability"], tolerance=2e-2)
 
 
-@pytest.mark.parametrize(("solver", "epochs"), [("adam", 25), ("lbfgs", 4)])
-def test_gradient_solvers_learn_log_and_keep_the_best_epoch(solver, epochs, tmp_path):
+@pytest.mark.parametrize(("solver", "count", "epochs"), [("adam", 150, 50), ("lbfgs", 50, 4)])
+def test_gradient_solvers_learn_log_and_keep_the_best_epoch(solver, count, epochs, tmp_path):
+    """Adam needs large batches and time to lower its rate, or its last errors depend on the order of the frames."""
     names = ["energy", "forces", "stress", "dipole", "polarizability"]
     teacher = small_model()
-    frames = labelled(mixed(60), teacher, names)
-    options = {"max_epochs": epochs, "learning_rate": 0.02}
-    run = fit(frames[:50], teacher, valid=frames[50:], solver=solver, descent=options, out=tmp_path)
+    frames = labelled(mixed(count + 10), teacher, names)
+    options = {"max_epochs": epochs, "learning_rate": 0.02, "batch_size": 25}
+    run = fit(frames[:count], teacher, valid=frames[count:], solver=solver, descent=options, out=tmp_path)
     for name, errors in run.metrics["valid"].items():
         assert errors["rmse"] < 0.05 * errors["spread"], name
 
@@ -127,11 +128,11 @@ def test_doubtful_labels_get_a_warning(capsys):
     teacher = small_model(["energy", "charges", TENSORS[2]])
     frames = labelled([molecule(k) for k in range(4)], teacher, ["forces", "charges", "local_field"])
     for atoms in frames:
-        atoms.info["charge"] = atoms.info.pop("total_charge")
+        del atoms.info["total_charge"]
         atoms.arrays["local_field"][atoms.numbers == 8] = np.nan
     fit(frames, teacher, targets=["forces", "charges", "local_field"], quiet=False)
     shown = capsys.readouterr().out
-    for warning in ("charges add up to 1.00", "'charge' is ignored", "no O atom has a label", "arbitrary offset"):
+    for warning in ("charges add up to 1.00", "no O atom has a label", "arbitrary offset"):
         assert warning in shown
 
 

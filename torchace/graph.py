@@ -1,6 +1,6 @@
 """Structures as one immutable batch of tensors."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import accumulate
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -11,15 +11,15 @@ from ase import Atoms
 from torch import Tensor
 
 from .inputs import read_input
+from .kernels.backend import array, indices, require_indices
+from .kernels.bonds import Bonds, Geometry, sort_bonds
 from .neighbours import neighbours
 from .properties import Property
 
 __all__ = ["Graph"]
 
 
-class Graph(NamedTuple):
-    """One or several structures with their neighbour lists. Each bond appears in both directions."""
-
+class _Tensors(NamedTuple):
     numbers: Tensor  # (atoms,): atomic numbers
     positions: Tensor  # (atoms, 3): Å
     batch: Tensor  # (atoms,): the structure of each atom
@@ -30,11 +30,33 @@ class Graph(NamedTuple):
     shifts: Tensor  # (edges, 3): whole cells, in the dtype of the positions
     inputs: Mapping[str, Tensor] = MappingProxyType({})  # by name: (atoms or structures, 3, ..., 3)
 
+
+class Graph(_Tensors):
+    """One or several structures with their neighbour lists, as a named tuple. Each bond appears in both directions.
+
+    Attributes:
+        cutoff: The range of the neighbour lists in Å, if it is known. Modules that reach further refuse the graph.
+            It is no field, since the fields are the inputs of an export.
+    """
+
+    cutoff: float | None = None
+
     @classmethod
-    def from_atoms(cls, structures: Atoms | Sequence[Atoms], cutoff: float, inputs: Iterable[Property] = ()) -> "Graph":
-        """Find all neighbours within `cutoff` (Å), and read the `inputs`. The tensors are float64, on the CPU."""
+    def from_atoms(
+        cls,
+        structures: Atoms | Sequence[Atoms],
+        cutoff: float,
+        inputs: Iterable[Property] = (),
+        *,
+        total_charge: float = 0.0,
+    ) -> "Graph":
+        """Find all neighbours within `cutoff` (Å), and read the `inputs`. The tensors are float64, on the CPU.
+
+        `total_charge` is that of the structures that do not state theirs.
+        """
         structures = [structures] if isinstance(structures, Atoms) else structures
-        return cls.from_lists(structures, [neighbours(atoms, cutoff) for atoms in structures], inputs)
+        lists = [neighbours(atoms, cutoff) for atoms in structures]
+        return cls.from_lists(structures, lists, inputs, cutoff=cutoff, total_charge=total_charge)
 
     @classmethod
     def from_lists(
@@ -42,13 +64,18 @@ class Graph(NamedTuple):
         structures: Sequence[Atoms],
         lists: Sequence[tuple[np.ndarray, np.ndarray]],
         inputs: Iterable[Property] = (),
+        *,
+        cutoff: float | None = None,
+        total_charge: float = 0.0,
     ) -> "Graph":
         """With each structure's neighbours given, as pairs (2, edges) and cell shifts (edges, 3)."""
         if not structures:
             raise ValueError("a graph needs at least one structure")
         sizes = [len(atoms) for atoms in structures]
+        if len(lists) != len(sizes):
+            raise ValueError(f"there are {len(sizes)} structures, but {len(lists)} neighbour lists")
         pairs = [pairs + start for (pairs, _), start in zip(lists, accumulate(sizes, initial=0), strict=False)]
-        return cls(
+        graph = cls(
             numbers=torch.from_numpy(np.concatenate([atoms.numbers for atoms in structures], dtype=np.int64)),
             positions=torch.from_numpy(np.concatenate([atoms.positions for atoms in structures])),
             batch=torch.from_numpy(np.arange(len(sizes)).repeat(sizes)),
@@ -56,12 +83,20 @@ class Graph(NamedTuple):
             pbc=torch.from_numpy(np.array([atoms.pbc for atoms in structures])),
             edge_index=torch.from_numpy(np.concatenate(pairs, axis=1, dtype=np.int64)),
             shifts=torch.from_numpy(np.concatenate([shifts for _, shifts in lists], dtype=np.float64)),
-            **_states(structures, inputs),
+            **_states(structures, inputs, total_charge),
         )
+        graph.cutoff = cutoff
+        return graph
+
+    def _replace(self, **changes: Any) -> "Graph":
+        graph = super()._replace(**changes)
+        if "edge_index" not in changes:
+            graph.cutoff = self.cutoff
+        return graph
 
     def with_inputs(self, structures: Sequence[Atoms], inputs: Iterable[Property]) -> "Graph":
         """The same geometry, with the total charges and the inputs of other structures."""
-        return self._replace(**_states(structures, inputs)).to(self.positions.device, self.positions.dtype)
+        return self._replace(**_states(structures, inputs, 0.0)).to(self.positions.device, self.positions.dtype)
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Graph":
         """A copy on another device, or with another floating-point type."""
@@ -69,7 +104,7 @@ class Graph(NamedTuple):
         def move(tensor: Tensor) -> Tensor:
             return tensor.to(device=device, dtype=dtype if tensor.is_floating_point() else None)
 
-        return Graph._make([*map(move, self[:-1]), {name: move(value) for name, value in self.inputs.items()}])
+        return mapped(self, move)
 
     def vectors(self) -> Tensor:
         """(edges, 3): r_j - r_i + shift @ cell, Å."""
@@ -116,9 +151,54 @@ class Graph(NamedTuple):
         )
 
 
-def _states(structures: Sequence[Atoms], inputs: Iterable[Property]) -> dict[str, Any]:
+def mapped(graph: Graph, function: Callable[[Tensor], Tensor]) -> Graph:
+    """With a function applied to each of its tensors."""
+    result = Graph._make([*map(function, graph[:-1]), {name: function(x) for name, x in graph.inputs.items()}])
+    result.cutoff = graph.cutoff
+    return result
+
+
+def require_cutoff(graph: Graph, cutoff: float) -> None:
+    if graph.cutoff is not None and graph.cutoff < cutoff * (1 - 1e-6):
+        raise ValueError(
+            f"the graph has the neighbours within {graph.cutoff:g} Å, but the cutoff is {cutoff:g} Å; build it anew"
+        )
+
+
+def check_graph(graph: Graph, cutoff: float) -> None:
+    """Its tensors must fit together, since kernels index one with another, and its edges must reach the cutoff."""
+    require_cutoff(graph, cutoff)
+    atoms, structures, edges = len(graph.numbers), len(graph.cell), len(graph.shifts)
+    shapes = {
+        "numbers": (atoms,),
+        "positions": (atoms, 3),
+        "cell": (structures, 3, 3),
+        "pbc": (structures, 3),
+        "total_charge": (structures,),
+        "edge_index": (2, edges),
+        "shifts": (edges, 3),
+    }
+    for name, shape in shapes.items():
+        if getattr(graph, name).shape != shape:
+            raise ValueError(f"the graph's {name} has the shape {tuple(getattr(graph, name).shape)}; expected {shape}")
+    require_indices("the graph's batch", graph.batch, structures, atoms)
+    name = f"each edge needs two atoms between 0 and {atoms - 1}, but edge_index"
+    require_indices(name, graph.edge_index.flatten(), atoms, 2 * edges)
+    if structures > 1 and not torch.equal(*(graph.batch.index_select(0, ends) for ends in graph.edge_index)):
+        raise ValueError("an edge joins two structures; in a batch, edge_index counts the atoms of all of them")
+
+
+def geometry_of(graph: Graph, bonds: Bonds | None = None) -> Geometry:
+    """The graph as kernels read it, with its own edges or with other `bonds`."""
+    if bonds is None:
+        bonds = sort_bonds(array(graph.edge_index), array(graph.shifts), np.zeros(len(graph.numbers), int), 1)
+    positions, cells = (array(x).astype(float, copy=False) for x in (graph.positions, graph.cell))
+    return Geometry(positions, cells, indices(array(graph.batch)), bonds)
+
+
+def _states(structures: Sequence[Atoms], inputs: Iterable[Property], charge: float) -> dict[str, Any]:
     return {
-        "total_charge": torch.tensor([total_charge(atoms) for atoms in structures], dtype=torch.float64),
+        "total_charge": torch.tensor([total_charge(atoms, charge) for atoms in structures], dtype=torch.float64),
         "inputs": {
             tensor.name: torch.from_numpy(np.concatenate([read_input(atoms, tensor) for atoms in structures]))
             for tensor in inputs
@@ -127,9 +207,19 @@ def _states(structures: Sequence[Atoms], inputs: Iterable[Property]) -> dict[str
     }
 
 
-def total_charge(atoms: Atoms) -> float:
-    """`atoms.info["total_charge"]` in e; a structure without one is neutral."""
-    value = atoms.info.get("total_charge", 0.0)
+def stated_charge(atoms: Atoms) -> object | None:
+    """`atoms.info["total_charge"]`, or else `atoms.info["charge"]` if that is one number."""
+    if "total_charge" in atoms.info:
+        return atoms.info["total_charge"]
+    value = np.asarray(atoms.info.get("charge"))
+    return value.item() if value.size == 1 and value.dtype.kind in "iuf" else None
+
+
+def total_charge(atoms: Atoms, default: float = 0.0) -> float:
+    """In e."""
+    value = stated_charge(atoms)
+    if value is None and "total_charge" not in atoms.info:
+        return default
     try:
         charge = float(np.asarray(value).item())
     except (TypeError, ValueError):

@@ -62,10 +62,16 @@ def read_input(atoms: "Atoms", tensor: Property) -> np.ndarray:
     if key not in atoms.arrays and values.size == 3**tensor.rank:
         values = np.tile(values.ravel(), (items, 1))
     values = as_spin_form(key, values, items, tensor)
-    if values.size != items * 3**tensor.rank:
+    if values.size != items * 3**tensor.rank or not has_leading_axis(values, items):
         each = f"each of {items} atoms" if tensor.per_atom else "the structure"
         raise ValueError(f"'{key}' has the shape {values.shape}; expected {3**tensor.rank} numbers for {each}")
     return values.reshape(items, *tensor.shape)
+
+
+def has_leading_axis(values: np.ndarray, items: int) -> bool:
+    """Whether the values are flat, or have the atoms' axis first. Reshaping any others would scramble them."""
+    axes = [length for length in values.shape if length != 1]
+    return items == 1 or len(axes) < 2 or axes[0] % items == 0
 
 
 def as_spin_form(key: str, values: np.ndarray, items: int, tensor: Property) -> np.ndarray:

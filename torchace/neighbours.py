@@ -2,7 +2,7 @@
 
 import numpy as np
 from ase import Atoms
-from ase.geometry import complete_cell
+from ase.geometry import complete_cell, minkowski_reduce
 
 from .kernels.backend import indices
 from .kernels.bonds import Bonds
@@ -14,12 +14,34 @@ OVERLAP = 0.01
 MAX_NEIGHBOURS = 5000
 """Of one atom. Diamond has this many within 19 Å."""
 
+MOST_SKEW = 4.0
+"""A cell is reduced if the product of its edges' lengths is more than this many times its volume."""
+
 NO_EDGES = np.empty((2, 0), int), np.empty((0, 3))
+
+
+def reduction(atoms: Atoms) -> np.ndarray | None:
+    """For a strongly sheared cell, the whole numbers (3, 3) that combine its vectors into short ones of one lattice."""
+    periodic = atoms.cell.array[atoms.pbc]
+    gram = periodic @ periodic.T
+    if len(periodic) < 2 or MOST_SKEW**2 * np.linalg.det(gram) > gram.diagonal().prod():
+        return None
+    sizes = np.linalg.svd(periodic, compute_uv=False)
+    if not sizes.min() > 1e-12 * sizes.max():  # There is no lattice.
+        return None
+    return minkowski_reduce(complete_cell(atoms.cell.array * atoms.pbc[:, None]), atoms.pbc)[1]
+
+
+def lattice_vectors(atoms: Atoms) -> np.ndarray:
+    """(periodic axes, 3): the periodic cell vectors, or shorter ones of their lattice if they are strongly sheared."""
+    combinations = reduction(atoms)
+    return (atoms.cell.array if combinations is None else combinations @ atoms.cell.array)[atoms.pbc]
 
 
 def find_bonds(atoms: Atoms, cutoff: float, species: np.ndarray, elements: int) -> Bonds:
     """For a structure that has passed `check_geometry`."""
-    pbc, cell = atoms.pbc.copy(), atoms.cell.array
+    pbc, combinations = atoms.pbc.copy(), reduction(atoms)
+    cell = atoms.cell.array if combinations is None else combinations @ atoms.cell.array
     cell = np.array(cell if pbc.all() else complete_cell(cell * pbc[:, None]) if pbc.any() else np.eye(3), order="C")
     grid, found = grid_of(atoms.positions, cell, pbc, cutoff), np.empty((MAX_NEIGHBOURS + 1, 4), np.int32)
     rank, room = grid.order.argsort(), 0
@@ -34,6 +56,11 @@ def find_bonds(atoms: Atoms, cutoff: float, species: np.ndarray, elements: int) 
         )
     if square < OVERLAP**2:
         raise ValueError(f"atoms {min(i, j)} and {max(i, j)} overlap: they are {np.sqrt(square):.2g} Å apart")
+    if combinations is not None:
+        shifts = edges[:total, 1:] @ combinations.astype(np.int64)
+        if np.abs(shifts).max(initial=0) >= 2**31:
+            raise ValueError("the cell is so strongly sheared that its shifts cannot be counted; reduce it")
+        edges[:total, 1:] = shifts
     return Bonds.of(starts, edges[:total], elements)
 
 
@@ -98,8 +125,17 @@ def check_geometry(atoms: Atoms) -> None:
     if not np.isfinite(atoms.cell.array).all():
         raise ValueError(f"the cell is not finite (NaN or inf): {atoms.cell.array.tolist()}")
     periodic = atoms.cell.array[atoms.pbc]
-    if len(periodic) and np.linalg.svd(periodic, compute_uv=False).min() < OVERLAP:
+    if len(periodic) and _thickness(periodic) < OVERLAP and _thickness(lattice_vectors(atoms)) < OVERLAP:
         raise ValueError(
             f"the structure has pbc={atoms.pbc.tolist()}, but its periodic cell vectors {periodic.tolist()} are zero "
             "or linearly dependent; give it a cell, or set pbc to false"
         )
+
+
+def _thickness(vectors: np.ndarray) -> float:
+    return np.linalg.svd(vectors, compute_uv=False).min()
+
+
+def is_lone_atom(atoms: Atoms, cutoff: float) -> bool:
+    """Whether it is one atom, with none of its periodic images within the cutoff."""
+    return len(atoms) == 1 and not len(neighbours(atoms, cutoff)[1])

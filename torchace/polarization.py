@@ -5,18 +5,20 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from ase import Atoms, units
 
+from .neighbours import lattice_vectors
+
 VACUUM_PERMITTIVITY = 1 / (4 * np.pi * units.Hartree * units.Bohr)
 """e/(V·Å)."""
 
 
 def in_cells(vectors: np.ndarray, atoms: Atoms) -> np.ndarray:
-    """(..., 3) -> (..., periodic axes): their components along the periodic cell vectors."""
-    return vectors @ np.linalg.pinv(atoms.cell.array[atoms.pbc])
+    """(..., 3) -> (..., periodic axes): their components along the `lattice_vectors`."""
+    return vectors @ np.linalg.pinv(lattice_vectors(atoms))
 
 
 def nearest_branch(vectors: np.ndarray, reference: np.ndarray, atoms: Atoms) -> np.ndarray:
     """Dipoles or positions, moved by whole cell vectors such that they lie closest to the reference."""
-    return vectors - np.round(in_cells(vectors - reference, atoms)) @ atoms.cell.array[atoms.pbc]
+    return vectors - np.round(in_cells(vectors - reference, atoms)) @ lattice_vectors(atoms)
 
 
 def unwrapped(frames: Iterable[Atoms]) -> Iterator[Atoms]:
@@ -25,8 +27,7 @@ def unwrapped(frames: Iterable[Atoms]) -> Iterator[Atoms]:
     for atoms in frames:
         atoms = atoms.copy()
         if last is not None and np.array_equal(last.numbers, atoms.numbers) and (last.pbc == atoms.pbc).all():
-            strain = (atoms.cell.array - last.cell.array)[atoms.pbc]
-            atoms.positions = nearest_branch(
-                atoms.positions, last.positions + in_cells(last.positions, last) @ strain, atoms
-            )
+            before, now = last.cell.array[atoms.pbc], atoms.cell.array[atoms.pbc]
+            strained = last.positions + last.positions @ np.linalg.pinv(before) @ (now - before)
+            atoms.positions = nearest_branch(atoms.positions, strained, atoms)
         yield (last := atoms)

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchace import ACE, ModelConfig
+from torchace.neighbours import lattice_vectors
 from torchace.polarization import in_cells, nearest_branch
 
 from .config import TargetConfig
-from .data.dataset import Dataset, Example
+from .data.dataset import Dataset
 from .solvers.problems import equations, problems_of
 
 GUIDE_DEGREES, GUIDE_ATOMS = (9, 6), 5000
@@ -22,8 +23,8 @@ def modular_targets(model: ACE, data: Dataset) -> list[str]:
 
 def on_branches_near(data: Dataset, name: str, references: np.ndarray) -> Dataset:
     examples = [
-        Example(frame, labels | {name: nearest_branch(labels[name], reference, frame.atoms)})
-        for (frame, labels), reference in zip(data.examples, references, strict=True)
+        e._replace(labels=e.labels | {name: nearest_branch(e.labels[name], reference, e.frame.atoms)})
+        for e, reference in zip(data.examples, references, strict=True)
     ]
     return Dataset(examples, data.targets, data.inputs)
 
@@ -40,13 +41,13 @@ def on_one_branch(model: ACE, sets: dict[str, Dataset]) -> dict[str, Dataset]:
             for split, data in sets.items()
         }
         phases = np.zeros(3, complex)
-        for (frame, labels), guess in zip(sets["train"].examples, guesses["train"], strict=True):
+        for (frame, labels, _), guess in zip(sets["train"].examples, guesses["train"], strict=True):
             phases[frame.atoms.pbc] += np.nan_to_num(
                 np.exp(2j * np.pi * in_cells(labels[name][0] - guess, frame.atoms))
             )
         middle = np.angle(phases.round(6) + 0) / (2 * np.pi)
         for split, data in sets.items():
-            shifts = [(middle * e.frame.atoms.pbc) @ e.frame.atoms.cell.array for e in data.examples]
+            shifts = [middle[e.frame.atoms.pbc] @ lattice_vectors(e.frame.atoms) for e in data.examples]
             sets = sets | {split: on_branches_near(data, name, guesses[split] + shifts)}
     return sets
 
@@ -59,7 +60,11 @@ def _guide(model: ACE, name: str, data: Dataset) -> ACE:
     born = [t.property for t in data.targets if t.property.name == "born_effective_charges" and name == "dipole"]
     responses = responses or [replace(p, derivative=(name, "positions"), charge_rule=None) for p in born]
     config = ModelConfig(
-        model.elements, model.cutoff, max_degree=GUIDE_DEGREES, formal_charges=model.config.formal_charges
+        model.elements,
+        model.cutoff,
+        max_degree=GUIDE_DEGREES,
+        formal_charges=model.config.formal_charges,
+        latent_charges=model.config.latent_charges,
     )
     guide = ACE(config, [model.describe(name), *responses])
     if responses:

@@ -11,12 +11,14 @@ from ase.data import atomic_numbers, covalent_radii
 from torchace import ModelConfig, Property
 from torchace.model.build import basis_sizes
 from torchace.model.outputs import expanded_properties
+from torchace.neighbours import is_lone_atom
 from torchace.properties import BUILT_IN
 
 from .config import BasisConfig, TrainConfig
 from .data.dataset import Dataset
 from .data.frames import Frame, keys_found
-from .data.geometry import radius_holding, shortest_distances
+from .data.geometry import is_condensed, radius_holding, shortest_distances
+from .references import chosen_references
 
 GEOMETRY_ATOMS = 20_000
 """Neighbours are counted in frames with about this many atoms in all."""
@@ -85,6 +87,9 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
     possible = {*names, *keys_found(frames), *BUILT_IN} - {name for name, p in BUILT_IN.items() if p.derivative}
     if unknown := model.property_degrees.keys() - possible:
         raise ValueError(f"model.property_degrees has {sorted(unknown)}, but the expansions are {names}")
+    model = _with_charge_rules(model, expanded, data)
+    references = chosen_references(model, model.reference_energies, data) if "energy" in names else {}
+    model = replace(model, reference_energies=references)
     if model.core is None:
         model = replace(model, core="zbl" if "energy" in names else "none")
     if model.core == "zbl":
@@ -100,6 +105,17 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
             if target.name not in model.property_degrees
         }
         model = replace(model, property_degrees=degrees | model.property_degrees)
+    return model
+
+
+def _with_charge_rules(model: ModelConfig, expanded: Sequence[Property], data: Dataset) -> ModelConfig:
+    """In a crystal or a liquid, latent charges would cost time and add little to the atoms' own dipoles."""
+    if model.charge_flow is None and any(target.charge_rule for target in expanded):
+        model = replace(model, charge_flow="bonds")
+    if model.latent_charges is None and any(target.charge_rule == "moment" for target in expanded):
+        cutoff, structures = model.cutoff or 0.0, (example.frame.atoms for example in data.examples)
+        bonded = (atoms for atoms in structures if not is_lone_atom(atoms, cutoff))
+        model = replace(model, latent_charges=not all(a.pbc.all() and is_condensed(a, cutoff) for a in bonded))
     return model
 
 
@@ -135,12 +151,8 @@ def _order(data: Dataset, elements: int) -> int:
     return 4 if elements == 1 else 3
 
 
-def label_rows(target: Property, data: Dataset) -> int:
-    return sum(data.count_labels(t.property.name) for t in data.targets if t.property.source == target.name)
-
-
 def _size(target: Property, data: Dataset) -> int:
-    rows = label_rows(target, data) * len(target.symmetries) ** -0.5
+    rows = data.count_rows(target.name) * len(target.symmetries) ** -0.5
     return int(np.clip(min(WEIGHTS_PER_LABEL * rows, np.sqrt(FACTORISATION_FLOPS / (2 * rows))), *SIZE_RANGE))
 
 

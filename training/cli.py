@@ -2,6 +2,7 @@
 
 import argparse
 import ctypes
+import io
 import json
 import os
 import platform
@@ -210,6 +211,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> None:
     """The entry point of the process, which unlike a library may tune its own runtime before torch is imported."""
+    for stream in (sys.stdout, sys.stderr):  # For the help, and whatever else is not written by a `Console`.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     # The thread pools of torch and of LAPACK take turns. Left to spin while idle, each would hold up the other.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")

@@ -144,6 +144,8 @@ class TrainConfig:
         num_nodes: The number of nodes, which srun or torchrun must start.
         elements: The symbols of the integer types 0, 1, ... in files that have no others. By default model.elements.
         total_charge: Of the frames that do not state theirs, in e.
+        config_type_weights: Weights of the frames by their config_type, such as {surface: 2, liquid: 0.5}. A frame of
+            weight 2 counts as two frames.
     """
 
     train: tuple[str, ...] = ()
@@ -167,9 +169,13 @@ class TrainConfig:
     num_nodes: int = 1
     elements: tuple[str, ...] = ()
     total_charge: float | None = None
+    config_type_weights: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _require_positive(self, "devices", "num_nodes")
+        for kind, weight in self.config_type_weights.items():
+            if not 0 <= weight < float("inf"):
+                raise ValueError(f"config_type_weights has {kind}: {weight}; a weight is zero or positive")
         if not 0 <= self.seed < 2**32:
             raise ValueError(f"seed is {self.seed}; it must be from 0 to {2**32 - 1}")
 

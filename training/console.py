@@ -1,7 +1,10 @@
 """What the terminal shows."""
 
+import os
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from typing import TypeVar
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import rich.console
 from rich import box, progress
@@ -10,13 +13,56 @@ from rich.text import Text
 
 Item = TypeVar("Item")
 
+SPELLINGS = {"Å": "A", "·": "*", "²": "^2", "³": "^3", "⁴": "^4", "⁻": "^-", "¹": "1", "×": "x", "∝": "~", "µ": "mu"}
+"""For terminals that lack these signs."""
+
+
+def printable(text: str, encoding: str | None) -> str:
+    """With other spellings, or else escapes, for the signs that an encoding lacks."""
+    encoding = encoding or "utf-8"
+    if not text.isascii():
+        text = "".join(sign if sign.encode(encoding, "ignore") else SPELLINGS.get(sign, sign) for sign in text)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+class Stream:
+    """`sys.stdout` or `sys.stderr`, such that neither its encoding nor a closed pipe or a full disk can end a fit."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        return getattr(self._file(), attribute)
+
+    def _file(self) -> Any:
+        file = getattr(sys, self.name)
+        return getattr(file, "rich_proxied_file", file)  # While a progress bar shows, rich stands in for the file.
+
+    def write(self, text: str) -> int:
+        file = self._file()
+        try:
+            if file is not None:
+                file.write(printable(text, getattr(file, "encoding", None)))
+                file.flush()
+        except OSError:
+            with suppress(OSError, ValueError):  # Or Python would try again at its exit, and report a failure.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), file.fileno())
+        return len(text)
+
+    def flush(self) -> None:
+        """`write` has done it."""
+
 
 class Console:
     """Messages and tables go to standard output, and progress bars to standard error if it is a terminal."""
 
     def __init__(self, quiet: bool = False) -> None:
-        self.out = rich.console.Console(quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
-        errors = rich.console.Console(stderr=True)
+        stdout: Any = Stream("stdout")
+        stderr: Any = Stream("stderr")
+        self.out = rich.console.Console(
+            file=stdout, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True
+        )
+        errors = rich.console.Console(file=stderr)
         self.bars = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(),
@@ -38,7 +84,7 @@ class Console:
     def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table = Table(*header, box=box.SIMPLE_HEAD, pad_edge=False)
         for row in rows:
-            table.add_row(*map(Text, row))
+            table.add_row(*(Text(printable(cell, self.out.encoding)) for cell in row))
         # A narrow terminal may wrap the table, but must not cut its numbers short.
         table.width = self.out.measure(table, options=self.out.options.update_width(1000)).maximum
         self.out.print(table, crop=False)

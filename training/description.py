@@ -25,6 +25,10 @@ def describe_model(model: ACE) -> dict[str, str]:
         )
     if config.formal_charges:
         facts["formal charges"] = ", ".join(f"{symbol} {charge:+g}" for symbol, charge in config.formal_charges.items())
+    if model.reference_energies:
+        facts["lone atoms"] = ", ".join(f"{symbol} {x:.10g} eV" for symbol, x in model.reference_energies.items())
+    if config.charge_flow == "fragments":
+        facts["charges"] = "shifted evenly within connected fragments, so they jump where those part"
     if model.tables.embedding:
         densities = len(model.heads["energy"].contraction.expansions)
         facts["embedding"] = f"{model.tables.embedding['kind'].replace('_', '-')}, of {densities} densities"

@@ -1,13 +1,14 @@
 """The errors of a model on labelled structures."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torchace import ACE, Graph, Property
+from torchace import ACE, Property
+from torchace.graph import geometry_of
 from torchace.io.model_file import as_model
 
 from .branches import modular_targets, on_branches_near
@@ -15,10 +16,17 @@ from .config import TargetConfig
 from .console import SILENT, Console
 from .data.dataset import Dataset, joined
 from .data.frames import Frame, Source, keys_found, read_frames, reading_options
-from .data.targets import Target, canonical_name, find_key, matching_keys
+from .data.targets import Target, as_trained, canonical_name, find_key, matching_keys
+from .data.weights import config_type
+from .solvers.left_out import Errors
 
 Metrics = dict[str, dict[str, Any]]
-"""For each target: `rmse`, `mae`, `spread` (the labels' standard deviation), `unit` and `count`."""
+"""For each target: `rmse`, `mae`, `spread` (the labels' standard deviation), `unit` and `count`.
+
+If the frames are of several `config_type`s, `config_types` has the same for each of them.
+"""
+
+CROSS_VALIDATION = "cross-validation"
 
 ERROR_COLUMNS = ("set", "target", "RMSE", "MAE", "unit", "RMSE / spread")
 
@@ -29,14 +37,31 @@ class Comparison(NamedTuple):
     target: Property
     labels: np.ndarray
     predictions: np.ndarray
+    frames: Sequence[Frame]
 
     @property
     def unit(self) -> str:
         return self.target.unit + "/atom" * (self.target.name == "energy")
 
+    def by_frame(self, values: np.ndarray) -> list[np.ndarray]:
+        """Something of the labels' shape, cut into each frame's rows."""
+        return np.split(values, np.cumsum(self._rows())[:-1])
+
+    def _rows(self) -> list[int]:
+        return [len(frame.atoms) if self.target.per_atom else 1 for frame in self.frames]
+
     def metrics(self) -> dict[str, Any]:
-        errors = (self.predictions - self.labels)[np.isfinite(self.labels)]
-        deviations = np.ma.masked_invalid(self.labels).anom(0).compressed()
+        metrics = self._metrics(np.ones(len(self.labels), bool))
+        types = np.repeat([config_type(frame) or "none" for frame in self.frames], self._rows())
+        if len(set(types)) > 1:
+            labelled = np.unique(types[np.isfinite(self.labels).any(1)]).tolist()
+            metrics["config_types"] = {kind: self._metrics(types == kind) for kind in labelled}
+        return metrics
+
+    def _metrics(self, rows: np.ndarray) -> dict[str, Any]:
+        labels = self.labels[rows]
+        errors = (self.predictions[rows] - labels)[np.isfinite(labels)]
+        deviations = np.ma.masked_invalid(labels).anom(0).compressed()
         return {
             "rmse": float(np.sqrt(np.mean(errors**2))),
             "mae": float(np.mean(np.abs(errors))),
@@ -46,30 +71,56 @@ class Comparison(NamedTuple):
         }
 
 
-def batch_predictions(
-    model: ACE, data: Dataset, names: Sequence[str], console: Console
-) -> Iterator[tuple[Graph, dict]]:
-    weight = next(model.parameters())
-    for graph, _ in console.track(data.loader(model.cutoff), "Predicting"):
-        species = model.atomic_base.species(graph.numbers.to(weight.device)).numpy(force=True)
-        model.domain.check(graph, species, map(model.source, names))
-        with torch.no_grad():
-            results = model(graph.to(weight.device, weight.dtype), names)
-        yield graph, {name: value.cpu().numpy() for name, value in results.items()}
-
-
 def compare(model: ACE, data: Dataset, console: Console = SILENT) -> dict[str, Comparison]:
     """For each target that has labels in `data`."""
     names = [target.property.name for target in data.targets if data.count_labels(target.property.name)]
-    batches = [results for _, results in batch_predictions(model, data, names, console)]
+    weight, batches = next(model.parameters()), []
+    for batch in console.track(data.loader(model.cutoff), "Predicting"):
+        with torch.no_grad():
+            results = model(batch.graph.to(weight.device, weight.dtype), names)
+        batches.append({name: value.cpu().numpy() for name, value in results.items()})
     comparisons = {}
     for name in names:
         target = model.describe(name)
         predictions = joined([results[name].reshape(len(results[name]), -1) for results in batches], target)
         nearest = on_branches_near(data, name, predictions) if name in modular_targets(model, data) else data
-        atoms = data.sizes()[:, None] if name == "energy" else 1
-        comparisons[name] = Comparison(target, nearest.labels(name) / atoms, predictions / atoms)
+        comparisons[name] = _comparison(target, nearest.labels(name), predictions, data)
     return comparisons
+
+
+def compare_left_out(model: ACE, data: Dataset, errors: Errors) -> dict[str, Comparison]:
+    """Of the frames that the direct solver has left out in turn."""
+    comparisons = {}
+    for name in (target.property.name for target in data.targets):
+        frames = sorted(frame for frame, values in errors.get(name, {}).items() if np.isfinite(values).any())
+        if frames:
+            target, some = model.describe(name), data.subset(frames)
+            predictions = _symmetrised(model, name, some.labels(name)) + joined(
+                [errors[name][frame] for frame in frames], target
+            )
+            labels = np.where(np.isfinite(predictions), some.labels(name), np.nan)
+            comparisons[name] = _comparison(target, labels, predictions, some)
+    return comparisons
+
+
+def _symmetrised(model: ACE, name: str, labels: np.ndarray) -> np.ndarray:
+    """The part of the labels that lies in the property's irreps, which is all that a solver sees of them."""
+    matrix = model.heads[model.source(name)].readout.matrix.numpy(force=True)
+    tensors = labels.reshape(len(labels), matrix.shape[1], -1)
+    return np.einsum("mc,md,idr->icr", matrix, matrix, tensors).reshape(labels.shape)
+
+
+def _comparison(target: Property, labels: np.ndarray, predictions: np.ndarray, data: Dataset) -> Comparison:
+    atoms = data.sizes()[:, None] if target.name == "energy" else 1
+    return Comparison(target, labels / atoms, predictions / atoms, [example.frame for example in data.examples])
+
+
+def _warn_of_extrapolation(model: ACE, data: Dataset, names: Sequence[str]) -> None:
+    readouts = [model.heads[source].readout for source in dict.fromkeys(map(model.source, names))]
+    for index in range(len(data)):
+        graph = data.batch([index], model.cutoff).graph
+        species = np.array([model.elements.index(symbol) for symbol in data[index].frame.atoms.symbols])
+        model.domain.check(graph, geometry_of(graph), species, readouts)
 
 
 def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list[Target]:
@@ -120,14 +171,11 @@ def evaluate(
 
     targets = []
     for name, target in (model.properties | model.on_request).items():
-        trained, changes = model.metadata.get("labels", {}).get(name, {}), stated.get(name, {})
-        changes = {
-            k: v for k, v in (changes if isinstance(changes, Mapping) else vars(changes)).items() if v is not None
-        }
-        # The unit and the order of training belong to its key, and hold only where that key is read.
-        key = trained.get("key")
-        same_key = changes.get("key", key) == key and (not changes or key in keys_found(frames))
-        config = TargetConfig(**(trained if same_key else {}) | changes)
+        changes = stated.get(name, {})
+        config = TargetConfig(**changes) if isinstance(changes, Mapping) else changes
+        trained = model.metadata.get("labels", {}).get(name, {})
+        # With nothing stated, `labelled_targets` is to see if the key of the training is missing.
+        config = as_trained(config, trained, keys_found(frames)) if name in stated else TargetConfig(**trained)
         key = find_key(name, config, keys_found(frames)) if name in stated else config.key or name
         targets.append(Target(target, key, config))
     data = Dataset.from_frames(frames, labelled_targets(targets, frames), model.inputs.values())
@@ -135,17 +183,22 @@ def evaluate(
     comparisons = compare(model, data, console)
     if not comparisons:
         raise ValueError(f"every label of {', '.join(target.key for target in data.targets)} is NaN")
+    _warn_of_extrapolation(model, data, list(comparisons))
     console.facts({t.property.name: t.describe() for t in data.targets if t.property.name in comparisons})
     return {name: comparison.metrics() for name, comparison in comparisons.items()}
 
 
 def error_rows(metrics: Mapping[str, Metrics]) -> list[list[str]]:
     """The cells under ERROR_COLUMNS."""
-    return [
-        [split, name, f"{m['rmse']:.3g}", f"{m['mae']:.3g}", m["unit"], _percent(m["rmse"], m["spread"])]
-        for split, targets in metrics.items()
-        for name, m in targets.items()
-    ]
+    rows = []
+    for split, targets in metrics.items():
+        for name, whole in targets.items():
+            by_type = {f"{name} [{kind}]": m for kind, m in whole.get("config_types", {}).items()}
+            for title, m in {name: whole, **by_type}.items():
+                rows.append(
+                    [split, title, f"{m['rmse']:.3g}", f"{m['mae']:.3g}", m["unit"], _percent(m["rmse"], m["spread"])]
+                )
+    return rows
 
 
 def _percent(part: float, whole: float) -> str:

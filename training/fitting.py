@@ -1,8 +1,8 @@
 """The stages of a fit: constants, a direct solve, a descent, and for a model with layers a direct solve again."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 
 from torchace import ACE
 from torchace.io.model_file import read_archive
+from torchace.model.design import learned_range
 
 from .config import TrainConfig
 from .console import SILENT, Console
@@ -24,6 +25,7 @@ from .solvers.descent import PROGRESS_KEY, Descent
 from .solvers.direct import DirectSolver
 from .solvers.last_layer import calibrate, keep_the_better, validation_errors
 from .solvers.layer_descent import LayerDescent, without_layers
+from .solvers.left_out import Errors
 from .solvers.linear_descent import LBFGS, Adam
 from .solvers.problems import fit_offsets, problems_of, remainders
 from .trainer import Bar, Records, lightning_contained, new_trainer
@@ -42,6 +44,7 @@ class Fit:
 
     Attributes:
         choices: What the solvers chose, in words.
+        left_out: After a direct fit, the errors of each frame if the fit had not had it.
     """
 
     model: ACE
@@ -51,10 +54,18 @@ class Fit:
     console: Console = field(default_factory=lambda: SILENT)
     world: World = field(default_factory=World)
     choices: dict[str, str] = field(default_factory=dict)
+    left_out: Errors = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.fresh, self.properties = self.config.initial is None, [target.property for target in self.train.targets]
-        self.targets = {target.property.name: target.config for target in self.train.targets}
+        # The solvers scale each target by its own errors, which would cancel a weight that all its frames share.
+        means = {target.name: self.train.mean_weight(target.name) for target in self.properties}
+        self.train, self.valid = self.train.with_weights_over(means), self.valid and self.valid.with_weights_over(means)
+        power = 0.5 if self.config.solver == "direct" or self.model.layers is None else 1.0  # Layers fit no squares.
+        self.targets = {
+            p.name: replace(config, weight=config.weight * means[p.name] ** power)
+            for p, _, config in self.train.targets
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "console"}
@@ -78,6 +89,8 @@ class Fit:
         if nonlinear:  # It starts from its best linear part.
             seed_densities(model, self.train)
         self._solve(model, only_offsets=self.config.solver != "direct" and not nonlinear)
+        if self.config.solver != "direct" and self.fresh and not nonlinear and model.reference_energies:
+            self._solve_pairs()
         if self.config.solver != "direct":
             assert self.valid is not None
             kind = Adam if self.config.solver == "adam" else LBFGS
@@ -89,6 +102,15 @@ class Fit:
             )
             if model.posterior:
                 calibrate(model.cpu(), self.valid)
+
+    def _solve_pairs(self) -> None:
+        """With the constants held, a descent would spend its steps on the mean binding energy. Pairs take it up."""
+        expansion, posterior = self.model.heads["energy"].contraction.expansions[0], self.model.posterior
+        active = expansion.active.clone()
+        expansion.active &= (expansion.factor_indices >= 0).sum(1) <= 1
+        self._solve(self.model, heads=["energy"])
+        expansion.active, self.model.posterior, self.choices = active, posterior, {}
+        self.model.cpu()
 
     def _fit_layers(self) -> None:
         model, config = self.model, self.config
@@ -148,8 +170,9 @@ class Fit:
         if unchecked := [name for name in self.targets if name not in self.model.posterior.gain]:
             self.choices["uncertainties"] = f"too narrow for {', '.join(unchecked)}, which the validation set lacks"
 
-    def _solve(self, model: ACE, only_offsets: bool = False) -> None:
-        problems = [problem for problem in problems_of(model, self.properties) if not problem.density]
+    def _solve(self, model: ACE, only_offsets: bool = False, heads: Collection[str] | None = None) -> None:
+        targets = [target for target in self.properties if heads is None or target.source in heads]
+        problems = [problem for problem in problems_of(model, targets) if not problem.density]
         before, columns = reference_energies(model), {p.head: len(p.coefficients()) for p in problems}
         fit_offsets(model, problems, self.train)
         if only_offsets:
@@ -161,8 +184,17 @@ class Fit:
             anchor = anchor_rows(model, self.train, columns["energy"])
         weights = max((len(p.coefficients()) for p in problems if any(t.derivative for t in p.targets)), default=0)
         directions = max(6, ROWS_PER_WEIGHT * weights // len(self.train))
+        cross_validated = self.train if self.config.solver == "direct" else None
         solver = DirectSolver(
-            model, problems, self.targets, self.config.direct, self.console, anchor, directions, self.world
+            model,
+            problems,
+            self.targets,
+            self.config.direct,
+            self.console,
+            anchor,
+            directions,
+            self.world,
+            cross_validated,
         )
         trainer = new_trainer(
             self.config,
@@ -172,10 +204,12 @@ class Fit:
         )
         trainer.fit(solver, self.train.loader(model.cutoff, share=self.world[:2]))
         self.choices |= solver.choices
+        if solver.left_out:
+            self.left_out = solver.left_out.errors
 
     def _descend(self, solver: Descent, train: Dataset, valid: Dataset) -> None:
         config, share, layers = self.config, self.world[:2], solver.model.layers
-        cutoff = solver.model.cutoff if layers is None else layers.radial.cutoff
+        cutoff = solver.model.cutoff if layers is None else learned_range(solver.model)
         if config.resume and config.out and (path := Path(config.out, "checkpoints", "last.ckpt")).exists():
             self._resume(solver, path)
         if isinstance(solver, LBFGS):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchace import ACE, load, save
+from torchace import ACE, ModelConfig, load, save
 from torchace.io.atomic import replacing
 
 from .config import TrainConfig
@@ -19,8 +19,14 @@ OUTPUTS = ("model.pt", "config.yaml", "metrics.json", "report.html")
 DESCENT_OUTPUTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "log/metrics.csv", "log/hparams.yaml")
 IDENTITY_KEY = "run"
 
-LATER_OPTIONS = [("descent", "radial_smoothness")]
-"""Newer than the first checkpoints. At their defaults they are no part of a run's identity, so that those resume."""
+LATER_OPTIONS = {
+    "descent.radial_smoothness": 0.5,
+    "model.latent_charges": True,
+    "model.charge_flow": "fragments",
+    "model.reference_energies": {},
+    "config_type_weights": {},
+}
+"""Newer than the first checkpoints. With the values that those stand for, they are no part of a run's identity."""
 
 
 def claim(config: TrainConfig) -> None:
@@ -45,10 +51,27 @@ def identity(config: TrainConfig, model: ACE, sets: dict[str, Dataset]) -> str:
     digest = sha256(config_text(replace(config, train=(), valid=(), test=(), initial=None), LATER_OPTIONS).encode())
     for weight in model.outputs.parameters():
         digest.update(weight.numpy(force=True).tobytes())
-    for graph, labels in (batch for name in ("train", "valid") if name in sets for batch in sets[name].loader(None)):
-        for values in (*graph[:-1], *graph.inputs.values(), *labels.values()):
+    batches = (batch for name in ("train", "valid") if name in sets for batch in sets[name].loader(None))
+    for graph, labels, weights, _ in batches:
+        for values in (*graph[:-1], *graph.inputs.values(), *labels.values(), *weights.values()):
             digest.update((np.round(values.double().numpy(), 6) + 0).tobytes())
     return digest.hexdigest()
+
+
+def with_options_of(config: ModelConfig, saved: ModelConfig) -> ModelConfig:
+    """With a saved model's values for the options that earlier releases lacked, where they are unset."""
+    names = (path.removeprefix("model.") for path in LATER_OPTIONS if path.startswith("model."))
+    return replace(config, **{name: getattr(saved, name) for name in names if getattr(config, name) is None})
+
+
+def resumed(config: TrainConfig) -> Path | None:
+    """The checkpoint or the model of the run that is to be resumed, if there is one."""
+    if not config.resume or config.out is None:
+        return None
+    candidates = [Path(config.out, "checkpoints/last.ckpt")]
+    if not config.overwrite:
+        candidates.append(Path(config.out, "model.pt"))
+    return next((path for path in candidates if path.exists()), None)
 
 
 def prepare(config: TrainConfig, model: ACE) -> None:
@@ -56,8 +79,7 @@ def prepare(config: TrainConfig, model: ACE) -> None:
     if not config.resume or config.out is None:
         _clear(config, DESCENT_OUTPUTS)
         return
-    candidates = [Path(config.out, name) for name in ("checkpoints/last.ckpt", "model.pt")[: 2 - config.overwrite]]
-    path = next((path for path in candidates if path.exists()), None)
+    path = resumed(config)
     if path and load(path).metadata.get(IDENTITY_KEY) != model.metadata[IDENTITY_KEY]:
         raise ValueError(f"{path} is of a run with other options or data; to go on from its weights, use --initial")
 

@@ -43,7 +43,7 @@ def _have_one_length(frames: Sequence[Frame]) -> bool:
 
 
 def _magnetism(model: ModelConfig, frames: Sequence[Frame], targets: Sequence[Property]) -> Any:
-    """Moments are an input if a target or the config needs them, or if they differ between atoms of one element."""
+    """Moments are an input if a target or the config needs them, or if the labels can be seen to depend on them."""
     needed = "magmoms" in (model.inputs or ()) or any(target.by == "magmoms" for target in targets)
     if not needed and all(stored_input(frame.atoms, "magmoms") is None for frame in frames):
         return "none"
@@ -51,8 +51,28 @@ def _magnetism(model: ModelConfig, frames: Sequence[Frame], targets: Sequence[Pr
     moments, symbols = _values(BUILT_IN_INPUTS["magmoms"], given)
     if not needed and not any(np.ptp(moments[symbols == symbol], axis=0).any() for symbol in set(symbols)):
         return "none"
+    if not needed and _are_starting_guesses(given):
+        return "none"
     vectors = any(np.ndim(stored_input(frame.atoms, "magmoms")) > 1 for frame in frames)  # type: ignore[arg-type]
     return "noncollinear" if vectors else "collinear"
+
+
+def _are_starting_guesses(frames: Sequence[Frame]) -> bool:
+    """Whether the moments are round numbers that follow from the formula, with no two of one element opposed.
+
+    A DFT code starts from such moments and then finds its own, so the labels do not depend on them.
+    """
+    patterns: dict[str, list[tuple[str, list[float]]]] = {}
+    for frame in frames:
+        moments, symbols = _values(BUILT_IN_INPUTS["magmoms"], [frame])
+        if moments[:, :2].any() or not np.allclose(moments, moments.round(2), rtol=0, atol=1e-7):
+            return False
+        if any(moments[symbols == symbol].min() < 0 < moments[symbols == symbol].max() for symbol in set(symbols)):
+            return False
+        pattern = sorted(zip(symbols.tolist(), moments.tolist(), strict=True))
+        if patterns.setdefault(frame.atoms.get_chemical_formula(), pattern) != pattern:
+            return False
+    return True
 
 
 def _total_charges(frames: Sequence[Frame]) -> list[float]:

@@ -13,7 +13,6 @@ from torchace.model.build import basis_sizes
 from torchace.model.outputs import expanded_properties
 from torchace.neighbours import neighbours
 
-from .choices import label_rows
 from .config import TrainConfig
 from .data.dataset import BATCH_ATOMS, Dataset
 
@@ -55,7 +54,7 @@ def _bases(config: TrainConfig, data: Dataset, initial: ACE | None) -> Iterator[
         else:
             sizes = [(e.irrep, int(e.active.sum())) for e in initial.heads[target.name].contraction.expansions]
         share = 1 - len(data.unlabelled_elements(target.name)) / len(data.elements())
-        yield from ((round(size * share), irrep.dim, label_rows(target, data)) for irrep, size in sizes)
+        yield from ((round(size * share), irrep.dim, data.count_rows(target.name)) for irrep, size in sizes)
 
 
 def require_memory(config: TrainConfig, data: Dataset, initial: ACE | None) -> None:
@@ -65,7 +64,7 @@ def require_memory(config: TrainConfig, data: Dataset, initial: ACE | None) -> N
     if config.solver == "direct" or model.channels or (model.embedding != "linear" and not initial):
         matrices = [8 * size * min(size, rows) for size, _, rows in bases]
         remedy = "lower model.max_degree or basis.size, or use --solver adam"
-        needs[f"the direct solver, with {weights:,} weights", remedy] = sum(matrices) + 3 * max(matrices)
+        needs[f"the direct solver, with {weights:,} weights", remedy] = sum(matrices) + 4 * max(matrices)
     atoms = max(largest, BATCH_ATOMS)
     remedy = "lower model.max_degree or basis.size"
     needs[f"the basis of {atoms:,} atoms", remedy] = 4 * 8 * atoms * max(size * width for size, width, _ in bases)

@@ -19,8 +19,30 @@ from .config import TrainConfig
 
 INTERFACE = "GLOO_SOCKET_IFNAME"
 
-LAUNCHERS = (("RANK", "WORLD_SIZE", "LOCAL_RANK"), ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID"))
-"""How torchrun and srun tell a process its rank, the number of processes, and its rank on its node."""
+TORCHRUN = ("RANK", "WORLD_SIZE", "LOCAL_RANK")
+SRUN = ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID")
+"""How each tells a process its rank, the number of processes, and its rank on its node."""
+
+SRUN_STEP = ("SLURM_STEP_ID", "SLURM_STEPID", "SLURM_STEP_NUM_TASKS")
+"""Only srun sets these. The variables of SRUN are set in an sbatch script too, which is one process."""
+
+SPECIAL_STEPS = 0xFFFFFFF0
+"""From here on, SLURM numbers the steps that are no srun: a batch script, or the shell of salloc."""
+
+
+def _launched() -> tuple[int, int, int] | None:
+    """The rank, the number of processes and the local rank, if a launcher has started several."""
+    environment = dict(os.environ)
+    names = TORCHRUN
+    if not environment.keys() >= set(TORCHRUN):
+        steps = [environment[name] for name in SRUN_STEP if name in environment]
+        in_step = bool(steps) and steps[0].isdigit() and int(steps[0]) < SPECIAL_STEPS
+        if not environment.keys() >= set(SRUN) or not (in_step or int(environment["SLURM_PROCID"])):
+            return None
+        names = SRUN
+        environment["SLURM_NTASKS"] = environment.get("SLURM_STEP_NUM_TASKS", environment["SLURM_NTASKS"])
+    rank, started, local_rank = (int(environment[name]) for name in names)
+    return (rank, started, local_rank) if started > 1 else None
 
 
 class World(NamedTuple):
@@ -34,12 +56,11 @@ class World(NamedTuple):
     @classmethod
     def of(cls, config: TrainConfig) -> "World":
         size = config.devices * config.num_nodes
-        for names in LAUNCHERS if size > 1 else ():
-            if all(name in os.environ for name in names) and int(os.environ[names[1]]) > 1:
-                rank, started, local_rank = (int(os.environ[name]) for name in names)
-                if started != size:
-                    raise ValueError(f"{started} processes were started, but devices × num_nodes is {size}")
-                return cls(rank, size, local_rank, True)
+        if size > 1 and (launched := _launched()):
+            rank, started, local_rank = launched
+            if started != size:
+                raise ValueError(f"{started} processes were started, but devices × num_nodes is {size}")
+            return cls(rank, size, local_rank, True)
         if config.num_nodes > 1:
             raise ValueError("several nodes need a launcher; start the command with srun or torchrun")
         return cls(0, size)

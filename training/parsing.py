@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields, is_dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -59,16 +59,18 @@ def read_config(path: str | os.PathLike[str]) -> TrainConfig:
     return configured(config, moved)
 
 
-def config_text(config: TrainConfig, unless_changed: Iterable[tuple[str, str]] = ()) -> str:
+def config_text(config: TrainConfig, omitted: Mapping[str, Any] | None = None) -> str:
     """YAML that `read_config` reads from the run's folder, to repeat the run.
 
     Args:
-        unless_changed: Options, each with its group, that are left out if they have their default.
+        omitted: Options, named like `model.cutoff`, that are left out if they are unset or have the value given here.
     """
-    options, defaults = _plain(config), _plain(TrainConfig())
-    for section, name in unless_changed:
-        if options[section][name] == defaults[section][name]:
-            del options[section][name]
+    options = _plain(config)
+    for path, value in (omitted or {}).items():
+        section, _, name = path.rpartition(".")
+        group = options[section] if section else options
+        if group[name] in (None, value):
+            del group[name]
 
     def relative(file: str) -> str:
         return os.path.relpath(Path(file).resolve(), Path(config.out or ".").resolve())
@@ -153,7 +155,17 @@ def _merge(merged: dict[str, Any], options: dict[str, Any], group: Any, prefix: 
 
 _LISTS = {*FILE_OPTIONS, "targets", "elements", "element_groups", "max_degree", "max_power", "inputs"}
 _BY_NAME = {"properties": TargetConfig, "inputs": InputConfig}
-_SWITCHES = {"overwrite", "quiet", "resume", "linear_start", "per_atom", "axial", "time_odd", "intensive"}
+_SWITCHES = {
+    "overwrite",
+    "quiet",
+    "resume",
+    "linear_start",
+    "latent_charges",
+    "per_atom",
+    "axial",
+    "time_odd",
+    "intensive",
+}
 _TEXTS = {*FILE_OPTIONS, "targets", "out", "initial", "key", "unit", "order", "indices", "derivative_of"}
 
 
@@ -168,7 +180,8 @@ def command_line_options(arguments: Sequence[str]) -> tuple[list[str], dict[str,
         if argument.startswith("--"):
             flag, equals, value = argument[2:].partition("=")
             *groups, name = flag.split(".")
-            flags.append(([*groups, name if len(groups) > 1 else name.replace("-", "_")], [value] if equals else []))
+            is_option = len(groups) < 2 and groups != ["config_type_weights"]  # The others may be the user's own keys.
+            flags.append(([*groups, name.replace("-", "_") if is_option else name], [value] if equals else []))
         elif flags and _takes(*flags[-1], argument):
             flags[-1][1].append(argument)
         else:

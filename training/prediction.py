@@ -21,6 +21,7 @@ from torchace.polarization import unwrapped
 from .console import SILENT, Console
 from .data.dataset import Dataset
 from .data.frames import Frame, Source, read_frames, reading_options
+from .data.results import outdated_results
 
 RESULTS = ("energy", "energies", "forces", "stress", "dipole", "charges", "magmoms")
 """What ASE's extxyz reader returns as a calculator's results. All else stays in `info` or `arrays`."""
@@ -119,7 +120,8 @@ def _with_predictions(frame: Frame, values: dict[str, np.ndarray], model: ACE) -
         for name in (values.keys() | six | stale) & place.keys():
             place[kept(name)] = place[name]
             del place[name]
-    for name, label in getattr(frame.atoms.calc, "results", {}).items():
+    labels = {} if outdated_results(frame.atoms) else getattr(frame.atoms.calc, "results", {})
+    for name, label in labels.items():
         # ASE's reader insists that the stress has nine numbers, and its calculators that it has six.
         if name == "stress" and name not in values:
             results[name] = label

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from torchace import ACE, __version__
 from torchace.nn import Readout
 
-from .evaluation import ERROR_COLUMNS, Comparison, Metrics, error_rows
+from .evaluation import CROSS_VALIDATION, ERROR_COLUMNS, Comparison, Metrics, error_rows
 
-COLOURS = {"train": "#a0a8b4", "valid": "#e69f00", "test": "#0062b1"}
+COLOURS = {"train": "#a0a8b4", CROSS_VALIDATION: "#009e73", "valid": "#e69f00", "test": "#0062b1"}
 MAX_POINTS = 3000
 
 STYLE = """

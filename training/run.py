@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import torch
 from ase import Atoms
 
-from torchace import ACE
-from torchace.model.domain import MOLECULAR, SHORTEST, Domain
+from torchace import ACE, load
+from torchace.graph import total_charge
+from torchace.model.domain import Domain
 
 from . import folder
 from .branches import on_one_branch
@@ -19,18 +20,21 @@ from .choices import choose_model
 from .config import BasisConfig, TrainConfig
 from .console import Console
 from .data.dataset import Dataset
-from .data.frames import Reading, Source, read_frames, reading_options
-from .data.geometry import shortest_distances
-from .data.notes import label_notes, quantum_notes
+from .data.frames import Frame, Reading, Source, read_frames, reading_options
+from .data.notes import duplicate_notes, label_notes
 from .description import describe_model
-from .evaluation import ERROR_COLUMNS, Metrics, compare, error_rows
+from .diagnosis import heavy_tail_note, ion_notes, quantum_notes
+from .evaluation import CROSS_VALIDATION, ERROR_COLUMNS, Metrics, compare, compare_left_out, error_rows
+from .experience import experience
 from .fitting import Fit, Interrupted
 from .memory import require_memory, require_neighbours
 from .parallel import World
 from .parsing import FILE_OPTIONS, config_text, configured, read_config
+from .references import hold_references, reference_notes, renew_references
 from .report import report_html
+from .solvers.left_out import Errors
 from .solvers.problems import drop_unlabelled
-from .task import datasets, define_task, initial_model, with_new_elements
+from .task import datasets, define_task, frames_with_weight, initial_model, with_new_elements
 from .trainer import require_accelerator
 
 REPORTED_ATOMS = 5000
@@ -43,9 +47,10 @@ class Run:
 
     model: ACE
     config: TrainConfig  # with every choice filled in
-    metrics: dict[str, Metrics]  # by set: train, and valid and test if there were any
+    metrics: dict[str, Metrics]  # by set: train, cross-validation after a direct fit, and any valid and test
 
 
+@torch.inference_mode(False)  # Which also turns gradients on.
 def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **options: Any) -> Run:
     """Fit a model, and write it with its config, errors and report to the folder `out`.
 
@@ -67,22 +72,23 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
     config, model, sets = _set_up(config, sources, console)
     facts = {name: f"{len(data)} frames, {data.sizes().sum()} atoms" for name, data in sets.items()}
     facts |= {target.property.name: sets["train"].describe(target) for target in sets["train"].targets}
-    console.facts(facts := facts | label_notes(sets["train"], model))
+    notes = [*label_notes(sets["train"], model), *reference_notes(model, sets["train"]), *duplicate_notes(sets)]
+    console.facts(facts := facts | {f"warning {number}": note for number, note in enumerate(notes, start=1)})
     console.facts(described := describe_model(model))
 
     fit = Fit(model, sets["train"], sets.get("valid"), config, console, world)
     config = replace(config, out=None) if world.rank else config
     folder.prepare(config, model)
     try:
-        console.facts(solved := fit.run())
+        solved = fit.run()
     except Interrupted:
         folder.save_model(model, config)
         console.facts({"model": f"the best so far is in {config.out}; go on with --resume"} if config.out else {})
         raise
     folder.save_model(model, config)
-    return Run(
-        model, config, _report(model, sets, config, [*facts.items(), *described.items(), *solved.items()], console)
-    )
+    console.facts(solved)
+    told = [*facts.items(), *described.items(), *solved.items()]
+    return Run(model, config, _report(model, sets, fit.left_out, config, told, console))
 
 
 def _set_up(
@@ -91,10 +97,10 @@ def _set_up(
     """The config with every choice made, the model before the fit, and the data."""
     if "train" not in sources:
         raise ValueError("there is no training data; give it with --train FILE")
-    initial = initial_model(config)
-    reading = Reading(config.elements or config.model.elements or (), config.total_charge)
-    reading = reading_options(initial, config.elements, config.total_charge) if initial else reading
-    frames = {name: read_frames(source, reading) for name, source in sources.items()}
+    initial, references = initial_model(config), config.model.reference_energies
+    if initial is None and (path := folder.resumed(config)):
+        config = replace(config, model=folder.with_options_of(config.model, load(path).config))
+    reading, frames = _read(config, sources, initial, console)
     initial = initial and with_new_elements(initial, frames["train"], console)
     config, targets = define_task(config, frames["train"], initial)
     sets = datasets(frames, targets, config)
@@ -105,43 +111,78 @@ def _set_up(
         require_neighbours(data, config.model.cutoff or 0.0)
     require_memory(config, sets["train"], initial)
 
-    model = initial or ACE(config.model, [target.property for target in targets])
+    if initial is None:
+        model = ACE(config.model, [target.property for target in targets])
+        hold_references(model, model.reference_energies)
+    else:
+        model = initial
+        renew_references(model, references, sets["train"])
+        config = replace(config, model=model.config)
     drop_unlabelled(model, sets["train"])
-    model.domain = Domain(model.elements, {})  # Validation frames are no extrapolation to warn of.
+    model.metadata |= experience(model, sets["train"], fresh=initial is None) | {"reading": reading._asdict()}
+    model.domain = Domain(model.elements, model.cutoff, {}, silent=True)  # Validation frames are nothing to warn of.
     sets = on_one_branch(model, sets)
     model.metadata.setdefault("labels", {}).update({target.property.name: target.reading() for target in targets})
-    model.metadata |= _domain(model, sets["train"], fresh=initial is None)
-    model.metadata |= {"reading": reading._asdict(), folder.IDENTITY_KEY: folder.identity(config, model, sets)}
+    model.metadata[folder.IDENTITY_KEY] = folder.identity(config, model, sets)
     return config, model, sets
 
 
-def _domain(model: ACE, data: Dataset, fresh: bool) -> dict[str, Any]:
-    """What this and earlier runs have shown the model."""
-    seen, molecular = model.metadata.get(SHORTEST, {}), set(model.metadata.get(MOLECULAR, ()))
-    shortest = {
-        pair: min(r, seen.get(pair, r)) for pair, r in shortest_distances(e.frame for e in data.examples).items()
-    }
-    if fresh:
-        molecular = {name for name, head in model.heads.items() if head.readout.target.charge_rule == "moment"}
-    for labels in (example.labels for example in data.examples if example.frame.atoms.pbc.any()):
-        molecular -= {model.source(name) for name, values in labels.items() if np.isfinite(values).any()}
-    return {SHORTEST: seen | shortest, MOLECULAR: sorted(molecular)}
+def _read(
+    config: TrainConfig, sources: Mapping[str, Source], initial: ACE | None, console: Console
+) -> tuple[Reading, dict[str, list[Frame]]]:
+    """What the files left unsaid, and each set's frames."""
+    reading = Reading(config.elements or config.model.elements or (), config.total_charge)
+    if initial is not None:  # New frames that state no charge are neutral, unless one was given then or now.
+        given = initial.metadata.get("reading", {}).get("total_charge")
+        reading = reading_options(initial, config.elements)
+        reading = reading._replace(total_charge=given if config.total_charge is None else config.total_charge)
+    train = frames_with_weight(read_frames(sources["train"], reading), config, initial, console)
+
+    charges = set()
+    for frame in train:
+        with frame.blamed():
+            charges.add(total_charge(frame.atoms))
+    others = reading
+    if reading.total_charge is None and len(charges) == 1 and charges != {0}:  # As the model will take it.
+        others = reading._replace(total_charge=charges.pop())
+    return reading, {"train": train} | {name: read_frames(x, others) for name, x in sources.items() if name != "train"}
 
 
 def _report(
-    model: ACE, sets: dict[str, Dataset], config: TrainConfig, facts: list[tuple[str, str]], console: Console
+    model: ACE,
+    sets: dict[str, Dataset],
+    left_out: Errors,
+    config: TrainConfig,
+    facts: list[tuple[str, str]],
+    console: Console,
 ) -> dict[str, Metrics]:
     sample = sets["train"].sample(REPORTED_ATOMS)
-    comparisons = {name: compare(model, data, console) for name, data in (sets | {"train": sample}).items()}
+    comparisons = {"train": compare(model, sample, console)}
+    if estimates := compare_left_out(model, sets["train"], left_out):
+        comparisons[CROSS_VALIDATION] = estimates
+    comparisons |= {name: compare(model, data, console) for name, data in sets.items() if name != "train"}
     del model.domain
     metrics = {split: {name: c.metrics() for name, c in compared.items()} for split, compared in comparisons.items()}
-    console.table(ERROR_COLUMNS, error_rows(metrics))
-    notes = quantum_notes(model, sample, {name: c.predictions - c.labels for name, c in comparisons["train"].items()})
+
+    notes = {}
     if len(sample) < len(sets["train"]):
         notes["train errors"] = f"measured on {len(sample)} of the {len(sets['train'])} frames"
-    console.facts(notes)
+    if estimates:
+        count = max(len(comparison.frames) for comparison in estimates.values())
+        notes[CROSS_VALIDATION] = f"the errors to expect on new frames like these; {count} frames were left out in turn"
+        notes[CROSS_VALIDATION] += heavy_tail_note(estimates)
+    elif len(sets) == 1:
+        notes["new frames"] = "too few frames are alike to estimate the errors on new ones, which may be far larger"
+    causes = quantum_notes(model, comparisons["train"])
+    causes += next(filter(None, (ion_notes(model, compared) for compared in comparisons.values())), [])
+    if causes:
+        notes["warning"] = ". ".join(causes)
+
     if config.out is not None:
         folder.write(config, "metrics.json", json.dumps(metrics, indent=1) + "\n")
+    console.table(ERROR_COLUMNS, error_rows(metrics))
+    console.facts(notes)
+    if config.out is not None:
         page = report_html(model, comparisons, metrics, [*facts, *notes.items()], config_text(config))
         folder.write(config, "report.html", page)
         console.facts({"model": str(Path(config.out) / "model.pt"), "report": str(Path(config.out) / "report.html")})

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from torchace import ACE, ModelConfig, load
 from torchace.io.potentials import READERS
 from torchace.model.growth import most_alike, with_elements
@@ -15,8 +13,11 @@ from .console import Console
 from .data.dataset import Dataset
 from .data.frames import Frame, keys_found
 from .data.geometry import shortest_distances
+from .data.split import split_off
 from .data.targets import Target, resolve_targets
+from .data.weights import require_types, whole_weight
 from .evaluation import labelled_targets
+from .folder import with_options_of
 from .input_choices import choose_inputs
 
 STEP_ATOMS = 150
@@ -30,11 +31,28 @@ def initial_model(config: TrainConfig) -> ACE | None:
     if Path(config.initial).suffix in READERS:
         raise ValueError(f"turn {config.initial} into a model first, with `torchace convert`")
     model = load(config.initial)
-    stated = replace(config.model, elements=model.config.elements, **{k: getattr(model.config, k) for k in BY_ELEMENT})
-    grown = set(config.model.elements or ()) > set(model.elements) and stated == model.config
-    if (config.model not in (ModelConfig(), model.config) and not grown) or config.basis != BasisConfig():
+    given = replace(config.model, reference_energies=None)  # They may be given anew.
+    stated = with_options_of(given, model.config)
+    if set(stated.elements or ()) > set(model.elements):
+        stated = replace(stated, elements=model.config.elements, **{k: getattr(model.config, k) for k in BY_ELEMENT})
+    if (given != ModelConfig() and stated != model.config) or config.basis != BasisConfig():
         raise ValueError(f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis")
     return model
+
+
+def frames_with_weight(frames: list[Frame], config: TrainConfig, initial: ACE | None, console: Console) -> list[Frame]:
+    """Training frames of weight zero are left out at once, so that they play no part in any choice either."""
+    require_types(config.config_type_weights, frames)
+    taken = {*config.targets, *config.properties, *(config.model.inputs or ())}
+    taken |= {stated.key for stated in config.properties.values() if stated.key}
+    if initial:
+        taken |= {*initial.inputs, *(reading["key"] for reading in initial.metadata.get("labels", {}).values())}
+    kept = [frame for frame in frames if whole_weight(frame, config.config_type_weights, taken)]
+    if not kept:
+        raise ValueError("every training frame has the weight zero")
+    if len(kept) < len(frames):
+        console.facts({"left out": f"{len(frames) - len(kept)} frames of weight zero"})
+    return kept
 
 
 def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> ACE:
@@ -55,7 +73,7 @@ def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> ACE:
 
 def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:
     """Settle what the model predicts, from what, and by which solver."""
-    targets = resolve_targets(config.targets, config.properties, frames)
+    targets = resolve_targets(config.targets, config.properties, frames, initial)
     if initial is None:
         model = choose_inputs(config.model, frames, [target.property for target in targets])
         model = choose_kind(replace(config, model=model), frames)
@@ -104,16 +122,13 @@ def _contact_in_core(model: ACE, frames: list[Frame]) -> str | None:
 
 def datasets(frames: dict[str, list[Frame]], targets: list[Target], config: TrainConfig) -> dict[str, Dataset]:
     inputs = [config.model.input_tensor(name) for name in config.model.input_configs()]
-    sets = {
-        name: Dataset.from_frames(found, labelled_targets(targets, found), inputs) for name, found in frames.items()
-    }
+    sets = {}
+    for name, found in frames.items():
+        type_weights = {} if name == "test" else config.config_type_weights
+        sets[name] = Dataset.from_frames(found, labelled_targets(targets, found), inputs, type_weights)
 
     if config.solver != "direct" and "valid" not in sets:
-        order = np.random.default_rng(config.seed).permutation(len(sets["train"]))
-        held_out = max(1, round(config.descent.valid_fraction * len(order)))
-        if held_out >= len(order):
-            raise ValueError(f"with {len(order)} in all, no frames can be held out for validation; give --valid FILE")
-        kept, valid = (sets["train"].subset(np.sort(part)) for part in (order[held_out:], order[:held_out]))
+        kept, valid = split_off(sets["train"], config.descent.valid_fraction, config.seed)
         sets = {"train": kept, "valid": valid} | {name: data for name, data in sets.items() if name != "train"}
 
     for name, data in sets.items():

@@ -81,8 +81,8 @@ class Blockwise(torch.nn.Module):
                 else:
                     sums[index].add_(value)
         values = self.whole(tensors + sums[: self.heads])
-        results = values[2:] + sums[self.heads :]
-        return values[:2] + [apart] + [results[index] for index in self.order]
+        results = values[3:] + sums[self.heads :]
+        return values[:3] + [apart] + [results[index] for index in self.order]
 
     def _block(
         self, inputs: dict[str, Tensor], order: Tensor, starts: Tensor, first: int

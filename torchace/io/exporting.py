@@ -13,6 +13,7 @@ from .tracing import complaints, example_inputs, exported, trace
 __all__ = ["export"]
 
 
+@torch.inference_mode(False)  # Tracing the forces needs autograd.
 def export(
     model: ACE,
     path: str | os.PathLike[str],

@@ -26,7 +26,7 @@ from .atomic import replacing
 
 __all__ = ["load", "save"]
 
-FORMAT = 2
+FORMAT = 3
 
 CHECKPOINT_KEY = "torchace_model"
 """Where a Lightning checkpoint holds the contents of a model file."""
@@ -44,6 +44,7 @@ def write_archive(data: Any, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(archive.getbuffer())
 
 
+@torch.inference_mode(False)
 def load(path: str | os.PathLike[str]) -> ACE:
     """Read a model file, a checkpoint or a run's folder, as a float64 model on the CPU. No code in the file is run."""
     path = Path(path, "model.pt") if Path(path).is_dir() else Path(path)
@@ -103,8 +104,21 @@ def to_data(model: ACE) -> dict[str, Any]:
     }
 
 
+def _migrated(data: dict[str, Any]) -> dict[str, Any]:
+    """From any earlier format to the present one."""
+    if data["format"] < 2:
+        data = data | {"responses": [], "layers": [], "posterior": None}
+    if data["format"] < 3:
+        options: dict[str, Any] = {"reference_energies": {}}
+        if any(fields["charge_rule"] for fields in data["properties"]):  # Fitted with an even shift of the charges.
+            options |= {"latent_charges": True, "charge_flow": "fragments"}
+        data = data | {"config": data["config"] | options}
+    return data
+
+
+@torch.inference_mode(False)  # Autograd could not use tensors that were made in that mode.
 def from_data(data: dict[str, Any]) -> ACE:
-    data = {"responses": [], "layers": [], "posterior": None} | data  # Format 1 has none of these.
+    data = _migrated(data)
     tables = Tables(
         [_factor(*fields) for fields in _tuples(data["factors"])],
         [CartesianBasis(**basis) for basis in data["cartesian"]],

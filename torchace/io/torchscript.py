@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..model.ace import ACE
+from ..model.domain import training_charge
 from .blocks import Blockwise, is_local
 from .tracing import complaints, example_inputs, exported, scriptable, trace
 
@@ -20,6 +21,7 @@ class ExportedACE(torch.nn.Module):
         self.traced = Blockwise(model) if is_local(model) else scriptable(trace(model, example))
         self.complaints = complaints(model)
         self.cutoff = model.cutoff
+        self.total_charge = float(training_charge(model.metadata))
         self.elements = list(model.elements)
         self.inputs = list(example)
         self.vector_moments = "magmoms" in model.inputs and model.inputs["magmoms"].rank == 1
@@ -43,11 +45,15 @@ class ExportedACE(torch.nn.Module):
             if name in given and given[name].numel() != width * len(given["numbers"]):
                 raise ValueError("the input '" + name + "' needs " + str(width) + " numbers for each atom")
         if "total_charge" not in given:
-            given["total_charge"] = given["cell"].new_zeros(len(given["cell"]))
+            given["total_charge"] = torch.full([len(given["cell"])], self.total_charge, dtype=torch.float64).to(
+                given["cell"].device
+            )
         if given["total_charge"].numel() != len(given["cell"]):
             raise ValueError("the input 'total_charge' needs one number for each structure")
         if list(given["edge_index"].shape) != [2, len(given["shifts"])]:
             raise ValueError("the input 'edge_index' must be (2, edges), and 'shifts' (edges, 3)")
+        if bool(((given["edge_index"] < 0) | (given["edge_index"] >= len(given["numbers"]))).any()):
+            raise ValueError("the input 'edge_index' has an index that is no atom's")
 
         values = self.traced([given[name].contiguous() for name in self.inputs])
         for index, complaint in enumerate(self.complaints):

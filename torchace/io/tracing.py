@@ -102,7 +102,12 @@ def as_graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
 def complaints(model: ACE) -> list[str]:
     """What is wrong with the input, for each of the checks that a trace returns."""
     unknown = f"unknown element: the model only knows {', '.join(model.elements)}"
-    return [unknown, "a position, the cell or another input is NaN or inf", "two atoms overlap"]
+    return [
+        unknown,
+        "a position, the cell or another input is NaN or inf",
+        "an edge joins two structures; in a batch, edge_index counts the atoms of all of them",
+        "two atoms overlap",
+    ]
 
 
 def checks(model: ACE, graph: Graph) -> list[Tensor]:
@@ -111,6 +116,7 @@ def checks(model: ACE, graph: Graph) -> list[Tensor]:
         torch.stack(
             [x.isfinite().all() for x in (graph.positions, graph.cell, graph.total_charge, *graph.inputs.values())]
         ).all(),
+        (graph.batch.index_select(0, graph.edge_index[0]) == graph.batch.index_select(0, graph.edge_index[1])).all(),
         (graph.vectors().square().sum(1) >= OVERLAP**2).all(),
     ]
 

@@ -28,8 +28,12 @@ class _Cache(FunctionCache):
             return self._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(signature, compiled)
+        with suppress(OSError):  # A cache that cannot be written only costs time.
+            try:
+                super().save_overload(signature, compiled)
+            except Exception:  # Numba reads its index first, which a crash may have left empty or cut short.
+                self.flush()
+                super().save_overload(signature, compiled)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -48,6 +52,16 @@ def step(function: Callable[..., Any]) -> Any:
 
 def uses_kernels(backend: Backend, x: Tensor) -> bool:
     return backend == "numba" and x.is_cpu and x.dtype in (torch.float32, torch.float64)
+
+
+def require_indices(name: str, values: Tensor, count: int, length: int) -> None:
+    """Kernels do not check bounds, so whatever a caller gives them to index with passes through here."""
+    if values.shape != (length,) or values.is_floating_point() or values.dtype == torch.bool:
+        raise ValueError(f"{name} has the shape {tuple(values.shape)} and {values.dtype}; expected {length} integers")
+    if length:
+        lowest, highest = (int(x) for x in values.aminmax())
+        if lowest < 0 or highest >= count:
+            raise ValueError(f"{name} has the index {lowest if lowest < 0 else highest}; expected 0 to {count - 1}")
 
 
 def array(tensor: Tensor) -> np.ndarray:

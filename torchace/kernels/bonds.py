@@ -65,6 +65,25 @@ class Geometry(NamedTuple):
     bonds: Bonds
 
 
+@step
+def edges_of(geometry: Geometry, atom: int) -> tuple[np.uint64, np.uint64]:
+    """Where an atom's edges start and stop, whatever the neighbours' elements."""
+    starts = geometry.bonds.starts
+    elements = (len(starts) - 1) // len(geometry.positions)
+    return np.uint64(starts[atom * elements]), np.uint64(starts[(atom + 1) * elements])
+
+
+@step
+def bond_vector(geometry: Geometry, atom: int, edge: int) -> tuple[np.uint32, float, float, float]:
+    """The neighbour, and the vector to it."""
+    positions, cells, edges, s = geometry.positions, geometry.cells, geometry.bonds.edges, geometry.batch[atom]
+    j, a, b, c = np.uint32(edges[edge, 0]), edges[edge, 1], edges[edge, 2], edges[edge, 3]
+    x = positions[j, 0] - positions[atom, 0] + (a * cells[s, 0, 0] + b * cells[s, 1, 0] + c * cells[s, 2, 0])
+    y = positions[j, 1] - positions[atom, 1] + (a * cells[s, 0, 1] + b * cells[s, 1, 1] + c * cells[s, 2, 1])
+    z = positions[j, 2] - positions[atom, 2] + (a * cells[s, 0, 2] + b * cells[s, 1, 2] + c * cells[s, 2, 2])
+    return j, x, y, z
+
+
 class Shells(NamedTuple):
     """The bonds of one tile of atoms. Shell k holds the k-th neighbour of each, or a stand-in beyond the cutoff."""
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .backend import Backend, array, kernel, unsigned, uses_kernels
+from .backend import Backend, array, kernel, require_indices, unsigned, uses_kernels
 from .duals import Dual, result, value
 from .operation import Operation
 
@@ -27,6 +27,13 @@ def pool(R: Tensor, Y: Tensor, table: Tensor, slot: Tensor, slots: int, backend:
 
     if not uses_kernels(backend, R):
         return twin(R, Y)
+    require_indices("the slot of each edge", slot, slots, R.shape[1])
+    rows = array(table).max(1, initial=-1) + 1
+    if Y.shape[1:] != R.shape[1:] or len(R) < rows[0] or len(Y) < rows[1]:
+        raise ValueError(
+            f"R and Y have the shapes {tuple(R.shape)} and {tuple(Y.shape)}; expected ({rows[0]}, edges) and "
+            f"({rows[1]}, edges)"
+        )
     runs = np.flatnonzero(np.diff(array(slot), prepend=-1, append=-1)).astype(np.uint64)
     return _Pool(twin, unsigned(table), array(slot), runs, slots)(R, Y)
 

@@ -1,6 +1,7 @@
 """The model."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,21 +13,21 @@ from torch.autograd.forward_ad import unpack_dual
 
 from ..basis.cartesian import CartesianBasis
 from ..basis.tables import CouplingTable
-from ..graph import Graph
+from ..graph import Graph, check_graph, geometry_of, require_cutoff
 from ..kernels.backend import array, uses_kernels
-from ..kernels.bonds import Bonds, sort_bonds
+from ..kernels.bonds import Geometry, sort_bonds
 from ..neighbours import NO_EDGES, OVERLAP, VerletList, check_geometry, neighbours
-from ..nn import Readout, SymmetricContraction
-from ..nn.network import Features
+from ..nn import SymmetricContraction
+from ..nn.network import BINDING, Features
 from ..properties import BUILT_IN, BY_POSITIONS, Property
-from .build import Tables, build_atomic_base, build_layers, build_tables
+from .build import Tables, build_atomic_base, build_layers, build_readout, build_tables
 from .config import ModelConfig
-from .domain import Domain
+from .domain import Domain, training_charge
 from .fused import FusedPath
 from .head import ATOMIC_ENERGIES, Environment, Head
 from .outputs import cheap_responses, expanded_properties, resolved
 from .parts import build_part
-from .responses import perturb, responding
+from .responses import outside_inference_mode, perturb, responding
 from .uncertainty import SUFFIXES, Posterior, uncertainties
 
 __all__ = ["ACE"]
@@ -51,6 +52,7 @@ class ACE(nn.Module):
         metadata: Plain data that is saved with the model. Training notes here how it read the labels.
     """
 
+    @torch.inference_mode(False)  # Autograd could not use tensors that were made in that mode.
     def __init__(
         self, config: ModelConfig, properties: Iterable[str | Property], *, tables: Tables | None = None
     ) -> None:
@@ -74,6 +76,7 @@ class ACE(nn.Module):
         self.outputs = nn.ModuleList(self.heads.values())
         self.layers = build_layers(config, tables)
         self.has_basis = any(head.has_basis for head in self.heads.values())
+        self._set_reference_energies(config.reference_energies or {})
         self._fused = FusedPath(self.atomic_base, self.heads)
 
         self.properties = {target.name: target for target in expanded} | cheap_responses(self.heads, config)
@@ -87,13 +90,28 @@ class ACE(nn.Module):
         }
 
     def _head(self, target: Property, cartesian: CartesianBasis, couplings: Sequence[CouplingTable]) -> Head:
-        readout = Readout(target, basis=cartesian, formal_charges=self.config.formal_charges)
+        readout = build_readout(self.config, self.tables, target, cartesian)
         embedding, core = (self.tables.embedding, self.tables.core) if target.name == "energy" else (None, None)
         irreps = f"{len(couplings)}x0e" if embedding else readout.irreps_in
         contraction = SymmetricContraction(self.atomic_base, irreps, tables=couplings)
         for density in contraction.expansions[1:] if embedding else ():
             density.active[:, 0] = False  # A lone atom keeps its reference energy.
         return Head(contraction, readout, build_part(embedding), build_part(core), self.config.channels or 0)
+
+    @torch.no_grad()
+    def _set_reference_energies(self, energies: Mapping[str, float]) -> None:
+        """They are the energy's constants, and all its other terms are made zero for a lone atom."""
+        if not energies or "energy" not in self.heads:
+            return
+        if unknown := energies.keys() - set(self.elements):
+            raise ValueError(f"reference_energies has {', '.join(sorted(unknown))}, which is not among the elements")
+        head, elements = self.heads["energy"], [self.elements.index(symbol) for symbol in energies]
+        constants = head.contraction.expansions[0].weight[:, 0]
+        constants[elements] = constants.new_tensor(list(energies.values()))
+        self.config = replace(self.config, reference_energies={**(self.config.reference_energies or {}), **energies})
+        if self.layers is not None:
+            self.layers.add_references(elements)
+            head.maps[0].source = BINDING
 
     @property
     def cutoff(self) -> float:
@@ -104,9 +122,17 @@ class ACE(nn.Module):
     def elements(self) -> tuple[str, ...]:
         return self.atomic_base.elements
 
+    @property
+    def reference_energies(self) -> dict[str, float]:
+        """The energies of lone atoms in eV, for the elements of the config's `reference_energies`."""
+        if "energy" not in self.heads:
+            return {}
+        constants = self.heads["energy"].contraction.expansions[0].weight[:, 0].tolist()
+        return {symbol: constants[self.elements.index(symbol)] for symbol in self.config.reference_energies or ()}
+
     @cached_property
     def domain(self) -> Domain:
-        return Domain(self.elements, self.metadata)
+        return Domain(self.elements, self.cutoff, self.metadata)
 
     def describe(self, name: str) -> Property:
         """Any of `properties` or of `on_request`."""
@@ -124,6 +150,7 @@ class ACE(nn.Module):
         """What the layers give, if there are any."""
         if self.layers is None:
             return None
+        require_cutoff(graph, self.layers.radial.cutoff)
         species, states = self.atomic_base.species(graph.numbers), self.atomic_base.states
         return self.layers(graph, species, [read(graph, species) for read in states.readers] if states else [])
 
@@ -134,24 +161,30 @@ class ACE(nn.Module):
         return Environment(graph, self.atomic_base.species(graph.numbers), A, self.features(graph))
 
     def graph(self, structures: Atoms | Sequence[Atoms]) -> Graph:
-        """The model's input for ASE structures, on its device and in its precision."""
-        like = self.atomic_base.radial.cutoffs
-        return Graph.from_atoms(structures, self.cutoff, self.inputs.values()).to(like.device, like.dtype)
+        """The model's input for ASE structures, on its device and in its precision.
+
+        Structures that state no total charge have that of the training.
+        """
+        like, charge = self.atomic_base.radial.cutoffs, training_charge(self.metadata)
+        graph = Graph.from_atoms(structures, self.cutoff, self.inputs.values(), total_charge=charge)
+        return graph.to(like.device, like.dtype)
 
     def forward(self, graph: Graph, properties: Iterable[str] | None = None) -> dict[str, Tensor]:
         """The named properties, or all, each as (atoms or structures, 3, ..., 3).
 
-        Responses such as forces are also given under `torch.no_grad()`, and can be differentiated again outside it.
+        Responses such as forces are also given under `torch.no_grad()` and `torch.inference_mode()`. Outside those
+        they can be differentiated again.
         """
         names = self._names(properties)
-        tensors = graph.positions, graph.cell, graph.total_charge, *graph.inputs.values()
-        if self._fuses(names) and not torch.is_grad_enabled() and all(unpack_dual(x).tangent is None for x in tensors):
-            species = array(self.atomic_base.species(graph.numbers))
-            bonds = sort_bonds(array(graph.edge_index), array(graph.shifts), species, len(self.elements))
-            return self._evaluate_fused(graph, bonds, names, array(graph.cell).dtype)[0]
-        return self._evaluate(
-            graph, names, {name: self.heads[name].contraction.fold() for name in self._sources(names)}
-        )
+        if self.atomic_base.backend != "export":
+            check_graph(graph, self.cutoff)
+        with outside_inference_mode(graph) as graph:
+            if self._fuses(names) and not _is_differentiated(graph):
+                species = array(self.atomic_base.species(graph.numbers))
+                bonds = sort_bonds(array(graph.edge_index), array(graph.shifts), species, len(self.elements))
+                return self._evaluate_fused(graph, geometry_of(graph, bonds), names, array(graph.cell).dtype)[0]
+            folded = {name: self.heads[name].contraction.fold() for name in self._sources(names)}
+            return self._evaluate(graph, names, folded)
 
     def _names(self, properties: Iterable[str] | None) -> list[str]:
         return (
@@ -168,10 +201,10 @@ class ACE(nn.Module):
         return bool(names) and single_pass and on_cpu and self.layers is None
 
     def _evaluate_fused(
-        self, graph: Graph, bonds: Bonds, names: Sequence[str], dtype: np.dtype
+        self, graph: Graph, geometry: Geometry, names: Sequence[str], dtype: np.dtype
     ) -> tuple[dict[str, Tensor], np.ndarray]:
         responses = [self.describe(name) for name in names if self.describe(name).derivative]
-        results, shortest = self._fused(graph, bonds, self._sources(names), responses, dtype)
+        results, shortest = self._fused(graph, geometry, self._sources(names), responses, dtype)
         return {name: results[name] for name in names}, shortest
 
     def _evaluate(self, graph: Graph, names: Sequence[str], folded: dict[str, list[Tensor]]) -> dict[str, Tensor]:
@@ -198,26 +231,28 @@ class ACE(nn.Module):
 
     def predict(self, atoms: Atoms | Graph, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
         """One structure's properties in Cartesian shape: (), (3, 3), (atoms, 3), ... A Hessian is (3N, 3N)."""
-        return self._predict(atoms, self._names(properties), VerletList(self.cutoff), None)
+        return self._predict(atoms, self._names(properties), VerletList(self.cutoff), self.domain, None)
 
     def _predict(
-        self, atoms: Atoms | Graph, names: Sequence[str], verlet: VerletList, dtype: Any
+        self, atoms: Atoms | Graph, names: Sequence[str], verlet: VerletList, domain: Domain, dtype: Any
     ) -> dict[str, np.ndarray]:
         """`predict`, with a neighbour list that may be left from an earlier call, and in any precision."""
         like = self.atomic_base.radial.cutoffs
         with torch.inference_mode(False), torch.no_grad():
             if isinstance(atoms, Atoms) and self._fuses(names):
                 check_geometry(atoms)
-                graph = Graph.from_lists([atoms], [NO_EDGES], self.inputs.values())
-                bonds = verlet.bonds(atoms, array(self.atomic_base.species(graph.numbers)), len(self.elements))
+                charge = training_charge(self.metadata)
+                graph = Graph.from_lists([atoms], [NO_EDGES], self.inputs.values(), total_charge=charge)
+                species = array(self.atomic_base.species(graph.numbers))
+                geometry = geometry_of(graph, verlet.bonds(atoms, species, len(self.elements)))
                 graph = graph if like.dtype == torch.float64 else graph.to(dtype=like.dtype)
-                results, shortest = self._evaluate_fused(graph, bonds, names, dtype or array(like).dtype)
+                results, shortest = self._evaluate_fused(graph, geometry, names, dtype or array(like).dtype)
                 if shortest.min() < OVERLAP:
                     neighbours(atoms, 2 * OVERLAP)  # Which names the atoms.
-                self.domain.check(graph, None, self._sources(names), shortest)
             else:
                 results = self(graph := self._single(atoms), names)
-                self.domain.check(graph, array(self.atomic_base.species(graph.numbers)), self._sources(names))
+                species, geometry = array(self.atomic_base.species(graph.numbers)), geometry_of(graph)
+            domain.check(graph, geometry, species, (self.heads[name].readout for name in self._sources(names)))
         return {name: _of_one(value.numpy(force=True), self.describe(name)) for name, value in results.items()}
 
     def _single(self, atoms: Atoms | Graph) -> Graph:
@@ -263,6 +298,12 @@ class ACE(nn.Module):
             ]
         jacobian = torch.stack([_of_one(row, variables[by]) for row in rows])
         return jacobian.reshape(value.shape + jacobian.shape[1:]).cpu().numpy()
+
+
+def _is_differentiated(graph: Graph) -> bool:
+    """By autograd, in its backward or its forward mode."""
+    tensors = graph.positions, graph.cell, graph.total_charge, *graph.inputs.values()
+    return torch.is_grad_enabled() or any(unpack_dual(x).tangent is not None for x in tensors)
 
 
 def _of_one(value: Any, tensor: Property) -> Any:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from ase.data import atomic_numbers, chemical_symbols
 
 from ..basis.cartesian import CartesianBasis, cartesian_basis
 from ..basis.counting import count_functions
@@ -13,6 +15,7 @@ from ..basis.states import StateTables, all_states, input_variables, state_table
 from ..basis.tables import CouplingTable, coupling_table
 from ..irreps import Irrep
 from ..nn import BesselBasis, OneParticleBasis, Readout
+from ..nn.charge_flow import BondFlow, ChargeFlow, FragmentFlow
 from ..nn.network import Layers
 from ..nn.states import States
 from ..properties import Property
@@ -124,7 +127,27 @@ def build_atomic_base(config: ModelConfig, tables: Tables) -> OneParticleBasis:
 
 
 def _readout(config: ModelConfig, target: Property) -> Readout:
-    return Readout(target, basis=cartesian_basis(target, config.spin_orbit))
+    basis = cartesian_basis(target, config.spin_orbit)
+    return Readout(target, basis=basis, latent_charges=config.latent_charges is not False)
+
+
+def build_readout(config: ModelConfig, tables: Tables, target: Property, basis: CartesianBasis) -> Readout:
+    return Readout(
+        target,
+        formal_charges=config.formal_charges,
+        latent_charges=config.latent_charges is not False,
+        basis=basis,
+        flow=_charge_flow(config, tables) if target.charge_rule else None,
+    )
+
+
+def _charge_flow(config: ModelConfig, tables: Tables) -> ChargeFlow:
+    numbers = [atomic_numbers[symbol] for symbol in config.elements or ()]
+    cutoffs = np.full((len(chemical_symbols),) * 2, np.min(tables.radial["cutoff"]))
+    cutoffs[np.ix_(numbers, numbers)] = tables.radial["cutoff"]
+    if config.charge_flow == "fragments":
+        return FragmentFlow(torch.from_numpy(cutoffs))
+    return BondFlow(torch.from_numpy(np.minimum(cutoffs, config.layer_cutoff or np.inf)))
 
 
 def _input_bases(config: ModelConfig) -> list[CartesianBasis]:

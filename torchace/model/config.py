@@ -111,7 +111,14 @@ class ModelConfig:
         element_groups: Elements that the complete basis does not tell apart as neighbours, which keeps it small, such
             as [Li-Na-K, Mg-Ca]. Layers still do.
         formal_charges: Fixed charges by element, such as {Si: 4, O: -2}, whose moment is part of the dipole. With them
-            the dipole of a periodic structure is a Berry phase, and is fitted modulo the cell vectors.
+            the dipole of a periodic structure is a Berry phase, and is fitted modulo the cell vectors. They also tell
+            which of several separate molecules are ions; without them each is neutral.
+        latent_charges: Whether a dipole has the moment of learned atomic charges, besides the atoms' own dipoles.
+            Training leaves them out if all frames are crystals or liquids.
+        charge_flow: How a molecule's atomic charges are kept at their sum: they flow along bonds, or they are shifted
+            evenly within connected fragments, which is not smooth where those part. Files of formats 1 and 2 have that.
+        reference_energies: The energies of lone atoms in eV, such as {H: -13.6}, which the model then gives exactly.
+            Training adds those of the lone atoms in its data, unless this is {}.
     """
 
     elements: tuple[str, ...] | None = None
@@ -138,6 +145,9 @@ class ModelConfig:
     hidden_l: int | None = None
     element_groups: tuple[str, ...] = ()
     formal_charges: dict[str, float] = field(default_factory=dict)
+    latent_charges: bool | None = None
+    charge_flow: Literal["bonds", "fragments"] | None = None
+    reference_energies: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         if self.cutoff is not None and not 0 < self.cutoff < float("inf"):
@@ -166,6 +176,11 @@ class ModelConfig:
         for symbol, charge in self.formal_charges.items():
             if symbol not in chemical_symbols[1:] or not float(charge).is_integer():
                 raise ValueError(f"formal_charges has {symbol}: {charge}; expected an element and a whole number")
+        if self.charge_flow not in (None, "bonds", "fragments"):
+            raise ValueError(f"charge_flow is {self.charge_flow!r}; choose bonds or fragments")
+        for symbol, energy in (self.reference_energies or {}).items():
+            if symbol not in chemical_symbols[1:] or not abs(energy) < float("inf"):
+                raise ValueError(f"reference_energies has {symbol}: {energy}; expected an element and a number in eV")
 
     def with_preset(self) -> "ModelConfig":
         """With the options of the layers filled in, if it has a preset or any of them."""

@@ -1,57 +1,187 @@
-"""Warning when a model is used beyond its training data, in the two ways that are cheap to see."""
+"""What a model has seen in training, and warnings when it is used beyond that. docs/uncertainty.md lists them."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from ..graph import Graph
+from ..kernels.backend import array
+from ..kernels.bonds import Geometry
+from ..kernels.census import UNSEEN, Census, shell_table
+from ..kernels.flows import Fragments
+from ..nn import Readout
 
 __all__ = ["ExtrapolationWarning"]
 
-SHORTEST, MOLECULAR = "shortest distances", "molecular dipoles"
-"""Keys of a model's metadata: by pair of elements, and the dipoles that were fitted to no periodic frame."""
+# The keys of a model's metadata.
+SHORTEST = "shortest distances"  # by pair of elements, for the pairs that came within BOND_RANGE
+NEIGHBOURS = "neighbours"  # by element: the fewest and the most within each of `radii`
+LONE = "lone atoms"  # the elements that were seen alone
+CONDENSED = "condensed"  # whether all frames but those were crystals, liquids or their surfaces
+CHARGES = "total charges"  # the lowest and the highest
+MOLECULAR = "molecular dipoles"  # the dipoles that were fitted to no periodic frame
 
-MARGIN = 1e-3
-"""Å. Training frames themselves stay clear of the warning, also in single precision or after rounding."""
+BOND_RANGE = 4.0
+"""Å. Atoms that are further apart are taken for unbonded."""
+
+FIRST_RADIUS, RADIUS_RATIO = 0.6, 1.03
+"""Saved models depend on both."""
+
+CLOSER = 0.93
+"""A pair may come this near, relative to its shortest distance in training."""
+
+SLACK = 3
+"""Neighbours may be nearer or further than any in training by this many radii, which is 9 %, ..."""
+
+COUNT_SLACK = 0.2
+"""... and fewer or more by this share, in whole atoms. So up to four, as for covalent bonds, every one counts."""
+
+Finding = tuple[tuple[str, ...], str]
+"""What kind of warning it is, and its text."""
 
 
 class ExtrapolationWarning(UserWarning):
-    """Two atoms are closer than in training, or a dipole of molecules is asked of a periodic structure."""
+    """A structure is unlike all that the model was trained on, so its predictions may be far off."""
+
+
+def radii(cutoff: float) -> np.ndarray:
+    """Within which neighbours are counted, in Å."""
+    count = int(np.log(cutoff / FIRST_RADIUS) / np.log(RADIUS_RATIO)) + 1
+    return FIRST_RADIUS * RADIUS_RATIO ** np.arange(max(count, 0))
+
+
+def training_charge(metadata: Mapping[str, Any]) -> float:
+    """For structures that state no total charge: the one given in training, or that all training frames had."""
+    given = metadata.get("reading", {}).get("total_charge")
+    if given is not None:
+        return given
+    lowest, highest = metadata.get(CHARGES, (0.0, 0.0))
+    return lowest if lowest == highest else 0.0
+
+
+def fragments_of(graph: Graph, geometry: Geometry, cutoff: float) -> Fragments:
+    return Fragments.of(geometry, np.zeros(len(graph.numbers), np.int64), np.full((1, 1), float(cutoff)))
 
 
 class Domain:
-    """Each warning is given once."""
+    """Compares structures with a model's metadata. Each kind of warning is given once for each element."""
 
-    def __init__(self, elements: Sequence[str], metadata: Mapping[str, Any]) -> None:
-        shortest = metadata.get(SHORTEST, {})
-        self.elements, self.watching, self.molecular = elements, bool(shortest), set(metadata.get(MOLECULAR, ()))
-        self.limits = np.array(
-            [[shortest.get(f"{a}-{b}", shortest.get(f"{b}-{a}", 0.0)) for b in elements] for a in elements]
-        )
-
-    def check(
-        self, graph: Graph, species: np.ndarray | None, sources: Iterable[str], shortest: np.ndarray | None = None
+    def __init__(
+        self, elements: Sequence[str], cutoff: float, metadata: Mapping[str, Any], silent: bool = False
     ) -> None:
-        """Give the `shortest` distances by pair of elements if they are known, and otherwise the `species`."""
-        if (dipoles := self.molecular.intersection(sources)) and graph.pbc.any():
-            self.molecular -= dipoles
-            _warn(
-                f"{', '.join(dipoles)} was fitted to molecules, and is wrong along periodic directions, where its "
-                "latent charges do not count; set pbc to false"
-            )
-        if self.watching and shortest is None and species is not None:
-            shortest, pairs = np.full_like(self.limits, np.inf), species[graph.edge_index.numpy(force=True)]
-            np.minimum.at(shortest, tuple(pairs), graph.vectors().norm(dim=1).numpy(force=True))
-        if self.watching and shortest is not None and (shortest < self.limits - MARGIN).any():
-            a, b = np.unravel_index((self.limits / shortest).argmax(), shortest.shape)
-            self.watching = False
-            _warn(
-                f"{self.elements[a]} and {self.elements[b]} are {shortest[a, b]:.3f} Å apart, and never were closer "
-                f"than {self.limits[a, b]:.3f} Å in training; the prediction is an extrapolation"
-            )
+        self.silent = silent
+        self.elements, self.cutoff, self.given = elements, cutoff, set[tuple[str, ...]]()
+        self.radii = radii(cutoff)
+        self.shells = shell_table(self.radii)
+        self.molecular = set(metadata.get(MOLECULAR, ()))
+        self.condensed, self.charges = metadata.get(CONDENSED, False), metadata.get(CHARGES)
+        self.lone = {atomic_numbers[symbol] for symbol in metadata.get(LONE, ())}
 
+        shortest, self.counted = metadata.get(SHORTEST, {}), metadata.get(NEIGHBOURS, {})
+        self.watching = bool(shortest or self.counted)
+        self.shortest = np.zeros((len(elements), len(elements)))
+        for (a, b), _ in np.ndenumerate(self.shortest):
+            first, second = elements[a], elements[b]
+            unmet = min(BOND_RANGE, cutoff) if first in self.counted and second in self.counted else 0.0
+            self.shortest[a, b] = shortest.get(f"{first}-{second}", shortest.get(f"{second}-{first}", unmet))
+        self.closest_squares = (CLOSER * self.shortest) ** 2
 
-def _warn(message: str) -> None:
-    warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+        self.fewest = np.zeros((len(elements), len(self.radii)), np.int32)
+        self.most = np.full_like(self.fewest, UNSEEN)
+        for index, symbol in enumerate(elements):
+            if symbol in self.counted:
+                fewest, most = (np.array(self.counted[symbol][key], int) for key in ("fewest", "most"))
+                self.fewest[index, SLACK:] = (fewest - (COUNT_SLACK * fewest).astype(int))[:-SLACK]
+                self.most[index, :-SLACK] = (most + (COUNT_SLACK * most).astype(int))[SLACK:]
+
+    def check(self, graph: Graph, geometry: Geometry, species: np.ndarray, readouts: Iterable[Readout]) -> None:
+        """Of one structure, and the properties that are asked of it."""
+        if self.silent:
+            return
+        periodic, charge = bool(array(graph.pbc).any()), graph.total_charge.item()
+        findings = [
+            next(self._of_geometry(graph, geometry, species, periodic), None),
+            self._of_charge(charge, periodic),
+        ]
+        for readout in readouts:
+            if readout.target.charge_rule:
+                findings.append(self._of_molecules(graph, geometry, readout, charge, periodic))
+        for kind, message in filter(None, findings):
+            if kind not in self.given:
+                self.given.add(kind)
+                warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+
+    def _of_geometry(self, graph: Graph, geometry: Geometry, species: np.ndarray, periodic: bool) -> Iterator[Finding]:
+        """The gravest first."""
+        if not self.watching:
+            return
+        census = Census.of(geometry, species, len(self.elements), self.shells)
+        if len(species) == 1 and census.shortest.min() >= self.cutoff**2 and int(graph.numbers) in self.lone:
+            return
+        ending = "the prediction is an extrapolation"
+        if self.condensed and not periodic:
+            yield ("cell",), f"the structure has no periodic cell, and all training frames had one; {ending}"
+
+        if (census.shortest < self.closest_squares).any():
+            a, b = np.unravel_index((self.closest_squares / census.shortest).argmax(), self.shortest.shape)
+            pair, found = sorted([self.elements[a], self.elements[b]], key=self.elements.index), census.shortest[a, b]
+            yield (
+                ("close", *pair),
+                f"{' and '.join(pair)} are {np.sqrt(found):.3f} Å apart, and never were closer than "
+                f"{self.shortest[a, b]:.3f} Å in training; {ending}",
+            )
+        for kind, words, outside, counts, atoms in (
+            ("fewest", "at least", census.fewest < self.fewest, census.fewest, census.sparsest),
+            ("most", "at most", census.most > self.most, census.most, census.densest),
+        ):
+            if outside.any():
+                shell, element = np.argwhere(outside.T)[0]
+                symbol, count = self.elements[element], counts[element, shell]
+                yield (
+                    (kind, symbol),
+                    f"atom {atoms[element, shell]} ({symbol}) has {count} neighbour{'' if count == 1 else 's'} within "
+                    f"{self.radii[shell]:.2f} Å, and every {symbol} in training had {words} "
+                    f"{self.counted[symbol][kind][shell]}; {ending}",
+                )
+
+    def _of_charge(self, charge: float, periodic: bool) -> Finding | None:
+        if self.charges is None:
+            return None
+        lowest, highest = self.charges
+        if lowest - 1e-6 <= charge <= highest + 1e-6:
+            return None
+        if periodic and (charge * lowest > 0 or charge * highest > 0):  # It may be a supercell.
+            return None
+        seen = f"{lowest:g}" if lowest == highest else f"{lowest:g} to {highest:g}"
+        return (
+            "charge",
+        ), f"the total charge is {charge:g}, and was {seen} in training; the prediction is an extrapolation"
+
+    def _of_molecules(
+        self, graph: Graph, geometry: Geometry, readout: Readout, charge: float, periodic: bool
+    ) -> Finding | None:
+        """Of a property that holds atomic charges."""
+        name, unplaced = readout.target.name, charge - array(readout.formal)[array(graph.numbers)].sum()
+        charged, of_molecules = abs(unplaced) > 1e-6, periodic and name in self.molecular
+        if not charged and not of_molecules:
+            return None
+        fragments = fragments_of(graph, geometry, self.cutoff)
+        if of_molecules and fragments.endless.any():
+            return ("endless", name), (
+                f"{name} was fitted to molecules, and this structure is within the cutoff of its periodic images; the "
+                "prediction is an extrapolation"
+            )
+        if charged and fragments.first.any():
+            return ("ions", name), (
+                f"{name} has a charge of {unplaced:g} spread evenly over fragments more than {self.cutoff:g} Å "
+                "apart, which is wrong unless they are alike; train with model.formal_charges to tell which are ions"
+            )
+        if charged and of_molecules:
+            return ("origin", name), (
+                f"{name} was fitted to molecules, and in a periodic cell an ion's is taken about the mean position of "
+                "its atoms; set pbc to false to have it about the origin"
+            )
+        return None

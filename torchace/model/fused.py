@@ -12,8 +12,8 @@ from ase.data import atomic_numbers
 from torch import Tensor
 
 from ..graph import Graph
-from ..kernels.backend import array, indices
-from ..kernels.bonds import Bonds, Geometry
+from ..kernels.backend import array
+from ..kernels.bonds import Geometry
 from ..kernels.energy import LINEAR, NO_CORE, Form
 from ..kernels.fused import Sums, Work, predict, work_for
 from ..kernels.threads import in_parallel, shares_for
@@ -39,11 +39,10 @@ class FusedPath:
         self._layouts: dict[Any, Layout] = {}
 
     def __call__(
-        self, graph: Graph, bonds: Bonds, sources: Sequence[str], responses: Sequence[Property], dtype: Any
+        self, graph: Graph, geometry: Geometry, sources: Sequence[str], responses: Sequence[Property], dtype: Any
     ) -> tuple[dict[str, Tensor], np.ndarray]:
-        """The properties of some heads, and the shortest distances (elements, elements). The edges are `bonds`."""
+        """Some heads' properties, and the shortest distances (elements, elements). The edges are the geometry's."""
         species = self.base.species(graph.numbers)
-        geometry = Geometry(array(graph.positions.double()), array(graph.cell.double()), indices(graph.batch), bonds)
         inputs = {response.by for response in responses} - {"positions", "strain"}
         with torch.set_grad_enabled(bool(inputs)):
             perturbed, changes = perturb(graph, inputs) if inputs else (graph, {})
@@ -55,7 +54,7 @@ class FusedPath:
             G, sums = self._run(others, *arguments, gradient=False)
             widths = [self.heads[name].width for name in others]
             for name, irreps in zip(others, torch.from_numpy(G.T).to(graph.positions).split(widths, 1), strict=True):
-                results[name] = self.heads[name].readout(irreps, graph)
+                results[name] = self.heads[name].readout(irreps, graph, geometry=geometry)
         if "energy" in sources:
             G, sums = self._run(["energy"], *arguments, gradient=bool(responses))
             results[ATOMIC_ENERGIES.name] = torch.from_numpy(G[0]).to(graph.positions)

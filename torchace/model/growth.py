@@ -70,6 +70,8 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
             state[name] = state[name][index]
         elif name in ("layers.embedding", "layers.identity"):
             state[name] = state[name][:, index]
+        elif name == "layers.binding":
+            state[name] = torch.nn.functional.pad(state[name], (0, len(templates)))
     for position, own in enumerate(split):
         for k, weights in enumerate(own):
             joined = np.hstack([np.empty((len(model.elements), 0)), *weights.values()])

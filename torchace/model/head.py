@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..graph import Graph
 from ..nn import Readout, SymmetricContraction
 from ..nn.expansion import Expansion
-from ..nn.network import FeatureMap, Features
+from ..nn.network import BINDING, MEAN_BINDING, FeatureMap, Features
 from ..properties import Property
 
 ATOMIC_ENERGIES = Property("energies", per_atom=True, unit="eV")
@@ -64,7 +64,8 @@ class Head(nn.Module):
 
     def learned(self, features: Features) -> Tensor:
         """The layers' share of the irreps."""
-        return torch.cat([last(features) for last in self.maps], dim=1)
+        G = torch.cat([last(features) for last in self.maps], dim=1)
+        return G + features[MEAN_BINDING][0] if self.maps[0].source == BINDING else G
 
     def constants(self, species: Tensor, folded: Sequence[Tensor]) -> Tensor:
         pairs = zip(folded, self.readout.inputs, strict=False)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..graph import Graph
+from ..graph import Graph, mapped
 from ..properties import Property
 
 
@@ -35,6 +35,17 @@ def perturb(graph: Graph, wanted: Collection[str]) -> tuple[Graph, dict[str, Ten
     return changed(graph, changes), changes
 
 
+@contextmanager
+def outside_inference_mode(graph: Graph) -> Iterator[Graph]:
+    """Turn `torch.inference_mode` into `torch.no_grad`, within which autograd can still find responses."""
+    if not torch.is_inference_mode_enabled() and not graph.positions.is_inference():
+        yield graph
+        return
+    differentiable = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
+        yield mapped(graph, lambda x: x.clone() if x.is_inference() else x)
+
+
 Results = dict[str, Tensor]
 
 
@@ -42,7 +53,8 @@ Results = dict[str, Tensor]
 def responding(graph: Graph, targets: Iterable[Property]) -> Iterator[tuple[Graph, Callable[[Results], Results]]]:
     """A graph to evaluate, and a function that adds to its results those of the targets that are responses of them.
 
-    It works under `torch.no_grad()` too. Outside that, the responses can be differentiated again.
+    It works under `torch.no_grad()` and `torch.inference_mode()` too. Outside those, the responses can be
+    differentiated again.
     """
     responses, differentiable = by_source(targets), torch.is_grad_enabled()
 
@@ -53,7 +65,7 @@ def responding(graph: Graph, targets: Iterable[Property]) -> Iterator[tuple[Grap
             results = results | derive(results[source], own, changes, graph, differentiable)
         return results
 
-    with torch.set_grad_enabled(differentiable or bool(responses)):
+    with outside_inference_mode(graph) as graph, torch.set_grad_enabled(differentiable or bool(responses)):
         perturbed, changes = perturb(graph, {response.by for own in responses.values() for response in own})
         yield perturbed, with_responses
 
@@ -113,9 +125,13 @@ def _gradients(x: Tensor, by: Sequence[Tensor], differentiable: bool) -> Sequenc
     return torch.autograd.grad(x, by, retain_graph=True, create_graph=differentiable, materialize_grads=True)
 
 
+def places(graph: Graph) -> Tensor:
+    """(atoms,): the index of each atom within its structure."""
+    count = (graph.batch[:, None] == torch.arange(len(graph.cell), device=graph.batch.device)).cumsum(0)
+    return count.gather(1, graph.batch[:, None])[:, 0] - 1
+
+
 def units(graph: Graph, width: int = 3) -> Iterator[Tensor]:
     """(atoms, width): a unit step of the first coordinate of every structure, then of the second, and so on."""
-    count = (graph.batch[:, None] == torch.arange(len(graph.cell), device=graph.batch.device)).cumsum(0)
-    place = count.gather(1, graph.batch[:, None]) - 1
-    coordinate = width * place + torch.arange(width, device=place.device)
+    coordinate = width * places(graph)[:, None] + torch.arange(width, device=graph.batch.device)
     return ((coordinate == k).to(graph.positions.dtype) for k in range(int(coordinate.max()) + 1))

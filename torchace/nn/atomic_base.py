@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..basis.selection import Factor
 from ..basis.states import Angular, angular_rows, state_rows
-from ..graph import Graph
+from ..graph import Graph, check_graph
 from ..inputs import Input
 from ..irreps import format_irreps
 from ..kernels.pool import pool
@@ -112,6 +112,8 @@ class OneParticleBasis(Module):
 
     def forward(self, graph: Graph) -> Tensor:
         """(atoms, dimension of `irreps_out`)."""
+        if self.backend != "export":
+            check_graph(graph, self.cutoff)
         species = self.species(graph.numbers)
         R, Y, A0 = self.functions(graph.vectors(), graph, species)
         A = self.pool(R, Y, graph.edge_index[0], species.shape[0], species.index_select(0, graph.edge_index[1]))

@@ -70,7 +70,5 @@ class SymmetricContraction(Module):
         `folded` is the result of `fold()`, for a caller who has taken it out of the autograd graph.
         """
         x = variables(A)
-        if x.shape[0] != self.expansions[0].variables:
-            raise ValueError(f"A has shape {tuple(A.shape)}; expected (atoms, {self.expansions[0].variables - 1})")
         pairs = zip(self.expansions, folded or self.fold(), strict=True)
         return torch.cat([expansion.polynomial(c, x, species) for expansion, c in pairs]).T

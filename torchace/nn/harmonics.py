@@ -38,6 +38,8 @@ class SphericalHarmonics(Module):
 
     def forward(self, vectors: Tensor) -> Tensor:
         """(edges, 3), of any non-zero length -> (edges, (l_max + 1)²), ordered by l and then by m from -l."""
+        if vectors.ndim != 2 or vectors.shape[1] != 3:
+            raise ValueError(f"the vectors have the shape {tuple(vectors.shape)}; expected (edges, 3)")
         components = vectors.T.contiguous()
         if uses_kernels(self.backend, components):
             return Harmonics(self._twin, self.recurrence.astype(array(components).dtype, "C"))(components).T

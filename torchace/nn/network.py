@@ -16,8 +16,12 @@ from .radial import RadialBasis
 IDENTITY = 8
 """The length of an element's embedding, from which each layer takes the weights of its contraction."""
 
-Features = dict[Irrep, Tensor]
+Features = dict[Irrep | str, Tensor]
 """For each irrep, (components, atoms, functions)."""
+
+BINDING, MEAN_BINDING = "binding", "mean binding"
+"""Features for the energy, which are zero for a lone atom of an element with a reference energy: the invariants less
+those of that atom, and the element's mean binding energy in eV, which sets in as they move away from those."""
 
 
 class Layers(Module):
@@ -28,16 +32,24 @@ class Layers(Module):
 
     Attributes:
         gain: The scale of each radial function. Training sets it such that the atomic base is of order one.
+        references: For each element, whether it has a reference energy.
+        binding: If any has, each element's mean binding energy. It spares the layers learning that large number.
+        binding_width: The squared distance of the invariants from a lone atom's over which that sets in.
     """
 
     gain: Tensor
     input_index: Tensor
     input_row: Tensor
+    references: Tensor
+    binding: Tensor
+    binding_width: Tensor
 
     def __init__(
         self, tables: Sequence[LayerTables], radial: RadialBasis, elements: int, inputs: Sequence[Irrep], channels: int
     ) -> None:
         super().__init__()
+        self.has_references = False
+        self.register_tables(references=torch.zeros(elements, dtype=torch.bool))
         random, states = torch.Generator().manual_seed(0), parse_irreps(tables[0].irreps_in)
         self.radial, self.harmonics = radial, SphericalHarmonics(int(tables[0].paths[:, 1].max()))
         self.register_buffer("gain", torch.full((radial.size, 1), 0.1, dtype=torch.float64))
@@ -53,9 +65,35 @@ class Layers(Module):
         self.states, self.irreps, self.channels = starts[-1], parse_irreps(tables[-1].irreps_out), channels
         self.gate = Gate(self.irreps, channels, random)
 
+    def add_references(self, elements: Sequence[int]) -> None:
+        """Also give the features `BINDING` and `MEAN_BINDING`."""
+        if not self.has_references:
+            self.register_buffer("binding", self.gain.new_zeros(len(self.references)))
+            self.register_buffer("binding_width", self.gain.new_ones(()))
+        self.references[list(elements)] = True
+        self.has_references = True
+
     def forward(self, graph: Graph, species: Tensor, inputs: Sequence[Tensor]) -> Features:
         """`inputs` are (components, atoms). It works in its own precision, and returns that of the graph."""
         g, Y, edge_index = self.edge_functions(graph, species)
+        if not self.has_references:
+            return self._features(g, Y, edge_index, species, inputs, graph.positions.dtype)
+
+        # A lone atom of each element goes through the layers behind the structures' atoms.
+        atoms, elements = species.shape[0], self.references.shape[0]
+        with_lone = torch.cat([species, torch.ones_like(self.references, dtype=torch.long).cumsum(0) - 1])
+        inputs = [nn.functional.pad(x, (0, elements)) for x in inputs]
+        found = self._features(g, Y, edge_index, with_lone, inputs, graph.positions.dtype)
+        lone = found[SCALAR].narrow(1, atoms, elements) * self.references[:, None]
+        features = {irrep: x.narrow(1, 0, atoms) for irrep, x in found.items()}
+        features[BINDING] = features[SCALAR] - lone.index_select(1, species)
+        bound = 1 - torch.exp(-features[BINDING].square().sum(2, keepdim=True) / self.binding_width)
+        features[MEAN_BINDING] = bound * self.binding.index_select(0, species)[:, None]
+        return features
+
+    def _features(
+        self, g: Tensor, Y: Tensor, edge_index: Tensor, species: Tensor, inputs: Sequence[Tensor], dtype: torch.dtype
+    ) -> Features:
         h = self.embedding.index_select(1, species)
         if inputs:
             x = torch.cat([torch.ones_like(inputs[0][:1]), *inputs]).to(h.dtype)
@@ -64,7 +102,7 @@ class Layers(Module):
         identity = self.identity[0].index_select(0, species) * IDENTITY**-0.5
         for layer in self.stack:
             h = layer(h, g, Y, edge_index, identity)
-        scalars, tensors = (part.to(graph.positions.dtype) for part in self.gate(h))
+        scalars, tensors = (part.to(dtype) for part in self.gate(h))
         parts = tensors.split([irrep.dim for irrep in self.irreps[1:]]) if len(self.irreps) > 1 else ()
         return dict(zip(self.irreps, (scalars[None], *parts), strict=True))
 
@@ -88,6 +126,7 @@ class FeatureMap(Module):
 
     Attributes:
         scale: The size of the property, so that the weights are of order one.
+        source: The key of the features that it maps.
     """
 
     scale: Tensor
@@ -96,15 +135,16 @@ class FeatureMap(Module):
     def __init__(self, irrep: Irrep, channels: int) -> None:
         super().__init__()
         self.irrep, self.functions = irrep, channels * (3 if irrep == SCALAR else 1)
+        self.source: Irrep | str = irrep
         self.weight = nn.Parameter(torch.zeros(1, self.functions, dtype=torch.float64))
         self.register_buffer("scale", torch.ones((), dtype=torch.float64))
         self.register_tables(active=torch.ones(1, self.functions, dtype=torch.bool))
 
     def basis(self, features: Features) -> Tensor:
         """(atoms, functions, 2L + 1)."""
-        return features[self.irrep].permute(1, 2, 0) * (self.scale * self.functions**-0.5)
+        return features[self.source].permute(1, 2, 0) * (self.scale * self.functions**-0.5)
 
     def forward(self, features: Features, weight: Tensor | None = None) -> Tensor:
         """(atoms, 2L + 1), with its own weights or others."""
         weight = self.weight if weight is None else weight
-        return (features[self.irrep] @ (weight[0] * (self.scale * self.functions**-0.5))).T
+        return (features[self.source] @ (weight[0] * (self.scale * self.functions**-0.5))).T

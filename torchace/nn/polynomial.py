@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.backend import array, uses_kernels
+from ..kernels.backend import array, require_indices, uses_kernels
 from ..kernels.polynomial import Evaluation, compile_program
 from .module import Module
 
@@ -45,11 +45,23 @@ class Polynomial(Module):
 
     def evaluate(self, c: Tensor, x: Tensor, species: Tensor | None = None) -> Tensor:
         """`forward`, for coefficients that are `ordered` already. One row of them needs no `species`."""
+        if self.backend != "export":
+            self._check(c, x, species)
         twin = partial(self._twin, species=species)
         if not uses_kernels(self.backend, x):
             return twin(c, x)
         kinds = x.shape[1] if species is None or len(c) == 1 else array(species)
         return Evaluation(twin, self.program, self.outputs, kinds)(c, x)
+
+    def _check(self, c: Tensor, x: Tensor, species: Tensor | None) -> None:
+        if x.ndim != 2 or len(x) != self.program.variables:
+            raise ValueError(f"A has the shape {tuple(x[1:].T.shape)}; expected (atoms, {self.program.variables - 1})")
+        if c.ndim != 2 or c.shape[1] != len(self.order):
+            raise ValueError(
+                f"the coefficients have the shape {tuple(c.shape)}; expected (elements, {len(self.order)})"
+            )
+        if species is not None and len(c) > 1:
+            require_indices("species, from `base.species(numbers)`,", species, len(c), x.shape[1])
 
     def _twin(self, c: Tensor, x: Tensor, species: Tensor | None) -> Tensor:
         for left, right in self.nodes.split(self.levels, dim=1) if self.levels else ():

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..kernels.backend import array, uses_kernels
+from ..kernels.backend import array, require_indices, uses_kernels
 from ..kernels.radial import BESSEL, CHEBYSHEV, Radial, RadialForms
 from .module import Module
 
@@ -37,6 +37,8 @@ class RadialBasis(Module):
 
     def forward(self, r: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         """Distances (edges,) in Å and the indices of both elements -> (edges, functions)."""
+        if self.backend != "export":
+            self._check(r, centre, neighbour)
 
         def twin(distances: Tensor) -> Tensor:
             r, cutoff = distances[0], of_pairs(self.cutoffs, centre, neighbour)
@@ -48,6 +50,21 @@ class RadialBasis(Module):
         (parameters, mixing), kinds = self.forms
         of_edges = kinds[array(centre), array(neighbour)] if kinds.any() else len(r)
         return Radial(twin, RadialForms(parameters, mixing.astype(array(r).dtype)), self.rows, of_edges)(r[None]).T
+
+    def _check(self, r: Tensor, centre: Tensor, neighbour: Tensor) -> None:
+        if r.ndim != 1:
+            raise ValueError(f"the distances have the shape {tuple(r.shape)}; expected (edges,)")
+        if self._element_count is not None:
+            require_indices("centre, the element of each edge's first atom,", centre, self._element_count, len(r))
+            require_indices(
+                "neighbour, the element of each edge's second atom,", neighbour, self._element_count, len(r)
+            )
+
+    @cached_property
+    def _element_count(self) -> int | None:
+        """None if all pairs of elements have the same functions, so that their indices are never read."""
+        by_pair = self.forms[1] if "form" in vars(type(self)) else self.cutoffs
+        return len(by_pair) if by_pair.ndim and len(by_pair) > 1 else None
 
     @cached_property
     def forms(self) -> tuple[RadialForms, np.ndarray]:

@@ -7,23 +7,32 @@ from ase.data import chemical_symbols
 from torch import Tensor
 
 from ..basis.cartesian import CartesianBasis, cartesian_basis
-from ..graph import Graph
+from ..graph import Graph, require_cutoff
 from ..irreps import SCALAR, format_irreps, parse_irreps
+from ..kernels.bonds import Geometry
 from ..properties import Property
+from .charge_flow import BondFlow, ChargeFlow, FragmentFlow
 from .module import Module
 
 
 class Readout(Module):
     """Turns per-atom irreps into a scalar, vector or Cartesian tensor, per atom or per structure. It has no weights.
 
-    A property with latent charges takes them as one more `0e` input q_i, and is
-    Σ_i μ_i + Σ_i (q_i + (Q - Σ_j q_j)/N) r_i, with r_i taken along the non-periodic directions only.
+    A property with a `charge_rule` holds atomic charges, which are made neutral over each molecule, as q'. A dipole
+    takes these latent charges as one more `0e` input. With formal charges Z, and the total charge Q of N atoms:
+
+        μ = Σ_i (μ_i + q'_i r_i + Z_i r_i) + (Q - Σ_i Z_i) mean(r)        q_i = Z_i + (q - Z)'_i + (Q - Σ_j Z_j)/N
+
+    The mean position is taken along the non-periodic directions only.
 
     Args:
         target: The property, such as `Property("polarizability", "ij=ji")`.
+        cutoff: Charges flow along the bonds within this range, in Å, which keeps them smooth as molecules part.
+            Without it, each fragment that the graph's edges connect has its mean charge taken off.
+        formal_charges: Z, by chemical symbol. They tell which of several molecules are ions.
+        latent_charges: Whether a dipole has them.
         basis: A saved change of basis, to use instead of building it.
-        formal_charges: For a property with latent charges, fixed ones by chemical symbol. They add Σ_i Z_i r_i along
-            all directions, periodic ones too, and the latent charges make up the rest of Q.
+        flow: A ready rule for the charges, to use instead of `cutoff`.
 
     Attributes:
         irreps_in: The irreps that it needs, to be given to `SymmetricContraction` as `irreps_out`.
@@ -37,19 +46,27 @@ class Readout(Module):
         self,
         target: Property,
         *,
-        basis: CartesianBasis | None = None,
+        cutoff: float | None = None,
         formal_charges: Mapping[str, float] | None = None,
+        latent_charges: bool = True,
+        basis: CartesianBasis | None = None,
+        flow: ChargeFlow | None = None,
     ) -> None:
         super().__init__()
+        if cutoff is not None and not 0 < cutoff < torch.inf:
+            raise ValueError(f"cutoff is {cutoff}; it must be a positive length in Å")
         basis = basis or cartesian_basis(target)
         self.target, self.irreps = target, parse_irreps(basis.irreps)
-        latent = (SCALAR,) if target.charge_rule == "moment" else ()
+        latent = (SCALAR,) if target.charge_rule == "moment" and latent_charges else ()
         self.inputs = self.irreps + latent
         self.irreps_in = format_irreps(self.inputs)
         # The inputs that feed each irrep of the property, in order.
         self.feeds = [(0, 1)] if latent else [(k,) for k in range(len(self.irreps))]
+        self.flow: ChargeFlow | None = None
+        if latent or target.charge_rule == "sum":
+            self.flow = flow or (FragmentFlow(torch.inf) if cutoff is None else BondFlow(cutoff))
         identity = torch.eye(3 if target.rank == 2 else 1, dtype=torch.float64).flatten()
-        self.has_formal_charges = bool(formal_charges and latent)
+        self.has_formal_charges = bool(formal_charges) and target.charge_rule == "moment"
         formal = [(formal_charges or {}).get(symbol, 0.0) for symbol in chemical_symbols]
         self.register_tables(matrix=basis.matrix, identity=identity, formal=torch.tensor(formal, dtype=torch.float64))
 
@@ -57,32 +74,55 @@ class Readout(Module):
     def basis(self) -> CartesianBasis:
         return CartesianBasis(format_irreps(self.irreps), self.matrix)
 
-    def forward(self, features: Tensor, graph: Graph, offset: bool = True) -> Tensor:
-        """(atoms, dimension of `irreps_in`) -> (atoms or structures, 3, ..., 3). Without the `offset` it is linear."""
-        total = graph.total_charge[:, None] if offset else torch.zeros_like(graph.total_charge)[:, None]
+    def forward(
+        self, features: Tensor, graph: Graph, offset: bool = True, *, geometry: Geometry | None = None
+    ) -> Tensor:
+        """(atoms, dimension of `irreps_in`) -> (atoms or structures, 3, ..., 3). Without the `offset` it is linear.
+
+        The fused kernel's caller gives its `geometry`, in place of the graph's edges.
+        """
+        if self.flow is not None and self.flow.cutoff < torch.inf:
+            require_cutoff(graph, self.flow.cutoff)
         if self.target.charge_rule == "moment":
-            dipoles, rest = features[:, :3], total
-            if self.has_formal_charges and offset:
-                formal = self.formal_charges(graph)[:, None]
-                dipoles, rest = dipoles + formal * graph.positions, rest - graph.sum(formal)
-            tensors = graph.sum(dipoles + self._spread(features[:, 3:], rest, graph) * self._open_positions(graph))
+            tensors = self._dipoles(features, graph, offset, geometry)
         elif self.target.charge_rule == "sum":
-            tensors = self._spread(features @ self.matrix, total * self.identity, graph)
+            tensors = self._charges(features @ self.matrix, graph, offset, geometry)
         else:
             tensors = self.reduce(0, features, graph)[:, 0] @ self.matrix
         return tensors.reshape(tensors.shape[0], *self.target.shape)
+
+    def _dipoles(self, features: Tensor, graph: Graph, offset: bool, geometry: Geometry | None) -> Tensor:
+        shares = features[:, :3]
+        if self.flow is not None:
+            shares = shares + features[:, 3:] * self.flow.arms(graph, geometry)
+        if offset and self.has_formal_charges:
+            shares = shares + self.formal_charges(graph)[:, None] * graph.positions
+        if offset:
+            shares = shares + self._unplaced_charges(graph) * self._open_positions(graph)
+        return graph.sum(shares)
+
+    def _charges(self, values: Tensor, graph: Graph, offset: bool, geometry: Geometry | None) -> Tensor:
+        assert self.flow is not None
+        if not offset:
+            return self.flow.neutral(values, graph, geometry)
+        formal = self.formal_charges(graph)[:, None] * self.identity
+        neutral = self.flow.neutral(values - formal, graph, geometry)
+        return formal + neutral + self._unplaced_charges(graph) * self.identity
 
     def formal_charges(self, graph: Graph) -> Tensor:
         """(atoms,)."""
         return self.formal.index_select(0, graph.numbers.clamp(0, len(self.formal) - 1))
 
+    def _unplaced_charges(self, graph: Graph) -> Tensor:
+        """(atoms, 1): an even share of what the formal charges leave of the total charge."""
+        rest = graph.total_charge
+        if self.has_formal_charges or self.target.charge_rule == "sum":
+            rest = rest - graph.sum(self.formal_charges(graph))
+        return (rest / graph.sizes()).index_select(0, graph.batch)[:, None]
+
     def centred(self, values: Tensor, graph: Graph) -> Tensor:
         """(atoms, X), less each structure's mean."""
         return values - _mean(values, graph).index_select(0, graph.batch)
-
-    def _spread(self, values: Tensor, wanted: Tensor, graph: Graph) -> Tensor:
-        """Add the same to each atom's values, such that their sum is the wanted one."""
-        return values + ((wanted - graph.sum(values)) / graph.sizes()[:, None]).index_select(0, graph.batch)
 
     def _open_positions(self, graph: Graph) -> Tensor:
         if self.backend != "export" and (periodic := int(graph.pbc.sum())) in (0, graph.pbc.numel()):
@@ -91,11 +131,10 @@ class Readout(Module):
 
     def reduce(self, index: int, values: Tensor, graph: Graph) -> Tensor:
         """The linear map from one input to the irrep that it feeds: (atoms, X) -> (atoms or structures, 1 or 3, X)."""
-        latent = index == len(self.irreps)
-        if latent or self.target.charge_rule == "sum":
-            values = self.centred(values, graph)
-        if latent:
-            return graph.sum(self._open_positions(graph)[:, :, None] * values[:, None])
+        if self.flow is not None and index == len(self.irreps):
+            return graph.sum(self.flow.arms(graph)[:, :, None] * values[:, None])
+        if self.flow is not None and self.target.charge_rule == "sum":
+            values = self.flow.neutral(values, graph)
         if self.target.per_atom:
             return values[:, None]
         return (_mean(values, graph) if self.target.intensive else graph.sum(values))[:, None]

@@ -1,20 +1,25 @@
 """The ASE calculator."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
+from difflib import get_close_matches
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
+import torch
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.outputs import Properties, all_outputs
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from ..graph import has_volume
+from ..graph import has_volume, stated_charge
 from ..inputs import stored_input
 from ..io.model_file import as_model
 from ..model.ace import ACE
+from ..model.domain import Domain
 from ..model.uncertainty import SUFFIXES
 from ..neighbours import VerletList
 from ..polarization import VACUUM_PERMITTIVITY
@@ -33,27 +38,43 @@ DERIVED: dict[str, tuple[str, Callable[[Any, Atoms], Any]]] = {
 NEED_VOLUME = ("stress", *("stress" + suffix for suffix in SUFFIXES), "polarization", "dielectric_tensor")
 
 
+OPTIONS = ("total_charge", "device", "dtype", "skin")
+
+
 class ACECalculator(Calculator):
     """An ASE calculator for everything that a model predicts.
 
     `get_property(name, atoms)` gives any property in its Cartesian shape, except that the stress is ASE's six
-    Voigt numbers, and its uncertainties under the names of `ACE.uncertainty`. The total charge is
-    `atoms.info["total_charge"]`, or zero. A model that depends on moments or charges takes the atoms' initial ones.
+    Voigt numbers, and its uncertainties under the names of `ACE.uncertainty`. A model that depends on moments or
+    charges takes the atoms' initial ones.
 
     Args:
         model: A model or the path of a model file, or a list of them. A property comes from the first that has it among
             its `properties`, or else on request.
+        total_charge: In e. By default it is `atoms.info["total_charge"]`, or `atoms.info["charge"]`, or that of the
+            model's training, or zero.
+        device: Such as `"cuda"`, where a copy of the model then runs. By default it stays where it is.
         dtype: `"float32"` is faster, and less exact; see docs/benchmarks.md. By default it is the model's.
         skin: How far beyond the cutoff the neighbour list reaches, in Å, so that it lasts for many steps.
     """
 
-    def __init__(self, model: Model | Sequence[Model], *, dtype: Any = None, skin: float = 0.6, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        model: Model | Sequence[Model],
+        total_charge: float | None = None,
+        device: torch.device | str | None = None,
+        *,
+        dtype: Any = None,
+        skin: float = 0.6,
+        **kwargs: Any,
+    ) -> None:
         self._dtype = _precision(dtype)
         given = [model] if isinstance(model, ACE | str | os.PathLike) else model
-        self.models = [_in_precision(as_model(each), self._dtype) for each in given]
+        self.models = [_placed(as_model(each), device, self._dtype) for each in given]
         if not self.models:
             raise ValueError("a calculator needs at least one model")
         self.model, self._verlet = self.models[0], [VerletList(each.cutoff, skin) for each in self.models]
+        self._domains = [Domain(each.elements, each.cutoff, each.metadata) for each in self.models]
 
         self._owner: dict[str, int] = {}
         for kind in ("properties", "on_request"):
@@ -70,6 +91,23 @@ class ACECalculator(Calculator):
         }
         self.implemented_properties = [*self._owner, *self._derived, *self._uncertain]
         super().__init__(**kwargs)
+        if total_charge is not None:
+            self.set(total_charge=total_charge)
+
+    def set(self, **kwargs: Any) -> dict[str, Any]:
+        """Change `total_charge`. Any other option has no effect, and gives a warning."""
+        charge = kwargs.get("total_charge")
+        if charge is not None and not (isinstance(charge, Real) and np.isfinite(float(charge))):
+            raise ValueError(f"total_charge is {charge!r}; expected one finite number")
+        for name in sorted(kwargs.keys() - {"total_charge"}):
+            close = get_close_matches(name, OPTIONS, n=1)
+            hint = f"did you mean '{close[0]}'?" if close else f"its options are {', '.join(OPTIONS)}"
+            hint = "give it to a new calculator" if name in OPTIONS else hint
+            warnings.warn(f"{type(self).__name__} ignores the option '{name}'; {hint}", stacklevel=2)
+        changed = super().set(**kwargs)
+        if "total_charge" in changed:
+            self.results: dict[str, Any] = {}
+        return changed
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """As ASE's, which takes longer than a small molecule's prediction, and knows nothing of further inputs."""
@@ -77,7 +115,9 @@ class ACECalculator(Calculator):
             return list(all_changes)
         now, before = _state(atoms), _state(self.atoms)
         changes = [name for name in now if name not in self.ignored_changes and _differ(now[name], before[name], tol)]
-        for name in {"total_charge", *(name for model in self.models for name in model.inputs)}:
+        if not np.array_equal(np.asarray(stated_charge(atoms)), np.asarray(stated_charge(self.atoms))):
+            changes.append("total_charge")
+        for name in {name for model in self.models for name in model.inputs} - {"total_charge"}:
             if not np.array_equal(np.asarray(stored_input(atoms, name)), np.asarray(stored_input(self.atoms, name))):
                 changes.append(name)
         return changes
@@ -89,7 +129,7 @@ class ACECalculator(Calculator):
         system_changes: Sequence[str] = all_changes,
     ) -> None:
         if system_changes:
-            self.results: dict[str, Any] = {}
+            self.results = {}
         super().calculate(atoms, properties, system_changes)
         # ASE's copy shares the arrays in `info` with the original, which would hide a change made in place.
         self.atoms.info |= {
@@ -102,14 +142,19 @@ class ACECalculator(Calculator):
                 raise PropertyNotImplementedError(f"the {wanted[0]} needs a periodic cell with a volume")
             wanted = possible
 
+        structure = self.atoms
+        if (charge := self.parameters.get("total_charge")) is not None:
+            structure = copy(structure)
+            structure.info = structure.info | {"total_charge": charge}
+
         results: dict[str, np.ndarray] = {}
         for index, model in enumerate(self.models):
             direct = [self._derived.get(name, name) for name in wanted]
             if own := [name for name in direct if self._owner.get(name) == index]:
-                found = self._predict(index, self._companions(model, own), self.atoms)
+                found = self._predict(index, self._companions(model, own), structure)
                 results |= {name: value for name, value in found.items() if self._owner.get(name, index) == index}
             if doubted := {self._uncertain[n] for n in wanted if self._owner.get(self._uncertain.get(n, "")) == index}:
-                results |= model.uncertainty(self.atoms, doubted)
+                results |= model.uncertainty(structure, doubted)
         for name, source in self._derived.items():
             if source in results and (name in wanted or name == "free_energy"):
                 results[name] = DERIVED[name][1](results[source], self.atoms)
@@ -118,8 +163,8 @@ class ACECalculator(Calculator):
         self.results |= {name: value if value.ndim else float(value) for name, value in results.items()}
 
     def export_properties(self) -> Properties:
-        """Those of the results that ASE knows."""
-        return Properties({name: value for name, value in self.results.items() if name in all_outputs})
+        """Those of the results that ASE knows by name."""
+        return _Properties({name: value for name, value in self.results.items() if name in all_outputs})
 
     def _companions(self, model: ACE, wanted: Sequence[str]) -> list[str]:
         """What to compute along with the wanted properties, because it comes almost free.
@@ -141,7 +186,17 @@ class ACECalculator(Calculator):
         return list(dict.fromkeys([*cheap, *(name for name in wanted if model.describe(name).by not in skipped)]))
 
     def _predict(self, index: int, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
-        return self.models[index]._predict(atoms, names, self._verlet[index], self._dtype)
+        return self.models[index]._predict(atoms, names, self._verlet[index], self._domains[index], self._dtype)
+
+
+class _Properties(Properties):
+    """ASE's own refuses the shapes that it does not expect, such as that of moments that are vectors."""
+
+    def _setvalue(self, name: str, value: Any) -> None:
+        if name in self._dct or np.ndim(value) == len(all_outputs[name].shapespec):
+            super()._setvalue(name, value)
+        else:
+            self._dct[name] = value
 
 
 class StaticPolarizability:
@@ -171,9 +226,16 @@ def _precision(dtype: Any) -> np.dtype | None:
     return None if dtype is None else np.dtype(name)
 
 
-def _in_precision(model: ACE, dtype: np.dtype | None) -> ACE:
-    """The fused kernel takes its precision with each call, but layers hold theirs."""
-    if model.layers is not None and dtype == np.float32:
-        model = deepcopy(model)
+@torch.inference_mode(False)
+def _placed(model: ACE, device: torch.device | str | None, dtype: np.dtype | None) -> ACE:
+    """A copy, if it must change. The fused kernel takes its precision with each call, but layers hold theirs."""
+    single = model.layers is not None and dtype == np.float32
+    if device is None and not single:
+        return model
+    model = deepcopy(model)
+    if single:
         model.get_submodule("layers").float()
-    return model
+    try:
+        return model.to(device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:  # torch's errors differ between devices.
+        raise ValueError(f"cannot use the device {device!r}: {str(error).splitlines()[0]}") from None

@@ -9,10 +9,11 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from ..graph import Graph, total_charge
+from ..graph import Graph, stated_charge, total_charge
 from ..inputs import ARRAYS, Input
 from ..io.model_file import as_model
 from ..model.ace import ACE
+from ..model.domain import training_charge
 from .calculator import ACECalculator
 from .minimise import NoMinimumError, minimise
 
@@ -50,15 +51,25 @@ class Variable:
         return self.values.index_put((self.free,), moved)
 
 
+def _with_total_charge(atoms: Atoms, model: ACE) -> Atoms:
+    """A copy that states it: as before, or as the sum of the initial charges, or as in the model's training."""
+    atoms = atoms.copy()
+    if stated_charge(atoms) is None:
+        has_charges = atoms.has(ARRAYS["charges"])
+        atoms.info["total_charge"] = (
+            atoms.get_initial_charges().sum() if has_charges else training_charge(model.metadata)
+        )
+    return atoms
+
+
+@torch.inference_mode(False)
 def _relax(
     atoms: Atoms, model: ACE, names: Collection[str], fixed_lengths: bool, tolerance: float, max_steps: int
 ) -> None:
     _require_inputs(model, names)
-    start = atoms.copy()
-    if "charges" in names:
-        start.info.setdefault("total_charge", start.get_initial_charges().sum())
-        if not start.has(ARRAYS["charges"]):
-            start.set_initial_charges(np.full(len(start), total_charge(start) / len(start)))
+    start = _with_total_charge(atoms, model) if "charges" in names else atoms
+    if "charges" in names and not start.has(ARRAYS["charges"]):
+        start.set_initial_charges(np.full(len(start), total_charge(start) / len(start)))
     graph = model.graph(start)
     species = model.atomic_base.species(graph.numbers)
     variables = [Variable(u, graph, species, fixed_lengths) for u in model.atomic_base.inputs if u.tensor.name in names]
@@ -173,9 +184,7 @@ class RelaxedCalculator(ACECalculator):
         return super()._companions(model, [name for name, p in model.properties.items() if not p.takes_several_passes])
 
     def _predict(self, index: int, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
-        relaxed = atoms.copy()
-        if "charges" in self.relax:
-            relaxed.info.setdefault("total_charge", relaxed.get_initial_charges().sum())
+        relaxed = _with_total_charge(atoms, self.model) if "charges" in self.relax else atoms.copy()
         _relax(relaxed, self.model, self.relax, *self.options)
         results = super()._predict(index, names, relaxed)
         return results | {name: relaxed.arrays[ARRAYS[name]] for name in self.relax}

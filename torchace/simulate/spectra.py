@@ -25,6 +25,12 @@ KM_PER_MOL = units._Nav * units._e**2 / (12 * units._eps0 * units._c**2 * units.
 CUBIC_ANGSTROM = 1 / (4 * np.pi * VACUUM_PERMITTIVITY)
 """In one e·Å²/V."""
 
+NEARLY_LINEAR = 0.1
+"""Å. If no atom of a molecule is further than this from an axis, turning about that may be a bend."""
+
+SOFTEST_BEND = 30.0
+"""cm⁻¹. A free rotation of a relaxed molecule lies below this."""
+
 
 class Spectrum(NamedTuple):
     """Per cm⁻¹, so that a band's area is its intensity. What the calculator cannot give is None."""
@@ -58,10 +64,11 @@ def harmonic_modes(atoms: Atoms, calculator: BaseCalculator) -> Modes:
     offered = calculator.implemented_properties
     if "hessian" not in offered:
         raise ValueError("a harmonic spectrum needs a model of the energy")
-    root_mass, internal = np.repeat(np.sqrt(atoms.get_masses()), 3), _internal_motions(atoms)
+    root_mass = np.repeat(np.sqrt(atoms.get_masses()), 3)
+    hessian = calculator.get_property("hessian", atoms) / np.outer(root_mass, root_mass)
+    internal = _internal_motions(atoms, hessian)
     if not internal.size:
         raise ValueError("the structure has no vibrations")
-    hessian = calculator.get_property("hessian", atoms) / np.outer(root_mass, root_mass)
     squares, vectors = np.linalg.eigh(internal.T @ hessian @ internal)
     modes = (internal @ vectors / root_mass[:, None]).T.reshape(len(squares), len(atoms), 3)
 
@@ -73,7 +80,7 @@ def harmonic_modes(atoms: Atoms, calculator: BaseCalculator) -> Modes:
     return Modes._make([np.sign(squares) * np.sqrt(np.abs(squares)) * WAVENUMBER, *intensities, modes])
 
 
-def _internal_motions(atoms: Atoms) -> np.ndarray:
+def _internal_motions(atoms: Atoms, hessian: np.ndarray) -> np.ndarray:
     """(3 atoms, modes): an orthonormal basis of mass-weighted displacements."""
     root_mass = np.repeat(np.sqrt(atoms.get_masses()), 3)[:, None]
     forces = np.vstack([np.eye(len(root_mass)), np.zeros(len(root_mass))])
@@ -81,13 +88,34 @@ def _internal_motions(atoms: Atoms) -> np.ndarray:
         constraint.adjust_forces(atoms, force.reshape(-1, 3))
     allowed = orth((forces[:-1] - forces[-1]) * root_mass, rcond=1e-8)
 
-    periodic, arms = atoms.cell.array[atoms.pbc], atoms.positions - atoms.get_center_of_mass()
-    axes = np.eye(3) if not len(periodic) else periodic[: len(periodic) == 1]
-    motions = [*(np.broadcast_to(axis, arms.shape) for axis in np.eye(3)), *(np.cross(axis, arms) for axis in axes)]
-    rigid = orth(np.reshape(motions, (len(motions), -1)).T * root_mass, rcond=1e-3)
+    motions = [*(np.tile(axis, (len(atoms), 1)) for axis in np.eye(3)), *_free_rotations(atoms, hessian)]
+    rigid = orth(np.reshape(motions, (len(motions), -1)).T * root_mass)
     # A rigid motion is free if it lies wholly among the allowed ones.
     directions, overlaps, _ = np.linalg.svd(allowed.T @ rigid)
     return allowed @ directions[:, np.sum(overlaps > 1 - 1e-8) :]
+
+
+def _free_rotations(atoms: Atoms, hessian: np.ndarray) -> list[np.ndarray]:
+    """Displacements (atoms, 3), about each principal axis of a molecule or about the periodic axis of a wire.
+
+    A linear molecule that is not quite straight seems to turn about its own axis, but that is its second bend. The
+    mass-weighted Hessian tells the two apart.
+    """
+    periodic, arms = atoms.cell.array[atoms.pbc], atoms.positions - atoms.get_center_of_mass()
+    if len(periodic) > 1:
+        return []
+    axes = periodic / np.linalg.norm(periodic) if len(periodic) else atoms.get_moments_of_inertia(vectors=True)[1]
+    rotations = []
+    for axis in axes:
+        motion = np.cross(axis, arms)
+        furthest = np.linalg.norm(motion, axis=1).max()
+        if furthest < 1e-6:
+            continue
+        weighted = (motion * np.sqrt(atoms.get_masses())[:, None]).ravel()
+        wavenumber = WAVENUMBER * np.sqrt(abs(weighted @ hessian @ weighted) / (weighted @ weighted))
+        if furthest > NEARLY_LINEAR or (furthest > NEARLY_LINEAR / 10 and wavenumber < SOFTEST_BEND):
+            rotations.append(motion)
+    return rotations
 
 
 def _invariant_parts(dipoles: np.ndarray | None, alpha: np.ndarray | None) -> Sequence[np.ndarray | None]:

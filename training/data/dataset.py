@@ -1,7 +1,8 @@
 """Labelled frames, and batches of them."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchace.neighbours import NO_EDGES, neighbours
 from .frames import Frame
 from .labels import read_label
 from .targets import SYMMETRY_TOLERANCE, Target
+from .weights import target_weight, whole_weight
 
 BATCH_ATOMS = 128
 """Enough to fill the kernels' lanes, while a batch's design matrix stays small."""
@@ -27,11 +29,21 @@ KEPT_EDGES = 5_000_000
 class Batch(NamedTuple):
     graph: Graph
     labels: dict[str, Tensor]  # (atoms or structures, 3^rank), NaN where there is none
+    weights: dict[str, Tensor] | None = None  # (structures,), for the targets whose frames have any but one
+    frames: Tensor = torch.empty(0, dtype=torch.long)  # (structures,): their indices in the data set
+
+    def item_weights(self, target: Property) -> Tensor | float:
+        """(atoms or structures, 1), or one."""
+        if not self.weights or target.name not in self.weights:
+            return 1.0
+        weights = self.weights[target.name][:, None]
+        return weights.index_select(0, self.graph.batch) if target.per_atom else weights
 
 
 class Example(NamedTuple):
     frame: Frame
     labels: dict[str, np.ndarray]
+    weights: dict[str, float]  # by target
 
 
 class Dataset:
@@ -40,18 +52,29 @@ class Dataset:
     def __init__(self, examples: Iterable[Example], targets: Sequence[Target], inputs: Collection[Property]) -> None:
         self.examples, self.targets, self.inputs = list(examples), targets, list(inputs)
         self._properties = {target.property.name: target.property for target in targets}
+        self._weighted = [name for name in self._properties if any(e.weights[name] != 1 for e in self.examples)]
         self._lists: dict[tuple[int, float], tuple[np.ndarray, np.ndarray]] = {}
         self._room = KEPT_EDGES
 
     @classmethod
     def from_frames(
-        cls, frames: Iterable[Frame], targets: Sequence[Target], inputs: Collection[Property] = ()
+        cls,
+        frames: Iterable[Frame],
+        targets: Sequence[Target],
+        inputs: Collection[Property] = (),
+        type_weights: Mapping[str, float] | None = None,
     ) -> "Dataset":
-        examples = []
+        """A label of weight zero counts as missing."""
+        examples, taken = [], {*(target.key for target in targets), *(tensor.name for tensor in inputs)}
         for frame in frames:
             with frame.blamed():  # A bad frame is reported now, and not minutes into a fit.
                 Graph.from_atoms(frame.atoms, 1.0, inputs)
-            examples.append(Example(frame, {target.property.name: read_label(frame, target) for target in targets}))
+            labels, weights = {}, {}
+            for target in targets:
+                name, label = target.property.name, read_label(frame, target)
+                weights[name] = whole_weight(frame, type_weights or {}, taken) * target_weight(frame, target)
+                labels[name] = label if weights[name] else np.full_like(label, np.nan)
+            examples.append(Example(frame, labels, weights))
         return cls(examples, targets, inputs)
 
     def __len__(self) -> int:
@@ -70,12 +93,32 @@ class Dataset:
         """The number of components that have a label."""
         return sum(int(np.isfinite(example.labels[name]).sum()) for example in self.examples)
 
+    def count_rows(self, head: str) -> int:
+        """The same for a property together with its responses."""
+        return sum(self.count_labels(name) for name, p in self._properties.items() if p.source == head)
+
+    def mean_weight(self, name: str) -> float:
+        """Over the components that have a label."""
+        if name not in self._weighted:
+            return 1.0
+        counts = [np.isfinite(example.labels[name]).sum() for example in self.examples]
+        return float(np.average([example.weights[name] for example in self.examples], weights=counts))
+
+    def with_weights_over(self, divisors: Mapping[str, float]) -> "Dataset":
+        if all(divisor == 1 for divisor in divisors.values()):
+            return self
+        examples = (e._replace(weights={n: w / divisors[n] for n, w in e.weights.items()}) for e in self.examples)
+        return Dataset(examples, self.targets, self.inputs)
+
     def describe(self, target: Target) -> str:
         """The target in words, with what is special about its labels here."""
         p, labels = target.property, self.labels(target.property.name)
         notes, known = [target.describe()], np.isfinite(labels).any(1)
         if not known.all():
             notes.append(f"{known.sum()} of {len(known)} {'atoms' if p.per_atom else 'frames'} are labelled")
+        weights = [example.weights[p.name] for example in self.examples if example.weights[p.name]]
+        if set(weights) - {1}:
+            notes.append(f"its frames have weights from {min(weights):g} to {max(weights):g}")
         if p.is_pairwise:
             return "; ".join(notes)
         tensors = np.nan_to_num(labels).reshape(-1, *p.shape)
@@ -97,7 +140,7 @@ class Dataset:
         return self.elements() - set(symbols[np.isfinite(self.labels(name)).any(1)])
 
     def require_elements(self, known: Sequence[str]) -> None:
-        for frame, _ in self.examples:
+        for frame in (example.frame for example in self.examples):
             if unknown := frame.atoms.symbols.species() - set(known):
                 names = ", ".join(sorted(unknown))
                 raise ValueError(f"{frame.origin}: unknown element {names}: the model only knows {', '.join(known)}")
@@ -125,19 +168,28 @@ class Dataset:
             share: This process's rank and the number of processes, which take the frames in turns. Its share of a
                 batch may be empty.
         """
-
-        def collate(examples: Sequence[Example]) -> Batch | tuple[()]:
-            if not examples:
-                return ()
-            lists = [NO_EDGES if cutoff is None else self._neighbours(e.frame.atoms, cutoff) for e in examples]
-            graph = Graph.from_lists([example.frame.atoms for example in examples], lists, self.inputs)
-            labels = {name: joined([e.labels[name] for e in examples], p) for name, p in self._properties.items()}
-            return Batch(graph, {name: torch.from_numpy(values) for name, values in labels.items()})
-
         size = batch_size or max(1, round(BATCH_ATOMS / self.sizes().mean()))
-        # Without a generator, a loader draws from the global random state.
         batches: Any = _Batches(len(self), size, shuffle, share)
-        return DataLoader(self, batch_sampler=batches, collate_fn=collate, generator=torch.Generator())  # type: ignore[arg-type]
+        indices: Any = range(len(self))
+        # Without a generator, a loader draws from the global random state.
+        return DataLoader(
+            indices, batch_sampler=batches, collate_fn=partial(self._collate, cutoff), generator=torch.Generator()
+        )
+
+    def _collate(self, cutoff: float | None, frames: Sequence[int]) -> Batch | tuple[()]:
+        return self.batch(frames, cutoff) if frames else ()
+
+    def batch(self, frames: Sequence[int], cutoff: float | None) -> Batch:
+        examples = [self.examples[index] for index in frames]
+        structures = [example.frame.atoms for example in examples]
+        lists = [NO_EDGES if cutoff is None else self._neighbours(atoms, cutoff) for atoms in structures]
+        labels = {name: joined([e.labels[name] for e in examples], p) for name, p in self._properties.items()}
+        return Batch(
+            Graph.from_lists(structures, lists, self.inputs, cutoff=cutoff or 0.0),
+            {name: torch.from_numpy(values) for name, values in labels.items()},
+            {name: torch.tensor([e.weights[name] for e in examples], dtype=torch.float64) for name in self._weighted},
+            torch.tensor(frames),
+        )
 
     def _neighbours(self, atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
         if (key := (id(atoms), cutoff)) in self._lists:

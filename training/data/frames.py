@@ -16,6 +16,8 @@ from ase.io.formats import get_compression
 from ase.outputs import all_outputs
 
 from torchace import ACE
+from torchace.graph import stated_charge
+from torchace.model.domain import training_charge
 
 from .deepmd import read_deepmd
 from .formats import read_cfg, read_runner, read_xyz
@@ -59,7 +61,10 @@ def reading_options(model: ACE, elements: Sequence[str] | None = None, total_cha
     """Those of the model's training, unless others are given."""
     trained = Reading(**model.metadata.get("reading", {}))
     only = model.elements if len(model.elements) == 1 else ()
-    return Reading(elements or trained.elements or only, trained.total_charge if total_charge is None else total_charge)
+    return Reading(
+        elements or trained.elements or only,
+        (training_charge(model.metadata) or None) if total_charge is None else total_charge,
+    )
 
 
 def read_frames(source: Source, reading: Reading | None = None) -> list[Frame]:
@@ -72,7 +77,7 @@ def read_frames(source: Source, reading: Reading | None = None) -> list[Frame]:
 def iterate_frames(source: Source, reading: Reading) -> Iterator[Frame]:
     for index, item in enumerate([source] if isinstance(source, str | os.PathLike | Atoms) else source):
         for frame in [Frame(item, f"frame {index}")] if isinstance(item, Atoms) else _file_frames(Path(item), reading):
-            if reading.total_charge is not None and "total_charge" not in frame.atoms.info:
+            if reading.total_charge is not None and stated_charge(frame.atoms) is None:
                 frame = frame._replace(atoms=copy(frame.atoms))  # The caller's own structure stays as it is.
                 frame.atoms.info = frame.atoms.info | {"total_charge": reading.total_charge}
             yield frame

@@ -5,11 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from torchace.graph import has_volume
-from torchace.inputs import as_spin_form, numbers
+from torchace.inputs import as_spin_form, has_leading_axis, numbers
 
+from .constraints import without_constrained_zeros
 from .formats import CONVERTED
 from .frames import Frame
+from .results import outdated_results
 from .targets import VIRIALS, VOIGT, Target
+
+CLEARLY_BETTER = 0.2
+"""One layout of a Hessian must break its sum rule by less than this fraction of what the other does."""
 
 
 def read_label(frame: Frame, target: Target) -> np.ndarray:
@@ -23,6 +28,13 @@ def read_label(frame: Frame, target: Target) -> np.ndarray:
         target = target._replace(config=replace(target.config, order=None))
     with frame.blamed():
         found = [numbers(key, value) for key, value in entries if key == target.key]
+        if target.key in results and (other := outdated_results(atoms)):
+            found = found[1:]  # The calculator's are the first entries.
+            if not found:
+                raise ValueError(
+                    f"its calculator's '{target.key}' belongs to {other}, as happens if frames share a calculator or "
+                    "are changed afterwards; keep each frame's own results in a SinglePointCalculator"
+                )
         labels = [_shaped(values, shape, target) for values in found if not np.isnan(values).all()]
         if not labels or (p.by == "strain" and not has_volume(atoms)):
             return np.full(shape, np.nan)
@@ -34,6 +46,7 @@ def read_label(frame: Frame, target: Target) -> np.ndarray:
             raise ValueError(f"'{target.key}' is infinite; use NaN for a missing label")
     factor = 1.0 if CONVERTED in atoms.info and target.key in results else target.factor()
     label = labels[0] * factor * (-1 / atoms.cell.volume if target.is_virial else 1)
+    label = without_constrained_zeros(label, p, atoms)
     if p.by not in ("positions", "strain"):  # Irreps, and the parts along and across a moment, need all components.
         label[np.isnan(label).any(1)] = np.nan
     return label
@@ -52,14 +65,46 @@ def _shaped(values: np.ndarray, shape: tuple[int, int], target: Target) -> np.nd
                 f"'{VOIGT}' (Voigt), 'xx yy zz xy xz yz', or whatever it is"
             )
         return values.reshape(items, 6)[:, _positions_in(order)]
-    if p.form == "hessian" and values.shape == (items, items, 3, 3) and items != 3:  # As phonopy has it.
-        values = values.transpose(0, 2, 1, 3)
-    if p.is_pairwise and values.size == items * components:
-        return values.reshape(shape)
-    if values.size != items * components or (values.ndim > 1 and items > 1 and items not in values.shape[:2]):
+    if p.form == "hessian" and values.size == items * components:
+        return _hessian(values, items, target.key).reshape(shape)
+    if values.size != items * components or not has_leading_axis(values, items):
         expected = f"{components} for each of {items} atoms" if p.per_atom else components
         raise ValueError(f"'{target.key}' has {values.size} numbers, in the shape {values.shape}; expected {expected}")
     return values.reshape(shape)
+
+
+def _hessian(values: np.ndarray, atoms: int, key: str) -> np.ndarray:
+    """(atoms, 3, atoms, 3), from that, from (3N, 3N), or from phonopy's (atoms, atoms, 3, 3).
+
+    If the shape does not tell which it is, the sum rule does: moving all atoms together leaves the forces unchanged.
+    """
+    ours = values.reshape(atoms, 3, atoms, 3)
+    theirs = values.reshape(atoms, atoms, 3, 3).transpose(0, 2, 1, 3)
+    shape = tuple(length for length in values.shape if length != 1)
+    could_be_theirs = shape in ((atoms, atoms, 3, 3), (atoms, atoms, 9), (atoms**2, 3, 3))
+    if len(shape) > 1 and not could_be_theirs:
+        return ours
+    if could_be_theirs and atoms != 3:
+        return theirs
+    if np.array_equal(ours, theirs, equal_nan=True):
+        return ours
+    own_error, other_error = (_violation(layout) for layout in (ours, theirs))
+    if own_error < CLEARLY_BETTER * other_error:
+        return ours
+    if other_error < CLEARLY_BETTER * own_error:
+        return theirs
+    if len(shape) == 1 and own_error <= other_error:
+        return ours
+    raise ValueError(
+        f"'{key}' has the shape {values.shape}, and its sum rule does not tell whether its axes are (atoms, atoms, 3, "
+        f"3) or (atoms, 3, atoms, 3); give it as a (3N, 3N) matrix"
+    )
+
+
+def _violation(hessian: np.ndarray) -> float:
+    """Of the sum rule and of the symmetry, by (atoms, 3, atoms, 3)."""
+    asymmetry = np.nan_to_num(hessian - hessian.transpose(2, 3, 0, 1))
+    return float(np.linalg.norm(np.nan_to_num(hessian.sum(2))) + np.linalg.norm(asymmetry))
 
 
 def _positions_in(order: str) -> list[int]:

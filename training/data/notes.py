@@ -6,16 +6,16 @@ import numpy as np
 
 from torchace import ACE
 from torchace.graph import total_charge
-from torchace.polarization import in_cells
 
 from .dataset import Dataset
+from .duplicates import earlier_copies
 from .frames import keys_found
 from .suspects import suspects
 
-QUANTUM_FRACTION = 0.15
+REPEATED_FRACTION = 0.02
 
 
-def label_notes(data: Dataset, model: ACE) -> dict[str, str]:
+def label_notes(data: Dataset, model: ACE) -> list[str]:
     frames = [example.frame for example in data.examples]
     keys, notes = keys_found(frames), suspects(frames, {t.key: t.factor() for t in data.targets})
     symbols = np.concatenate([frame.atoms.get_chemical_symbols() for frame in frames])
@@ -36,33 +36,56 @@ def label_notes(data: Dataset, model: ACE) -> dict[str, str]:
                 notes.append(f"{found}, but the model's will add up to its total_charge, {charges[worst]:g}")
     for frame, charge in zip(frames, charges, strict=True) if model.config.formal_charges else ():
         formal = sum(model.config.formal_charges.get(symbol, 0) for symbol in frame.atoms.symbols)
-        if frame.atoms.pbc.any() and formal != charge:
+        if formal != charge:
             notes.append(f"{frame.origin}: the formal charges add up to {formal:g}, but its total_charge is {charge:g}")
             break
-    if "total_charge" not in keys and any(np.any(frame.atoms.info.get("charge", 0)) for frame in frames):
-        notes.append("the key 'charge' is ignored, and all frames count as neutral; rename it to total_charge")
     if np.ptp(charges) and not {"total_charge", "charges"} & model.inputs.keys():
         notes.append("total_charge varies, but is not among model.inputs")
-    if "magmoms" in keys and "magmoms" not in model.inputs and "energy" in model.heads:
+    if "magmoms" not in model.inputs and any(frame.atoms.get_initial_magnetic_moments().any() for frame in frames):
+        notes.append("initial_magmoms are no input; if they are more than starting guesses, set model.magnetism")
+    elif "magmoms" in keys and "magmoms" not in model.inputs and "energy" in model.heads:
         notes.append("the energy does not depend on the key 'magmoms'; a magnetic model reads initial_magmoms")
     if "energy" in model.heads and "energy" not in model.metadata["labels"] and "converted from" not in model.metadata:
         notes.append("there are no energy labels, so the energy has an arbitrary offset")
-    return {f"warning {number}": note for number, note in enumerate(notes, start=1)}
+    return notes + _frozen_atom_notes(data)
 
 
-def quantum_notes(model: ACE, data: Dataset, errors: Mapping[str, np.ndarray]) -> dict[str, str]:
-    """Of periodic dipoles that are missed by a good part of e times a cell vector. Large labels alone are no sign."""
-    for name in (name for name in errors if model.describe(name).charge_rule == "moment"):
-        frames = (example.frame.atoms for example in data.examples)
-        cells = [
-            np.abs(in_cells(error, atoms)).max()
-            for error, atoms in zip(errors[name], frames, strict=True)
-            if atoms.pbc.any()
-        ]
-        if (share := np.sum(np.greater(cells, QUANTUM_FRACTION)) / max(np.isfinite(cells).sum(), 1)) > 0.02:
-            found = f"{name} is off by over {QUANTUM_FRACTION:g} e times a cell vector in {share:.0%} of the frames"
-            if model.config.formal_charges:
-                return {"warning": f"{found}; check the formal charges and the labels' unit and sign"}
-            remedy = "set model.formal_charges, like {Si: 4, O: -2}, to fit it modulo the cell"
-            return {"warning": f"{found}. If it is a Berry phase, {remedy}"}
-    return {}
+def _frozen_atom_notes(data: Dataset) -> list[str]:
+    """Of forces that are exactly zero on several atoms of a frame without symmetry, which states no constraint."""
+    suspected = []
+    for frame, labels, _ in data.examples:
+        zero = labels.get("forces", np.ones((1, 3))) == 0
+        frozen = zero.all(1)
+        if 1 < frozen.sum() < len(frozen) and not zero[~frozen].any():
+            suspected.append(frame.origin)
+    if not suspected:
+        return []
+    return [
+        f"some atoms have forces of exactly zero in {len(suspected)} frames, first in {suspected[0]}; if they were "
+        "fixed, keep the constraint or the move_mask with the frames, or write NaN"
+    ]
+
+
+def duplicate_notes(sets: Mapping[str, Dataset]) -> list[str]:
+    """Of frames that make the errors on new frames seem lower than they are. The training set comes first."""
+    names = [name for name, data in sets.items() for _ in data.examples]
+    frames = [example.frame for data in sets.values() for example in data.examples]
+    copies, notes = earlier_copies(frames, sets["train"].inputs), []
+    for name, data in sets.items():
+        found = sorted(
+            (copy, first) for copy, first in copies.items() if (names[copy], names[first]) == (name, "train")
+        )
+        if not found:
+            continue
+        example = f"{frames[found[0][0]].origin} is {frames[found[0][1]].origin}"
+        if name != "train":
+            notes.append(
+                f"{len(found)} of the {len(data)} {name} frames are also in the training set, so the {name} errors are "
+                f"too low: {example}"
+            )
+        elif len(found) > REPEATED_FRACTION * len(data):
+            notes.append(
+                f"{len(found)} of the {len(data)} training frames repeat others, so the errors on new frames will be "
+                f"higher than estimated: {example}"
+            )
+    return notes

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from ase.data import covalent_radii
 
-from torchace.neighbours import distances
+from torchace.model.domain import BOND_RANGE
+from torchace.neighbours import distances, is_lone_atom
 
 from .frames import Frame
 from .targets import VIRIALS, canonical_name
@@ -25,6 +26,7 @@ PLAUSIBLE = {
 def suspects(frames: Sequence[Frame], factors: Mapping[str, float]) -> list[str]:
     """`factors` has the keys to look at, each with what converts it to ASE's unit."""
     notes = _length_notes(frames[:: max(1, len(frames) // SAMPLE)])
+    frames = [frame for frame in frames if not is_lone_atom(frame.atoms, BOND_RANGE)]  # They stand out on purpose.
     for key, factor in factors.items():
         found = [(f, x * factor) for f in frames for k, v in f.entries() if k == key and (x := _finite(v)).size]
         if not found:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchace import ACE
 from torchace.inputs import numbers
 from torchace.properties import BUILT_IN, BY_POSITIONS, Property, position_derivative
 from torchace.units import conversion_factor
@@ -107,11 +108,34 @@ def find_key(name: str, config: TargetConfig, keys: Sequence[str]) -> str:
     return found[0]
 
 
-def resolve_targets(names: Sequence[str], configs: Mapping[str, TargetConfig], frames: Sequence[Frame]) -> list[Target]:
-    """The requested targets. With no names: those that have a config, and every built-in that has labels."""
+def as_trained(stated: TargetConfig, trained: Mapping[str, str | None], keys: Sequence[str]) -> TargetConfig:
+    """With the key, unit and order of a model's training where none is stated.
+
+    The unit and the order belong to that key, and hold only where it is read.
+    """
+    if trained.get("key") not in keys or stated.key not in (None, trained["key"]):
+        return stated
+    return replace(
+        stated, key=trained["key"], unit=stated.unit or trained.get("unit"), order=stated.order or trained.get("order")
+    )
+
+
+def resolve_targets(
+    names: Sequence[str], configs: Mapping[str, TargetConfig], frames: Sequence[Frame], initial: ACE | None = None
+) -> list[Target]:
+    """The requested targets. With no names: those that have a config, and every built-in that has labels.
+
+    The targets of an `initial` model are read as in its training, and count as built-ins.
+    """
     keys = keys_found(frames)
     configs = _by_canonical_name(configs)
-    names = names or [*configs, *(name for name in BUILT_IN if matching_keys(name, TargetConfig(), keys))]
+    trained = initial.metadata.get("labels", {}) if initial else {}
+    known = initial.properties | initial.on_request if initial else {}
+    names = names or [
+        *configs,
+        *(name for name in BUILT_IN if matching_keys(name, TargetConfig(), keys)),
+        *(name for name, reading in trained.items() if reading["key"] in keys),
+    ]
     if not names:
         raise ValueError(
             f"no built-in target has labels; name one with --targets. Keys found: {', '.join(keys) or 'none'}"
@@ -121,11 +145,15 @@ def resolve_targets(names: Sequence[str], configs: Mapping[str, TargetConfig], f
     for given in names:
         name = canonical_name(given)
         config = configs.get(name, TargetConfig())
-        key = given if given != name and given in keys and not config.key else find_key(name, config, keys)
-        targets[name] = Target(_property(name, key, config, frames), key, config)
+        if given != name and given in keys and not config.key:
+            config = replace(config, key=given)
+        config = as_trained(config, trained.get(name, {}), keys)
+        key = find_key(name, config, keys)
+        is_custom = name in known and name not in BUILT_IN
+        targets[name] = Target(known[name] if is_custom else _property(name, key, config, frames), key, config)
     for name, target in targets.items():
         source = target.config.derivative_of or ("dipole" if name == BORN and "dipole" in targets else "none")
-        if source != "none":
+        if source != "none" and (name in BUILT_IN or name not in known):
             targets[name] = target._replace(property=_derivative(name, canonical_name(source), targets))
         if target.config.frame_error and (not targets[name].property.per_atom or targets[name].property.derivative):
             raise ValueError(

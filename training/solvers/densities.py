@@ -54,7 +54,13 @@ class Sample(nn.Module):
         X = torch.cat([torch.ones_like(F[:, None]), densities[:, 1:] / sizes], dim=1)
         of_element = nn.functional.one_hot(self.species, len(model.elements)).T[:, None] * X.T
         ridge = 1e-8 * len(X) * torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
-        fitted = torch.linalg.solve(of_element @ X + ridge, of_element @ F)
+        # An element with a reference energy has no constant to take anything off.
+        free = nn.functional.pad(
+            model.heads["energy"].contraction.expansions[0].active[:, :1], (0, len(sizes)), value=True
+        )
+        fitted = torch.linalg.solve(
+            (of_element @ X) * free[:, :, None] * free[:, None] + ridge, (of_element @ F) * free
+        )
         constants = nn.functional.pad(fitted[:, :1], (0, weights[0].shape[1] - 1))
         return constants + torch.einsum("ep,pef->ef", fitted[:, 1:] / sizes, torch.stack(list(weights)))
 

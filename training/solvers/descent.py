@@ -16,7 +16,7 @@ from torchace.io.model_file import CHECKPOINT_KEY, to_data
 from ..config import DescentConfig, TargetConfig
 from ..data.dataset import Batch
 from ..parallel import World
-from .problems import weighted
+from .problems import comparable
 
 PROGRESS_KEY = "torchace_progress"
 
@@ -80,13 +80,18 @@ class Descent(LightningModule):
     def errors(self, name: str, predictions: Tensor, labels: Tensor, graph: Graph) -> Tensor:
         """(atoms or structures, components), relative to the target's size, and zero where there is no label."""
         errors = (predictions.reshape(labels.shape) - labels.nan_to_num()) * labels.isfinite()
-        return weighted(errors, self.model.describe(name), self.targets[name], graph) / self.sizes[name]
+        return comparable(errors, self.model.describe(name), self.targets[name], graph) / self.sizes[name]
 
     def squared_errors(self, batch: Batch) -> dict[str, Tensor]:
-        """Each target's sum over the labels that exist, with its weight."""
+        """Each target's sum over the labels that exist, with its own weight and those of the frames."""
         predictions = self.predictions(batch.graph, list(batch.labels))
-        errors = {name: self.errors(name, predictions[name], x, batch.graph) for name, x in batch.labels.items()}
-        return {name: x.square().sum() * self.targets[name].weight ** 2 for name, x in errors.items()}
+        sums = {}
+        for name, labels in batch.labels.items():
+            squares = self.errors(name, predictions[name], labels, batch.graph).square()
+            sums[name] = (squares * batch.item_weights(self.model.describe(name))).sum() * self.targets[
+                name
+            ].weight ** 2
+        return sums
 
     def shared_loss(self, own: Tensor | None) -> Tensor:
         """Add up the loss and the gradients of all processes."""

@@ -11,9 +11,10 @@ from torchace.model.uncertainty import Posterior
 
 from ..config import DirectConfig, TargetConfig
 from ..console import Console
-from ..data.dataset import Batch
+from ..data.dataset import Batch, Dataset
 from ..parallel import World
 from .evidence import maximise_evidence
+from .left_out import LeftOut
 from .posterior import SAMPLES, posterior
 from .prior import Prior
 from .problems import Problem, equations
@@ -31,7 +32,10 @@ FREEDOM = 3
 
 
 class DirectSolver(LightningModule):
-    """Streams the rows of each problem into a triangular factor, and solves at the end of each epoch."""
+    """Streams the rows of each problem into a triangular factor, and solves at the end of each epoch.
+
+    Given the whole data set as `cross_validated`, its last epoch also finds each frame's errors without that frame.
+    """
 
     def __init__(
         self,
@@ -43,6 +47,7 @@ class DirectSolver(LightningModule):
         anchor: Rows | None,
         directions: int,
         world: World,
+        cross_validated: Dataset | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -51,21 +56,30 @@ class DirectSolver(LightningModule):
         self.noise: dict[int, dict[str, float]] = {}
         self.anchor, self.directions, self.world = anchor, directions, world
         self.choices: dict[str, str] = {}
+        self.cross_validated = cross_validated
+        self.left_out: LeftOut | None = None
 
     def configure_optimizers(self) -> None:
         return None
 
     def on_train_epoch_start(self) -> None:
         self.rows = [{t.name: Rows(len(problem.coefficients())) for t in problem.targets} for problem in self.problems]
+        if self.cross_validated is not None and self.current_epoch == self.config.robust_passes:
+            extra = self.anchor.count if self.anchor else 0
+            self.left_out = LeftOut(self.model, self.problems, self.targets, self.cross_validated, extra, self.world)
 
     def training_step(self, batch: Batch) -> None:
-        for index, name, X, y, item in (
-            equations(self.model, self.problems, self.targets, batch, self.directions) if batch else ()
-        ):
+        if not batch:
+            return
+        for found in equations(self.model, self.problems, self.targets, batch, self.directions):
+            index, name = found.problem, found.target
+            damping: np.ndarray | float = 1.0
             if index in self.changes:
-                weights = _student_weights(y / self.noise[index][name], item)
-                X, y = X * weights, (y + self.changes[index] @ X) * weights
-            self.rows[index][name].add(X, y)
+                damping = _student_weights(found.y / self.noise[index][name], found.item)
+                found = found._replace(X=found.X * damping, y=(found.y + self.changes[index] @ found.X) * damping)
+            self.rows[index][name].add(found.X, found.y)
+            if self.left_out:
+                self.left_out.add(found, batch, damping)
 
     def on_train_epoch_end(self) -> None:
         old, self.posterior = self.model.posterior, Posterior({}, {}, {})
@@ -105,7 +119,12 @@ class DirectSolver(LightningModule):
         if self.anchor is not None and problem.head == "energy":
             blocks, scales = [*data, self.anchor], np.append(scales, 1.0)
         if len(blocks) > 1:
+            del solution  # Its factor is as large as the next one's.
             solution = posterior(blocks, widths, scales)
+        else:
+            scales = noise
+        if self.left_out:
+            self.left_out.solve(index, solution, widths, dict(zip(rows, scales, strict=False)))
         change, self.changes[index] = widths * solution.u - self.changes.get(index, 0), widths * solution.u
         problem.assign(problem.coefficients() + torch.from_numpy(change).to(self.device))
         self.noise[index] = dict(zip(rows, noise, strict=True))

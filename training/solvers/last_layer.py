@@ -21,10 +21,10 @@ ENOUGH_FOR_QUANTILE = 200
 def validation_errors(model: ACE, valid: Dataset, configs: Mapping[str, TargetConfig]) -> dict[str, float]:
     """Each target's weighted root mean square error, up to a factor."""
     squares: dict[str, float] = defaultdict(float)
-    for graph, labels in valid.loader(model.cutoff):
-        for name, value in model(graph, list(labels)).items():
-            errors = (value.reshape(labels[name].shape) - labels[name]).nan_to_num()
-            squares[name] += float(weighted(errors, model.describe(name), configs[name], graph).square().sum())
+    for batch in valid.loader(model.cutoff):
+        for name, value in model(batch.graph, list(batch.labels)).items():
+            errors = (value.reshape(batch.labels[name].shape) - batch.labels[name]).nan_to_num()
+            squares[name] += float(weighted(errors, model.describe(name), configs[name], batch).square().sum())
     return {name: square**0.5 for name, square in squares.items() if square}
 
 
@@ -55,7 +55,7 @@ def calibrate(model: ACE, valid: Dataset) -> None:
     """
     assert model.posterior
     found: dict[str, list[tuple[Tensor, ...]]] = defaultdict(list)
-    for graph, labels in valid.loader(model.cutoff):
+    for graph, labels, *_ in valid.loader(model.cutoff):
         names = [name for name in labels if model.source(name) in model.posterior.samples]
         predictions, spreads = model(graph, names), variances(model, graph, names)[0]
         for name in names:

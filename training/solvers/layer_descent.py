@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchace import ACE, Graph, Property
 from torchace.model.responses import by_source, changed, from_gradient, perturb, responding
+from torchace.nn.network import BINDING
 
 from ..config import DescentConfig, TargetConfig
 from ..data.dataset import Batch, Dataset
@@ -22,6 +23,8 @@ from .soap import SOAP
 SAMPLE_ATOMS = 3000
 STEP_SCALE = 5.0
 """The weights are of order one, so they take steps of this many times the learning rate."""
+
+BINDING_STEEPNESS = 10.0
 
 WARM_UP, PLATEAU = 100, 0.2
 """The rate rises over this many steps, and falls linearly to zero after this fraction of the run."""
@@ -63,9 +66,10 @@ class LayerDescent(Descent):
         self.counts = {
             name: max(1, np.isfinite(data.labels(name)).any(1).sum()) / self.steps_per_epoch for name in targets
         }
-        self.sizes = _sizes(data, self.properties, targets)
+        self.sizes = _sizes(model, data, self.properties, targets)
         if fresh:
             _scale_radial_functions(model, data, config.radial_smoothness)
+            scale_binding(model, data)
             _scale_outputs(model, self.properties, self.sizes)
         self.student = deepcopy(model)
         assert self.student.layers
@@ -110,10 +114,14 @@ class LayerDescent(Descent):
             )
         self.optimizers().step()  # type: ignore[union-attr]
 
-    def loss(self, predictions: Mapping[str, Tensor], labels: Mapping[str, Tensor], graph: Graph) -> Tensor:
-        errors = {name: self.errors(name, predictions[name], labels[name], graph) for name in labels}
-        lengths = {name: (x.square().mean(1) + 1e-12).sqrt().sum() / self.counts[name] for name, x in errors.items()}
-        return torch.stack([self.targets[name].weight * length for name, length in lengths.items()]).sum()
+    def loss(self, predictions: Mapping[str, Tensor], batch: Batch) -> Tensor:
+        terms = []
+        for name, labels in batch.labels.items():
+            errors = self.errors(name, predictions[name], labels, batch.graph)
+            lengths = (errors.square().mean(1, keepdim=True) + 1e-12).sqrt()
+            total = (lengths * batch.item_weights(self.properties[name])).sum()
+            terms.append(self.targets[name].weight * (total / self.counts[name]))
+        return torch.stack(terms).sum()
 
     def gradient(self, batch: Batch, step: int, parameters: list[Tensor]) -> Tensor:
         """Set the parameters' gradients, and return the loss.
@@ -125,7 +133,7 @@ class LayerDescent(Descent):
         graph, labels = batch.graph, dict(batch.labels)
         responses = by_source(self.properties.values())
         if not responses or any(target.is_pairwise for target in self.properties.values()):
-            loss = self.loss(self.predictions(graph, list(labels)), labels, graph)
+            loss = self.loss(self.predictions(graph, list(labels)), batch)
             loss.backward(inputs=parameters)
             return loss
 
@@ -141,7 +149,7 @@ class LayerDescent(Descent):
             for target in own:
                 predictions[target.name] = from_gradient(target, slopes[source][target.by], graph)
                 labels[target.name] = labels[target.name].unflatten(1, (components, -1))[:, step % components]
-        (loss := self.loss(predictions, labels, graph)).backward()
+        (loss := self.loss(predictions, batch._replace(labels=labels))).backward()
 
         seeds: dict[str, Any] = {name: x.grad for name, x in predictions.items() if name in outputs}
         for source in responses:
@@ -163,12 +171,17 @@ def _component(values: Tensor, step: int) -> Tensor:
     return components[step % len(components)]
 
 
-def _sizes(data: Dataset, properties: Mapping[str, Property], configs: Mapping[str, TargetConfig]) -> dict[str, float]:
+def _sizes(
+    model: ACE, data: Dataset, properties: Mapping[str, Property], configs: Mapping[str, TargetConfig]
+) -> dict[str, float]:
     """The root mean square of each target's weighted labels. A value with forces is measured by those × 1 Å."""
     squares = defaultdict(list)
-    for graph, labels in data.loader(None):
-        for name, values in labels.items():
-            squares[name].append(weighted(values, properties[name], configs[name], graph).square().flatten())
+    for batch in data.loader(None):
+        for name, values in batch.labels.items():
+            if name == "energy" and model.layers and model.layers.has_references:
+                binding = model.layers.binding[model.atomic_base.species(batch.graph.numbers), None]
+                values = values - batch.graph.sum(binding) * (batch.graph.sizes()[:, None] > 1)
+            squares[name].append(weighted(values, properties[name], configs[name], batch).square().flatten())
     sizes = {name: float(torch.cat(values).nanmean().sqrt().nan_to_num()) or 1.0 for name, values in squares.items()}
     return sizes | {
         p.source: sizes[p.name]
@@ -185,6 +198,17 @@ def _scale_radial_functions(model: ACE, data: Dataset, smoothness: float) -> Non
     graphs = [batch.graph for batch in data.sample(SAMPLE_ATOMS).loader(model.layers.radial.cutoff)]
     square = sum(model.layers.edge_functions(g, model.atomic_base.species(g.numbers))[0].square().sum() for g in graphs)
     model.layers.gain *= 0.5 * (sum(len(graph.numbers) for graph in graphs) / max(float(square), 1e-12)) ** 0.5
+
+
+@torch.no_grad()
+def scale_binding(model: ACE, data: Dataset) -> None:
+    """Such that all but the loosest atoms of the data have the whole mean binding energy."""
+    if model.layers is None or not model.layers.has_references:
+        return
+    found = [model.features(batch.graph) for batch in data.sample(SAMPLE_ATOMS).loader(model.cutoff)]
+    squares = torch.cat([features[BINDING][0].square().sum(1) for features in found if features])
+    if (bonded := squares[squares > 1e-12]).numel():
+        model.layers.binding_width.copy_(bonded.quantile(0.1) / BINDING_STEEPNESS)
 
 
 @torch.no_grad()

@@ -23,6 +23,8 @@ class Posterior(NamedTuple):
     freedom: np.ndarray  # (targets,): the number of rows less the parameters that they determine
     log_evidence: float
     samples: np.ndarray  # (columns, SAMPLES): of u, less its mean
+    factor: np.ndarray  # triangular: R⁻¹ of `_by_columns`, or R of `_by_rows`
+    residuals: np.ndarray | None  # (rows,): Z u - z, from `_by_rows` alone
 
 
 def posterior(data: Sequence[Rows], widths: np.ndarray, noise: np.ndarray) -> Posterior:
@@ -30,11 +32,11 @@ def posterior(data: Sequence[Rows], widths: np.ndarray, noise: np.ndarray) -> Po
     counts = np.array([rows.count for rows in data])
     solve = _by_rows if counts.sum() < len(widths) else _by_columns
     normal = np.random.default_rng(0).normal(size=(len(widths), SAMPLES))
-    u, determined, misfit, freedom, log_determinant, samples = solve(
-        data, np.append(widths, 1.0) / noise[:, None], normal
-    )
-    log_evidence = -(misfit.sum() + u @ u) / 2 - log_determinant - counts @ np.log(noise * np.sqrt(2 * np.pi))
-    return Posterior(u, determined, misfit, freedom, float(log_evidence), samples)
+    found = solve(data, np.append(widths, 1.0) / noise[:, None], normal)
+    log_determinant = found.log_evidence  # The solvers leave only that there.
+    squares = found.misfit.sum() + found.u @ found.u
+    log_evidence = -squares / 2 - log_determinant - counts @ np.log(noise * np.sqrt(2 * np.pi))
+    return found._replace(log_evidence=float(log_evidence))
 
 
 def _by_columns(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) -> Posterior:
@@ -55,7 +57,8 @@ def _by_columns(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) ->
         if k != largest:
             used[k] = np.square(dtrmm(1.0, inverse, (rows.matrix() * scale)[:, :-1], side=1)).sum()
     used[largest] = determined.sum() - used.sum()
-    return Posterior(u, determined, misfit, [rows.count for rows in data] - used, log_determinant, inverse @ normal)
+    freedom = [rows.count for rows in data] - used
+    return Posterior(u, determined, misfit, freedom, log_determinant, inverse @ normal, inverse, None)
 
 
 def _by_rows(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) -> Posterior:
@@ -76,8 +79,9 @@ def _by_rows(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) -> Po
     if len(data) == 1:  # Spares the inverse.
         freedom = np.array([len(z) - determined.sum()])
     else:
-        freedom = np.bincount(target, _squares(dtrtri(R, overwrite_c=True)[0], axis=1))
-    return Posterior(u, determined, np.bincount(target, residual**2), freedom, log_determinant, lower[:, 1:])
+        freedom = np.bincount(target, _squares(dtrtri(R)[0], axis=1))
+    misfit = np.bincount(target, residual**2)
+    return Posterior(u, determined, misfit, freedom, log_determinant, lower[:, 1:], R, -residual)
 
 
 def _squares(matrix: np.ndarray, axis: int) -> np.ndarray:

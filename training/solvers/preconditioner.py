@@ -62,7 +62,7 @@ def precondition(
     squares = dict.fromkeys(targets, 0.0)
     counts, rows = dict.fromkeys(targets, 0), [0] * len(problems)
     for batch in batches:
-        for index, name, X, y, _ in equations(model, problems, targets, batch):
+        for index, name, X, y, *_ in equations(model, problems, targets, batch):
             sketches[index, name] += random.normal(size=(SKETCH_ROWS, len(y))) @ X.T / np.sqrt(SKETCH_ROWS)
             squares[name] += y @ y * (not problems[index].density)
             counts[name] += len(y) * (not problems[index].density)

@@ -15,7 +15,7 @@ from torchace.nn.expansion import Expansion
 from torchace.nn.network import FeatureMap
 
 from ..config import TargetConfig
-from ..data.dataset import Batch, Dataset, Example
+from ..data.dataset import Batch, Dataset
 
 
 class Problem(NamedTuple):
@@ -79,18 +79,30 @@ def drop_unlabelled(model: ACE, data: Dataset) -> None:
             expansion.active[idle & ~expansion.weight.any(1)] = False
 
 
-def weighted(errors: Tensor, target: Property, config: TargetConfig, graph: Graph) -> Tensor:
+def weighted(errors: Tensor, target: Property, config: TargetConfig, batch: Batch, power: int = 1) -> Tensor:
+    """Errors (..., atoms or structures, components), such that their squares count as their frames' weights say.
+
+    The power -1 undoes it, except for what had no weight at all.
+    """
+    errors = comparable(errors, target, config, batch.graph, power)
+    weights = batch.item_weights(target)
+    if isinstance(weights, float):
+        return errors
+    return errors * torch.where(weights > 0, weights, 1.0) ** (power / 2)  # A label of weight zero is NaN anyway.
+
+
+def comparable(errors: Tensor, target: Property, config: TargetConfig, graph: Graph, power: int = 1) -> Tensor:
     """Errors (..., atoms or structures, components), made comparable with each other.
 
     If atoms err independently, a sum over N of them errs by √N times as much, and a mean by 1/√N.
     """
     if not target.per_atom:
-        return errors * graph.sizes()[:, None] ** (0.5 if target.intensive else -0.5)
+        return errors * graph.sizes()[:, None] ** (power * (0.5 if target.intensive else -0.5))
     if config.transverse_weight == 1 or not target.rank:
         return errors
     direction = torch.nn.functional.normalize(graph.inputs[target.by], dim=1)
     longitudinal = (errors * direction).sum(-1, keepdim=True) * direction
-    return longitudinal + config.transverse_weight * (errors - longitudinal)
+    return longitudinal + (config.transverse_weight and config.transverse_weight**power) * (errors - longitudinal)
 
 
 def irrep_labels(model: ACE, problem: Problem, target: Property, batch: Batch) -> Tensor:
@@ -123,8 +135,11 @@ def labels_in_reach(model: ACE, target: Property, labels: Tensor, graph: Graph) 
 
 
 def _is_linear(model: ACE) -> bool:
-    """On its training data, which lie outside a core that training has placed."""
-    return model.tables.embedding is None and model.config.core != "converted"
+    """In its active weights, and on its training data, which lie outside a core that training has placed."""
+    expansions = (expansion for head in model.heads.values() for expansion in head.contraction.expansions)
+    held = any((expansion.weight * ~expansion.active).any() for expansion in expansions)
+    held = held or bool(model.layers and model.layers.has_references)
+    return model.tables.embedding is None and model.config.core != "converted" and not held
 
 
 def _residuals(model: ACE, batch: Batch) -> Batch:
@@ -132,7 +147,7 @@ def _residuals(model: ACE, batch: Batch) -> Batch:
     predictions, labels = model(batch.graph, list(batch.labels)), {}
     for name, label in batch.labels.items():
         labels[name] = label - predictions[name].reshape(label.shape) + _offset(model, model.describe(name), batch)
-    return Batch(batch.graph, labels)
+    return batch._replace(labels=labels)
 
 
 @torch.no_grad()
@@ -142,7 +157,7 @@ def remainders(model: ACE, data: Dataset) -> Dataset:
     for example in data.examples:
         predictions = model.predict(example.frame.atoms, list(example.labels))
         labels = {name: x - predictions[name].reshape(x.shape) for name, x in example.labels.items()}
-        examples.append(Example(example.frame, labels))
+        examples.append(example._replace(labels=labels))
     return Dataset(examples, data.targets, data.inputs)
 
 
@@ -153,7 +168,14 @@ class Equations(NamedTuple):
     target: str
     X: np.ndarray  # (columns, rows)
     y: np.ndarray  # (rows,)
-    item: np.ndarray  # (rows,): the atom or structure of each
+    shape: tuple[int, ...]  # of the irrep's labels: (atoms or structures, components)
+    place: np.ndarray  # (rows,): among those, flattened
+    structure: np.ndarray  # (rows,): within the batch
+
+    @property
+    def item(self) -> np.ndarray:
+        """(rows,): the atom or structure of each."""
+        return self.place // self.shape[1]
 
 
 @torch.no_grad()
@@ -172,22 +194,48 @@ def equations(
             known = labels_in_reach(model, target, labels, batch.graph).flatten()
             if not known.any():
                 continue
-            X = weighted(design.rows(target, problem.position, problem.density), target, config, batch.graph).flatten(1)
-            y = weighted(labels, target, config, batch.graph).flatten()
+            X = weighted(design.rows(target, problem.position, problem.density), target, config, batch).flatten(1)
+            y = weighted(labels, target, config, batch).flatten()
             known = known & X.isfinite().all(0) if model.layers else known
-            item = known.nonzero()[:, 0] // labels.shape[1]
+            place = known.nonzero()[:, 0]
+            structure = _structures(place // labels.shape[1], target, batch.graph)
             X, y = (X, y) if known.all() else (X[:, known], y[known])
             y = y - problem.coefficients() @ X if linear else y
             if config.frame_error and problem.irrep == SCALAR:
-                X, y = (_decorrelated(values, batch.graph.batch[item], config.frame_error) for values in (X, y))
-            yield Equations(index, target.name, *(values.cpu().numpy() for values in (X, y, item)))
+                X, y = (_decorrelated(values, structure, config.frame_error) for values in (X, y))
+            X, y, place, structure = (values.cpu() for values in (X, y, place, structure))
+            yield Equations(
+                index, target.name, X.numpy(), y.numpy(), tuple(labels.shape), place.numpy(), structure.numpy()
+            )
 
 
-def _decorrelated(values: Tensor, frame: Tensor, shared: float) -> Tensor:
+def unweighted(
+    errors: np.ndarray,
+    place: np.ndarray,
+    shape: tuple[int, ...],
+    problem: Problem,
+    target: Property,
+    config: TargetConfig,
+    batch: Batch,
+) -> Tensor:
+    """From the errors of some `Equations` back to those of the irrep's labels, with NaN where there was no row."""
+    values, where = torch.from_numpy(errors), torch.from_numpy(place)
+    if config.frame_error and problem.irrep == SCALAR:
+        structure = _structures(where // shape[1], target, batch.graph)
+        values = _decorrelated(values.nan_to_num(), structure, config.frame_error, -1) + 0 * values
+    whole = values.new_full((shape[0] * shape[1],), torch.nan).index_copy(0, where, values)
+    return weighted(whole.view(shape), target, config, batch, -1)
+
+
+def _structures(items: Tensor, target: Property, graph: Graph) -> Tensor:
+    return graph.batch[items] if target.per_atom else items
+
+
+def _decorrelated(values: Tensor, frame: Tensor, shared: float, power: int = 1) -> Tensor:
     """(..., atoms), with each frame's mean shrunk such that errors with a shared part become independent."""
     same = (frame[:, None] == frame).to(values.dtype)
     counts = same.sum(0)
-    return values - values @ same * (1 - (1 + counts * shared**2).rsqrt()) / counts
+    return values - values @ same * (1 - (1 + counts * shared**2) ** (-power / 2)) / counts
 
 
 @torch.no_grad()
@@ -195,22 +243,31 @@ def fit_offsets(model: ACE, problems: Sequence[Problem], data: Dataset) -> None:
     """Adjust each element's constant, its reference energy or isotropic offset, by least squares on the compositions.
 
     The solvers go on from here, so that they see labels of the size of their variation. Compositions that cannot
-    tell two elements apart get the solution of least norm.
+    tell two elements apart get the solution of least norm. Where a model with layers holds a reference energy, the
+    element's mean binding energy is adjusted instead.
     """
     scalars = [(p, t) for p in problems for t in p.targets if p.irrep == SCALAR and not (t.derivative or p.density)]
     untrained = not any(weight.any() for weight in model.outputs.parameters())
+    needs_edges = not untrained or model.reference_energies or any(target.charge_rule for _, target in scalars)
     size = len(model.elements)
     normal = torch.zeros(len(scalars), size, size + 1, dtype=torch.float64)
-    for batch in data.loader(None if untrained else model.cutoff) if scalars else ():
+    for batch in data.loader(model.cutoff if needs_edges else None) if scalars else ():
         batch = batch if untrained else _residuals(model, batch)
         composition = torch.nn.functional.one_hot(model.atomic_base.species(batch.graph.numbers), size).double()
         for index, (problem, target) in enumerate(scalars):
             X = model.heads[problem.head].readout.reduce(problem.position, composition, batch.graph)[:, 0]
             rows = torch.cat([X, irrep_labels(model, problem, target, batch)], dim=1)
-            rows = weighted(rows, target, TargetConfig(), batch.graph)
+            rows = weighted(rows, target, TargetConfig(), batch)
+            if problem.head == "energy" and model.reference_energies:  # A lone atom has no binding energy.
+                rows = rows[batch.graph.sum(torch.bincount(batch.graph.edge_index[0], minlength=len(composition))) > 0]
             rows = rows[rows[:, -1].isfinite()]
             normal[index] += rows[:, :-1].T @ rows
     for (problem, _), system in zip(scalars, normal, strict=True):
-        free = problem.expansions[0].active[:, 0]
-        inverse = torch.linalg.pinv(system[:, :-1] * free * free[:, None], atol=1e-12, rtol=1e-12)
-        problem.expansions[0].weight[:, 0] += inverse @ system[:, -1]
+        active, bound = problem.expansions[0].active[:, 0], torch.zeros(size, dtype=torch.bool)
+        if problem.head == "energy" and model.layers:
+            bound = model.layers.references & ~active
+        free = active | bound
+        change = torch.linalg.pinv(system[:, :-1] * free * free[:, None], atol=1e-12, rtol=1e-12) @ system[:, -1]
+        problem.expansions[0].weight[:, 0] += change * active
+        if model.layers and bound.any():
+            model.layers.binding += change * bound

@@ -1,0 +1,49 @@
+"""Holding frames out of a fit without taking away what only they can teach."""
+
+from collections import Counter
+
+import numpy as np
+
+from torchace.model.domain import BOND_RANGE
+from torchace.neighbours import is_lone_atom
+
+from .dataset import Dataset, Example
+
+
+class Lessons:
+    """Counts, for each target and element, the frames that have labels of it. Lone atoms are a lesson each."""
+
+    def __init__(self, data: Dataset) -> None:
+        self.lone = [is_lone_atom(example.frame.atoms, BOND_RANGE) for example in data.examples]
+        self.taught = [set() if lone else _taught(e) for e, lone in zip(data.examples, self.lone, strict=True)]
+        self.counts = Counter(lesson for lessons in self.taught for lesson in lessons)
+
+    def can_spare(self, frame: int) -> bool:
+        return not self.lone[frame] and all(self.counts[lesson] > 1 for lesson in self.taught[frame])
+
+    def remove(self, frame: int) -> None:
+        self.counts.subtract(self.taught[frame])
+
+
+def _taught(example: Example) -> set[tuple[str, int]]:
+    numbers = example.frame.atoms.numbers
+    lessons = {("", number) for number in numbers.tolist()}
+    for name, label in example.labels.items():
+        labelled = np.broadcast_to(np.isfinite(label).any(1), numbers.shape)
+        lessons |= {(name, number) for number in numbers[labelled].tolist()}
+    return lessons
+
+
+def split_off(data: Dataset, fraction: float, seed: int) -> tuple[Dataset, Dataset]:
+    """The frames to fit, and a random share of them for validation."""
+    lessons, held_out = Lessons(data), list[int]()
+    for frame in np.random.default_rng(seed).permutation(len(data)).tolist():
+        if len(held_out) < max(1, round(fraction * len(data))) and lessons.can_spare(frame):
+            lessons.remove(frame)
+            held_out.append(frame)
+    if not held_out:
+        raise ValueError(
+            f"with {len(data)} in all, no frames can be held out for validation: each is a lone atom, or the only one "
+            "with some element or label; give --valid FILE"
+        )
+    return data.subset(sorted(set(range(len(data))) - set(held_out))), data.subset(sorted(held_out))

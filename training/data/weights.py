@@ -1,0 +1,58 @@
+"""The weights of frames, as MACE's and NEP's files state them. A frame of weight 2 counts as two frames."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from torchace.inputs import numbers
+
+from .frames import Frame
+from .targets import VIRIALS, Target, canonical_name
+
+WHOLE_FRAME = ("config_weight", "weight")
+"""The first of these keys that a frame has is its weight. Like all keys here, they may be in any letter case."""
+
+
+def config_type(frame: Frame) -> str | None:
+    return next((str(value) for key, value in frame.atoms.info.items() if key.lower() == "config_type"), None)
+
+
+def whole_weight(frame: Frame, by_type: Mapping[str, float], taken: Collection[str]) -> float:
+    """Of all its labels. `taken` are the keys of targets and inputs, which are no weights."""
+    keys = {key.lower(): key for key in frame.atoms.info if key not in taken}
+    own = next((_weight(frame, keys[name]) for name in WHOLE_FRAME if name in keys), 1.0)
+    return own * by_type.get(config_type(frame) or "", 1.0)
+
+
+def target_weight(frame: Frame, target: Target) -> float:
+    """From `config_NAME_weight`, where NAME is the target's name, its key or an alias."""
+    name, stated = target.property.name, {}
+    for key in frame.atoms.info:
+        if key.lower().startswith("config_") and key.lower().endswith("_weight"):
+            middle = key[len("config_") : -len("_weight")].lower()
+            if canonical_name(middle) == name or middle in (name.lower(), target.key.lower()):
+                stated[middle] = key
+    if not stated:
+        return 1.0
+    # MACE gives a stress and a virial a weight each, and that of the one which a frame lacks is zero.
+    is_virial = target.is_virial or all(key != target.key for key, _ in frame.entries())
+    return _weight(
+        frame, next((key for kind, key in stated.items() if (kind in VIRIALS) == is_virial), max(stated.values()))
+    )
+
+
+def _weight(frame: Frame, key: str) -> float:
+    with frame.blamed():
+        values = numbers(key, frame.atoms.info[key])
+        if values.size != 1 or not 0 <= values.item() < np.inf:
+            raise ValueError(f"'{key}' is {values.tolist()}; the weight of a frame is one number, zero or positive")
+    return values.item()
+
+
+def require_types(by_type: Mapping[str, float], frames: Sequence[Frame]) -> None:
+    found = {kind for frame in frames if (kind := config_type(frame)) is not None}
+    if unknown := sorted(by_type.keys() - found):
+        raise ValueError(
+            f"config_type_weights has {', '.join(unknown)}, but the training frames' config_type is "
+            f"{' or '.join(sorted(found)) or 'never stated'}"
+        )
