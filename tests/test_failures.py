@@ -4,6 +4,8 @@ import os
 import shutil
 import signal
 import time
+from copy import deepcopy
+from dataclasses import asdict
 from pathlib import Path
 
 import ase.io
@@ -14,7 +16,7 @@ from helpers import assert_same
 import torchace
 from torchace_training import train
 from torchace_training.cli import main
-from torchace_training.solvers.descent import Descent
+from torchace_training.solvers.descent import PROGRESS_KEY, Descent
 
 DESCENTS = {
     "adam": {"solver": "adam", "model": {"max_degree": [4, 4]}},
@@ -74,17 +76,32 @@ def test_a_killed_run_resumes_to_the_same_result(frames, kind, epoch, tmp_path, 
     assert len({(tmp_path / name / "log" / "metrics.csv").read_text() for name in ("run", "whole")}) == 1
 
 
-@pytest.mark.parametrize(("kind", "tolerance"), [("pairs", 1e-6), ("narrow", 1e-2)])
-def test_a_released_checkpoint_resumes(frames, kind, tolerance, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kind", ["pairs", "narrow"])
+def test_a_released_checkpoint_resumes(frames, kind, tmp_path, monkeypatch):
     """Each was written by the release that introduced its format, in a run killed in epoch 3. Never write it again."""
+    path = Path(__file__).parent / "formats" / f"2_{kind}.ckpt"
     (tmp_path / "checkpoints").mkdir()
-    shutil.copy(Path(__file__).parent / "formats" / f"2_{kind}.ckpt", tmp_path / "checkpoints" / "last.ckpt")
+    shutil.copy(path, tmp_path / "checkpoints" / "last.ckpt")
     with pytest.raises(ValueError, match="other options or data"):
         fit(frames, kind, tmp_path, resume=True, descent={"radial_smoothness": 2})
-    whole = fit(frames, kind, None).model
-    stopping_in_epoch(monkeypatch, 2, kill)  # It must not start anew.
-    resumed = fit(frames, kind, tmp_path, resume=True).model
-    assert_same(resumed.predict(frames[0])["forces"], whole.predict(frames[0])["forces"], tolerance=tolerance)
+
+    restored = {}
+
+    def remember(solver):
+        weights, optimizer = deepcopy((solver.state_dict(), solver.optimizer.state_dict()))
+        restored.update(weights=weights, optimizer=optimizer["state"], progress=asdict(solver.progress))
+
+    monkeypatch.setattr(Descent, "on_train_start", remember)
+    fit(frames, kind, tmp_path, resume=True)
+    saved, finished = (torch.load(each) for each in (path, tmp_path / "checkpoints" / "last.ckpt"))
+    assert saved["optimizer_states"][0]["state"] and saved[PROGRESS_KEY]["epoch"] == 2
+    exactly = {"rtol": 0, "atol": 0}
+    torch.testing.assert_close(restored["weights"], saved["state_dict"], **exactly)
+    torch.testing.assert_close(restored["optimizer"], saved["optimizer_states"][0]["state"], **exactly)
+    torch.testing.assert_close(restored["progress"], saved[PROGRESS_KEY], **exactly)
+    history = finished[PROGRESS_KEY]["history"]
+    assert history[:3] == saved[PROGRESS_KEY]["history"] and [row["epoch"] for row in history[3:]] == [3, 4]
+    assert history[-1]["train_loss"] < history[1]["train_loss"]
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
