@@ -11,8 +11,8 @@ from torchace_training import train
 from torchace_training.data.duplicates import earlier_copies
 from torchace_training.data.frames import read_frames
 from torchace_training.evaluation import CROSS_VALIDATION
-from torchace_training.solvers import direct, evidence, left_out
-from torchace_training.solvers.posterior import posterior
+from torchace_training.solvers.direct import evidence, left_out, solver
+from torchace_training.solvers.direct.posterior import posterior
 
 SHIFT = Property("shift", "ij=ji", per_atom=True)
 
@@ -25,8 +25,8 @@ def fixed_prior(monkeypatch):
         widths, noise = np.full(len(prior.features), 0.7), np.full(len(data), 0.05)
         return evidence.Choice(widths, noise, posterior(data, widths, noise))
 
-    monkeypatch.setattr(direct, "maximise_evidence", choose)
-    monkeypatch.setattr("torchace_training.fitting.fit_offsets", lambda *_: None)
+    monkeypatch.setattr(solver, "maximise_evidence", choose)
+    monkeypatch.setattr("torchace_training.fit.stages.fit_offsets", lambda *_: None)
 
 
 @pytest.mark.parametrize("degree", [2, 6], ids=["few weights", "many weights"])

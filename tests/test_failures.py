@@ -16,7 +16,7 @@ from helpers import assert_same
 import torchace
 from torchace_training import train
 from torchace_training.cli import main
-from torchace_training.solvers.descent import PROGRESS_KEY, Descent
+from torchace_training.solvers.descent.base import PROGRESS_KEY, Descent
 
 DESCENTS = {
     "adam": {"solver": "adam", "model": {"max_degree": [4, 4]}},

@@ -19,8 +19,8 @@ from torchace_training.cli import main
 from torchace_training.data.dataset import Dataset
 from torchace_training.data.frames import read_frames
 from torchace_training.data.targets import Target
-from torchace_training.parallel import World
-from torchace_training.solvers.layer_descent import LayerDescent
+from torchace_training.fit.processes import World
+from torchace_training.solvers.descent.layers import LayerDescent
 
 TARGETS = ["energy", "forces", "dipole", "polarizability"]
 

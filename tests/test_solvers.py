@@ -10,9 +10,9 @@ from scipy.stats import multivariate_normal
 
 from torchace.model.design import Design
 from torchace_training.data.dataset import Batch
-from torchace_training.solvers.posterior import posterior
+from torchace_training.solvers.direct.posterior import posterior
+from torchace_training.solvers.direct.rows import PENDING_ROWS, Rows
 from torchace_training.solvers.problems import irrep_labels, problems_of
-from torchace_training.solvers.rows import PENDING_ROWS, Rows
 
 
 @pytest.mark.parametrize("kind", [kind for kind, (config, _) in KINDS.items() if config.embedding == "linear"])

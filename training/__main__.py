@@ -1,3 +1,3 @@
-from .cli import run
+from .cli.program import run
 
 run()

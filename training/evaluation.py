@@ -11,14 +11,14 @@ from torchace import ACE, Property
 from torchace.graph import geometry_of
 from torchace.io.model_file import as_model
 
-from .branches import modular_targets, on_branches_near
 from .config import TargetConfig
-from .console import SILENT, Console
 from .data.dataset import Dataset, joined
 from .data.frames import Frame, Source, keys_found, read_frames, reading_options
 from .data.targets import Target, as_trained, canonical_name, find_key, matching_keys
 from .data.weights import config_type
-from .solvers.left_out import Errors
+from .output.console import SILENT, Console
+from .planning.branches import modular_targets, on_branches_near
+from .solvers.direct.left_out import Errors
 
 Metrics = dict[str, dict[str, Any]]
 """For each target: `rmse`, `mae`, `spread` (the labels' standard deviation), `unit` and `count`.

@@ -13,15 +13,15 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from torchace import ACE
 from torchace.graph import has_volume
-from torchace.io.atomic import replacing
 from torchace.io.model_file import as_model
+from torchace.io.safe_write import replacing
 from torchace.model.uncertainty import SUFFIXES
 from torchace.polarization import unwrapped
 
-from .console import SILENT, Console
 from .data.dataset import Dataset
 from .data.frames import Frame, Source, read_frames, reading_options
 from .data.results import outdated_results
+from .output.console import SILENT, Console
 
 RESULTS = ("energy", "energies", "forces", "stress", "dipole", "charges", "magmoms")
 """What ASE's extxyz reader returns as a calculator's results. All else stays in `info` or `arrays`."""

@@ -14,28 +14,28 @@ from torchace import ACE, load
 from torchace.graph import total_charge
 from torchace.model.domain import Domain
 
-from . import folder
-from .branches import on_one_branch
-from .choices import choose_model
 from .config import BasisConfig, TrainConfig
-from .console import Console
 from .data.dataset import Dataset
 from .data.frames import Frame, Reading, Source, read_frames, reading_options
 from .data.notes import duplicate_notes, label_notes
-from .description import describe_model
-from .diagnosis import heavy_tail_note, ion_notes, quantum_notes
 from .evaluation import CROSS_VALIDATION, ERROR_COLUMNS, Metrics, compare, compare_left_out, error_rows
-from .experience import experience
-from .fitting import Fit, Interrupted
-from .memory import require_memory, require_neighbours
-from .parallel import World
+from .fit.processes import World
+from .fit.stages import Fit, Interrupted
+from .fit.trainer import require_accelerator
+from .output import folder
+from .output.console import Console
+from .output.description import describe_model
+from .output.diagnosis import heavy_tail_note, ion_notes, quantum_notes
+from .output.report import report_html
 from .parsing import FILE_OPTIONS, config_text, configured, read_config
-from .references import hold_references, reference_notes, renew_references
-from .report import report_html
-from .solvers.left_out import Errors
+from .planning.branches import on_one_branch
+from .planning.choices import choose_model
+from .planning.experience import experience
+from .planning.memory import require_memory, require_neighbours
+from .planning.references import hold_references, reference_notes, renew_references
+from .planning.task import datasets, define_task, frames_with_weight, initial_model, with_new_elements
+from .solvers.direct.left_out import Errors
 from .solvers.problems import drop_unlabelled
-from .task import datasets, define_task, frames_with_weight, initial_model, with_new_elements
-from .trainer import require_accelerator
 
 REPORTED_ATOMS = 5000
 """Training errors are measured on frames with about this many atoms in all; validation and test errors on all."""

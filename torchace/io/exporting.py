@@ -7,7 +7,7 @@ import torch
 from torch.export import Dim
 
 from ..model.ace import ACE
-from .atomic import replacing
+from .safe_write import replacing
 from .tracing import complaints, example_inputs, exported, trace
 
 __all__ = ["export"]

@@ -22,7 +22,7 @@ from ..model.build import Tables
 from ..model.config import InputConfig, ModelConfig
 from ..model.uncertainty import Posterior
 from ..properties import Property
-from .atomic import replacing
+from .safe_write import replacing
 
 __all__ = ["load", "save"]
 

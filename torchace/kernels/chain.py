@@ -11,7 +11,7 @@ from .duals import clear
 from .lanes import at, buffer, lane_count, load, splat, store, zero
 
 
-class BasisGradient(NamedTuple):
+class GradientByBase(NamedTuple):
     """dB/dA of each atom. All atoms share one sparsity pattern, sorted by function."""
 
     values: Tensor  # (entries, atoms)
@@ -20,7 +20,7 @@ class BasisGradient(NamedTuple):
     functions: int
 
 
-class BaseGradient(NamedTuple):
+class GradientByCoordinates(NamedTuple):
     """dA/dx, with a column for each atom and each coordinate x that its A depends on, sorted by atom."""
 
     values: Tensor  # (columns, components of A)
@@ -29,7 +29,7 @@ class BaseGradient(NamedTuple):
     coordinates: int
 
 
-def chain(dB: BasisGradient, dA: BaseGradient, species: Tensor, elements: int, backend: Backend) -> Tensor:
+def chain(dB: GradientByBase, dA: GradientByCoordinates, species: Tensor, elements: int, backend: Backend) -> Tensor:
     """(elements, functions, coordinates): the derivatives of each basis function, summed over an element's atoms."""
     shape, columns = (elements, dB.functions, dA.coordinates), _starts(dA.atom, len(species))
     if uses_kernels(backend, dA.values):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..graph import Graph
-from ..kernels.chain import BaseGradient
+from ..kernels.chain import GradientByCoordinates
 from ..nn import OneParticleBasis
 
 
@@ -23,7 +23,7 @@ class Tangents(NamedTuple):
     A0: Tensor  # (atoms, components, functions)
 
 
-def base_gradient(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) -> BaseGradient:
+def base_gradient(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) -> GradientByCoordinates:
     atoms, (centre, neighbour) = len(species), graph.edge_index
     everyone, tangents = torch.arange(atoms, device=centre.device), _tangents(base, graph, species, by)
     width = tangents.R.shape[1]
@@ -74,8 +74,10 @@ def _unpacked(dual: Tensor) -> tuple[Tensor, Tensor]:
     return value, torch.zeros_like(value) if tangent is None else tangent
 
 
-def _columns(values: Tensor, atom: Tensor, item: Tensor, items: int) -> BaseGradient:
+def _columns(values: Tensor, atom: Tensor, item: Tensor, items: int) -> GradientByCoordinates:
     """From (pairs, width, components of A): how the base of `atom` changes with the coordinates of `item`."""
     width = values.shape[1]
     coordinate = item[:, None] * width + torch.arange(width, device=item.device)
-    return BaseGradient(values.flatten(0, 1), atom.repeat_interleave(width), coordinate.flatten(), items * width)
+    return GradientByCoordinates(
+        values.flatten(0, 1), atom.repeat_interleave(width), coordinate.flatten(), items * width
+    )

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..basis.selection import Factor
 from ..basis.tables import CouplingTable
 from ..irreps import Irrep
-from ..kernels.chain import BasisGradient
+from ..kernels.chain import GradientByBase
 from .atomic_base import OneParticleBasis
 from .module import Module
 from .polynomial import Polynomial
@@ -98,10 +98,10 @@ class Expansion(Module):
         B = self._evaluate(*self._basis_polynomial, A)
         return B.unflatten(0, (self.functions, self.irrep.dim)).permute(2, 0, 1)
 
-    def basis_gradient(self, A: Tensor) -> BasisGradient:
+    def basis_gradient(self, A: Tensor) -> GradientByBase:
         """dB/dA, where each component of a basis function counts as one function."""
         polynomial, value, function, variable = self._gradient_polynomial
-        return BasisGradient(self._evaluate(polynomial, value, A), function, variable, self.functions * self.irrep.dim)
+        return GradientByBase(self._evaluate(polynomial, value, A), function, variable, self.functions * self.irrep.dim)
 
     def release(self) -> None:
         """Free the tables that `basis` and `basis_gradient` have built."""

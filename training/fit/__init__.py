@@ -1,0 +1,1 @@
+"""Running a fit: its stages, Lightning's trainer, and several processes."""

@@ -1,0 +1,250 @@
+"""The stages of a fit: constants, a direct solve, a descent, and for a model with layers a direct solve again."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from torchace import ACE
+from torchace.io.model_file import read_archive
+from torchace.model.design import learned_range
+
+from ..config import TrainConfig
+from ..data.dataset import Dataset
+from ..output.console import SILENT, Console
+from ..solvers.descent.base import PROGRESS_KEY, Descent
+from ..solvers.descent.densities import seed_densities
+from ..solvers.descent.last_layer import calibrate, keep_the_better, validation_errors
+from ..solvers.descent.layers import LayerDescent, without_layers
+from ..solvers.descent.linear import LBFGS, Adam
+from ..solvers.direct.anchor import anchor_rows, reference_energies, tether_rows
+from ..solvers.direct.left_out import Errors
+from ..solvers.direct.solver import DirectSolver
+from ..solvers.problems import fit_offsets, problems_of, remainders
+from .processes import World, joined
+from .trainer import Bar, Records, lightning_contained, new_trainer
+
+ROWS_PER_WEIGHT = 50
+"""Of a response, for the last layer's solve. Each coordinate of a structure costs a pass through the layers."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Raised once the model has been given the best weights so far."""
+
+
+@dataclass
+class Fit:
+    """Fits the model's weights in place.
+
+    Attributes:
+        choices: What the solvers chose, in words.
+        left_out: After a direct fit, the errors of each frame if the fit had not had it.
+    """
+
+    model: ACE
+    train: Dataset
+    valid: Dataset | None
+    config: TrainConfig
+    console: Console = field(default_factory=lambda: SILENT)
+    world: World = field(default_factory=World)
+    choices: dict[str, str] = field(default_factory=dict)
+    left_out: Errors = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.fresh, self.properties = self.config.initial is None, [target.property for target in self.train.targets]
+        # The solvers scale each target by its own errors, which would cancel a weight that all its frames share.
+        means = {target.name: self.train.mean_weight(target.name) for target in self.properties}
+        self.train, self.valid = self.train.with_weights_over(means), self.valid and self.valid.with_weights_over(means)
+        power = 0.5 if self.config.solver == "direct" or self.model.layers is None else 1.0  # Layers fit no squares.
+        self.targets = {
+            p.name: replace(config, weight=config.weight * means[p.name] ** power)
+            for p, _, config in self.train.targets
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "console"}
+
+    def run_worker(self, world: World) -> None:
+        """What a further process does."""
+        self.console, self.world = SILENT, world
+        self.run()
+
+    def run(self) -> dict[str, str]:
+        with joined(self.world, self.config.accelerator, self.run_worker), lightning_contained():
+            self._fit_linear() if self.model.layers is None else self._fit_layers()
+        for head in self.model.heads.values():
+            for expansion in head.contraction.expansions:
+                expansion.release()
+        self.model.cpu().requires_grad_(True)
+        return self.choices
+
+    def _fit_linear(self) -> None:
+        model, nonlinear = self.model, self.fresh and self.model.tables.embedding is not None
+        if nonlinear:  # It starts from its best linear part.
+            seed_densities(model, self.train)
+        self._solve(model, only_offsets=self.config.solver != "direct" and not nonlinear)
+        if self.config.solver != "direct" and self.fresh and not nonlinear and model.reference_energies:
+            self._solve_pairs()
+        if self.config.solver != "direct":
+            assert self.valid is not None
+            kind = Adam if self.config.solver == "adam" else LBFGS
+            problems, options = problems_of(model, self.properties), self.config.descent
+            self._descend(
+                kind(model.cpu(), self.targets, options, self.world, problems, self.train, self.config.seed),
+                self.train,
+                self.valid,
+            )
+            if model.posterior:
+                calibrate(model.cpu(), self.valid)
+
+    def _solve_pairs(self) -> None:
+        """With the constants held, a descent would spend its steps on the mean binding energy. Pairs take it up."""
+        expansion, posterior = self.model.heads["energy"].contraction.expansions[0], self.model.posterior
+        active = expansion.active.clone()
+        expansion.active &= (expansion.factor_indices >= 0).sum(1) <= 1
+        self._solve(self.model, heads=["energy"])
+        expansion.active, self.model.posterior, self.choices = active, posterior, {}
+        self.model.cpu()
+
+    def _fit_layers(self) -> None:
+        model, config = self.model, self.config
+        if config.solver == "direct":
+            self._solve(model)
+            return
+        assert self.valid is not None
+        if self.fresh and model.has_basis and config.descent.linear_start:
+            self._solve(linear := without_layers(model))
+            for own, solved in zip(model.heads.values(), linear.cpu().heads.values(), strict=True):
+                own.contraction.load_state_dict(solved.contraction.state_dict())
+        else:
+            self._solve(model, only_offsets=True)
+        linear = without_layers(model)
+        train, valid = (remainders(linear, data) for data in (self.train, self.valid))
+        with _one_thread():
+            solver = LayerDescent(
+                model, self.targets, config.descent, self.world, train, self.fresh, str(config.solver)
+            )
+            self._descend(solver, train, valid)
+        with self._falling_back_on(solver.progress.best_weights):
+            self._solve_last_layer(solver.progress.best_weights, self.valid)
+        self._warn_of_unlabelled_heads()
+
+    def _solve_last_layer(self, before: dict[str, Tensor], valid: Dataset) -> None:
+        errors = validation_errors(self.model.cpu(), valid, self.targets)
+        for problem in problems_of(self.model, self.properties) if self.fresh else ():
+            problem.assign(torch.zeros_like(problem.coefficients()))  # The prior is centred on the present weights.
+        self._solve(self.model)
+        gained = ", ".join(keep_the_better(self.model.cpu(), before, errors, valid, self.targets))
+        self.choices["last layer"] = f"the direct solve lowered the validation errors of {gained or 'nothing'}"
+        calibrate(self.model, valid)
+
+    @contextmanager
+    def _falling_back_on(self, weights: dict[str, Tensor]) -> Iterator[None]:
+        """For Ctrl-C. The weights may be filled in meanwhile."""
+        try:
+            with lightning_contained():
+                yield
+        except KeyboardInterrupt:
+            if not weights:
+                raise
+            self.model.load_state_dict(weights)
+            self.model.posterior = None
+            raise Interrupted from None
+
+    def _warn_of_unlabelled_heads(self) -> None:
+        """The heads that the new data or the validation set leave out."""
+        assert self.model.posterior and self.valid
+        if others := [name for name in self.model.heads if all(p.source != name for p in self.properties)]:
+            self.choices["warning"] = (
+                f"the layers have changed under {', '.join(others)}, which had no labels and may now be wrong; fit "
+                "them too, or keep the layers with --solver direct"
+            )
+        for name in others:
+            self.model.posterior.samples.pop(name, None)
+        if unchecked := [name for name in self.targets if name not in self.model.posterior.gain]:
+            self.choices["uncertainties"] = f"too narrow for {', '.join(unchecked)}, which the validation set lacks"
+
+    def _solve(self, model: ACE, only_offsets: bool = False, heads: Collection[str] | None = None) -> None:
+        targets = [target for target in self.properties if heads is None or target.source in heads]
+        problems = [problem for problem in problems_of(model, targets) if not problem.density]
+        before, columns = reference_energies(model), {p.head: len(p.coefficients()) for p in problems}
+        fit_offsets(model, problems, self.train)
+        if only_offsets:
+            return
+        anchor = None
+        if "energy" in columns and not self.fresh:
+            anchor = tether_rows(model, before, columns["energy"])
+        elif "energy" in columns and model.tables.core and model.heads["energy"].has_basis:
+            anchor = anchor_rows(model, self.train, columns["energy"])
+        weights = max((len(p.coefficients()) for p in problems if any(t.derivative for t in p.targets)), default=0)
+        directions = max(6, ROWS_PER_WEIGHT * weights // len(self.train))
+        cross_validated = self.train if self.config.solver == "direct" else None
+        solver = DirectSolver(
+            model,
+            problems,
+            self.targets,
+            self.config.direct,
+            self.console,
+            anchor,
+            directions,
+            self.world,
+            cross_validated,
+        )
+        trainer = new_trainer(
+            self.config,
+            self.world,
+            [Bar(self.console, "Building equations", by_batch=True)],
+            1 + self.config.direct.robust_passes,
+        )
+        trainer.fit(solver, self.train.loader(model.cutoff, share=self.world[:2]))
+        self.choices |= solver.choices
+        if solver.left_out:
+            self.left_out = solver.left_out.errors
+
+    def _descend(self, solver: Descent, train: Dataset, valid: Dataset) -> None:
+        config, share, layers = self.config, self.world[:2], solver.model.layers
+        cutoff = solver.model.cutoff if layers is None else learned_range(solver.model)
+        if config.resume and config.out and (path := Path(config.out, "checkpoints", "last.ckpt")).exists():
+            self._resume(solver, path)
+        if isinstance(solver, LBFGS):
+            whole: Any = [train.loader(cutoff, share=share)]
+            loader = DataLoader(whole, batch_size=None, collate_fn=lambda item: item, generator=torch.Generator())
+        else:
+            order = partial(solver.order, len(train), config.seed)
+            loader = train.loader(cutoff, config.descent.batch_size, order, share)
+        callbacks = [Bar(self.console, "Epochs", by_batch=False), *([Records(Path(config.out))] if config.out else [])]
+        trainer = new_trainer(config, self.world, callbacks, config.descent.max_epochs - solver.progress.epoch)
+        progress = solver.progress
+        with self._falling_back_on(progress.best_weights):
+            if not progress.history:
+                trainer.validate(solver, valid.loader(cutoff, share=share), verbose=False)
+            if not solver.is_done():
+                trainer.fit(solver, loader, valid.loader(cutoff, share=share))
+        solver.model.load_state_dict(progress.best_weights)
+        ending = "stopped early" if progress.epoch < config.descent.max_epochs else "reached descent.max_epochs"
+        kept = f"kept the weights after {progress.best_epoch}, with validation loss {progress.best_loss:.3g}"
+        self.choices[str(config.solver)] = f"{ending} after {progress.epoch} epochs; {kept}"
+
+    def _resume(self, solver: Descent, path: Path) -> None:
+        checkpoint = read_archive(path)
+        if not isinstance(checkpoint, dict) or PROGRESS_KEY not in checkpoint:
+            raise ValueError(f"{path} holds no state to resume from; go on from its weights with --initial")
+        solver.resume(checkpoint)
+        self.console.facts({"resumed": f"after epoch {solver.progress.epoch}"})
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The tensors of a step are so small that more threads would cost processor time and gain next to nothing."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

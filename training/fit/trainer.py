@@ -1,0 +1,121 @@
+"""Lightning's Trainer as every solver uses it: quiet, with our progress bars, and with atomic checkpoints."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import CSVLogger
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from torchace.io.model_file import write_archive
+
+from ..config import TrainConfig
+from ..output.console import Console
+from .processes import Cluster, UnwrappedDDP, World
+
+
+def new_trainer(config: TrainConfig, world: World, callbacks: Sequence[Callback], max_epochs: int = 1) -> Trainer:
+    return Trainer(
+        accelerator=config.accelerator,
+        devices=config.devices,
+        num_nodes=config.num_nodes,
+        strategy=UnwrappedDDP() if world.size > 1 else "auto",
+        use_distributed_sampler=False,
+        plugins=[Cluster(world, config.devices), _AtomicCheckpoints()],
+        max_epochs=max_epochs,
+        callbacks=list(callbacks),
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        num_sanity_val_steps=0,
+        inference_mode=False,  # Validation needs forces.
+    )
+
+
+def require_accelerator(config: TrainConfig, world: World) -> None:
+    try:
+        with lightning_contained():
+            new_trainer(config, world, [])
+    except (MisconfigurationException, ImportError) as error:
+        raise ValueError(f"cannot use {config.devices} of the accelerator '{config.accelerator}': {error}") from None
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_archive(checkpoint, path)
+
+
+class Records(Callback):
+    """The checkpoints and the log of a descent, after each epoch."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.logged = folder, 0
+        self.logger = CSVLogger(folder, name="log", version="")
+
+    def on_train_epoch_end(self, trainer: Trainer, solver: Any) -> None:
+        progress = solver.progress
+        if not progress.stale_epochs():
+            trainer.save_checkpoint(self.folder / "checkpoints" / "best.ckpt")
+        trainer.save_checkpoint(self.folder / "checkpoints" / "last.ckpt")
+        for row in progress.history[self.logged :]:
+            self.logger.log_metrics(row, row["epoch"])
+        self.logger.save()
+        self.logged = len(progress.history)
+
+
+class Bar(Callback):
+    """Over the batches of a single pass, or else over the epochs."""
+
+    def __init__(self, console: Console, description: str, by_batch: bool) -> None:
+        self.console, self.description, self.by_batch = console, description, by_batch
+        self.task: Any = None
+
+    def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
+        self.task = self.console.start(
+            self.description, (trainer.max_epochs or 1) * (trainer.num_training_batches if self.by_batch else 1)
+        )
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self.by_batch:
+            self.console.bars.advance(self.task)
+
+    def on_train_epoch_end(self, _: Trainer, solver: Any) -> None:
+        if not self.by_batch:
+            description = f"{self.description} (validation loss {solver.progress.history[-1]['valid_loss']:.3g})"
+            self.console.bars.update(self.task, advance=1, description=description)
+
+    def on_train_end(self, *_: Any) -> None:
+        if self.task is not None:
+            self.console.finish(self.task)
+        self.task = None
+
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
+
+
+@contextmanager
+def lightning_contained() -> Iterator[None]:
+    """Hold back Lightning's advice, which is about choices that the user did not make, and undo its side effects."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels, handler = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            yield
+    except SystemExit:  # Lightning answers Ctrl-C and SIGTERM by ending the process.
+        raise KeyboardInterrupt from None
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        if threading.current_thread() is threading.main_thread() and handler is not None:
+            signal.signal(signal.SIGINT, handler)

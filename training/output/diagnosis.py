@@ -1,0 +1,89 @@
+"""What the errors of a fit say about its data: likely causes, and how far they can be trusted."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from torchace import ACE
+from torchace.polarization import in_cells
+
+from ..data.geometry import fragments
+from ..evaluation import Comparison
+
+QUANTUM_FRACTION = 0.15
+
+MISSED_CHARGE = 0.05
+"""e. Separate fragments whose charges are missed by more than this, in the root mean square, may be ions."""
+
+FEW_FRAMES = 0.01
+"""If this share of the frames makes up half of the squared error, the RMSE of another set will be quite different."""
+
+
+def heavy_tail_note(comparisons: Mapping[str, Comparison]) -> str:
+    """The end of a sentence, or nothing."""
+    dominated, worst = [], ""
+    for name, comparison in comparisons.items():
+        squares = np.array([np.nansum(x**2) for x in comparison.by_frame(comparison.predictions - comparison.labels)])
+        few = max(1, round(FEW_FRAMES * len(squares)))
+        if len(squares) >= 20 and np.sort(squares)[-few:].sum() > squares.sum() / 2:
+            dominated.append(name)
+            worst = worst or comparison.frames[squares.argmax()].origin
+    if not dominated:
+        return ""
+    return (
+        f". A few unusual ones, such as {worst}, make up most of the RMSE of {', '.join(dominated)}, which may "
+        "therefore be several times higher or lower on another set"
+    )
+
+
+def quantum_notes(model: ACE, comparisons: Mapping[str, Comparison]) -> list[str]:
+    """Of periodic dipoles that are missed by a good part of e times a cell vector. Large labels alone are no sign."""
+    for name, (target, labels, predictions, frames) in comparisons.items():
+        if target.charge_rule != "moment":
+            continue
+        cells = [
+            np.abs(in_cells(error, frame.atoms)).max()
+            for error, frame in zip(predictions - labels, frames, strict=True)
+            if frame.atoms.pbc.any()
+        ]
+        if (share := np.sum(np.greater(cells, QUANTUM_FRACTION)) / max(np.isfinite(cells).sum(), 1)) > 0.02:
+            found = f"{name} is off by over {QUANTUM_FRACTION:g} e times a cell vector in {share:.0%} of the frames"
+            if model.config.formal_charges:
+                return [f"{found}; check the formal charges and the labels' unit and sign"]
+            remedy = "set model.formal_charges, like {Si: 4, O: -2}, to fit it modulo the cell"
+            return [f"{found}. If it is a Berry phase, {remedy}"]
+    return []
+
+
+def ion_notes(model: ACE, comparisons: Mapping[str, Comparison]) -> list[str]:
+    """Of fragments beyond each other's cutoff whose labels show a charge that the model cannot give them."""
+    for name, comparison in comparisons.items():
+        if not model.heads[model.source(name)].readout.target.charge_rule or comparison.target.is_pairwise:
+            continue
+        errors = comparison.by_frame(comparison.predictions - comparison.labels)
+        missed = {}
+        for frame, error in zip(comparison.frames, errors, strict=True):
+            first, cells, _ = fragments(frame.atoms, model.cutoff)
+            if first.any() and np.isfinite(error).all():
+                positions = frame.atoms.positions + cells @ frame.atoms.cell.array
+                missed[frame.origin] = _missed_charge(error, comparison.target.per_atom, first, positions)
+        if missed and (typical := np.sqrt(np.mean(np.square(list(missed.values()))))) > MISSED_CHARGE:
+            worst = max(missed, key=missed.__getitem__)
+            remedy = "check" if model.config.formal_charges else "set"
+            return [
+                f"{len(missed)} frames have fragments more than {model.cutoff:g} Å apart, whose {name} is off as if "
+                f"they differed by {typical:.2g} e from the model's charges, most in {worst}. "
+                f"If they are ions, {remedy} model.formal_charges, like {{Na: 1, Cl: -1}}, so that they add up to the "
+                "charge of each"
+            ]
+    return []
+
+
+def _missed_charge(error: np.ndarray, per_atom: bool, fragment: np.ndarray, positions: np.ndarray) -> float:
+    """The charge that would have to move between the fragments to make up for one frame's error."""
+    groups = [fragment == first for first in np.unique(fragment)]
+    if not per_atom:
+        centres = np.array([positions[group].mean(0) for group in groups])
+        return float(np.linalg.norm(error) / np.linalg.norm(np.ptp(centres, axis=0)).clip(1.0))
+    charges = error[:, ::4].mean(1)  # A charge, or a third of a Born charge's trace.
+    return max(abs(charges[group].sum()) for group in groups)

@@ -1,0 +1,80 @@
+"""Putting the dipoles of periodic frames on one branch, whichever the labels came on."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchace import ACE, ModelConfig
+from torchace.neighbours import lattice_vectors
+from torchace.polarization import in_cells, nearest_branch
+
+from ..config import TargetConfig
+from ..data.dataset import Dataset
+from ..solvers.problems import equations, problems_of
+
+GUIDE_DEGREES, GUIDE_ATOMS = (9, 6), 5000
+
+
+def modular_targets(model: ACE, data: Dataset) -> list[str]:
+    """Those that are known only modulo the cell vectors."""
+    heads = [model.heads.get(target.property.name) for target in data.targets]
+    return [head.readout.target.name for head in heads if head and head.readout.has_formal_charges]
+
+
+def on_branches_near(data: Dataset, name: str, references: np.ndarray) -> Dataset:
+    examples = [
+        e._replace(labels=e.labels | {name: nearest_branch(e.labels[name], reference, e.frame.atoms)})
+        for e, reference in zip(data.examples, references, strict=True)
+    ]
+    return Dataset(examples, data.targets, data.inputs)
+
+
+def on_one_branch(model: ACE, sets: dict[str, Dataset]) -> dict[str, Dataset]:
+    """Each label goes to the branch nearest to a guess: the formal charges' dipole, plus an estimate of the rest.
+
+    If there are Born charges, a small model of them gives that estimate. Otherwise it is the labels' circular mean.
+    """
+    for name in modular_targets(model, sets["train"]):
+        guide = _guide(model, name, sets["train"])
+        guesses = {
+            split: np.array([guide.predict(e.frame.atoms, name)[name] for e in data.examples])
+            for split, data in sets.items()
+        }
+        phases = np.zeros(3, complex)
+        for (frame, labels, _), guess in zip(sets["train"].examples, guesses["train"], strict=True):
+            phases[frame.atoms.pbc] += np.nan_to_num(
+                np.exp(2j * np.pi * in_cells(labels[name][0] - guess, frame.atoms))
+            )
+        middle = np.angle(phases.round(6) + 0) / (2 * np.pi)
+        for split, data in sets.items():
+            shifts = [middle[e.frame.atoms.pbc] @ lattice_vectors(e.frame.atoms) for e in data.examples]
+            sets = sets | {split: on_branches_near(data, name, guesses[split] + shifts)}
+    return sets
+
+
+def _guide(model: ACE, name: str, data: Dataset) -> ACE:
+    """The model itself if it has been trained before, and otherwise a small one."""
+    if any(weight.any() for weight in model.heads[name].parameters()):
+        return model
+    responses = [target.property for target in data.targets if target.property.derivative == (name, "positions")]
+    born = [t.property for t in data.targets if t.property.name == "born_effective_charges" and name == "dipole"]
+    responses = responses or [replace(p, derivative=(name, "positions"), charge_rule=None) for p in born]
+    config = ModelConfig(
+        model.elements,
+        model.cutoff,
+        max_degree=GUIDE_DEGREES,
+        formal_charges=model.config.formal_charges,
+        latent_charges=model.config.latent_charges,
+    )
+    guide = ACE(config, [model.describe(name), *responses])
+    if responses:
+        problems, configs = problems_of(guide, responses), {p.name: TargetConfig() for p in responses}
+        rows = [
+            (row.X, row.y)
+            for batch in data.sample(GUIDE_ATOMS).loader(guide.cutoff)
+            for row in equations(guide, problems, configs, batch)
+        ]
+        if rows:
+            X, y = (np.concatenate(parts, axis=-1) for parts in zip(*rows, strict=True))
+            problems[0].assign(problems[0].coefficients().new_tensor(np.linalg.lstsq(X.T, y, rcond=1e-5)[0]))
+    return guide

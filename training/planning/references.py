@@ -1,0 +1,109 @@
+"""The energies of lone atoms, which a model is to give exactly."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from torchace import ACE, ModelConfig
+from torchace.graph import total_charge
+from torchace.neighbours import is_lone_atom, lattice_vectors
+
+from ..data.dataset import Dataset, Example
+from ..evaluation import compare
+from ..solvers.descent.layers import scale_binding
+
+SAME_THEORY = 1.0
+"""eV/atom. If new energies lie further than this from a model's on average, they have another zero."""
+
+BINDING_RANGE = (-15.0, 2.0)
+"""eV/atom. Energies relative to the lone atoms' that are plausible."""
+
+DISAGREEMENT = 0.01
+"""eV."""
+
+SAMPLE_ATOMS = 1000
+
+
+def _lone_atoms(data: Dataset, cutoff: float) -> list[Example]:
+    """The neutral ones that have an energy, with the most isolated last."""
+    found = [
+        example
+        for example in data.examples
+        if np.isfinite(example.labels.get("energy", np.nan)).all()
+        and is_lone_atom(example.frame.atoms, cutoff)
+        and not total_charge(example.frame.atoms)
+    ]
+    return sorted(found, key=lambda e: np.linalg.norm(lattice_vectors(e.frame.atoms), axis=1).min(initial=np.inf))
+
+
+def _has_own_state(config: ModelConfig) -> bool:
+    """Whether a lone atom's energy depends on an input, so that one frame of it is no reference."""
+    return bool(config.input_configs().keys() - {"total_charge"})
+
+
+def chosen_references(config: ModelConfig, stated: dict[str, float] | None, data: Dataset) -> dict[str, float]:
+    """The stated energies of the model's elements, and for the others those of the lone atoms in the data."""
+    found = {}
+    if stated != {} and not _has_own_state(config):
+        found = {e.frame.atoms.symbols[0]: e.labels["energy"].item() for e in _lone_atoms(data, config.cutoff or 0.0)}
+    found |= stated or {}
+    return {symbol: found[symbol] for symbol in config.elements or () if symbol in found}
+
+
+def hold_references(model: ACE, symbols: Collection[str]) -> None:
+    """Leave these elements' constants out of the fit."""
+    if "energy" in model.heads:
+        active = model.heads["energy"].contraction.expansions[0].active
+        active[[model.elements.index(symbol) for symbol in symbols], 0] = False
+
+
+def renew_references(model: ACE, stated: dict[str, float] | None, data: Dataset) -> None:
+    """For fine-tuning. New references replace the model's own, and those hold only if the new data have their zero."""
+    if "energy" not in model.heads:
+        return
+    own = model.config.reference_energies or {}
+    changed = {symbol: energy for symbol, energy in (stated or {}).items() if own.get(symbol) != energy}
+    new = chosen_references(model.config, changed or None, data) if stated != {} else {}
+    kept = own.keys() - new.keys()
+    if kept and any(target.property.name == "energy" for target in data.targets):
+        energies = compare(model, data.sample(SAMPLE_ATOMS)).get("energy")
+        if energies and abs(np.nanmean(energies.predictions - energies.labels)) > SAME_THEORY:
+            kept = set()
+    model._set_reference_energies(new)
+    if not own:
+        scale_binding(model, data)
+    hold_references(model, kept | new.keys())
+
+
+def reference_notes(model: ACE, data: Dataset) -> list[str]:
+    if "energy" not in model.heads or all(target.property.name != "energy" for target in data.targets):
+        return []
+    active = model.heads["energy"].contraction.expansions[0].active[:, 0]
+    held = {symbol: x for symbol, x in model.reference_energies.items() if not active[model.elements.index(symbol)]}
+    lone, notes = _lone_atoms(data, model.cutoff), []
+    if lone and _has_own_state(model.config):
+        notes.append("the energy depends on inputs, so lone atoms are fitted like other frames, and not exactly")
+    if freed := [symbol for symbol in model.reference_energies if symbol not in held]:
+        notes.append(
+            f"the new energies have another zero, so those of lone {', '.join(freed)} are no longer exact; add frames "
+            "of lone atoms, or give model.reference_energies"
+        )
+    for example in lone:
+        symbol, energy = example.frame.atoms.symbols[0], example.labels["energy"].item()
+        if abs(held.get(symbol, energy) - energy) > DISAGREEMENT:
+            notes.append(
+                f"{example.frame.origin}: a lone {symbol} has {energy:.3f} eV, but the model's has {held[symbol]:.3f}"
+            )
+            break
+
+    binding = [
+        (example.labels["energy"].item() - sum(held[symbol] for symbol in example.frame.atoms.symbols)) / size
+        for example, size in zip(data.examples, data.sizes(), strict=True)
+        if np.isfinite(example.labels["energy"]).all() and example.frame.atoms.symbols.species() <= held.keys()
+    ]
+    if binding and not BINDING_RANGE[0] < (typical := float(np.median(binding))) < BINDING_RANGE[1]:
+        notes.append(
+            f"the frames lie {typical:+.3g} eV/atom from the lone atoms; are model.reference_energies in eV, and from "
+            "the same method?"
+        )
+    return notes

@@ -1,0 +1,139 @@
+"""What a run is to fit: its targets and inputs, the model that it starts from, and its sets of data."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from torchace import ACE, ModelConfig, load
+from torchace.io.potentials import READERS
+from torchace.model.growth import most_alike, with_elements
+
+from ..config import BasisConfig, DescentConfig, TrainConfig
+from ..data.dataset import Dataset
+from ..data.frames import Frame, keys_found
+from ..data.geometry import shortest_distances
+from ..data.split import split_off
+from ..data.targets import Target, resolve_targets
+from ..data.weights import require_types, whole_weight
+from ..evaluation import labelled_targets
+from ..output.console import Console
+from ..output.folder import with_options_of
+from .choices import choose_kind
+from .input_choices import choose_inputs
+
+STEP_ATOMS = 150
+BY_ELEMENT = ("r0", "pair_cutoffs", "core_radii", "inputs", "element_groups")
+"""The options that a run's own config.yaml has more of than the model that it started from, if it added elements."""
+
+
+def initial_model(config: TrainConfig) -> ACE | None:
+    if config.initial is None:
+        return None
+    if Path(config.initial).suffix in READERS:
+        raise ValueError(f"turn {config.initial} into a model first, with `torchace convert`")
+    model = load(config.initial)
+    given = replace(config.model, reference_energies=None)  # They may be given anew.
+    stated = with_options_of(given, model.config)
+    if set(stated.elements or ()) > set(model.elements):
+        stated = replace(stated, elements=model.config.elements, **{k: getattr(model.config, k) for k in BY_ELEMENT})
+    if (given != ModelConfig() and stated != model.config) or config.basis != BasisConfig():
+        raise ValueError(f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis")
+    return model
+
+
+def frames_with_weight(frames: list[Frame], config: TrainConfig, initial: ACE | None, console: Console) -> list[Frame]:
+    """Training frames of weight zero are left out at once, so that they play no part in any choice either."""
+    require_types(config.config_type_weights, frames)
+    taken = {*config.targets, *config.properties, *(config.model.inputs or ())}
+    taken |= {stated.key for stated in config.properties.values() if stated.key}
+    if initial:
+        taken |= {*initial.inputs, *(reading["key"] for reading in initial.metadata.get("labels", {}).values())}
+    kept = [frame for frame in frames if whole_weight(frame, config.config_type_weights, taken)]
+    if not kept:
+        raise ValueError("every training frame has the weight zero")
+    if len(kept) < len(frames):
+        console.facts({"left out": f"{len(frames) - len(kept)} frames of weight zero"})
+    return kept
+
+
+def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> ACE:
+    """Each element that the model lacks starts as a copy of the one that it resembles most."""
+    found = {symbol for frame in frames for symbol in frame.atoms.symbols.species()}
+    templates = {new: most_alike(new, model.elements) for new in sorted(found - set(model.elements))}
+    console.facts({f"new element {new}": f"starts as a copy of {old}" for new, old in templates.items()})
+    if not templates:
+        return model
+    grown, old = with_elements(model, templates), len(model.elements)
+    # Without frames of the old elements alone, their weights could trade off freely against the new ones.
+    if grown.layers is None and all(templates.keys() & frame.atoms.symbols.species() for frame in frames):
+        for expansion in (e for head in grown.heads.values() for e in head.contraction.expansions):
+            with_new = [any(factor.element >= old for factor in product) for product in expansion.products()]
+            expansion.active[:old] &= expansion.active.new_tensor(with_new)
+    return grown
+
+
+def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:
+    """Settle what the model predicts, from what, and by which solver."""
+    targets = resolve_targets(config.targets, config.properties, frames, initial)
+    if initial is None:
+        model = choose_inputs(config.model, frames, [target.property for target in targets])
+        model = choose_kind(replace(config, model=model), frames)
+        targets = [target._replace(property=model.adapted(target.property)) for target in targets]
+    else:
+        model, known = initial.config, initial.properties | initial.on_request
+        unknown = [target.property.name for target in targets if target.property.name not in known]
+        if unknown and (config.targets or len(unknown) == len(targets)):
+            raise ValueError(f"{config.initial} does not predict {', '.join(unknown)}; it predicts {', '.join(known)}")
+        targets = [t._replace(property=known[t.property.name]) for t in targets if t.property.name in known]
+
+    config = _with_solver(replace(config, model=model), frames, initial)
+    properties = {target.property.name: target.resolved() for target in targets}
+    return replace(config, targets=tuple(properties), properties=properties), targets
+
+
+def _with_solver(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> TrainConfig:
+    model, descent = config.model, config.descent
+    if model.channels:
+        if config.solver == "lbfgs" or (config.solver == "direct" and initial is None):
+            raise ValueError(
+                f"the {config.solver} solver cannot fit new layers; use --solver soap, or --model.preset linear"
+            )
+        if descent.batch_size == DescentConfig.batch_size:
+            size = round(STEP_ATOMS * len(frames) / sum(len(frame.atoms) for frame in frames))
+            descent = replace(descent, batch_size=min(max(size, 1), descent.batch_size))
+        return replace(config, solver=config.solver or "soap", descent=descent)
+    obstacle = "a nonlinear embedding" if model.embedding != "linear" else initial and _contact_in_core(initial, frames)
+    solver = config.solver or ("lbfgs" if obstacle else "direct")
+    if solver == "soap" or (solver == "direct" and obstacle):
+        raise ValueError(
+            f"the {solver} solver cannot fit {obstacle or 'a model without channels'}; use --solver lbfgs or adam"
+        )
+    return replace(config, solver=solver)
+
+
+def _contact_in_core(model: ACE, frames: list[Frame]) -> str | None:
+    """Inside its ZBL switch, a model's energy is no longer its basis times its weights."""
+    core = model.tables.core
+    for pair, distance in shortest_distances(frames).items() if core and core["kind"] == "zbl" else ():
+        indices = [model.elements.index(symbol) for symbol in pair.split("-") if symbol in model.elements]
+        if core and len(indices) == 2 and distance < core["inner"][indices[0]][indices[1]]:
+            return f"{pair} at {distance:.2f} Å, which is inside the model's core"
+    return None
+
+
+def datasets(frames: dict[str, list[Frame]], targets: list[Target], config: TrainConfig) -> dict[str, Dataset]:
+    inputs = [config.model.input_tensor(name) for name in config.model.input_configs()]
+    sets = {}
+    for name, found in frames.items():
+        type_weights = {} if name == "test" else config.config_type_weights
+        sets[name] = Dataset.from_frames(found, labelled_targets(targets, found), inputs, type_weights)
+
+    if config.solver != "direct" and "valid" not in sets:
+        kept, valid = split_off(sets["train"], config.descent.valid_fraction, config.seed)
+        sets = {"train": kept, "valid": valid} | {name: data for name, data in sets.items() if name != "train"}
+
+    for name, data in sets.items():
+        unlabelled = [target.key for target in data.targets if not data.count_labels(target.property.name)]
+        if unlabelled and (name == "train" or len(unlabelled) == len(data.targets)):
+            keys = ", ".join(keys_found(example.frame for example in data.examples))
+            raise ValueError(f"the {name} set has no usable label for {', '.join(unlabelled)}. Keys found: {keys}")
+    return sets

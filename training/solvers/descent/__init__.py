@@ -1,0 +1,1 @@
+"""The solvers that take steps: Adam, L-BFGS and SOAP."""

@@ -1,0 +1,140 @@
+"""What all solvers that take steps share: validation, the best weights so far, and a state to resume from."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+
+from torchace import ACE, Graph
+from torchace.io.model_file import CHECKPOINT_KEY, to_data
+
+from ...config import DescentConfig, TargetConfig
+from ...data.dataset import Batch
+from ...fit.processes import World
+from ..problems import comparable
+
+PROGRESS_KEY = "torchace_progress"
+
+
+@dataclass
+class Progress:
+    """Where a descent stands after a whole number of epochs."""
+
+    epoch: int = 0
+    best_epoch: int = 0
+    best_loss: float = float("inf")
+    best_weights: dict[str, Tensor] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    def stale_epochs(self) -> int:
+        """Since the best epoch, if the start is not counted: the first steps often make things worse."""
+        losses = [row["valid_loss"] for row in self.history[1:]]
+        return len(losses) - 1 - losses.index(min(losses)) if losses else 0
+
+
+class Descent(LightningModule):
+    """Subclasses set `sizes`, each target's typical error before the fit, and take the steps.
+
+    A batch is empty where this process has no share of it.
+    """
+
+    sizes: dict[str, float]
+    stops_early = True
+
+    def __init__(self, model: ACE, targets: Mapping[str, TargetConfig], config: DescentConfig, world: World) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.model, self.targets, self.config, self.world = model.requires_grad_(False), targets, config, world
+        self.progress, self.optimizer_state = Progress(), None
+        self.train_losses: list[float] = []
+        self.valid_sums = torch.zeros(len(targets), 2, dtype=torch.float64)
+
+    def predictions(self, graph: Graph, names: list[str]) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def new_optimizer(self) -> torch.optim.Optimizer:
+        raise NotImplementedError
+
+    def update_model(self) -> None:
+        """Give `model` the present weights."""
+        raise NotImplementedError
+
+    def order(self, frames: int, seed: int) -> np.ndarray:
+        """Of the frames in the coming epoch. It depends on nothing that resuming would lose."""
+        return np.random.default_rng((seed, self.progress.epoch)).permutation(frames)
+
+    def free_parameters(self) -> list[Tensor]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter.numel()]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        self.optimizer = self.new_optimizer()
+        if self.optimizer_state:
+            self.optimizer.load_state_dict(self.optimizer_state)
+        return self.optimizer
+
+    def errors(self, name: str, predictions: Tensor, labels: Tensor, graph: Graph) -> Tensor:
+        """(atoms or structures, components), relative to the target's size, and zero where there is no label."""
+        errors = (predictions.reshape(labels.shape) - labels.nan_to_num()) * labels.isfinite()
+        return comparable(errors, self.model.describe(name), self.targets[name], graph) / self.sizes[name]
+
+    def squared_errors(self, batch: Batch) -> dict[str, Tensor]:
+        """Each target's sum over the labels that exist, with its own weight and those of the frames."""
+        predictions = self.predictions(batch.graph, list(batch.labels))
+        sums = {}
+        for name, labels in batch.labels.items():
+            squares = self.errors(name, predictions[name], labels, batch.graph).square()
+            sums[name] = (squares * batch.item_weights(self.model.describe(name))).sum() * self.targets[
+                name
+            ].weight ** 2
+        return sums
+
+    def shared_loss(self, own: Tensor | None) -> Tensor:
+        """Add up the loss and the gradients of all processes."""
+        loss = self.world.sum(torch.zeros((), device=self.device).double() if own is None else own.detach().double())
+        if not loss.isfinite():
+            raise ValueError(
+                f"the loss is {loss.item()} in epoch {self.progress.epoch + 1}; lower --descent.learning_rate"
+            )
+        self.world.add_gradients(self.free_parameters())
+        return loss
+
+    def validation_step(self, batch: Batch) -> None:
+        for name, value in self.squared_errors(batch).items() if batch else ():
+            self.valid_sums[list(self.targets).index(name)] += torch.tensor(
+                [value.item(), batch.labels[name].isfinite().sum().item()], dtype=torch.float64
+            )
+
+    def on_validation_epoch_end(self) -> None:
+        sums, progress = self.world.sum(self.valid_sums.to(self.device)).tolist(), self.progress
+        losses = {
+            f"valid_{name}_loss": total / count
+            for name, (total, count) in zip(self.targets, sums, strict=True)
+            if count
+        }
+        loss = sum(losses.values())
+        progress.epoch += bool(progress.history)  # The start may be the best that there is.
+        progress.history.append({"epoch": progress.epoch, "valid_loss": loss} | losses)
+        if self.train_losses:
+            progress.history[-1]["train_loss"] = sum(self.train_losses) / len(self.train_losses)
+        self.valid_sums, self.train_losses = torch.zeros_like(self.valid_sums), []
+        self.update_model()
+        if loss < progress.best_loss or not progress.best_weights:
+            progress.best_weights.update(deepcopy(self.model.state_dict()))
+            progress.best_epoch, progress.best_loss = progress.epoch, loss
+        self.trainer.should_stop = self.is_done()
+
+    def is_done(self) -> bool:
+        stale = self.stops_early and self.progress.stale_epochs() >= self.config.patience
+        return stale or self.progress.epoch >= self.config.max_epochs
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint |= {CHECKPOINT_KEY: to_data(self.model), PROGRESS_KEY: asdict(self.progress)}
+
+    def resume(self, checkpoint: dict[str, Any]) -> None:
+        self.load_state_dict(checkpoint["state_dict"])
+        self.progress, self.optimizer_state = Progress(**checkpoint[PROGRESS_KEY]), checkpoint["optimizer_states"][0]

@@ -1,0 +1,1 @@
+"""The direct solver: Bayesian least squares for all that a model is linear in."""
