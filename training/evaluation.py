@@ -19,6 +19,7 @@ from .data.weights import config_type
 from .output.console import SILENT, Console
 from .planning.branches import modular_targets, on_branches_near
 from .solvers.direct.left_out import Errors
+from .solvers.problems import problems_of
 
 Metrics = dict[str, dict[str, Any]]
 """For each target: `rmse`, `mae`, `spread` (the labels' standard deviation), `unit` and `count`.
@@ -95,7 +96,7 @@ def compare_left_out(model: ACE, data: Dataset, errors: Errors) -> dict[str, Com
         frames = sorted(frame for frame, values in errors.get(name, {}).items() if np.isfinite(values).any())
         if frames:
             target, some = model.describe(name), data.subset(frames)
-            predictions = _symmetrised(model, name, some.labels(name)) + joined(
+            predictions = _fitted_part(model, name, some.labels(name)) + joined(
                 [errors[name][frame] for frame in frames], target
             )
             labels = np.where(np.isfinite(predictions), some.labels(name), np.nan)
@@ -103,9 +104,12 @@ def compare_left_out(model: ACE, data: Dataset, errors: Errors) -> dict[str, Com
     return comparisons
 
 
-def _symmetrised(model: ACE, name: str, labels: np.ndarray) -> np.ndarray:
-    """The part of the labels that lies in the property's irreps, which is all that a solver sees of them."""
-    matrix = model.heads[model.source(name)].readout.matrix.numpy(force=True)
+def _fitted_part(model: ACE, name: str, labels: np.ndarray) -> np.ndarray:
+    """The part of the labels that lies in irreps with weights, which is all that a solver sees of them."""
+    readout = model.heads[model.source(name)].readout
+    fitted = [problem.position for problem in problems_of(model, [model.describe(name)])]
+    rows = np.isin(np.repeat(range(len(readout.irreps)), [irrep.dim for irrep in readout.irreps]), fitted)
+    matrix = readout.matrix.numpy(force=True)[rows]
     tensors = labels.reshape(len(labels), matrix.shape[1], -1)
     return np.einsum("mc,md,idr->icr", matrix, matrix, tensors).reshape(labels.shape)
 

@@ -56,7 +56,7 @@ def _program(model: ACE, batched: bool) -> torch.export.ExportedProgram:
     axes = {"edge_index": edges, "cell": structures, "pbc": structures, "total_charge": structures}
     axes |= {name: structures for name, tensor in model.inputs.items() if not tensor.per_atom}
     shapes = {name: axes.get(name, atoms) for name in inputs}
-    program = torch.export.export(_Program(model, inputs), (inputs,), dynamic_shapes=(shapes,))
+    program = torch.export.export(_Program(model, inputs), (inputs,), dynamic_shapes=(shapes,), strict=False)
     for node in list(program.graph.nodes):
         # These would insist on the example's dtypes, but shifts may be integers or floats.
         if node.target == torch.ops.aten._assert_tensor_metadata.default:

@@ -210,6 +210,7 @@ class _Batches:
     size: int
     shuffle: Callable[[], np.ndarray] | None
     share: tuple[int, int]
+    sampler = None  # Lightning 2.5 looks for one in every batch sampler.
 
     def __len__(self) -> int:
         return -(-self.count // self.size)
