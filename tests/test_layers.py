@@ -68,7 +68,7 @@ def test_the_gradient_from_differences_is_the_exact_one():
             labels[names[-1]][:, 3 * step :][:, :3],
         )
         exact = torch.autograd.grad(
-            solver.loss(predictions, batch._replace(labels=labels)), parameters, materialize_grads=True
+            solver.step_loss(predictions, batch._replace(labels=labels)), parameters, materialize_grads=True
         )
         actual = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
         assert_same(*(torch.cat([x.flatten() for x in parts]) for parts in (actual, exact)), tolerance=0.02)

@@ -88,6 +88,36 @@ class Graph(_Tensors):
         graph.cutoff = cutoff
         return graph
 
+    @classmethod
+    def collate(cls, graphs: Sequence["Graph"]) -> "Graph":
+        """Several graphs as one batch. It suits a `DataLoader` as its `collate_fn`."""
+        if not graphs:
+            raise ValueError("a graph needs at least one structure")
+        first = graphs[0]
+        for index, graph in enumerate(graphs):
+            if not isinstance(graph, Graph):
+                raise ValueError(f"item {index} is a {type(graph).__name__}; expected a Graph")
+            if graph.inputs.keys() != first.inputs.keys() or graph.positions.dtype != first.positions.dtype:
+                raise ValueError(
+                    f"graph {index} has the inputs {list(graph.inputs)} in {graph.positions.dtype}, and graph 0 has "
+                    f"{list(first.inputs)} in {first.positions.dtype}"
+                )
+        first_atoms = accumulate((len(graph.numbers) for graph in graphs), initial=0)
+        first_structures = accumulate((len(graph.cell) for graph in graphs), initial=0)
+        plain = ("numbers", "positions", "cell", "pbc", "total_charge", "shifts")
+        joined = cls(
+            batch=torch.cat([graph.batch + start for graph, start in zip(graphs, first_structures, strict=False)]),
+            edge_index=torch.cat([g.edge_index + start for g, start in zip(graphs, first_atoms, strict=False)], dim=1),
+            inputs={name: torch.cat([graph.inputs[name] for graph in graphs]) for name in first.inputs},
+            **{name: torch.cat([getattr(graph, name) for graph in graphs]) for name in plain},
+        )
+        joined.cutoff = min((graph.cutoff for graph in graphs if graph.cutoff is not None), default=None)
+        return joined
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The default of `inputs` is read-only, and could not be pickled."""
+        return Graph, (*self[:-1], dict(self.inputs)), {"cutoff": self.cutoff}
+
     def _replace(self, **changes: Any) -> "Graph":
         graph = super()._replace(**changes)
         if "edge_index" not in changes:
@@ -165,9 +195,14 @@ def require_cutoff(graph: Graph, cutoff: float) -> None:
         )
 
 
-def check_graph(graph: Graph, cutoff: float) -> None:
+def check_graph(graph: Graph, cutoff: float, dtype: torch.dtype) -> None:
     """Its tensors must fit together, since kernels index one with another, and its edges must reach the cutoff."""
     require_cutoff(graph, cutoff)
+    if graph.positions.dtype != dtype:
+        raise ValueError(
+            f"the graph is in {graph.positions.dtype}, and the module in {dtype}; use graph.to(dtype={dtype}), or "
+            "change the module with .float() or .double()"
+        )
     atoms, structures, edges = len(graph.numbers), len(graph.cell), len(graph.shifts)
     shapes = {
         "numbers": (atoms,),

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 from torchace.lazy import lazy_names
 
 __all__ = [
+    "AtomsDataModule",
     "BasisConfig",
     "DescentConfig",
     "DirectConfig",
+    "PropertyModule",
     "Run",
     "TargetConfig",
     "TrainConfig",
@@ -20,11 +22,21 @@ __all__ = [
 from .config import BasisConfig, DescentConfig, DirectConfig, TargetConfig, TrainConfig
 
 if TYPE_CHECKING:
+    from .data.module import AtomsDataModule
     from .evaluation import evaluate
+    from .module import PropertyModule
     from .parsing import read_config
     from .prediction import predict
     from .run import Run, train
 
 __getattr__ = lazy_names(
-    __name__, {"evaluation": "evaluate", "parsing": "read_config", "prediction": "predict", "run": "Run train"}
+    __name__,
+    {
+        "data.module": "AtomsDataModule",
+        "module": "PropertyModule",
+        "evaluation": "evaluate",
+        "parsing": "read_config",
+        "prediction": "predict",
+        "run": "Run train",
+    },
 )

@@ -42,7 +42,7 @@ class Comparison(NamedTuple):
 
     @property
     def unit(self) -> str:
-        return self.target.unit + "/atom" * (self.target.name == "energy")
+        return f"{self.target.unit}/atom" if self.target.name == "energy" else self.target.unit
 
     def by_frame(self, values: np.ndarray) -> list[np.ndarray]:
         """Something of the labels' shape, cut into each frame's rows."""
@@ -123,8 +123,7 @@ def _warn_of_extrapolation(model: ACE, data: Dataset, names: Sequence[str]) -> N
     readouts = [model.heads[source].readout for source in dict.fromkeys(map(model.source, names))]
     for index in range(len(data)):
         graph = data.batch([index], model.cutoff).graph
-        species = np.array([model.elements.index(symbol) for symbol in data[index].frame.atoms.symbols])
-        model.domain.check(graph, geometry_of(graph), species, readouts)
+        model.domain.check(graph, geometry_of(graph), readouts)
 
 
 def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list[Target]:

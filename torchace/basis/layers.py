@@ -42,6 +42,20 @@ def layer_tables(
     return [_layer(states[k], base, states[k + 1], l_max, order) for k in range(layers)]
 
 
+def single_layer_tables(states: list[Irrep], outputs: list[Irrep], l_max: int, order: int) -> LayerTables:
+    """Of one layer between any distinct irreps."""
+    harmonics = [harmonic_irrep(l) for l in range(l_max + 1)]
+    reached = {irrep for state in states for harmonic in harmonics for irrep in state.products(harmonic)}
+    base = [irrep for irrep in dict.fromkeys([*harmonics, *states, *outputs]) if irrep in reached]
+    for irrep in outputs:
+        if not _products(base, irrep, order):
+            raise ValueError(
+                f"no product of up to {order} factors from {format_irreps(states)} and bonds up to l = {l_max} has the "
+                f"symmetry {irrep}, so that output would be zero; raise l_max or order"
+            )
+    return _layer(states, base, outputs, l_max, order)
+
+
 def _distinct(irreps: Iterable[Irrep]) -> list[Irrep]:
     """With the invariant first."""
     return list(dict.fromkeys([SCALAR, *irreps]))
@@ -75,17 +89,21 @@ def _layer(states: list[Irrep], base: list[Irrep], outputs: list[Irrep], l_max: 
     )
 
 
+def _products(base: list[Irrep], irrep: Irrep, order: int) -> list[tuple[tuple[Group, ...], int, tuple[int, ...]]]:
+    """Each independent way from up to `order` factors to the irrep: their pattern, the coupling, and their indices."""
+    found = []
+    for size in range(1, order + 1):
+        for chosen in combinations_with_replacement(range(len(base)), size):
+            pattern = tuple(Group(base[k], len(list(run))) for k, run in groupby(chosen))
+            found += [(pattern, copy, chosen) for copy in range(count_couplings(pattern, irrep))]
+    return found
+
+
 def _contraction(base: list[Irrep], outputs: list[Irrep], order: int) -> tuple[int, Terms]:
     """Every independent product of up to `order` factors, each times a weight of its own."""
     functions = []
     for row, irrep in zip(starts_of(outputs), outputs, strict=False):
-        found = [
-            (row, pattern, irrep, copy, chosen)
-            for size in range(1, order + 1)
-            for chosen in combinations_with_replacement(range(len(base)), size)
-            for pattern in [tuple(Group(base[k], len(list(run))) for k, run in groupby(chosen))]
-            for copy in range(count_couplings(pattern, irrep))
-        ]
+        found = [(row, pattern, irrep, copy, chosen) for pattern, copy, chosen in _products(base, irrep, order)]
         if not found:
             remedy = "set model.l_max to 4" if irrep == Irrep(0, -1) else "raise model.l_max or model.layer_order"
             raise ValueError(f"no product within a channel has the symmetry {irrep}; {remedy}, or take no channels")

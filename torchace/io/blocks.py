@@ -6,21 +6,27 @@ and with its neighbours padded to one count, the sum over them is a matrix produ
 
 # ruff: noqa: RUF005 (TorchScript cannot unpack a list)
 
+from collections.abc import Sequence
 from functools import partial
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from ..graph import Graph
 from ..model.ace import ACE
+from ..model.base import Model
+from ..model.responses import responding
 from .tracing import as_graph, checks, example_inputs, frozen, scriptable, traced
 
 BLOCK_EDGES = 6000
 
 
-def is_local(model: ACE) -> bool:
+def is_local(model: Model) -> TypeGuard[ACE]:
     """Whether an atom's share of every property and response depends on nothing but its neighbours."""
-    return model.layers is None and all(p.source == "energy" for p in model.properties.values() if p.derivative)
+    if not isinstance(model, ACE) or model.layers is not None:
+        return False
+    return all(p.source == "energy" for p in model.properties.values() if p.derivative)
 
 
 class Blockwise(torch.nn.Module):
@@ -28,12 +34,16 @@ class Blockwise(torch.nn.Module):
 
     def __init__(self, model: ACE) -> None:
         super().__init__()
-        (twin, folded), example = frozen(model), example_inputs(model, batched=True)
+        twin = frozen(model)
+        example = example_inputs(model, batched=True)
         responses = [name for name, target in twin.properties.items() if target.derivative]
         others = [name for name in twin.properties if name not in responses]
-        self.names, self.cutoff, self.edges, self.heads = list(example), model.cutoff, BLOCK_EDGES, len(folded)
+        self.names = list(example)
+        self.cutoff = model.cutoff
+        self.edges = BLOCK_EDGES
+        self.heads = len(twin.heads)
         self.of_atoms = ["numbers", "positions", "batch", *(name for name, p in model.inputs.items() if p.per_atom)]
-        self.per_atom = [True] * len(folded) + [twin.properties[name].per_atom for name in responses]
+        self.per_atom = [True] * len(twin.heads) + [twin.properties[name].per_atom for name in responses]
         self.order = [(others + responses).index(name) for name in twin.properties]
 
         def block(*tensors: Tensor) -> list[Tensor]:
@@ -41,13 +51,13 @@ class Blockwise(torch.nn.Module):
             inputs = dict(zip(example, tensors, strict=True))
             shape = inputs["edge_index"].shape[1:]
             inputs |= {"edge_index": inputs["edge_index"].flatten(1), "shifts": inputs["shifts"].flatten(0, 1)}
-            graph, padded = as_graph(twin, inputs), partial(twin.atomic_base.padded, shape=shape)
-            irreps, results = twin._irreps_and_results(graph, responses, folded, padded)
+            graph = as_graph(twin, inputs)
+            irreps, results = _shares_of_centres(twin, graph, shape, responses)
             return [checks(twin, graph)[-1], *irreps.values(), *(results[name].detach() for name in responses)]
 
         def whole(*tensors: Tensor) -> list[Tensor]:
             graph = as_graph(twin, dict(zip(example, tensors, strict=False)))
-            results = _read_out(twin, dict(zip(folded, tensors[len(example) :], strict=True)), graph)
+            results = _read_out(twin, dict(zip(twin.heads, tensors[len(example) :], strict=True)), graph)
             return [*checks(twin, graph)[:-1], *(results[name] for name in others)]
 
         padding = {
@@ -109,6 +119,20 @@ class Blockwise(torch.nn.Module):
             sizes = [torch.bincount(given["batch"], minlength=len(inputs["cell"])) for given in (block, inputs)]
             block["total_charge"] = inputs["total_charge"].double() * sizes[0] / sizes[1]
         return block, members
+
+
+def _shares_of_centres(
+    model: ACE, graph: Graph, shape: Sequence[int], responses: Sequence[str]
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The irreps of a block's centres for each head, and what those atoms' energies add to the responses."""
+    with responding(graph, map(model.describe, responses)) as (graph, with_responses):
+        environment = model.environment(graph, model.heads, partial(model.atomic_base.padded, shape=shape))
+        irreps = {name: head(environment, head.contraction.fold()) for name, head in model.heads.items()}
+        if not responses:
+            return irreps, {}
+        others = graph.numbers.shape[0] - irreps["energy"].shape[0]
+        energies = torch.nn.functional.pad(irreps["energy"], (0, 0, 0, others))
+        return irreps, with_responses(model.heads["energy"].results(energies, graph))
 
 
 def _read_out(model: ACE, irreps: dict[str, Tensor], graph: Graph) -> dict[str, Tensor]:

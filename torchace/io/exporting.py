@@ -7,24 +7,27 @@ import torch
 from torch.export import Dim
 
 from ..model.ace import ACE
+from ..model.base import Model
+from .model_file import as_any_model
 from .safe_write import replacing
-from .tracing import complaints, example_inputs, exported, trace
+from .traceable import checked_trace
+from .tracing import complaints, example_inputs, exported
 
 __all__ = ["export"]
 
 
 @torch.inference_mode(False)  # Tracing the forces needs autograd.
 def export(
-    model: ACE,
+    model: torch.nn.Module | str | os.PathLike[str],
     path: str | os.PathLike[str],
     format: Literal["torchscript", "pt2", "yace"] = "torchscript",
     *,
     batched: bool = False,
 ) -> float:
-    """Write the model's plain torch twin as a file that torch alone can run, or its energy for PACE and LAMMPS.
+    """Write a model as a file that torch alone can run, or its energy for PACE and LAMMPS.
 
     Args:
-        model: The model.
+        model: An `ACE` or the path of one, a `PropertyModule`, or a network that ends in `Readout`s.
         path: The file to write.
         format: `torchscript` for `torch.jit.load`, `pt2` for `torch.export.load`, or `yace`.
         batched: Make a `pt2` program take several structures, with `batch`. TorchScript always takes both forms.
@@ -36,8 +39,11 @@ def export(
         raise ValueError(f"unknown export format {format!r}; choose 'torchscript', 'pt2' or 'yace'")
     if batched and format == "yace":
         raise ValueError("batched is an option of the pt2 format")
+    model = as_any_model(model)
+    if not isinstance(model, ACE) and format == "yace":
+        raise ValueError("the yace format holds an ACE, and no network of your own")
     with replacing(path) as temporary, temporary.open("wb") as file:
-        if format == "yace":
+        if format == "yace" and isinstance(model, ACE):
             from .potentials.yace_writer import write_yace
 
             return write_yace(model, file)
@@ -50,7 +56,7 @@ def export(
     return 0.0
 
 
-def _program(model: ACE, batched: bool) -> torch.export.ExportedProgram:
+def _program(model: Model, batched: bool) -> torch.export.ExportedProgram:
     inputs = example_inputs(model, batched)
     atoms, edges, structures = {0: Dim.DYNAMIC}, {1: Dim.DYNAMIC}, {0: Dim.DYNAMIC} if batched else None
     axes = {"edge_index": edges, "cell": structures, "pbc": structures, "total_charge": structures}
@@ -68,9 +74,9 @@ def _program(model: ACE, batched: bool) -> torch.export.ExportedProgram:
 
 
 class _Program(torch.nn.Module):
-    def __init__(self, model: ACE, example: dict[str, torch.Tensor]) -> None:
+    def __init__(self, model: Model, example: dict[str, torch.Tensor]) -> None:
         super().__init__()
-        self.traced, self.complaints = trace(model, example), complaints(model)
+        self.traced, self.complaints = checked_trace(model, example), complaints(model)
         self.inputs, self.outputs = list(example), list(exported(model))
 
     def forward(self, inputs: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:

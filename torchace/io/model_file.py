@@ -4,6 +4,7 @@ import io
 import json
 import os
 import zipfile
+from copy import deepcopy
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -18,9 +19,11 @@ from ..basis.states import StateTables, Terms
 from ..basis.tables import CouplingTable
 from ..irreps import Irrep
 from ..model.ace import ACE
+from ..model.base import Model
 from ..model.build import Tables
 from ..model.config import InputConfig, ModelConfig
 from ..model.uncertainty import Posterior
+from ..model.wrapper import WrappedNetwork, readouts_in
 from ..properties import Property
 from .safe_write import replacing
 
@@ -34,6 +37,11 @@ CHECKPOINT_KEY = "torchace_model"
 
 def save(model: ACE, path: str | os.PathLike[str]) -> None:
     """Write a model file. An existing file is replaced only once the new one is complete."""
+    if not isinstance(model, ACE):
+        raise ValueError(
+            f"a model file holds an ACE, and no {type(model).__name__}; keep your own network in a Lightning "
+            "checkpoint, or export it"
+        )
     write_archive(to_data(model), path)
 
 
@@ -63,7 +71,20 @@ def load(path: str | os.PathLike[str]) -> ACE:
 
 
 def as_model(model: ACE | str | os.PathLike[str]) -> ACE:
+    if isinstance(model, torch.nn.Module) and not isinstance(model, ACE):
+        raise ValueError(f"this takes an ACE or the path of a model file, and no {type(model).__name__}")
     return model if isinstance(model, ACE) else load(model)
+
+
+@torch.inference_mode(False)
+def as_any_model(model: torch.nn.Module | str | os.PathLike[str]) -> Model:
+    """Also for a `PropertyModule` or a bare network, of which it is a copy in evaluation mode."""
+    if isinstance(model, ACE) or not isinstance(model, torch.nn.Module):
+        return as_model(model)
+    wrapped = getattr(model, "model", model)
+    if not isinstance(wrapped, WrappedNetwork):
+        wrapped = WrappedNetwork(model, [readout.target for readout in readouts_in(model)])
+    return deepcopy(wrapped).eval()
 
 
 def read_archive(path: Path) -> Any:
@@ -130,7 +151,7 @@ def from_data(data: dict[str, Any]) -> ACE:
     properties = [Property(**_tuples(fields)) for fields in data["properties"] + data["responses"]]
     options = _tuples(data["config"])
     inputs = options["inputs"] and {name: InputConfig(**fields) for name, fields in options["inputs"].items()}
-    model = ACE(ModelConfig(**options | {"inputs": inputs}), properties, tables=tables)
+    model = ACE(ModelConfig(**options | {"inputs": inputs}), properties, tables=tables, seed=0)
     model.load_state_dict(data["weights"])
     model.metadata, model.posterior = data["metadata"], data["posterior"] and Posterior(**data["posterior"])
     return model

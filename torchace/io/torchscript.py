@@ -6,19 +6,20 @@ from typing import BinaryIO
 import torch
 from torch import Tensor
 
-from ..model.ace import ACE
+from ..model.base import Model
 from ..model.domain import training_charge
 from .blocks import Blockwise, is_local
-from .tracing import complaints, example_inputs, exported, scriptable, trace
+from .traceable import checked_trace
+from .tracing import complaints, example_inputs, exported, scriptable
 
 
 class ExportedACE(torch.nn.Module):
     """Fills in the optional inputs of a traced model, and names its outputs."""
 
-    def __init__(self, model: ACE) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         example = example_inputs(model, batched=True)
-        self.traced = Blockwise(model) if is_local(model) else scriptable(trace(model, example))
+        self.traced = Blockwise(model) if is_local(model) else scriptable(checked_trace(model, example))
         self.complaints = complaints(model)
         self.cutoff = model.cutoff
         self.total_charge = float(training_charge(model.metadata))
@@ -62,7 +63,7 @@ class ExportedACE(torch.nn.Module):
         return {name: values[len(self.complaints) + index] for index, name in enumerate(self.properties)}
 
 
-def write_torchscript(model: ACE, file: BinaryIO) -> None:
+def write_torchscript(model: Model, file: BinaryIO) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r".*torch\.jit.*deprecated")
         warnings.filterwarnings("ignore", message="The TorchScript type system")

@@ -6,28 +6,32 @@ without autograd, under `no_grad` and `inference_mode` too.
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from ase import Atoms
+from ase.data import atomic_numbers
 from torch import Tensor, fx
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from ..graph import Graph
-from ..model.ace import ACE
+from ..model.base import Model, first_weight
 from ..neighbours import OVERLAP
 from ..nn import set_backend
+from ..nn.expansion import Expansion
 from ..properties import Property
 
 aten = torch.ops.aten
 
+AnyModel = TypeVar("AnyModel", bound=Model)
 
-def exported(model: ACE) -> dict[str, Property]:
+
+def exported(model: Model) -> dict[str, Property]:
     """Hessians and Jacobians take a pass for each coordinate, which a fixed graph cannot hold."""
     return {name: target for name, target in model.properties.items() if not target.is_pairwise}
 
 
-def example_inputs(model: ACE, batched: bool) -> dict[str, Tensor]:
+def example_inputs(model: Model, batched: bool) -> dict[str, Tensor]:
     """The inputs that an export takes. Their sizes are large primes, which tracing cannot confuse with fixed ones."""
     atoms, edges, structures = 1009, 1013, 1019
     graph = Graph.from_atoms(Atoms(model.elements[:1]), model.cutoff)
@@ -49,24 +53,27 @@ def example_inputs(model: ACE, batched: bool) -> dict[str, Tensor]:
     return inputs
 
 
-def trace(model: ACE, inputs: dict[str, Tensor]) -> fx.GraphModule:
+def trace(model: Model, inputs: dict[str, Tensor]) -> fx.GraphModule:
     """A module from the inputs, in their order, to a list of checks and then the properties."""
-    twin, folded = frozen(model)
+    twin = frozen(model)
 
     def evaluate(*tensors: Tensor) -> list[Tensor]:
         graph = as_graph(twin, dict(zip(inputs, tensors, strict=True)))
-        return [*checks(twin, graph), *twin._evaluate(graph, list(twin.properties), folded).values()]
+        return [*checks(twin, graph), *twin(graph, list(twin.properties)).values()]
 
     return traced(evaluate, list(inputs.values()))
 
 
 @torch.no_grad()
-def frozen(model: ACE) -> tuple[ACE, dict[str, list[Tensor]]]:
-    """A copy that can be traced, and its folded coefficients."""
+def frozen(model: AnyModel) -> AnyModel:
+    """A copy that can be traced."""
     twin = deepcopy(model).cpu().requires_grad_(False)
     set_backend(twin, "export")
     twin.properties = exported(model)
-    return twin, {name: head.contraction.fold() for name, head in twin.heads.items()}
+    for module in twin.modules():
+        if isinstance(module, Expansion):
+            module.freeze()
+    return twin
 
 
 @torch.no_grad()
@@ -75,8 +82,8 @@ def traced(function: Callable[..., list[Tensor]], example: Sequence[Tensor]) -> 
     return _portable(make_fx(function, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*example))
 
 
-def as_graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
-    dtype = next(model.parameters()).dtype
+def as_graph(model: Model, inputs: dict[str, Tensor]) -> Graph:
+    dtype = first_weight(model).dtype
     numbers, positions, cell, shifts = (
         aten._to_copy(inputs[name], dtype=to)  # Unlike `to`, this is traced even where the example needs no cast.
         for name, to in (("numbers", torch.long), ("positions", dtype), ("cell", dtype), ("shifts", dtype))
@@ -99,7 +106,7 @@ def as_graph(model: ACE, inputs: dict[str, Tensor]) -> Graph:
     )
 
 
-def complaints(model: ACE) -> list[str]:
+def complaints(model: Model) -> list[str]:
     """What is wrong with the input, for each of the checks that a trace returns."""
     unknown = f"unknown element: the model only knows {', '.join(model.elements)}"
     return [
@@ -110,9 +117,10 @@ def complaints(model: ACE) -> list[str]:
     ]
 
 
-def checks(model: ACE, graph: Graph) -> list[Tensor]:
+def checks(model: Model, graph: Graph) -> list[Tensor]:
+    known = [graph.numbers == atomic_numbers[symbol] for symbol in model.elements]
     return [
-        (model.atomic_base.lookup(graph.numbers) >= 0).all(),
+        torch.stack(known).any(0).all(),
         torch.stack(
             [x.isfinite().all() for x in (graph.positions, graph.cell, graph.total_charge, *graph.inputs.values())]
         ).all(),

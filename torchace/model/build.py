@@ -14,12 +14,13 @@ from ..basis.selection import Factor, Selection
 from ..basis.states import StateTables, all_states, input_variables, state_tables
 from ..basis.tables import CouplingTable, coupling_table
 from ..irreps import Irrep
-from ..nn import BesselBasis, OneParticleBasis, Readout
+from ..nn import BesselBasis, OneParticleBasis, Readout, SymmetricContraction
 from ..nn.charge_flow import BondFlow, ChargeFlow, FragmentFlow
 from ..nn.network import Layers
 from ..nn.states import States
 from ..properties import Property
 from .config import ModelConfig
+from .head import Head
 from .parts import Part, build_part, core_part, embedding_part, radial_part
 
 MAX_FUNCTIONS = 200_000
@@ -53,7 +54,8 @@ def _size(config: ModelConfig, selection: Selection, irrep: Irrep) -> int:
 
 def build_tables(config: ModelConfig, properties: Sequence[Property]) -> Tables:
     has_energy = any(target.name == "energy" for target in properties)
-    embedding, core = embedding_part(config), core_part(config) if has_energy else None
+    embedding = embedding_part(config)
+    core = core_part(config) if has_energy else None
     if embedding and not has_energy:
         raise ValueError(f"the {config.embedding} embedding is a function for the energy, which is not a target")
     readouts, wanted = [_readout(config, target) for target in properties], []
@@ -73,13 +75,22 @@ def _input_irreps(config: ModelConfig, tables: Tables) -> list[Irrep]:
     return [variable.irrep for variable in input_variables(config.resolved_inputs(), bases)]
 
 
-def build_layers(config: ModelConfig, tables: Tables) -> Layers | None:
+def _random(seed: int | None) -> torch.Generator | None:
+    return None if seed is None else torch.Generator().manual_seed(seed)
+
+
+def build_layers(config: ModelConfig, tables: Tables, seed: int | None) -> Layers | None:
     if not tables.layers:
         return None
     cutoffs = np.minimum(tables.radial["cutoff"], config.layer_cutoff or np.inf)
     radial = BesselBasis(config.layer_radial or 0, cutoffs if np.ptp(cutoffs) else cutoffs.max())
     return Layers(
-        tables.layers, radial, len(config.elements or ()), _input_irreps(config, tables), config.channels or 0
+        tables.layers,
+        radial,
+        len(config.elements or ()),
+        _input_irreps(config, tables),
+        config.channels or 0,
+        _random(seed),
     )
 
 
@@ -131,14 +142,28 @@ def _readout(config: ModelConfig, target: Property) -> Readout:
     return Readout(target, basis=basis, latent_charges=config.latent_charges is not False)
 
 
-def build_readout(config: ModelConfig, tables: Tables, target: Property, basis: CartesianBasis) -> Readout:
-    return Readout(
+def build_head(
+    config: ModelConfig, tables: Tables, base: OneParticleBasis, target: Property, position: int, seed: int | None
+) -> Head:
+    """`position` is that of the property in the tables."""
+    readout = Readout(
         target,
         formal_charges=config.formal_charges,
         latent_charges=config.latent_charges is not False,
-        basis=basis,
+        basis=tables.cartesian[position],
         flow=_charge_flow(config, tables) if target.charge_rule else None,
     )
+    couplings, channels = tables.couplings[position], config.channels or 0
+    core = build_part(tables.core) if target.name == "energy" else None
+    if target.name != "energy" or tables.embedding is None:
+        return Head(SymmetricContraction(base, readout.irreps_in, tables=couplings), readout, None, core, channels)
+
+    densities = SymmetricContraction(base, f"{len(couplings)}x0e", tables=couplings)
+    for density in densities.expansions[1:]:
+        density.active[:, 0] = False  # A lone atom keeps its reference energy.
+    is_learned = tables.embedding["kind"] == "network"
+    embedding = build_part(tables.embedding | {"random": _random(seed)} if is_learned else tables.embedding)
+    return Head(densities, readout, embedding, core, channels)
 
 
 def _charge_flow(config: ModelConfig, tables: Tables) -> ChargeFlow:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,18 @@ def training_charge(metadata: Mapping[str, Any]) -> float:
     return lowest if lowest == highest else 0.0
 
 
+@cache
+def _element_indices(elements: tuple[str, ...]) -> np.ndarray:
+    indices = np.zeros(len(atomic_numbers), np.int32)
+    indices[[atomic_numbers[symbol] for symbol in elements]] = range(len(elements))
+    return indices
+
+
+def species_of(graph: Graph, elements: Sequence[str]) -> np.ndarray:
+    """For a graph whose elements have been checked."""
+    return _element_indices(tuple(elements))[array(graph.numbers)]
+
+
 def fragments_of(graph: Graph, geometry: Geometry, cutoff: float) -> Fragments:
     return Fragments.of(geometry, np.zeros(len(graph.numbers), np.int64), np.full((1, 1), float(cutoff)))
 
@@ -97,13 +110,13 @@ class Domain:
                 self.fewest[index, SLACK:] = (fewest - (COUNT_SLACK * fewest).astype(int))[:-SLACK]
                 self.most[index, :-SLACK] = (most + (COUNT_SLACK * most).astype(int))[SLACK:]
 
-    def check(self, graph: Graph, geometry: Geometry, species: np.ndarray, readouts: Iterable[Readout]) -> None:
+    def check(self, graph: Graph, geometry: Geometry, readouts: Iterable[Readout]) -> None:
         """Of one structure, and the properties that are asked of it."""
         if self.silent:
             return
         periodic, charge = bool(array(graph.pbc).any()), graph.total_charge.item()
         findings = [
-            next(self._of_geometry(graph, geometry, species, periodic), None),
+            next(self._of_geometry(graph, geometry, periodic), None),
             self._of_charge(charge, periodic),
         ]
         for readout in readouts:
@@ -114,10 +127,11 @@ class Domain:
                 self.given.add(kind)
                 warnings.warn(message, ExtrapolationWarning, stacklevel=3)
 
-    def _of_geometry(self, graph: Graph, geometry: Geometry, species: np.ndarray, periodic: bool) -> Iterator[Finding]:
+    def _of_geometry(self, graph: Graph, geometry: Geometry, periodic: bool) -> Iterator[Finding]:
         """The gravest first."""
         if not self.watching:
             return
+        species = species_of(graph, self.elements)
         census = Census.of(geometry, species, len(self.elements), self.shells)
         if len(species) == 1 and census.shortest.min() >= self.cutoff**2 and int(graph.numbers) in self.lone:
             return

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from ase.data import atomic_numbers
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
-from ..graph import Graph
-from ..kernels.backend import array
-from ..kernels.bonds import Geometry
+from ..graph import Graph, geometry_of
+from ..kernels.backend import array, uses_kernels
+from ..kernels.bonds import Geometry, sort_bonds
 from ..kernels.energy import LINEAR, NO_CORE, Form
 from ..kernels.fused import Sums, Work, predict, work_for
 from ..kernels.threads import in_parallel, shares_for
@@ -22,7 +23,7 @@ from ..nn import OneParticleBasis
 from ..properties import Property
 from .head import ATOMIC_ENERGIES, Head
 from .layout import Layout, lay_out
-from .responses import from_gradient, perturb
+from .responses import from_gradient, outside_inference_mode, perturb
 
 WORK_PER_THREAD = 60_000
 """Terms times tiles. Waking a thread for less than this costs more than it saves."""
@@ -38,10 +39,33 @@ class FusedPath:
         self.numbers = [atomic_numbers[symbol] for symbol in base.elements]
         self._layouts: dict[Any, Layout] = {}
 
+    def can_give(self, targets: Sequence[Property]) -> bool:
+        """The kernel runs on a CPU, knows no layers, and takes one backward pass."""
+        if not targets or any(target.takes_several_passes for target in targets):
+            return False
+        has_layers = any(head.maps for head in self.heads.values())
+        return not has_layers and uses_kernels(self.base.backend, self.base.radial.cutoffs)
+
+    def can_stand_in(self, graph: Graph, targets: Sequence[Property]) -> bool:
+        """For the modules, which are needed if autograd is to differentiate the results, backwards or forwards."""
+        if torch.is_grad_enabled() or not self.can_give(targets):
+            return False
+        tensors = graph.positions, graph.cell, graph.total_charge, *graph.inputs.values()
+        return all(unpack_dual(x).tangent is None for x in tensors)
+
+    def of_graph(self, graph: Graph, targets: Sequence[Property]) -> dict[str, Tensor]:
+        """With the graph's own edges and precision."""
+        with outside_inference_mode(graph) as graph:
+            species = array(self.base.species(graph.numbers))
+            bonds = sort_bonds(array(graph.edge_index), array(graph.shifts), species, len(self.numbers))
+            return self(graph, geometry_of(graph, bonds), targets, array(graph.cell).dtype)[0]
+
     def __call__(
-        self, graph: Graph, geometry: Geometry, sources: Sequence[str], responses: Sequence[Property], dtype: Any
+        self, graph: Graph, geometry: Geometry, targets: Sequence[Property], dtype: Any
     ) -> tuple[dict[str, Tensor], np.ndarray]:
-        """Some heads' properties, and the shortest distances (elements, elements). The edges are the geometry's."""
+        """The targets, and the shortest distances (elements, elements). The edges are the geometry's."""
+        sources = list(dict.fromkeys("energy" if p == ATOMIC_ENERGIES else p.source for p in targets))
+        responses = [target for target in targets if target.derivative]
         species = self.base.species(graph.numbers)
         inputs = {response.by for response in responses} - {"positions", "strain"}
         with torch.set_grad_enabled(bool(inputs)):
@@ -67,7 +91,7 @@ class FusedPath:
                 by_states = torch.from_numpy(sums.by_states).to(S)
                 gradients |= zip(changes, torch.autograd.grad(S, list(changes.values()), by_states), strict=True)
             results |= {p.name: from_gradient(p, gradients[p.by].to(graph.positions), graph) for p in responses}
-        return results, np.sqrt(sums.shortest)
+        return {target.name: results[target.name] for target in targets}, np.sqrt(sums.shortest)
 
     def _layout(self, names: Sequence[str], dtype: Any) -> Layout:
         expansions = [expansion for name in names for expansion in self.heads[name].contraction.expansions]
@@ -90,13 +114,16 @@ class FusedPath:
         rooms: dict[tuple[int, int], Work] = {}
 
         def work(share: int) -> Sums:
-            shapes = (atoms * gradient, 3), (len(geometry.cells), 3, 3), (len(S), atoms * gradient)
-            sums, start = Sums._make([*map(np.zeros, shapes), np.full((elements, elements), np.inf)]), ends[share]
+            rows = atoms if gradient else 0
+            shapes = (rows, 3), (len(geometry.cells), 3, 3), (len(S), rows)
+            sums = Sums._make([*map(np.zeros, shapes), np.full((elements, elements), np.inf)])
+            start = ends[share]
             for k, run in groupby(tiles.kind[start : ends[share + 1]].tolist()):
-                if (room := (get_ident(), k)) not in rooms:
+                room, stop = (get_ident(), k), start + len(list(run))
+                if room not in rooms:
                     rooms[room] = work_for(layout.centres[k], geometry, gradient)
-                own = tiles.items[start : (start := start + len(list(run)))]
-                predict(G, sums, k, layout.centres[k], forms[k], geometry, S, own, rooms[room])
+                predict(G, sums, k, layout.centres[k], forms[k], geometry, S, tiles.items[start:stop], rooms[room])
+                start = stop
             return sums
 
         total, *others = in_parallel(work, len(ends) - 1, threads)

@@ -61,9 +61,8 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
         embedding=tables.embedding and _part(tables.embedding, index),
         core=tables.core and _part(tables.core, index),
     )
-    grown = ACE(
-        config, [p for name, p in model.properties.items() if p.derivative or name in model.heads], tables=tables
-    )
+    properties = [p for name, p in model.properties.items() if p.derivative or name in model.heads]
+    grown = ACE(config, properties, tables=tables, seed=0)
     grown.metadata, state = dict(model.metadata), model.state_dict()
     for name in state:
         if ".embedding." in name:

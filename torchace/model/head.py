@@ -1,6 +1,6 @@
 """The part of a model that belongs to one property."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..graph import Graph
 from ..nn import Readout, SymmetricContraction
 from ..nn.expansion import Expansion
-from ..nn.network import BINDING, MEAN_BINDING, FeatureMap, Features
+from ..nn.network import BINDING, MEAN_BINDING, FeatureMap, Features, Layers
 from ..properties import Property
 
 ATOMIC_ENERGIES = Property("energies", per_atom=True, unit="eV")
@@ -35,11 +35,11 @@ class Head(nn.Module):
     ) -> None:
         super().__init__()
         self.contraction, self.readout, self.embedding, self.core = contraction, readout, embedding, core
-        self.maps: list[FeatureMap] = nn.ModuleList(  # type: ignore[assignment]
-            FeatureMap(irrep, channels) for irrep in (readout.inputs if channels else ())
-        )
+        self.maps: list[FeatureMap] = nn.ModuleList()  # type: ignore[assignment]
+        if channels:
+            self.maps.extend(FeatureMap(irrep, channels) for irrep in readout.inputs)
         self.has_basis = not channels or not all(expansion.is_constant for expansion in contraction.expansions)
-        self.width = sum(irrep.dim for irrep in readout.inputs)
+        self.width = readout.width
 
     def last_layer(self) -> list[Expansion | FeatureMap]:
         """What the property is linear in: for each input of the readout an expansion, and then for each a map."""
@@ -72,7 +72,21 @@ class Head(nn.Module):
         return torch.cat([c.sum(1, keepdim=True).expand(-1, irrep.dim) for c, irrep in pairs], dim=1)[species]
 
     def results(self, irreps: Tensor, graph: Graph, offset: bool = True) -> dict[str, Tensor]:
-        name = self.readout.target.name
-        return {name: self.readout(irreps, graph, offset)} | (
-            {ATOMIC_ENERGIES.name: irreps[:, 0]} if name == "energy" else {}
-        )
+        """The property by its name, and for the energy also the atoms' shares."""
+        results = {self.readout.target.name: self.readout(irreps, graph, offset)}
+        if self.readout.target.name == "energy":
+            results[ATOMIC_ENERGIES.name] = irreps[:, 0]
+        return results
+
+
+@torch.no_grad()
+def set_reference_energies(head: Head, layers: Layers | None, energies: Mapping[str, float]) -> None:
+    """Of lone atoms. They are the constants of the energy's head, and all its other terms are zero for such an atom."""
+    expansion = head.contraction.expansions[0]
+    if unknown := energies.keys() - set(expansion.elements):
+        raise ValueError(f"reference_energies has {', '.join(sorted(unknown))}, which is not among the elements")
+    for symbol, energy in energies.items():
+        expansion.weight[expansion.elements.index(symbol), 0] = energy
+    if energies and layers is not None:
+        layers.add_references([expansion.elements.index(symbol) for symbol in energies])
+        head.maps[0].source = BINDING

@@ -1,8 +1,8 @@
 """Which expansions a model needs for some properties, and what else it can predict from those."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
-from ..properties import BUILT_IN, Property, position_derivative
+from ..properties import BUILT_IN, BY_POSITIONS, Property, position_derivative
 from .config import ModelConfig
 from .head import ATOMIC_ENERGIES
 
@@ -10,8 +10,9 @@ from .head import ATOMIC_ENERGIES
 def resolved(properties: Iterable[str | Property], config: ModelConfig) -> list[Property]:
     """Names become the built-ins, and each property the part of it that the model can predict."""
     targets = [properties] if isinstance(properties, str) else list(properties)
-    for name in (target for target in targets if isinstance(target, str) and target not in BUILT_IN):
-        raise ValueError(f"'{name}' is not one of {', '.join(BUILT_IN)}; describe it with a Property")
+    for target in targets:
+        if isinstance(target, str) and target not in BUILT_IN:
+            raise ValueError(f"'{target}' is not one of {', '.join(BUILT_IN)}; describe it with a Property")
     return [config.adapted(BUILT_IN[target] if isinstance(target, str) else target) for target in targets]
 
 
@@ -47,3 +48,12 @@ def cheap_responses(heads: Collection[str], config: ModelConfig) -> dict[str, Pr
     """The energy's first derivatives, which all come from one backward pass."""
     responses = (p for p in BUILT_IN.values() if p.derivative and p.source in heads and not p.takes_several_passes)
     return {response.name: config.adapted(response) for response in responses if config.can_predict(response)}
+
+
+def responses_on_request(properties: Mapping[str, Property]) -> dict[str, Property]:
+    """Born charges, Raman tensors and the Hessian, where the properties have their source and lack them."""
+    return {
+        name: response
+        for name, response in BY_POSITIONS.items()
+        if name not in properties and properties.get(response.source) == BUILT_IN[response.source]
+    }

@@ -1,8 +1,8 @@
 """Uncertainties from the posterior of the last layer. docs/uncertainty.md says what they mean."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -12,9 +12,6 @@ from ..nn.expansion import Expansion, variables
 from ..properties import Property
 from .head import Environment, Head
 from .responses import responding
-
-if TYPE_CHECKING:
-    from .ace import ACE
 
 SUFFIXES = ("_uncertainty", "_atom_uncertainty", "_structure_uncertainty")
 """Of each component, of each atom, and of the whole structure."""
@@ -28,6 +25,19 @@ class Posterior(NamedTuple):
     gain: dict[str, float]  # by target, if a validation set has adjusted it
 
 
+class WithLastLayer(Protocol):
+    """What is needed here of an `ACE`."""
+
+    heads: dict[str, Head]
+    posterior: Posterior | None
+
+    def describe(self, name: str) -> Property: ...
+
+    def source(self, name: str) -> str: ...
+
+    def environment(self, graph: Graph, sources: Iterable[str]) -> Environment: ...
+
+
 def noise_factor(target: Property, graph: Graph) -> Tensor:
     """(atoms or structures,): if atoms err independently, the variance of a sum over N is N times as large."""
     if target.per_atom:
@@ -35,7 +45,7 @@ def noise_factor(target: Property, graph: Graph) -> Tensor:
     return graph.sizes() ** (-1 if target.intensive else 1)
 
 
-def variances(model: "ACE", graph: Graph, names: Sequence[str]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+def variances(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """Over the samples: of the named properties, and of each atom's share in the properties of their heads."""
     targets, sources = [model.describe(name) for name in names], dict.fromkeys(map(model.source, names))
     if model.posterior is None or not sources.keys() <= model.posterior.samples.keys():
@@ -80,7 +90,7 @@ def _change(head: Head, environment: Environment, weights: Sequence[Tensor]) -> 
     return G + torch.cat([last(features, weight) for last, weight in zip(head.maps, weights[count:], strict=True)], 1)
 
 
-def uncertainties(model: "ACE", graph: Graph, names: Sequence[str]) -> dict[str, Tensor]:
+def uncertainties(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> dict[str, Tensor]:
     """Standard deviations, under each name with each of SUFFIXES."""
     of_targets, of_shares = variances(model, graph, names)
     results: dict[str, Tensor] = {}

@@ -2,7 +2,9 @@
 
 from .atomic_base import OneParticleBasis
 from .contraction import SymmetricContraction
+from .elements import ElementEmbedding
 from .harmonics import SphericalHarmonics
+from .interaction import Layer
 from .module import set_backend
 from .moments import cartesian_to_spherical
 from .radial import BesselBasis, ChebyshevBasis, RadialBasis
@@ -12,7 +14,9 @@ from .readout import Readout
 __all__ = [
     "BesselBasis",
     "ChebyshevBasis",
+    "ElementEmbedding",
     "HypersphericalBasis",
+    "Layer",
     "OneParticleBasis",
     "RadialBasis",
     "Readout",

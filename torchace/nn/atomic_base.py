@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from itertools import product
 
 import torch
-from ase.data import atomic_numbers, chemical_symbols
 from torch import Tensor
 
 from ..basis.selection import Factor
@@ -13,13 +12,13 @@ from ..graph import Graph, check_graph
 from ..inputs import Input
 from ..irreps import format_irreps
 from ..kernels.pool import pool
+from .elements import ElementModule
 from .harmonics import SphericalHarmonics
-from .module import Module
 from .radial import RadialBasis
 from .states import States
 
 
-class OneParticleBasis(Module):
+class OneParticleBasis(ElementModule):
     """The atomic base A_(i μ n l m) = Σ_j δ(μ, element of j) R_n(r_ji) Y_l^m(r̂_ji).
 
     Args:
@@ -37,7 +36,6 @@ class OneParticleBasis(Module):
         irreps_out: The output's irreps, as a string that `e3nn.o3.Irreps` reads.
     """
 
-    element_index: Tensor
     terms: Tensor
     columns: Tensor
     slot: Tensor
@@ -54,11 +52,11 @@ class OneParticleBasis(Module):
         merged: bool = False,
         stand_ins: Sequence[int] = (),
     ) -> None:
-        super().__init__()
-        self.elements = tuple(elements)
+        super().__init__(elements)
         stand_ins = [0] * len(elements) if merged else list(stand_ins or range(len(elements)))
         slots = sorted(set(stand_ins))
-        self.slots, self.merged = len(slots), merged and len(elements) > 1
+        self.slots = len(slots)
+        self.merged = merged and len(elements) > 1
         if (l_max is None) == (not factors):
             raise ValueError("give either l_max or factors")
         if l_max is not None:
@@ -80,7 +78,6 @@ class OneParticleBasis(Module):
         terms = {term: k for k, term in enumerate(sorted({term for term, _ in components}))}
         own_rows = [rows[f.state] + m for f in self.factors if f.own for m in range(f.irrep.dim)]
         self.register_tables(
-            element_index=_element_index(self.elements),
             terms=torch.tensor(list(terms), dtype=torch.int32).T.contiguous(),
             columns=torch.tensor([slots.index(element) * len(terms) + terms[term] for term, element in components]),
             slot=torch.tensor([slots.index(element) for element in stand_ins]),
@@ -95,25 +92,10 @@ class OneParticleBasis(Module):
     def cutoff(self) -> float:
         return self.radial.cutoff
 
-    def lookup(self, numbers: Tensor) -> Tensor:
-        """`species`, with -1 for an unknown element instead of an error."""
-        return self.element_index.index_select(0, numbers.clamp(0, len(self.element_index) - 1))
-
-    def species(self, numbers: Tensor) -> Tensor:
-        """Atomic numbers (atoms,) -> indices into `elements`."""
-        species = self.lookup(numbers)
-        if self.backend == "export":  # A traced graph cannot branch, so an export checks its input separately.
-            return species.clamp(min=0)
-        if (species < 0).any():
-            unknown = numbers[species < 0].unique().tolist()
-            names = ", ".join(chemical_symbols[z] if 0 <= z < len(chemical_symbols) else f"Z = {z}" for z in unknown)
-            raise ValueError(f"unknown element {names}: the model only knows {', '.join(self.elements)}")
-        return species
-
     def forward(self, graph: Graph) -> Tensor:
         """(atoms, dimension of `irreps_out`)."""
         if self.backend != "export":
-            check_graph(graph, self.cutoff)
+            check_graph(graph, self.cutoff, self.radial.cutoffs.dtype)
         species = self.species(graph.numbers)
         R, Y, A0 = self.functions(graph.vectors(), graph, species)
         A = self.pool(R, Y, graph.edge_index[0], species.shape[0], species.index_select(0, graph.edge_index[1]))
@@ -149,12 +131,3 @@ class OneParticleBasis(Module):
 
     def extra_repr(self) -> str:
         return f"elements={self.elements}, cutoff={self.cutoff}, irreps_out={self.irreps_out}"
-
-
-def _element_index(elements: Sequence[str]) -> Tensor:
-    """Atomic number -> index, or -1. The last entry stands for all numbers beyond the periodic table."""
-    if not elements or len(set(elements)) < len(elements) or not set(elements) <= set(chemical_symbols[1:]):
-        raise ValueError(f"elements are {list(elements)}; expected distinct chemical symbols, like ['H', 'O']")
-    index = torch.full((len(chemical_symbols) + 1,), -1)
-    index[[atomic_numbers[symbol] for symbol in elements]] = torch.arange(len(elements))
-    return index

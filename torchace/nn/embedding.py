@@ -66,9 +66,8 @@ class Quadratic(Module):
 class Network(Module):
     """F = ρ_0 + N(ρ_1, ...) - N(0), where N has one hidden layer for each element. It starts close to ρ_0."""
 
-    def __init__(self, elements: int, densities: int, width: int = 16) -> None:
+    def __init__(self, elements: int, densities: int, width: int = 16, random: torch.Generator | None = None) -> None:
         super().__init__()
-        random = torch.Generator().manual_seed(0)
         self.inner = nn.Parameter(torch.randn(elements, width, densities - 1, generator=random, dtype=torch.float64))
         self.bias = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64))
         self.outer = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64) / width**2)

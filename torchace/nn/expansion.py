@@ -11,7 +11,7 @@ from ..basis.tables import CouplingTable
 from ..irreps import Irrep
 from ..kernels.chain import GradientByBase
 from .atomic_base import OneParticleBasis
-from .module import Module
+from .module import Module, require_dtype
 from .polynomial import Polynomial
 
 
@@ -55,6 +55,7 @@ class Expansion(Module):
 
         self.weight = nn.Parameter(torch.zeros(len(self.elements), self.functions, dtype=torch.float64))
         self._folded: tuple[Tensor, Tensor] | None = None
+        self._frozen: Tensor | None = None
 
     def products(self) -> list[tuple[Factor, ...]]:
         """The one-particle functions that each basis function multiplies."""
@@ -70,7 +71,8 @@ class Expansion(Module):
 
     def _label(self, factor: Factor) -> str:
         state = "·".join(self.inputs[k].tensor.name for k in factor.state.inputs) + f": {factor.state.irrep}"
-        state += f" #{factor.state.copy}" * bool(factor.state.copy)
+        if factor.state.copy:
+            state += f" #{factor.state.copy}"
         if factor.own:
             return f"A0({state})"
         coupled = f", {state} -> {factor.irrep}" if factor.state.inputs else ""
@@ -78,16 +80,23 @@ class Expansion(Module):
 
     def fold(self) -> Tensor:
         """The paper's c̃: the coefficient (elements, terms) of each monomial. Cached while no gradient is needed."""
+        if self._frozen is not None:
+            return self._frozen
         c = self.weight
         cacheable = not (c.requires_grad and torch.is_grad_enabled()) and self.backend != "export"
         if cacheable and self._folded is not None:
             source, folded = self._folded
             if (source.dtype, source.device) == (c.dtype, c.device) and torch.equal(source, c):
                 return folded
-        folded = self.folded(c)
-        if cacheable and not torch.is_inference_mode_enabled():
-            self._folded = c.detach().clone(), folded
-        return folded
+        if not cacheable:
+            return self.folded(c)
+        with torch.inference_mode(False), torch.no_grad():  # Responses need tensors that autograd can use.
+            self._folded = c.detach().clone(), self.folded(c)
+        return self._folded[1]
+
+    def freeze(self) -> None:
+        """Fold once and for all, so that a trace holds the result and not the work."""
+        self._frozen = self.folded(self.weight.detach())
 
     def folded(self, weight: Tensor) -> Tensor:
         entries = weight.index_select(1, self.function) * self.value
@@ -95,6 +104,8 @@ class Expansion(Module):
 
     def basis(self, A: Tensor) -> Tensor:
         """B itself: (atoms, components of A) -> (atoms, functions, 2L + 1)."""
+        if self.backend != "export":
+            require_dtype("the values of A", A, self.value.dtype)
         B = self._evaluate(*self._basis_polynomial, A)
         return B.unflatten(0, (self.functions, self.irrep.dim)).permute(2, 0, 1)
 

@@ -8,15 +8,35 @@ import torch
 from torch import Tensor, nn
 
 from ..basis.layers import LayerTables, starts_of
+from ..graph import Graph
 from ..irreps import Irrep, parse_irreps
 from ..kernels.backend import array, indices, uses_kernels
 from ..kernels.lanes import lane_count
 from ..kernels.messages import Edges, Messages, Paths
+from .harmonics import SphericalHarmonics
 from .module import Module
 from .polynomial import Polynomial
+from .radial import RadialBasis
+
+IDENTITY = 8
+"""The length of an element's embedding, from which each layer takes the weights of its contraction."""
 
 
-def normal(random: torch.Generator, *shape: int) -> nn.Parameter:
+def edge_functions(
+    radial: RadialBasis, harmonics: SphericalHarmonics, graph: Graph, species: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Radial functions and harmonics as (functions, edges), in the modules' precision, and the edges within reach."""
+    vectors, edge_index = graph.vectors().to(radial.cutoffs.dtype), graph.edge_index
+    r = vectors.square().sum(1).sqrt()
+    if radial.backend != "export":
+        inside = r < radial.cutoff
+        if not inside.all():
+            vectors, r, edge_index = vectors[inside], r[inside], edge_index[:, inside]
+    centre, neighbour = (species.index_select(0, atoms) for atoms in edge_index)
+    return radial(r, centre, neighbour).T, harmonics(vectors).T, edge_index
+
+
+def normal(random: torch.Generator | None, *shape: int) -> nn.Parameter:
     """All weights are of order one, so that one step size suits them. Each use divides by the root of its fan-in."""
     return nn.Parameter(torch.randn(shape, generator=random, dtype=torch.float64))
 
@@ -29,7 +49,9 @@ class Linear(Module):
     matrix: Tensor
     norms: Tensor
 
-    def __init__(self, given: Sequence[Irrep], wanted: Sequence[Irrep], channels: int, random: torch.Generator) -> None:
+    def __init__(
+        self, given: Sequence[Irrep], wanted: Sequence[Irrep], channels: int, random: torch.Generator | None
+    ) -> None:
         super().__init__()
         sources, targets = starts_of(given), starts_of(wanted)
         pairs = [(k, wanted.index(irrep)) for k, irrep in enumerate(given) if irrep in wanted]
@@ -39,15 +61,14 @@ class Linear(Module):
         self.register_tables(
             source=source, target=target, matrix=matrix, norms=torch.tensor(norms).double()[:, None, None]
         )
-        self.selects, self.sums, self.size = (
-            len(rows) < sources[-1],
-            target.tolist() != list(range(targets[-1])),
-            targets[-1],
-        )
+        self.selects = len(rows) < sources[-1]
+        self.sums = target.tolist() != list(range(targets[-1]))
+        self.size = targets[-1]
         self.weight = normal(random, len(pairs), channels, channels)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x.index_select(0, self.source) if self.selects else x
+        if self.selects:
+            x = x.index_select(0, self.source)
         y = torch.bmm(x, (self.weight * self.norms).index_select(0, self.matrix))
         return y.new_zeros(self.size, *y.shape[1:]).index_add(0, self.target, y) if self.sums else y
 
@@ -60,7 +81,7 @@ class ChannelPool(Module):
     harmonic: Tensor
     coupling: Tensor
 
-    def __init__(self, tables: LayerTables, functions: int, channels: int, random: torch.Generator) -> None:
+    def __init__(self, tables: LayerTables, functions: int, channels: int, random: torch.Generator | None) -> None:
         super().__init__()
         starts = starts_of(parse_irreps(tables.irreps_in))
         ranges = [(starts[k], starts[k + 1], l**2, (l + 1) ** 2) for k, l in tables.paths.tolist()]
@@ -94,13 +115,16 @@ class ChannelPool(Module):
         return (self.coupling @ pooled.flatten(1)).unflatten(1, h.shape[1:])
 
 
-class Layer(Module):
-    """h -> Σ_f w_f(element) B_f(A) in each channel, where A is the neighbours' pooled h plus the atom's own."""
+class ChannelLayer(Module):
+    """h -> Σ_f w_f(element) B_f(A) in each channel, where A is the neighbours' pooled h plus the atom's own.
+
+    h is (components, atoms, channels) on both sides. `torchace.nn.Layer` offers this in e3nn's layout.
+    """
 
     value: Tensor
 
     def __init__(
-        self, tables: LayerTables, functions: int, channels: int, identity: int, random: torch.Generator
+        self, tables: LayerTables, functions: int, channels: int, identity: int, random: torch.Generator | None
     ) -> None:
         super().__init__()
         states, base, outputs, messages = (
@@ -129,7 +153,7 @@ class Gate(Module):
 
     row: Tensor
 
-    def __init__(self, irreps: Sequence[Irrep], channels: int, random: torch.Generator) -> None:
+    def __init__(self, irreps: Sequence[Irrep], channels: int, random: torch.Generator | None) -> None:
         super().__init__()
         self.register_tables(
             row=torch.tensor([k for k, irrep in enumerate(irreps[1:]) for _ in range(irrep.dim)]).long()

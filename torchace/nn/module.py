@@ -2,6 +2,7 @@
 
 from typing import get_args
 
+import torch
 from torch import Tensor, nn
 
 from ..kernels.backend import Backend
@@ -24,3 +25,11 @@ def set_backend(module: nn.Module, backend: Backend) -> None:
     for child in module.modules():
         if isinstance(child, Module):
             child.backend = backend
+
+
+def require_dtype(name: str, values: Tensor, dtype: torch.dtype) -> None:
+    if values.dtype != dtype:
+        raise ValueError(
+            f"{name} are in {values.dtype}, and the module in {dtype}. torchace's modules start in float64 and e3nn's "
+            "in float32, so call .double() or .float() on the whole network"
+        )

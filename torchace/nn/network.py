@@ -8,13 +8,11 @@ from torch import Tensor, nn
 from ..basis.layers import LayerTables, starts_of
 from ..graph import Graph
 from ..irreps import SCALAR, Irrep, parse_irreps
+from .elements import alike_weights
 from .harmonics import SphericalHarmonics
-from .layers import Gate, Layer, normal
+from .layers import IDENTITY, ChannelLayer, Gate, edge_functions
 from .module import Module
 from .radial import RadialBasis
-
-IDENTITY = 8
-"""The length of an element's embedding, from which each layer takes the weights of its contraction."""
 
 Features = dict[Irrep | str, Tensor]
 """For each irrep, (components, atoms, functions)."""
@@ -29,6 +27,7 @@ class Layers(Module):
 
     Args:
         inputs: The irreps of the atoms' inputs, in the order of their rows.
+        random: The source of the first weights, or None for torch's own.
 
     Attributes:
         gain: The scale of each radial function. Training sets it such that the atomic base is of order one.
@@ -45,24 +44,30 @@ class Layers(Module):
     binding_width: Tensor
 
     def __init__(
-        self, tables: Sequence[LayerTables], radial: RadialBasis, elements: int, inputs: Sequence[Irrep], channels: int
+        self,
+        tables: Sequence[LayerTables],
+        radial: RadialBasis,
+        elements: int,
+        inputs: Sequence[Irrep],
+        channels: int,
+        random: torch.Generator | None,
     ) -> None:
         super().__init__()
         self.has_references = False
         self.register_tables(references=torch.zeros(elements, dtype=torch.bool))
-        random, states = torch.Generator().manual_seed(0), parse_irreps(tables[0].irreps_in)
+        states = parse_irreps(tables[0].irreps_in)
         self.radial, self.harmonics = radial, SphericalHarmonics(int(tables[0].paths[:, 1].max()))
         self.register_buffer("gain", torch.full((radial.size, 1), 0.1, dtype=torch.float64))
 
         starts, given = starts_of(states), [SCALAR, *inputs]
         rows = [(k, starts[states.index(irrep)] + m) for k, irrep in enumerate(given) for m in range(irrep.dim)]
         self.register_tables(input_index=torch.tensor(rows)[:, 0], input_row=torch.tensor(rows)[:, 1])
-        self.embedding, self.identity = (
-            _alike(random, len(given), elements, channels),
-            _alike(random, 1, elements, IDENTITY),
-        )
-        self.stack = nn.ModuleList(Layer(table, radial.size, channels, IDENTITY, random) for table in tables)
-        self.states, self.irreps, self.channels = starts[-1], parse_irreps(tables[-1].irreps_out), channels
+        self.embedding = alike_weights(random, len(given), elements, channels)
+        self.identity = alike_weights(random, 1, elements, IDENTITY)
+        self.stack = nn.ModuleList(ChannelLayer(table, radial.size, channels, IDENTITY, random) for table in tables)
+        self.states = starts[-1]
+        self.irreps = parse_irreps(tables[-1].irreps_out)
+        self.channels = channels
         self.gate = Gate(self.irreps, channels, random)
 
     def add_references(self, elements: Sequence[int]) -> None:
@@ -108,17 +113,8 @@ class Layers(Module):
 
     def edge_functions(self, graph: Graph, species: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Radial functions and harmonics as (functions, edges), and the edges that they belong to."""
-        vectors, edge_index = graph.vectors().to(self.gain.dtype), graph.edge_index
-        r = vectors.square().sum(1).sqrt()
-        if self.backend != "export" and not (inside := r < self.radial.cutoff).all():
-            vectors, r, edge_index = vectors[inside], r[inside], edge_index[:, inside]
-        centre, neighbour = (species.index_select(0, atoms) for atoms in edge_index)
-        return self.radial(r, centre, neighbour).T * self.gain, self.harmonics(vectors).T, edge_index
-
-
-def _alike(random: torch.Generator, count: int, elements: int, width: int) -> nn.Parameter:
-    """Elements start out half alike, so that rare ones learn from common ones."""
-    return nn.Parameter((normal(random, count, elements, width) + normal(random, count, 1, width)).detach() * 0.5**0.5)
+        g, Y, edge_index = edge_functions(self.radial, self.harmonics, graph, species)
+        return g * self.gain, Y, edge_index
 
 
 class FeatureMap(Module):
@@ -134,7 +130,8 @@ class FeatureMap(Module):
 
     def __init__(self, irrep: Irrep, channels: int) -> None:
         super().__init__()
-        self.irrep, self.functions = irrep, channels * (3 if irrep == SCALAR else 1)
+        self.irrep = irrep
+        self.functions = 3 * channels if irrep == SCALAR else channels  # `Gate` gives three sets of invariants.
         self.source: Irrep | str = irrep
         self.weight = nn.Parameter(torch.zeros(1, self.functions, dtype=torch.float64))
         self.register_buffer("scale", torch.ones((), dtype=torch.float64))

@@ -12,7 +12,7 @@ from ..irreps import SCALAR, format_irreps, parse_irreps
 from ..kernels.bonds import Geometry
 from ..properties import Property
 from .charge_flow import BondFlow, ChargeFlow, FragmentFlow
-from .module import Module
+from .module import Module, require_dtype
 
 
 class Readout(Module):
@@ -60,6 +60,7 @@ class Readout(Module):
         latent = (SCALAR,) if target.charge_rule == "moment" and latent_charges else ()
         self.inputs = self.irreps + latent
         self.irreps_in = format_irreps(self.inputs)
+        self.width = sum(irrep.dim for irrep in self.inputs)
         # The inputs that feed each irrep of the property, in order.
         self.feeds = [(0, 1)] if latent else [(k,) for k in range(len(self.irreps))]
         self.flow: ChargeFlow | None = None
@@ -81,6 +82,10 @@ class Readout(Module):
 
         The fused kernel's caller gives its `geometry`, in place of the graph's edges.
         """
+        if self.backend != "export":
+            require_dtype("the features", features, self.matrix.dtype)
+            if features.shape != (expected := (len(graph.numbers), self.width)):
+                raise ValueError(f"the features have the shape {tuple(features.shape)}; {self.irreps_in} is {expected}")
         if self.flow is not None and self.flow.cutoff < torch.inf:
             require_cutoff(graph, self.flow.cutoff)
         if self.target.charge_rule == "moment":
@@ -141,7 +146,7 @@ class Readout(Module):
 
     def offset(self, graph: Graph) -> Tensor:
         """What the total and the formal charges give without any features: (atoms or structures, 3, ..., 3)."""
-        return self(graph.positions.new_zeros(graph.positions.shape[0], sum(irrep.dim for irrep in self.inputs)), graph)
+        return self(graph.positions.new_zeros(graph.positions.shape[0], self.width), graph)
 
     def decompose(self, tensors: Tensor) -> tuple[Tensor, ...]:
         """Cartesian tensors (items, 3^rank, ...) -> their components (items, 2L + 1, ...) in each of `irreps`."""

@@ -17,16 +17,18 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ..graph import has_volume, stated_charge
 from ..inputs import stored_input
-from ..io.model_file import as_model
+from ..io.model_file import as_any_model
 from ..model.ace import ACE
+from ..model.base import Model
 from ..model.domain import Domain
+from ..model.predictor import Predictor
 from ..model.uncertainty import SUFFIXES
-from ..neighbours import VerletList
+from ..model.wrapper import WrappedNetwork
 from ..polarization import VACUUM_PERMITTIVITY
 
 __all__ = ["ACECalculator", "StaticPolarizability"]
 
-Model: TypeAlias = ACE | str | os.PathLike[str]
+ModelSource: TypeAlias = torch.nn.Module | str | os.PathLike[str]
 
 DERIVED: dict[str, tuple[str, Callable[[Any, Atoms], Any]]] = {
     "free_energy": ("energy", lambda energy, _: energy),
@@ -49,8 +51,9 @@ class ACECalculator(Calculator):
     charges takes the atoms' initial ones.
 
     Args:
-        model: A model or the path of a model file, or a list of them. A property comes from the first that has it among
-            its `properties`, or else on request.
+        model: An `ACE`, the path of a model file, a `PropertyModule`, a network that ends in `Readout`s, or a list of
+            those. A property comes from the first that has it among its `properties`, or else on request. Of your own
+            network the calculator keeps a copy.
         total_charge: In e. By default it is `atoms.info["total_charge"]`, or `atoms.info["charge"]`, or that of the
             model's training, or zero.
         device: Such as `"cuda"`, where a copy of the model then runs. By default it stays where it is.
@@ -60,7 +63,7 @@ class ACECalculator(Calculator):
 
     def __init__(
         self,
-        model: Model | Sequence[Model],
+        model: ModelSource | Sequence[ModelSource],
         total_charge: float | None = None,
         device: torch.device | str | None = None,
         *,
@@ -69,12 +72,15 @@ class ACECalculator(Calculator):
         **kwargs: Any,
     ) -> None:
         self._dtype = _precision(dtype)
-        given = [model] if isinstance(model, ACE | str | os.PathLike) else model
-        self.models = [_placed(as_model(each), device, self._dtype) for each in given]
+        given = [model] if isinstance(model, torch.nn.Module | str | os.PathLike) else model
+        self.models: list[Any] = [_placed(as_any_model(each), device, self._dtype) for each in given]
         if not self.models:
             raise ValueError("a calculator needs at least one model")
-        self.model, self._verlet = self.models[0], [VerletList(each.cutoff, skin) for each in self.models]
-        self._domains = [Domain(each.elements, each.cutoff, each.metadata) for each in self.models]
+        self.model = self.models[0]
+        self._predictors = [
+            Predictor(each, Domain(each.elements, each.cutoff, each.metadata), skin, self._dtype)
+            for each in self.models
+        ]
 
         self._owner: dict[str, int] = {}
         for kind in ("properties", "on_request"):
@@ -83,12 +89,10 @@ class ACECalculator(Calculator):
         self._derived = {
             name: source for name, (source, _) in DERIVED.items() if source in self._owner and name not in self._owner
         }
-        self._uncertain = {
-            name + suffix: name
-            for name, index in self._owner.items()
-            for suffix in (SUFFIXES if name in self.models[index].uncertain() else ())
-            if name + suffix not in self._owner
-        }
+        self._uncertain: dict[str, str] = {}
+        for name, index in self._owner.items():
+            if name in self.models[index].uncertain():
+                self._uncertain |= {name + suffix: name for suffix in SUFFIXES if name + suffix not in self._owner}
         self.implemented_properties = [*self._owner, *self._derived, *self._uncertain]
         super().__init__(**kwargs)
         if total_charge is not None:
@@ -137,7 +141,7 @@ class ACECalculator(Calculator):
         }
         wanted = list(properties or (name for model in self.models for name in model.properties))
         if not has_volume(self.atoms):
-            possible = [name for name in wanted if name not in NEED_VOLUME or name in self.model.heads]
+            possible = [name for name in wanted if name not in NEED_VOLUME or self._is_learned(name)]
             if not possible:
                 raise PropertyNotImplementedError(f"the {wanted[0]} needs a periodic cell with a volume")
             wanted = possible
@@ -162,19 +166,26 @@ class ACECalculator(Calculator):
             results[name] = full_3x3_to_voigt_6_stress(results[name])
         self.results |= {name: value if value.ndim else float(value) for name, value in results.items()}
 
+    def _is_learned(self, name: str) -> bool:
+        """As a property of its own, which the user may have named like one that needs a volume."""
+        return name in self.model.properties and self.model.source(name) == name
+
     def export_properties(self) -> Properties:
         """Those of the results that ASE knows by name."""
         return _Properties({name: value for name, value in self.results.items() if name in all_outputs})
 
-    def _companions(self, model: ACE, wanted: Sequence[str]) -> list[str]:
+    def _companions(self, model: Model, wanted: Sequence[str]) -> list[str]:
         """What to compute along with the wanted properties, because it comes almost free.
 
         The energy goes with its responses, and all other properties with each other. Spin dynamics asks for
         derivatives by the moments alone, and is spared those by the positions.
         """
         families = {model.source(name) == "energy" for name in wanted}
-        skipped = {"positions", "strain"} if all(model.describe(name).by in model.inputs for name in wanted) else set()
-        skipped |= set() if has_volume(self.atoms) else {"strain"}
+        skipped = set()
+        if all(model.describe(name).by in model.inputs for name in wanted):
+            skipped = {"positions", "strain"}
+        if not has_volume(self.atoms):
+            skipped.add("strain")
         cheap = [
             name
             for name, p in model.properties.items()
@@ -186,7 +197,7 @@ class ACECalculator(Calculator):
         return list(dict.fromkeys([*cheap, *(name for name in wanted if model.describe(name).by not in skipped)]))
 
     def _predict(self, index: int, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
-        return self.models[index]._predict(atoms, names, self._verlet[index], self._domains[index], self._dtype)
+        return self._predictors[index](atoms, names)
 
 
 class _Properties(Properties):
@@ -202,11 +213,11 @@ class _Properties(Properties):
 class StaticPolarizability:
     """For ASE's Raman tools: `StaticRamanCalculator(atoms, StaticPolarizability, {"model": model})`."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = as_model(model)
+    def __init__(self, model: ModelSource) -> None:
+        self.model = as_any_model(model)
 
     def __call__(self, atoms: Atoms) -> np.ndarray:
-        return self.model.predict(atoms, "polarizability")["polarizability"]
+        return Predictor(self.model, self.model.domain)(atoms, ["polarizability"])["polarizability"]
 
 
 def _state(atoms: Atoms) -> dict[str, Any]:
@@ -227,9 +238,11 @@ def _precision(dtype: Any) -> np.dtype | None:
 
 
 @torch.inference_mode(False)
-def _placed(model: ACE, device: torch.device | str | None, dtype: np.dtype | None) -> ACE:
+def _placed(model: Model, device: torch.device | str | None, dtype: np.dtype | None) -> Model:
     """A copy, if it must change. The fused kernel takes its precision with each call, but layers hold theirs."""
-    single = model.layers is not None and dtype == np.float32
+    if isinstance(model, WrappedNetwork) and dtype is not None:  # It is a copy already.
+        model.network.to(getattr(torch, dtype.name))
+    single = isinstance(model, ACE) and model.layers is not None and dtype == np.float32
     if device is None and not single:
         return model
     model = deepcopy(model)

@@ -13,6 +13,7 @@ from ..graph import Graph, stated_charge, total_charge
 from ..inputs import ARRAYS, Input
 from ..io.model_file import as_model
 from ..model.ace import ACE
+from ..model.base import Model
 from ..model.domain import training_charge
 from .calculator import ACECalculator
 from .minimise import NoMinimumError, minimise
@@ -75,13 +76,14 @@ def _relax(
     variables = [Variable(u, graph, species, fixed_lengths) for u in model.atomic_base.inputs if u.tensor.name in names]
     sizes = [variable.start.numel() for variable in variables]
     with torch.no_grad():
-        folded = {"energy": model.heads["energy"].contraction.fold()}
+        folded = model.heads["energy"].contraction.fold()  # Once, and with no gradient by the weights.
 
     def values(x: Tensor) -> dict[str, Tensor]:
         return {variable.name: variable.at(part) for variable, part in zip(variables, x.split(sizes), strict=True)}
 
     def energy(x: Tensor) -> Tensor:
-        return model._evaluate(graph._replace(inputs={**graph.inputs, **values(x)}), ["energy"], folded)["energy"][0]
+        changed = graph._replace(inputs={**graph.inputs, **values(x)})
+        return model.heads["energy"](model.environment(changed, ["energy"]), folded).sum()
 
     x = np.zeros(sum(sizes))
     try:
@@ -89,8 +91,9 @@ def _relax(
         bound = np.inf if all(variable.turning for variable in variables) else REACH
         x = minimise(energy, x, bound, tolerance * min(1, *(v.scale for v in variables)), max_steps) if len(x) else x
     except NoMinimumError as error:
-        hint = ". If it was trained on moments of one length, pass fixed_lengths=True"
-        hint *= "magmoms" in names and not fixed_lengths and model.inputs["magmoms"].rank
+        hint = ""
+        if "magmoms" in names and not fixed_lengths and model.inputs["magmoms"].rank:
+            hint = ". If it was trained on moments of one length, pass fixed_lengths=True"
         raise NoMinimumError(
             f"the model has no minimum in the {' and '.join(names)} near here: {error}{hint}"
         ) from None
@@ -165,7 +168,7 @@ class RelaxedCalculator(ACECalculator):
         max_steps: int = 1000,
         **kwargs: Any,
     ) -> None:
-        super().__init__(model, **kwargs)
+        super().__init__(as_model(model), **kwargs)
         default = [name for name in ARRAYS if name in self.model.inputs]
         self.relax = default if relax is None else [relax] if isinstance(relax, str) else list(relax)
         _require_inputs(self.model, self.relax)
@@ -179,7 +182,7 @@ class RelaxedCalculator(ACECalculator):
         ):
             self.implemented_properties.remove(name)
 
-    def _companions(self, model: ACE, wanted: Sequence[str]) -> list[str]:
+    def _companions(self, model: Model, wanted: Sequence[str]) -> list[str]:
         """Everything: the relaxation is what costs."""
         return super()._companions(model, [name for name, p in model.properties.items() if not p.takes_several_passes])
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -173,11 +172,8 @@ class Dataset:
         indices: Any = range(len(self))
         # Without a generator, a loader draws from the global random state.
         return DataLoader(
-            indices, batch_sampler=batches, collate_fn=partial(self._collate, cutoff), generator=torch.Generator()
+            indices, batch_sampler=batches, collate_fn=Collator(self, cutoff), generator=torch.Generator()
         )
-
-    def _collate(self, cutoff: float | None, frames: Sequence[int]) -> Batch | tuple[()]:
-        return self.batch(frames, cutoff) if frames else ()
 
     def batch(self, frames: Sequence[int], cutoff: float | None) -> Batch:
         examples = [self.examples[index] for index in frames]
@@ -202,6 +198,17 @@ class Dataset:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Dataset, (self.examples, self.targets, self.inputs)
+
+
+@dataclass
+class Collator:
+    """From the indices of some frames to their batch, which is empty if there are none."""
+
+    data: Dataset
+    cutoff: float | None
+
+    def __call__(self, frames: Sequence[int]) -> Batch | tuple[()]:
+        return self.data.batch(frames, self.cutoff) if frames else ()
 
 
 @dataclass

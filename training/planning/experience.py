@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from torchace import ACE
 from torchace.graph import geometry_of, total_charge
 from torchace.kernels.census import UNSEEN, Census, shell_table
 from torchace.model import domain
+from torchace.model.base import Model
 from torchace.neighbours import is_lone_atom
 
 from ..data.dataset import Dataset
 from ..data.geometry import is_condensed
 
 
-def experience(model: ACE, data: Dataset, fresh: bool) -> dict[str, Any]:
+def experience(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
     """Of this and earlier runs. What an earlier one has not recorded stays unknown."""
     before, lone = model.metadata, [is_lone_atom(example.frame.atoms, model.cutoff) for example in data.examples]
     bonded = data.subset(index for index, alone in enumerate(lone) if not alone)
@@ -45,20 +45,21 @@ def experience(model: ACE, data: Dataset, fresh: bool) -> dict[str, Any]:
     }
 
 
-def _distances(model: ACE, data: Dataset) -> tuple[dict[str, float], dict[str, dict[str, list[int]]]]:
+def _distances(model: Model, data: Dataset) -> tuple[dict[str, float], dict[str, dict[str, list[int]]]]:
     """The shortest distance of each pair of elements, and each element's fewest and most neighbours."""
     elements, shells = model.elements, shell_table(domain.radii(model.cutoff))
+    if not len(data):
+        return {}, {}
     total = None
-    for batch in data.loader(model.cutoff) if len(data) else []:
-        species = model.atomic_base.species(batch.graph.numbers).numpy()
+    for batch in data.loader(model.cutoff):
+        species = domain.species_of(batch.graph, elements)
         census = Census.of(geometry_of(batch.graph), species, len(elements), shells)
         if total is None:
             total = census
         np.minimum(total.fewest, census.fewest, out=total.fewest)
         np.maximum(total.most, census.most, out=total.most)
         np.minimum(total.shortest, census.shortest, out=total.shortest)
-    if total is None:
-        return {}, {}
+    assert total is not None
     near = np.argwhere(np.triu(total.shortest < domain.BOND_RANGE**2))
     shortest = {f"{elements[a]}-{elements[b]}": float(np.sqrt(total.shortest[a, b])) for a, b in near}
     neighbours = {
@@ -69,10 +70,10 @@ def _distances(model: ACE, data: Dataset) -> tuple[dict[str, float], dict[str, d
     return shortest, neighbours
 
 
-def _molecular_dipoles(model: ACE, data: Dataset, fresh: bool) -> list[str]:
+def _molecular_dipoles(model: Model, data: Dataset, fresh: bool) -> list[str]:
     names = set(model.metadata.get(domain.MOLECULAR, ()))
     if fresh:
-        names = {name for name, head in model.heads.items() if head.readout.target.charge_rule == "moment"}
+        names = {name for name, target in model.properties.items() if target.charge_rule == "moment"}
     for example in data.examples:
         if example.frame.atoms.pbc.any():
             names -= {model.source(name) for name, values in example.labels.items() if np.isfinite(values).any()}

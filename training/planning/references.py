@@ -1,11 +1,13 @@
 """The energies of lone atoms, which a model is to give exactly."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from torchace import ACE, ModelConfig
 from torchace.graph import total_charge
+from torchace.model.head import set_reference_energies
 from torchace.neighbours import is_lone_atom, lattice_vectors
 
 from ..data.dataset import Dataset, Example
@@ -69,7 +71,9 @@ def renew_references(model: ACE, stated: dict[str, float] | None, data: Dataset)
         energies = compare(model, data.sample(SAMPLE_ATOMS)).get("energy")
         if energies and abs(np.nanmean(energies.predictions - energies.labels)) > SAME_THEORY:
             kept = set()
-    model._set_reference_energies(new)
+    set_reference_energies(model.heads["energy"], model.layers, new)
+    if new:
+        model.config = replace(model.config, reference_energies=own | new)
     if not own:
         scale_binding(model, data)
     hold_references(model, kept | new.keys())

@@ -10,12 +10,14 @@ from torch import Tensor
 from torchace import ACE, Graph, Property
 from torchace.irreps import SCALAR, Irrep
 from torchace.model.design import Design
+from torchace.model.predictor import Predictor
 from torchace.model.responses import responding
 from torchace.nn.expansion import Expansion
 from torchace.nn.network import FeatureMap
 
 from ..config import TargetConfig
 from ..data.dataset import Batch, Dataset
+from ..fit.loss import weighted
 
 
 class Problem(NamedTuple):
@@ -79,32 +81,6 @@ def drop_unlabelled(model: ACE, data: Dataset) -> None:
             expansion.active[idle & ~expansion.weight.any(1)] = False
 
 
-def weighted(errors: Tensor, target: Property, config: TargetConfig, batch: Batch, power: int = 1) -> Tensor:
-    """Errors (..., atoms or structures, components), such that their squares count as their frames' weights say.
-
-    The power -1 undoes it, except for what had no weight at all.
-    """
-    errors = comparable(errors, target, config, batch.graph, power)
-    weights = batch.item_weights(target)
-    if isinstance(weights, float):
-        return errors
-    return errors * torch.where(weights > 0, weights, 1.0) ** (power / 2)  # A label of weight zero is NaN anyway.
-
-
-def comparable(errors: Tensor, target: Property, config: TargetConfig, graph: Graph, power: int = 1) -> Tensor:
-    """Errors (..., atoms or structures, components), made comparable with each other.
-
-    If atoms err independently, a sum over N of them errs by √N times as much, and a mean by 1/√N.
-    """
-    if not target.per_atom:
-        return errors * graph.sizes()[:, None] ** (power * (0.5 if target.intensive else -0.5))
-    if config.transverse_weight == 1 or not target.rank:
-        return errors
-    direction = torch.nn.functional.normalize(graph.inputs[target.by], dim=1)
-    longitudinal = (errors * direction).sum(-1, keepdim=True) * direction
-    return longitudinal + (config.transverse_weight and config.transverse_weight**power) * (errors - longitudinal)
-
-
 def irrep_labels(model: ACE, problem: Problem, target: Property, batch: Batch) -> Tensor:
     """(atoms or structures, components): what the problem's design matrix is to reproduce."""
     labels = batch.labels[target.name]
@@ -153,9 +129,9 @@ def _residuals(model: ACE, batch: Batch) -> Batch:
 @torch.no_grad()
 def remainders(model: ACE, data: Dataset) -> Dataset:
     """The same frames, with the model's errors as their labels."""
-    examples = []
+    examples, predict = [], Predictor(model, None)
     for example in data.examples:
-        predictions = model.predict(example.frame.atoms, list(example.labels))
+        predictions = predict(example.frame.atoms, list(example.labels))
         labels = {name: x - predictions[name].reshape(x.shape) for name, x in example.labels.items()}
         examples.append(example._replace(labels=labels))
     return Dataset(examples, data.targets, data.inputs)

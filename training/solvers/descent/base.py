@@ -15,8 +15,8 @@ from torchace.io.model_file import CHECKPOINT_KEY, to_data
 
 from ...config import DescentConfig, TargetConfig
 from ...data.dataset import Batch
+from ...fit.loss import SQUARES, Loss, Power, count
 from ...fit.processes import World
-from ..problems import comparable
 
 PROGRESS_KEY = "torchace_progress"
 
@@ -38,12 +38,12 @@ class Progress:
 
 
 class Descent(LightningModule):
-    """Subclasses set `sizes`, each target's typical error before the fit, and take the steps.
+    """Subclasses set the `loss` and take the steps. The validation loss is always one of squares.
 
     A batch is empty where this process has no share of it.
     """
 
-    sizes: dict[str, float]
+    loss: Loss
     stops_early = True
 
     def __init__(self, model: ACE, targets: Mapping[str, TargetConfig], config: DescentConfig, world: World) -> None:
@@ -77,21 +77,8 @@ class Descent(LightningModule):
             self.optimizer.load_state_dict(self.optimizer_state)
         return self.optimizer
 
-    def errors(self, name: str, predictions: Tensor, labels: Tensor, graph: Graph) -> Tensor:
-        """(atoms or structures, components), relative to the target's size, and zero where there is no label."""
-        errors = (predictions.reshape(labels.shape) - labels.nan_to_num()) * labels.isfinite()
-        return comparable(errors, self.model.describe(name), self.targets[name], graph) / self.sizes[name]
-
-    def squared_errors(self, batch: Batch) -> dict[str, Tensor]:
-        """Each target's sum over the labels that exist, with its own weight and those of the frames."""
-        predictions = self.predictions(batch.graph, list(batch.labels))
-        sums = {}
-        for name, labels in batch.labels.items():
-            squares = self.errors(name, predictions[name], labels, batch.graph).square()
-            sums[name] = (squares * batch.item_weights(self.model.describe(name))).sum() * self.targets[
-                name
-            ].weight ** 2
-        return sums
+    def sums(self, batch: Batch, power: Power) -> dict[str, Tensor]:
+        return self.loss.sums(self.predictions(batch.graph, list(batch.labels)), batch, power)
 
     def shared_loss(self, own: Tensor | None) -> Tensor:
         """Add up the loss and the gradients of all processes."""
@@ -104,20 +91,22 @@ class Descent(LightningModule):
         return loss
 
     def validation_step(self, batch: Batch) -> None:
-        for name, value in self.squared_errors(batch).items() if batch else ():
-            self.valid_sums[list(self.targets).index(name)] += torch.tensor(
-                [value.item(), batch.labels[name].isfinite().sum().item()], dtype=torch.float64
-            )
+        if not batch:
+            return
+        for name, value in self.sums(batch, SQUARES).items():
+            row = [value.item(), count(batch.labels[name], SQUARES)]
+            self.valid_sums[list(self.targets).index(name)] += torch.tensor(row, dtype=torch.float64)
 
     def on_validation_epoch_end(self) -> None:
         sums, progress = self.world.sum(self.valid_sums.to(self.device)).tolist(), self.progress
         losses = {
-            f"valid_{name}_loss": total / count
-            for name, (total, count) in zip(self.targets, sums, strict=True)
-            if count
+            f"valid_{name}_loss": total / terms
+            for name, (total, terms) in zip(self.targets, sums, strict=True)
+            if terms
         }
         loss = sum(losses.values())
-        progress.epoch += bool(progress.history)  # The start may be the best that there is.
+        if progress.history:  # The first row is the start, which may be the best that there is.
+            progress.epoch += 1
         progress.history.append({"epoch": progress.epoch, "valid_loss": loss} | losses)
         if self.train_losses:
             progress.history[-1]["train_loss"] = sum(self.train_losses) / len(self.train_losses)

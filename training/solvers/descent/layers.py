@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,8 +14,8 @@ from torchace.nn.network import BINDING
 
 from ...config import DescentConfig, TargetConfig
 from ...data.dataset import Batch, Dataset
+from ...fit.loss import LENGTHS, Loss, count, weighted
 from ...fit.processes import World
-from ..problems import weighted
 from .base import Descent
 from .soap import SOAP
 
@@ -25,6 +24,7 @@ STEP_SCALE = 5.0
 """The weights are of order one, so they take steps of this many times the learning rate."""
 
 BINDING_STEEPNESS = 10.0
+"""Nine of ten training atoms lack less than e to minus this power of their mean binding energy."""
 
 WARM_UP, PLATEAU = 100, 0.2
 """The rate rises over this many steps, and falls linearly to zero after this fraction of the run."""
@@ -42,10 +42,7 @@ def without_layers(model: ACE) -> ACE:
 
 
 class LayerDescent(Descent):
-    """Minimises Σ_targets weight × the mean length of an atom's or structure's error, relative to that at the start.
-
-    Lengths, unlike squares, keep the targets in balance as their errors fall. The data hold the labels' remainders.
-    """
+    """Minimises the `Loss` of lengths. The labels are what the complete basis and the constants leave."""
 
     stops_early = False
     typical_norm: Tensor
@@ -61,16 +58,17 @@ class LayerDescent(Descent):
         optimizer: str,
     ) -> None:
         super().__init__(model, targets, config, world)
-        self.kind, self.properties = optimizer, {name: model.describe(name) for name in targets}
+        self.kind = optimizer
+        self.properties = {name: model.describe(name) for name in targets}
         self.steps_per_epoch = -(-len(data) // config.batch_size)
         self.counts = {
-            name: max(1, np.isfinite(data.labels(name)).any(1).sum()) / self.steps_per_epoch for name in targets
+            name: max(1, count(torch.from_numpy(data.labels(name)), LENGTHS)) / self.steps_per_epoch for name in targets
         }
-        self.sizes = _sizes(model, data, self.properties, targets)
+        self.loss = Loss(self.properties, targets, _sizes(model, data, self.properties, targets))
         if fresh:
             _scale_radial_functions(model, data, config.radial_smoothness)
             scale_binding(model, data)
-            _scale_outputs(model, self.properties, self.sizes)
+            _scale_outputs(model, self.properties, self.loss.sizes)
         self.student = deepcopy(model)
         assert self.student.layers
         self.student.layers.float().requires_grad_(True)
@@ -114,14 +112,9 @@ class LayerDescent(Descent):
             )
         self.optimizers().step()  # type: ignore[union-attr]
 
-    def loss(self, predictions: Mapping[str, Tensor], batch: Batch) -> Tensor:
-        terms = []
-        for name, labels in batch.labels.items():
-            errors = self.errors(name, predictions[name], labels, batch.graph)
-            lengths = (errors.square().mean(1, keepdim=True) + 1e-12).sqrt()
-            total = (lengths * batch.item_weights(self.properties[name])).sum()
-            terms.append(self.targets[name].weight * (total / self.counts[name]))
-        return torch.stack(terms).sum()
+    def step_loss(self, predictions: Mapping[str, Tensor], batch: Batch) -> Tensor:
+        sums = self.loss.sums(predictions, batch, LENGTHS)
+        return torch.stack([value / self.counts[name] for name, value in sums.items()]).sum()
 
     def gradient(self, batch: Batch, step: int, parameters: list[Tensor]) -> Tensor:
         """Set the parameters' gradients, and return the loss.
@@ -133,7 +126,7 @@ class LayerDescent(Descent):
         graph, labels = batch.graph, dict(batch.labels)
         responses = by_source(self.properties.values())
         if not responses or any(target.is_pairwise for target in self.properties.values()):
-            loss = self.loss(self.predictions(graph, list(labels)), batch)
+            loss = self.step_loss(self.predictions(graph, list(labels)), batch)
             loss.backward(inputs=parameters)
             return loss
 
@@ -149,7 +142,7 @@ class LayerDescent(Descent):
             for target in own:
                 predictions[target.name] = from_gradient(target, slopes[source][target.by], graph)
                 labels[target.name] = labels[target.name].unflatten(1, (components, -1))[:, step % components]
-        (loss := self.loss(predictions, batch._replace(labels=labels))).backward()
+        (loss := self.step_loss(predictions, batch._replace(labels=labels))).backward()
 
         seeds: dict[str, Any] = {name: x.grad for name, x in predictions.items() if name in outputs}
         for source in responses:

@@ -14,6 +14,7 @@ from torchace.nn.network import FeatureMap
 
 from ...config import DescentConfig, TargetConfig
 from ...data.dataset import Batch, Dataset
+from ...fit.loss import SQUARES, Loss
 from ...fit.processes import World
 from ..problems import Problem
 from .base import Descent
@@ -27,7 +28,7 @@ DENSITY_STEP_SCALE = 10.0
 
 
 class LinearDescent(Descent):
-    """Minimises Σ_targets weight² × (mean squared error) / (the same before the fit). Subclasses take the steps."""
+    """Minimises the `Loss` of squares, in coordinates that even out its curvature. Subclasses take the steps."""
 
     first_linear_part: Tensor | None
 
@@ -43,9 +44,10 @@ class LinearDescent(Descent):
     ) -> None:
         super().__init__(model, targets, config, world)
         self.problems = problems
-        coordinates, self.sizes = precondition(
+        coordinates, sizes = precondition(
             model, problems, targets, data.sample(SKETCH_ATOMS).loader(model.cutoff), seed
         )
+        self.loss = Loss({name: model.describe(name) for name in targets}, targets, sizes)
         self.coordinates: list[Coordinates] = nn.ModuleList(coordinates)  # type: ignore[assignment]
         self.register_buffer("first_linear_part", None)
         if any(problem.density for problem in problems):
@@ -88,10 +90,8 @@ class LinearDescent(Descent):
 
     def add_gradient(self, batch: Batch, factor: float = 1.0) -> Tensor:
         """Of the batch's share in the loss over the whole training set, which is returned."""
-        loss = (
-            torch.stack([value / self.counts[name] for name, value in self.squared_errors(batch).items()]).sum()
-            * factor
-        )
+        means = [value / self.counts[name] for name, value in self.sums(batch, SQUARES).items()]
+        loss = torch.stack(means).sum() * factor
         loss.backward(inputs=self.free_parameters())
         return loss.detach()
 

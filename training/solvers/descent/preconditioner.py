@@ -64,8 +64,9 @@ def precondition(
     for batch in batches:
         for index, name, X, y, *_ in equations(model, problems, targets, batch):
             sketches[index, name] += random.normal(size=(SKETCH_ROWS, len(y))) @ X.T / np.sqrt(SKETCH_ROWS)
-            squares[name] += y @ y * (not problems[index].density)
-            counts[name] += len(y) * (not problems[index].density)
+            if not problems[index].density:
+                squares[name] += y @ y
+                counts[name] += len(y)
             rows[index] += len(y)
 
     norms = {name: np.sqrt(square) or 1.0 for name, square in squares.items()}

@@ -1,0 +1,318 @@
+"""Someone's own network: built from the public modules, trained by a stock Trainer, and run in ASE and exported."""
+
+import pickle
+from copy import deepcopy
+
+import ase.io
+import numpy as np
+import pytest
+import torch
+from ase import units
+from ase.build import bulk
+from e3nn import o3
+from helpers import (
+    assert_same,
+    crystal,
+    derivative,
+    dressed,
+    inputs_of,
+    labelled,
+    model_of,
+    molecule,
+    randomised,
+    rotation,
+    small_model,
+    transformed,
+)
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.loggers import CSVLogger
+from torch.utils.data import DataLoader
+
+import torchace
+from torchace import ACE, ACECalculator, ExtrapolationWarning, Graph, ModelConfig
+from torchace.nn import (
+    BesselBasis,
+    ChebyshevBasis,
+    ElementEmbedding,
+    Layer,
+    OneParticleBasis,
+    Readout,
+    SymmetricContraction,
+    set_backend,
+)
+from torchace.properties import BUILT_IN
+from torchace_training import AtomsDataModule, PropertyModule, evaluate
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore:::lightning_fabric")
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+HO = ["H", "O"]
+
+
+class Network(torch.nn.Module):
+    """Eight channels of the complete basis, and one of e3nn's linear maps for each property."""
+
+    def __init__(self, elements, names, cutoff=3.5):
+        super().__init__()
+        self.base = OneParticleBasis(elements, ChebyshevBasis(4, cutoff, 2.0), l_max=2)
+        self.contraction = SymmetricContraction(self.base, "8x0e+8x1o+8x2e", (6, 6))
+        self.readouts = torch.nn.ModuleList(Readout(BUILT_IN[name], cutoff=cutoff) for name in names)
+        self.maps = torch.nn.ModuleList(o3.Linear(self.contraction.irreps_out, r.irreps_in) for r in self.readouts)
+        self.double()
+
+    def forward(self, graph):
+        features = self.contraction(self.base(graph), self.base.species(graph.numbers))
+        return {r.target.name: r(last(features), graph) for r, last in zip(self.readouts, self.maps, strict=True)}
+
+
+def fit(network, data, epochs, **options):
+    module, trainer = PropertyModule(network, data.properties), Trainer(max_epochs=epochs, **QUIET | options)
+    trainer.fit(module, data)
+    return module, trainer
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_pickled_graphs_collate_to_the_graph_of_all(workers):
+    model = model_of("fields")
+    frames = [
+        dressed(model, atoms, seed) for seed, atoms in enumerate([molecule(), crystal(), molecule(1)[:1], crystal(2)])
+    ]
+    graphs = pickle.loads(pickle.dumps([model.graph(frames[0]), model.graph(frames[1:3]), model.graph(frames[3])]))
+    (joined,) = DataLoader(graphs, 3, collate_fn=Graph.collate, num_workers=workers)
+    torch.testing.assert_close(joined._asdict(), model.graph(frames)._asdict(), rtol=0, atol=0)
+    assert joined.cutoff == model.cutoff
+
+
+def test_graphs_that_differ_in_kind_do_not_collate():
+    graph = Graph.from_atoms(molecule(), 3.0)
+    assert pickle.loads(pickle.dumps(Graph(*graph[:-1]))).inputs == {}
+    assert Graph.collate([graph, Graph.from_atoms(molecule(), 2.0)]).cutoff == 2.0
+    with pytest.raises(ValueError, match=r"graph 1 has the inputs \[\] in torch\.float32"):
+        Graph.collate([graph, graph.to(dtype=torch.float32)])
+
+
+@pytest.mark.parametrize("elements", [["O"], HO, ["H", "O", "C", "N", "F"]], ids=len)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_channels_equal_separate_contractions(elements, backend):
+    base, atoms = OneParticleBasis(elements, ChebyshevBasis(2, 3.5, 2.0), l_max=1), molecule()
+    atoms.symbols = (elements * 6)[:6]
+    irreps = ["0e", "0e", "1o", "0e", "2e", "1o"]
+    joined, singles = (
+        SymmetricContraction(base, "+".join(irreps), (4, 4)),
+        [SymmetricContraction(base, x, (4, 4)) for x in irreps],
+    )
+    set_backend(joined, backend)
+    assert len(joined.channels) == 3
+    joined.load_state_dict({f"expansions.{k}.weight": single.expansions[0].weight for k, single in enumerate(singles)})
+    graph = Graph.from_atoms(atoms, 3.5)
+    A, species = base(graph).requires_grad_(), base.species(graph.numbers)
+    found, expected = deepcopy(joined)(A, species), torch.cat([single(A, species) for single in singles], dim=1)
+    assert_same(found, expected)
+    assert_same(joined(A, species, joined.fold()), expected)
+    assert_same(*(torch.autograd.grad(x.square().sum(), A)[0] for x in (found, expected)))
+    assert joined.expansions[5].labels() == singles[5].expansions[0].labels()
+    assert_same(joined.expansions[5].weight, singles[5].expansions[0].weight)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_stacked_layers_transform_as_e3nn_says(backend):
+    radial, embedding = BesselBasis(4, 3.5), ElementEmbedding(HO, 3)
+    first = Layer(HO, radial, embedding.irreps_out, o3.Irreps("3x0e+2x1o"))
+    second = Layer(HO, radial, "3x0e+2x1o", "1x2e+4x0e+2x1e+1x2e")
+    set_backend(torch.nn.ModuleList([first, second]), backend)
+
+    def features(atoms):
+        graph = Graph.from_atoms(atoms, 3.5)
+        return second(first(embedding(graph), graph), graph)
+
+    Q = -rotation()
+    D = o3.Irreps(second.irreps_out).D_from_matrix(torch.from_numpy(Q))
+    assert_same(features(transformed(crystal(), Q)), features(crystal()) @ D.T, tolerance=1e-5)
+    assert features(crystal()).abs().amax(0).min() > 1e-6
+
+
+def test_a_layer_takes_every_component_of_its_neighbours_features():
+    layer, graph = Layer(HO, BesselBasis(4, 1.3), "2x0e+1x1o+1x1e", "0e"), Graph.from_atoms(molecule(), 1.3)
+    features = torch.randn(6, 8, dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(layer(features, graph)[0, 0], features)
+    near = molecule().get_distances(0, range(6)) < 1.3
+    assert (gradient[near] != 0).all() and not gradient[~near].any() and not near.all()
+
+
+@pytest.mark.parametrize("order", [1, 2, 4])
+@pytest.mark.parametrize("radial", [ChebyshevBasis(6, 5.0, 2.5), BesselBasis(6, 5.0)], ids=["chebyshev", "bessel"])
+@pytest.mark.parametrize("atoms", [bulk("Cu", cubic=True) * 2, molecule()], ids=["copper", "molecule"])
+def test_outputs_start_at_order_one(atoms, radial, order):
+    atoms, elements = atoms.copy(), sorted(atoms.symbols.species())
+    atoms.rattle(0.1, seed=0)
+    base, graph = OneParticleBasis(elements, radial, l_max=2), Graph.from_atoms(atoms, 5.0)
+    G = SymmetricContraction(base, "64x0e+64x1o", (8,) * order)(base(graph), base.species(graph.numbers))
+    h = Layer(elements, radial, "16x0e", "16x0e+16x1o", order=order)(ElementEmbedding(elements, 16)(graph), graph)
+    assert 0.1 < G[:, :64].std() < 3 and 0.01 < G[:, 64:].std() < 3
+    assert 0.1 < h[:, :16].std() < 3 and 0.003 < h[:, 16:].std() < 3
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Network(HO, ["energy"]),
+        lambda: Layer(HO, BesselBasis(4, 3.0), "2x0e", "2x0e"),
+        lambda: ACE(ModelConfig(HO, 3.0, channels=2, layer_order=1), ["energy"]),
+        lambda: ACE(ModelConfig(HO, 3.0, max_degree=(3,), embedding="network"), ["energy"]),
+    ],
+    ids=["contraction", "layer", "ACE", "embedding"],
+)
+def test_first_weights_follow_the_seed(build):
+    def weights(seed):
+        torch.manual_seed(seed)
+        return torch.cat([weight.flatten() for weight in build().parameters()])
+
+    assert torch.equal(weights(1), weights(1)) and not torch.equal(weights(1), weights(2))
+
+
+def test_unreachable_irreps_and_mixed_dtypes_are_named():
+    base, graph = OneParticleBasis(HO, ChebyshevBasis(2, 3.5, 2.0), l_max=1), Graph.from_atoms(molecule(), 3.5)
+    for build in (
+        lambda: SymmetricContraction(base, "0e+3o", (4, 4)),
+        lambda: Layer(HO, base.radial, "0e", "3o", 1, 2),
+    ):
+        with pytest.raises(ValueError, match="has the symmetry 3o"):
+            build()
+    A, species, single = base(graph), base.species(graph.numbers), torch.ones(6, 1)
+    for call in (
+        lambda: SymmetricContraction(base, "0e", (4,))(A.float(), species),
+        lambda: SymmetricContraction(base, "2x0e", (4,)).float()(A, species),
+        lambda: Layer(HO, base.radial, "0e", "0e")(single, graph),
+        lambda: Readout(BUILT_IN["energy"])(single, graph),
+        lambda: base(graph.to(dtype=torch.float32)),
+        lambda: small_model().float()(graph),
+    ):
+        with pytest.raises(ValueError, match=r"torch\.float32.*torch\.float64|torch\.float64.*torch\.float32"):
+            call()
+
+
+def test_the_defaults_learn_the_polarizability_of_the_zundel_cation(shared):
+    files = {name: shared / "bench" / "water_zundel" / f"{name}.xyz" for name in ("train", "test")}
+    data = AtomsDataModule(**files, targets=["polarizability"], cutoff=5.0, batch_size=16)
+    module, trainer = fit(Network(HO, ["polarizability"], 5.0), data, 10)
+    spread = np.sqrt(data.sets["test"].labels("polarizability").var(0).mean())
+    assert trainer.test(module, data, verbose=False)[0]["test_polarizability_rmse"] < 0.5 * spread
+
+
+@pytest.fixture(scope="module")
+def trained(example, tmp_path_factory):
+    """With labels in another unit, some missing, and a user's own logger and callbacks."""
+    frames, folder = ase.io.read(example / "train.xyz", ":"), tmp_path_factory.mktemp("network")
+    for k, atoms in enumerate(frames):
+        atoms.info["mu"] = atoms.calc.results.pop("dipole") / units.Debye
+        if k % 4 == 0:
+            del atoms.calc.results["energy"]
+    options = {"targets": ["energy", "forces", "dipole"], "properties": {"dipole": {"unit": "Debye"}}, "cutoff": 3.5}
+    data = AtomsDataModule(frames[:160], frames[160:180], frames[180:], **options, batch_size=12)
+    callbacks = [EarlyStopping("val_forces_rmse", patience=20), ModelCheckpoint(folder, save_last=True)]
+    torch.manual_seed(0)
+    own = {"callbacks": callbacks, "logger": CSVLogger(folder), "enable_checkpointing": True}
+    return *fit(Network(data.elements, ["energy", "dipole"]), data, 15, **own), data, folder
+
+
+def test_a_stock_trainer_fits_validates_tests_and_predicts(trained):
+    module, trainer, data, folder = trained
+    assert "val_dipole_mae" in trainer.validate(module, data, verbose=False)[0]
+    errors, batches = trainer.test(module, data, verbose=False)[0], trainer.predict(module, data)
+    for name in ("energy", "forces", "dipole"):
+        labels = data.sets["test"].labels(name)
+        found = torch.cat([batch[name] for batch in batches]).numpy().reshape(labels.shape)
+        rmse = np.sqrt(np.nanmean((found - labels) ** 2))
+        assert errors[f"test_{name}_rmse"] == pytest.approx(rmse / (4 if name == "energy" else 1), rel=1e-5)
+        assert rmse < 0.4 * np.sqrt(np.nanvar(labels, axis=0).mean()), name
+    assert "val_loss" in next(folder.rglob("metrics.csv")).read_text()
+
+
+def test_a_trained_network_runs_in_ase_and_from_its_checkpoint(trained):
+    module, _, data, folder = trained
+    atoms, direction = data.sets["test"][0].frame.atoms.copy(), np.random.default_rng(0).normal(size=(4, 3))
+    network = Network(data.elements, ["energy", "dipole"])
+    loaded = PropertyModule.load_from_checkpoint(folder / "last.ckpt", network=network, properties=data.properties)
+    atoms.calc = ACECalculator(loaded)
+    assert_same(atoms.get_dipole_moment(), module(Graph.from_atoms(atoms, 3.5))["dipole"][0])
+
+    def energy(step):
+        moved = atoms.copy()
+        moved.positions += step * direction
+        return atoms.calc.get_potential_energy(moved)
+
+    assert_same(-np.vdot(atoms.get_forces(), direction), derivative(energy), tolerance=1e-6)
+    assert np.abs(atoms.calc.get_property("born_effective_charges", atoms).sum(0)).max() < 1e-10
+    atoms.positions *= 2
+    with pytest.warns(ExtrapolationWarning):
+        atoms.get_forces()
+    with pytest.raises(ValueError, match="unknown element Cu"):
+        atoms.calc.get_forces(bulk("Cu"))
+
+
+def test_a_trained_network_exports(trained, tmp_path):
+    module, _, data, _ = trained
+    torchace.export(module, tmp_path / "model.ts")
+    frames = [example.frame.atoms for example in data.sets["test"].examples[:3]]
+    found = torch.jit.load(tmp_path / "model.ts")(inputs_of(module.model, frames))
+    for name in ("energy", "forces", "dipole"):
+        assert_same(found[name], module(module.model.graph(frames))[name], name)
+
+
+def test_a_bare_network_runs_and_one_that_cannot_be_traced_is_refused(tmp_path):
+    class Counting(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.base, self.readout = OneParticleBasis(HO, BesselBasis(1, 3.5), l_max=0), Readout(BUILT_IN["energy"])
+
+        def forward(self, graph):
+            return {"energy": self.readout(self.base(graph)[:, :1] / len(graph.numbers), graph)}
+
+    network = Counting()
+    assert_same(
+        ACECalculator(network).get_potential_energy(molecule()), network(Graph.from_atoms(molecule(), 3.5))["energy"][0]
+    )
+    with pytest.raises(ValueError, match=r"cannot be exported.*x\.shape\[0\]"):
+        torchace.export(network, tmp_path / "model.ts")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_scale_leaves_the_charge_of_an_ion_alone():
+    frames = labelled([molecule(seed) for seed in range(16)], small_model(), ["dipole"])
+    module, _ = fit(Network(HO, ["dipole"]).float(), AtomsDataModule(frames, cutoff=3.5), 1)
+    assert abs(module.model.scalings[0].scales[0] - 1) > 0.1
+    moved, calculator = molecule(), ACECalculator(module)
+    moved.translate([2, 0, 0])
+    assert_same(
+        calculator.get_dipole_moment(moved) - calculator.get_dipole_moment(molecule()), np.array([2.0, 0, 0]), "", 1e-4
+    )
+
+
+def test_an_ace_is_such_a_network():
+    teacher = small_model(["energy"], (3, 3))
+    frames = labelled([crystal(seed) for seed in range(24)], teacher, ["energy", "forces", "stress"])
+    data = AtomsDataModule(frames[:20], test=frames[20:], cutoff=3.5, batch_size=4)
+    module, trainer = fit(ACE(teacher.config, ["energy"]), data, 20)
+    spread = evaluate(teacher, frames)["forces"]["spread"]
+    assert trainer.test(module, data, verbose=False)[0]["test_forces_rmse"] < 0.5 * spread
+    atoms = crystal()
+    atoms.calc = ACECalculator(module)
+    assert_same(atoms.get_potential_energies().sum(), atoms.get_potential_energy())
+
+    kept, _ = fit(randomised(ACE(teacher.config, ["energy"])), data, 0)
+    assert_same(kept(teacher.graph(atoms))["forces"], teacher.predict(atoms)["forces"])
+
+
+@pytest.mark.parametrize(
+    ("output", "message"),
+    [
+        (lambda x: x["energy"], "returns a Tensor; expected a dict"),
+        (lambda x: {"Energy": x["energy"]}, "gives Energy, but 'energy' is needed"),
+        (lambda x: {"energy": x["energy"].repeat(6)}, r"has the shape \(12,\); expected \(2,\)"),
+    ],
+)
+def test_a_wrong_output_is_named(output, message):
+    network = Network(HO, ["energy"])
+    network.register_forward_hook(lambda _, __, results: output(results))
+    with pytest.raises(ValueError, match=message):
+        PropertyModule(network, ["forces"])(Graph.from_atoms([molecule(), molecule(1)], 3.5))

@@ -1,0 +1,212 @@
+"""Someone's own network as a model: with scales and offsets, responses, and what the calculator must know of it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from ase.data import chemical_symbols
+from torch import Tensor, nn
+
+from ..graph import Graph, check_graph
+from ..irreps import SCALAR
+from ..nn import Readout
+from ..nn.elements import ElementModule
+from ..nn.module import Module
+from ..properties import BUILT_IN, Property
+from .base import Model, first_weight, requested, sources_of
+from .head import ATOMIC_ENERGIES
+from .outputs import responses_on_request
+from .responses import responding
+
+
+class OutputScale(Module):
+    """value -> fixed + scale × (value - fixed) + Σ_atoms offset[element], for each irrep of one property.
+
+    Only invariants have offsets. The fixed part is what the total and the formal charges contribute.
+    """
+
+    scales: Tensor
+    offsets: Tensor
+    irrep_of_row: Tensor
+    matrix: Tensor
+
+    def __init__(self, target: Property) -> None:
+        super().__init__()
+        readout = Readout(target)
+        self.target, self.irreps = target, readout.irreps
+        rows = [k for k, irrep in enumerate(self.irreps) for _ in range(irrep.dim)]
+        self.register_tables(matrix=readout.matrix, irrep_of_row=torch.tensor(rows))
+        self.register_buffer("scales", torch.ones(len(self.irreps), dtype=torch.float64))
+        self.register_buffer("offsets", torch.zeros(len(chemical_symbols), len(rows), dtype=torch.float64))
+
+    def has_offset(self, irrep: int) -> bool:
+        return self.irreps[irrep] == SCALAR and self.target.charge_rule is None
+
+    def forward(self, value: Tensor, fixed: Tensor | float, graph: Graph) -> Tensor:
+        components = (value - fixed).to(self.matrix.dtype).reshape(value.shape[0], -1) @ self.matrix.T
+        offsets = self.over_atoms(self.offsets.index_select(0, graph.numbers.clamp(0, len(self.offsets) - 1)), graph)
+        scaled = components * self.scales.index_select(0, self.irrep_of_row) + offsets
+        return fixed + (scaled @ self.matrix).reshape(value.shape)
+
+    def over_atoms(self, values: Tensor, graph: Graph) -> Tensor:
+        """(atoms, X) -> (atoms or structures, X), as the property adds up."""
+        if self.target.per_atom:
+            return values
+        return graph.sum(values) / graph.sizes()[:, None] if self.target.intensive else graph.sum(values)
+
+
+class WrappedNetwork(Model):
+    """Any module from a `Graph` to a dict of tensors, with the interface of an `ACE`.
+
+    Args:
+        network: It must give each property that is no derivative, and the source of each that is.
+        properties: Names of built-ins, or `Property` values. An energy brings forces and stress with it.
+    """
+
+    def __init__(self, network: nn.Module, properties: Iterable[str | Property]) -> None:
+        super().__init__()
+        self.network = network
+        self.properties = _described(network, properties)
+        self.on_request = responses_on_request(self.properties)
+        self.sources = [name for name in self.properties if self.source(name) == name]
+        self.scalings: list[OutputScale] = nn.ModuleList(  # type: ignore[assignment]
+            OutputScale(self.properties[name]) for name in self.sources
+        )
+        self.tracing = Module()  # It has the back end that `set_backend` chooses.
+        self.known: ElementModule | None = None
+        self.metadata = dict(network.metadata) if isinstance(network, Model) else {}
+        self.inputs = dict(network.inputs) if isinstance(network, Model) else {}
+        self.trained_cutoff: float | None = None
+        self.trained_elements: tuple[str, ...] = ()
+
+    def forward(self, graph: Graph, properties: Iterable[str] | None = None) -> dict[str, Tensor]:
+        """The named properties, each as (atoms or structures, 3, ..., 3). By default all, and any further outputs."""
+        names, weight = requested(self, properties), first_weight(self)
+        if self.tracing.backend != "export":
+            graph = graph.to(dtype=weight.dtype)
+            check_graph(graph, self.trained_cutoff or 0.0, weight.dtype)
+            if self.known is not None:
+                self.known.species(graph.numbers)
+
+        results: dict[str, Tensor] = {}
+        with responding(graph, map(self.describe, names)) as (graph, with_responses):
+            outputs = self.outputs(graph, sources_of(self, names))
+            for source in sources_of(self, names):
+                results |= with_responses(self._scaled(source, outputs, graph))
+        results = {name: results[name] for name in names}
+        if properties is None:
+            results |= {name: x for name, x in outputs.items() if name not in (*results, ATOMIC_ENERGIES.name)}
+        if torch.is_grad_enabled():
+            return results
+        return {name: x.detach() if torch.is_tensor(x) else x for name, x in results.items()}
+
+    def outputs(self, graph: Graph, sources: Sequence[str]) -> dict[str, Tensor]:
+        """The network's own, with those of the sources in their Cartesian shapes."""
+        if isinstance(self.network, Model):
+            shares = [ATOMIC_ENERGIES.name] if "energy" in sources else []
+            outputs = self.network(graph, [*sources, *shares])
+        else:
+            outputs = self.network(graph)
+        if not isinstance(outputs, Mapping):
+            raise ValueError(
+                f"the network returns a {type(outputs).__name__}; expected a dict, like {{'{sources[0]}': tensor}}"
+            )
+        return {**outputs, **{source: self._shaped(source, outputs, graph) for source in sources}}
+
+    def _shaped(self, name: str, outputs: Mapping[str, Tensor], graph: Graph) -> Tensor:
+        if name not in outputs:
+            raise ValueError(f"the network gives {', '.join(outputs) or 'nothing'}, but '{name}' is needed of it")
+        target, value = self.properties[name], outputs[name]
+        items = graph.numbers.shape[0] if target.per_atom else graph.cell.shape[0]
+        if value.ndim == 0 or value.shape[0] != items or value.shape[1:].numel() != 3**target.rank:
+            axis = "atom" if target.per_atom else "structure"
+            raise ValueError(
+                f"the network's '{name}' has the shape {tuple(value.shape)}; expected {(items, *target.shape)}, with "
+                f"one entry for each {axis}, as `torchace.nn.Readout` gives it"
+            )
+        return value.reshape(items, *target.shape)
+
+    def _scaled(self, source: str, outputs: Mapping[str, Tensor], graph: Graph) -> dict[str, Tensor]:
+        scaling = self.scaling_of(source)
+        results = {source: scaling(outputs[source], self.fixed_part(source, graph), graph)}
+        if source == "energy" and ATOMIC_ENERGIES.name in self.properties:
+            offsets = scaling.offsets[:, 0].index_select(0, graph.numbers)
+            results[ATOMIC_ENERGIES.name] = scaling.scales * outputs[ATOMIC_ENERGIES.name] + offsets
+        return results
+
+    def scaling_of(self, source: str) -> OutputScale:
+        return self.scalings[self.sources.index(source)]
+
+    def fixed_part(self, source: str, graph: Graph) -> Tensor | float:
+        """What the network's readout adds for the total and the formal charges, which no scale may change."""
+        readout = self.readout_of(source)
+        return readout.offset(graph) if readout is not None and readout.target.charge_rule else 0.0
+
+    def readout_of(self, source: str) -> Readout | None:
+        """The network's readout of that name, or else its only one of the same kind."""
+        target, readouts = self.properties[source], readouts_in(self.network)
+        named = [readout for readout in readouts if readout.target.name == source]
+        alike = [r for r in readouts if (r.target.charge_rule, r.target.rank) == (target.charge_rule, target.rank)]
+        if named:
+            return named[0]
+        return alike[0] if len(alike) == 1 else None
+
+    @property
+    def cutoff(self) -> float:
+        """That of the training, or else the longest that any of the network's modules states."""
+        if self.trained_cutoff is not None:
+            return self.trained_cutoff
+        stated = [getattr(module, "cutoff", None) for module in self.network.modules()]
+        lengths = [float(cutoff) for cutoff in stated if isinstance(cutoff, int | float) and cutoff < torch.inf]
+        if not lengths:
+            raise ValueError("the network's cutoff is not known; give it an attribute `cutoff`, in Å")
+        return max(lengths)
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        """Those of the training, or else the first that any of the network's modules states."""
+        if self.trained_elements:
+            return self.trained_elements
+        for module in self.network.modules():
+            if isinstance(stated := getattr(module, "elements", None), list | tuple):
+                return tuple(stated)
+        raise ValueError("the network's elements are not known; give it an attribute `elements`, like ['H', 'O']")
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """What a checkpoint holds of the training, besides the scales and offsets. It is plain data."""
+        inputs = [asdict(tensor) for tensor in self.inputs.values()]
+        elements = list(self.trained_elements)
+        return {"cutoff": self.trained_cutoff, "elements": elements, "inputs": inputs, "metadata": self.metadata}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.trained_cutoff, self.trained_elements = state["cutoff"], tuple(state["elements"])
+        self.inputs = {fields["name"]: Property(**fields) for fields in state["inputs"]}
+        self.metadata = state["metadata"]
+        self.known = ElementModule(self.trained_elements).to(first_weight(self).device) if state["elements"] else None
+        vars(self).pop("domain", None)
+
+
+def readouts_in(network: nn.Module) -> list[Readout]:
+    return [module for module in network.modules() if isinstance(module, Readout)]
+
+
+def _described(network: nn.Module, properties: Iterable[str | Property]) -> dict[str, Property]:
+    """With the sources of any responses, and with all that an `ACE` predicts besides."""
+    own = network.properties if isinstance(network, Model) else {}
+    known = BUILT_IN | {readout.target.name: readout.target for readout in readouts_in(network)} | own
+    described = dict(own)
+    for target in properties:
+        if isinstance(target, str) and target not in known:
+            raise ValueError(f"'{target}' is not one of {', '.join(known)}; describe it with a Property")
+        target = known[target] if isinstance(target, str) else target
+        described[target.name] = target
+    for target in list(described.values()):
+        if target.source not in described and target.source not in known:
+            raise ValueError(f"'{target.name}' is the derivative of '{target.source}', which is not described")
+        described.setdefault(target.source, known.get(target.source, target))
+    if "energy" in described:
+        described = {name: BUILT_IN[name] for name in ("energy", "forces", "stress")} | described
+    if not described:
+        raise ValueError("it is not known what the network predicts; wrap it in a torchace_training.PropertyModule")
+    return described

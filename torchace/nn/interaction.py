@@ -1,0 +1,97 @@
+"""The layer of a model with channels, for use in any network."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..basis.layers import single_layer_tables, starts_of
+from ..graph import Graph, check_graph
+from ..irreps import Irrep, format_irreps, parse_irreps
+from .elements import ElementModule, alike_weights
+from .harmonics import SphericalHarmonics
+from .layers import IDENTITY, ChannelLayer, edge_functions
+from .magnitudes import neighbour_sums
+from .module import require_dtype
+from .radial import RadialBasis
+
+
+class Layer(ElementModule):
+    """An expansion in the neighbours' features h, with learned one-particle functions. In each channel c:
+
+        A_ic = Σ_j R_c(r_ji) [h_jc ⊗ Y_l(r̂_ji)] + h_ic        h'_ic = Σ_f w_fc(element of i) B_f(A_ic) + h_ic
+
+    R_c is a learned mixture of the radial functions, and the B_f are all products of up to `order` factors. Linear maps
+    mix the channels between these steps. Features go in and come out in e3nn's layout, so layers can be stacked, also
+    with e3nn's modules between them. Each layer reaches one cutoff further.
+
+    Args:
+        elements: Chemical symbols.
+        radial: Such as `BesselBasis(8, cutoff=5.0)`. Several layers may share one.
+        irreps_in: Such as `"16x0e+16x1o"`. The highest multiplicity here or in `irreps_out` is the number of channels.
+        irreps_out: Likewise.
+        l_max: The highest l of a bond.
+        order: The most factors in a product.
+    """
+
+    gain: Tensor
+    slots_in: Tensor
+    slots_out: Tensor
+
+    def __init__(
+        self,
+        elements: Sequence[str],
+        radial: RadialBasis,
+        irreps_in: str,
+        irreps_out: str,
+        l_max: int = 2,
+        order: int = 3,
+    ) -> None:
+        super().__init__(elements)
+        if l_max < 0 or order < 1:
+            raise ValueError(f"l_max is {l_max} and order is {order}; they must be at least 0 and 1")
+        given, wanted = parse_irreps(irreps_in), parse_irreps(irreps_out)
+        self.irreps_in, self.irreps_out = format_irreps(given), format_irreps(wanted)
+        self.channels = max(*Counter(given).values(), *Counter(wanted).values())
+        self.rows_in = sum(irrep.dim for irrep in set(given))
+        tables = single_layer_tables(list(dict.fromkeys(given)), list(dict.fromkeys(wanted)), l_max, order)
+
+        self.radial, self.harmonics = radial, SphericalHarmonics(int(tables.paths[:, 1].max()))
+        self.identity = alike_weights(None, len(elements), IDENTITY)
+        self.layer = ChannelLayer(tables, radial.rows, self.channels, IDENTITY, None)
+        # The higher radial functions start out weaker, which keeps the first R smooth.
+        gain = torch.arange(1.0, radial.rows + 1, dtype=torch.float64) ** -0.5
+        gain = 0.5 * gain / (gain * neighbour_sums(radial).random.cpu()).norm()
+        self.register_tables(gain=gain[:, None], slots_in=self._slots(given), slots_out=self._slots(wanted))
+
+    @property
+    def cutoff(self) -> float:
+        return self.radial.cutoff
+
+    def _slots(self, irreps: Sequence[Irrep]) -> Tensor:
+        """Where each column of e3nn's layout is among (components, channels), flattened."""
+        distinct, seen, slots = list(dict.fromkeys(irreps)), Counter[Irrep](), []
+        for irrep in irreps:
+            first = starts_of(distinct)[distinct.index(irrep)]
+            slots += [(first + m) * self.channels + seen[irrep] for m in range(irrep.dim)]
+            seen[irrep] += 1
+        return torch.tensor(slots)
+
+    def forward(self, features: Tensor, graph: Graph) -> Tensor:
+        """(atoms, dimension of `irreps_in`) -> (atoms, dimension of `irreps_out`)."""
+        if self.backend != "export":
+            check_graph(graph, self.cutoff, self.gain.dtype)
+            require_dtype("the features", features, self.gain.dtype)
+            if features.shape != (expected := (len(graph.numbers), len(self.slots_in))):
+                raise ValueError(f"the features have the shape {tuple(features.shape)}; {self.irreps_in} is {expected}")
+        species = self.species(graph.numbers)
+        h = features.new_zeros(features.shape[0], self.rows_in * self.channels).index_add(1, self.slots_in, features)
+        h = h.unflatten(1, (self.rows_in, self.channels)).transpose(0, 1).contiguous()
+        g, Y, edge_index = edge_functions(self.radial, self.harmonics, graph, species)
+        identity = self.identity.index_select(0, species) * IDENTITY**-0.5
+        h = self.layer(h, g * self.gain, Y, edge_index, identity)
+        return h.transpose(0, 1).flatten(1).index_select(1, self.slots_out)
+
+    def extra_repr(self) -> str:
+        return f"{self.irreps_in} -> {self.irreps_out}, cutoff={self.cutoff}"

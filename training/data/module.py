@@ -1,0 +1,158 @@
+"""Labelled structures for a stock Lightning `Trainer`."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ase.data import atomic_numbers
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader
+
+from torchace import Property
+from torchace.graph import total_charge
+from torchace.inputs import BUILT_IN_INPUTS
+
+from ..config import TargetConfig
+from ..evaluation import labelled_targets
+from .dataset import Collator, Dataset
+from .frames import Frame, Reading, Source, read_frames
+from .notes import duplicate_notes
+from .split import split_off
+from .suspects import suspects
+from .targets import resolve_targets
+from .weights import require_types
+
+__all__ = ["AtomsDataModule"]
+
+
+class AtomsDataModule(LightningDataModule):
+    """Reads structures and labels as `torchace train` does, and serves them in batches.
+
+    A batch has a `graph`, and `labels` by name as (atoms or structures, 3^rank), in ASE's units and with NaN where
+    there is none. The files are read at once, so that `properties` and `elements` can be used to build a network.
+
+    Args:
+        train: Files or ASE structures, as are `valid`, `test` and `predict`.
+        valid: Without it, `valid_fraction` of the training frames are held out.
+        test: For `Trainer.test`.
+        targets: Built-in properties or any other keys. By default, every built-in that has labels.
+        cutoff: Of the neighbour lists, in Å.
+        batch_size: The number of frames.
+        predict: For `Trainer.predict`; it needs no labels. By default it is the test set.
+        properties: Options for single targets, such as `{"dipole": {"unit": "Debye", "weight": 2}}`.
+        inputs: What to read into `graph.inputs`: `"magmoms"`, `"charges"`, or a `Property`.
+        valid_fraction: By default no frames are held out.
+        seed: Of that split. The order of the batches follows `torch.manual_seed`.
+        elements: The symbols of the integer types 0, 1, ... in files that have no others.
+        total_charge: Of the frames that do not state theirs.
+        config_type_weights: Weights of the frames by their `config_type`.
+        loader_options: For each `DataLoader`, such as `num_workers`.
+
+    Attributes:
+        properties: Each target's `Property`, by name.
+        elements: Those of the training frames, by atomic number.
+    """
+
+    def __init__(
+        self,
+        train: Source,
+        valid: Source | None = None,
+        test: Source | None = None,
+        targets: str | Sequence[str] = (),
+        cutoff: float = 5.0,
+        batch_size: int = 16,
+        *,
+        predict: Source | None = None,
+        properties: Mapping[str, TargetConfig | Mapping[str, Any]] | None = None,
+        inputs: Iterable[str | Property] = (),
+        valid_fraction: float = 0.0,
+        seed: int = 0,
+        elements: Sequence[str] = (),
+        total_charge: float | None = None,
+        config_type_weights: Mapping[str, float] | None = None,
+        **loader_options: Any,
+    ) -> None:
+        super().__init__()
+        if not 0 < cutoff < float("inf"):
+            raise ValueError(f"cutoff is {cutoff}; it must be a positive length in Å")
+        if not 0 <= valid_fraction < 1:
+            raise ValueError(f"valid_fraction is {valid_fraction}; it must be from 0 to below 1")
+        self.cutoff, self.batch_size, self.loader_options = float(cutoff), batch_size, loader_options
+
+        sources = {"valid": valid, "test": test, "predict": predict}
+        reading = Reading(elements, total_charge)
+        frames = {"train": read_frames(train, reading)}
+        reading_of_others = with_shared_charge(reading, frames["train"])
+        frames |= {name: read_frames(x, reading_of_others) for name, x in sources.items() if x is not None}
+        require_types(config_type_weights or {}, frames["train"])
+
+        configs = {
+            name: x if isinstance(x, TargetConfig) else TargetConfig(**x) for name, x in (properties or {}).items()
+        }
+        found = resolve_targets([targets] if isinstance(targets, str) else targets, configs, frames["train"])
+        tensors = [_input(tensor) for tensor in inputs]
+        self.sets = {}
+        for name, own in frames.items():
+            labelled = [] if name == "predict" else labelled_targets(found, own)
+            type_weights = config_type_weights if name in ("train", "valid") else None
+            self.sets[name] = Dataset.from_frames(own, labelled, tensors, type_weights)
+        if valid is None and valid_fraction:
+            self.sets["train"], self.sets["valid"] = split_off(self.sets["train"], valid_fraction, seed)
+
+        self.properties = {target.property.name: target.property for target in found}
+        self.elements = tuple(sorted(self.sets["train"].elements(), key=atomic_numbers.__getitem__))
+        for target in found:
+            if not self.sets["train"].count_labels(target.property.name):
+                raise ValueError(f"the train set has no usable label for {target.key}")
+        for data in self.sets.values():
+            data.require_elements(self.elements)
+        factors = {target.key: target.factor() for target in found}
+        for note in [*suspects(frames["train"], factors), *duplicate_notes(self._labelled_sets())]:
+            warnings.warn(note, stacklevel=2)
+        self.train_dataloader()  # It refuses a bad option now.
+
+    def _labelled_sets(self) -> dict[str, Dataset]:
+        return {name: data for name, data in self.sets.items() if name != "predict"}
+
+    def _loader(self, name: str, shuffle: bool = False) -> DataLoader:
+        if name not in self.sets:
+            raise ValueError(f"the AtomsDataModule was given no `{name}` structures")
+        indices: Any = range(len(self.sets[name]))
+        collate = Collator(self.sets[name], self.cutoff)
+        return DataLoader(
+            indices, batch_size=self.batch_size, shuffle=shuffle, collate_fn=collate, **self.loader_options
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader("train", shuffle=True)
+
+    def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        is_fitting = self.trainer is not None and self.trainer.state.fn == "fit"
+        return [] if is_fitting and "valid" not in self.sets else self._loader("valid")
+
+    def test_dataloader(self) -> DataLoader:
+        return self._loader("test")
+
+    def predict_dataloader(self) -> DataLoader:
+        return self._loader("test" if "test" in self.sets and "predict" not in self.sets else "predict")
+
+
+def _input(tensor: str | Property) -> Property:
+    if isinstance(tensor, Property):
+        return tensor
+    if tensor not in BUILT_IN_INPUTS:
+        raise ValueError(
+            f"the input '{tensor}' is not one of {', '.join(BUILT_IN_INPUTS)}; describe it with a Property"
+        )
+    return BUILT_IN_INPUTS[tensor]
+
+
+def with_shared_charge(reading: Reading, train: Sequence[Frame]) -> Reading:
+    """For the other sets: if all training frames have one charge, the model will take that for frames without one."""
+    charges = set()
+    for frame in train:
+        with frame.blamed():
+            charges.add(total_charge(frame.atoms))
+    if reading.total_charge is not None or len(charges) > 1 or charges == {0}:
+        return reading
+    return reading._replace(total_charge=charges.pop())
