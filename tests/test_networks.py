@@ -91,9 +91,10 @@ def test_graphs_that_differ_in_kind_do_not_collate():
         Graph.collate([graph, graph.to(dtype=torch.float32)])
 
 
-@pytest.mark.parametrize("elements", [["O"], HO, ["H", "O", "C", "N", "F"]], ids=len)
+@pytest.mark.parametrize(("elements", "small"), [(["O"], 0), (["H", "O", "C"], 0), (["H", "O", "C"], 10**6)])
 @pytest.mark.parametrize("backend", ["numba", "torch"])
-def test_channels_equal_separate_contractions(elements, backend):
+def test_channels_equal_separate_contractions(elements, small, backend, monkeypatch):
+    monkeypatch.setattr("torchace.nn.channels.SMALL", small)
     base, atoms = OneParticleBasis(elements, ChebyshevBasis(2, 3.5, 2.0), l_max=1), molecule()
     atoms.symbols = (elements * 6)[:6]
     irreps = ["0e", "0e", "1o", "0e", "2e", "1o"]
@@ -184,7 +185,6 @@ def test_unreachable_irreps_and_mixed_dtypes_are_named():
         lambda: SymmetricContraction(base, "2x0e", (4,)).float()(A, species),
         lambda: Layer(HO, base.radial, "0e", "0e")(single, graph),
         lambda: Readout(BUILT_IN["energy"])(single, graph),
-        lambda: base(graph.to(dtype=torch.float32)),
         lambda: small_model().float()(graph),
     ):
         with pytest.raises(ValueError, match=r"torch\.float32.*torch\.float64|torch\.float64.*torch\.float32"):

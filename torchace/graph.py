@@ -195,14 +195,9 @@ def require_cutoff(graph: Graph, cutoff: float) -> None:
         )
 
 
-def check_graph(graph: Graph, cutoff: float, dtype: torch.dtype) -> None:
+def check_graph(graph: Graph, cutoff: float) -> None:
     """Its tensors must fit together, since kernels index one with another, and its edges must reach the cutoff."""
     require_cutoff(graph, cutoff)
-    if graph.positions.dtype != dtype:
-        raise ValueError(
-            f"the graph is in {graph.positions.dtype}, and the module in {dtype}; use graph.to(dtype={dtype}), or "
-            "change the module with .float() or .double()"
-        )
     atoms, structures, edges = len(graph.numbers), len(graph.cell), len(graph.shifts)
     shapes = {
         "numbers": (atoms,),

@@ -1,5 +1,5 @@
 # Quartz with Berry-phase dipoles. The Born charges are the dipole's derivative, and teach it far more than its labels do.
-# Layers err less on usual frames, but missed the force limit on the test file, which has a broken bond.
+# Layers err less on usual frames, but far more where a bond breaks.
 targets: [energy, forces, dipole, polarizability, born_effective_charges]
 model:
   formal_charges: {Si: 4, O: -2}

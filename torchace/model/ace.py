@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..graph import Graph, check_graph, require_cutoff
 from ..nn import Readout
+from ..nn.module import require_dtype
 from ..nn.network import Features
 from ..properties import Property
 from .base import Model, requested, sources_of
@@ -93,10 +94,11 @@ class ACE(Model):
         names = requested(self, properties)
         targets, sources = [self.describe(name) for name in names], sources_of(self, names)
         if self.atomic_base.backend != "export":
-            check_graph(graph, self.cutoff, self.atomic_base.radial.cutoffs.dtype)
+            check_graph(graph, self.cutoff)
         if self.fused.can_stand_in(graph, targets):
             return self.fused.of_graph(graph, targets)
 
+        require_dtype("the graph's positions", graph.positions, self.atomic_base.radial.cutoffs.dtype)
         folded = {source: self.heads[source].contraction.fold() for source in sources}
         results: dict[str, Tensor] = {}
         with responding(graph, targets) as (graph, with_responses):

@@ -85,7 +85,7 @@ class WrappedNetwork(Model):
         names, weight = requested(self, properties), first_weight(self)
         if self.tracing.backend != "export":
             graph = graph.to(dtype=weight.dtype)
-            check_graph(graph, self.trained_cutoff or 0.0, weight.dtype)
+            check_graph(graph, self.trained_cutoff or 0.0)
             if self.known is not None:
                 self.known.species(graph.numbers)
 

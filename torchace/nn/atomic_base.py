@@ -95,7 +95,7 @@ class OneParticleBasis(ElementModule):
     def forward(self, graph: Graph) -> Tensor:
         """(atoms, dimension of `irreps_out`)."""
         if self.backend != "export":
-            check_graph(graph, self.cutoff, self.radial.cutoffs.dtype)
+            check_graph(graph, self.cutoff)
         species = self.species(graph.numbers)
         R, Y, A0 = self.functions(graph.vectors(), graph, species)
         A = self.pool(R, Y, graph.edge_index[0], species.shape[0], species.index_select(0, graph.edge_index[1]))

@@ -10,8 +10,8 @@ from ..irreps import Irrep
 from .atomic_base import OneParticleBasis
 from .expansion import Expansion
 
-FEW_ELEMENTS = 4
-"""Up to this many, applying every element's weights to every atom is faster than sorting the atoms."""
+SMALL = 500_000
+"""Elements times values of the basis. Below this, applying all weights to all atoms is faster than sorting those."""
 
 
 class ChannelExpansion(Expansion):
@@ -23,19 +23,23 @@ class ChannelExpansion(Expansion):
 
     def forward(self, A: Tensor, species: Tensor) -> Tensor:
         """(atoms, components of A), (atoms,) -> (atoms, channels × (2L + 1)), channel by channel."""
+        elements = self.weight.shape[1]
+        if elements == 1:
+            return self._apply_weights(self.weight[:, 0], A)
+        if self.backend == "export" or elements * len(A) * self.functions * self.irrep.dim < SMALL:
+            G = self._apply_weights(self.weight.transpose(0, 1).flatten(0, 1), A).unflatten(1, (elements, -1))
+            return G.gather(1, species[:, None, None].expand(-1, 1, G.shape[2]))[:, 0]
+
+        order = species.argsort(stable=True)
+        present, counts = species.unique(return_counts=True)
+        groups = zip(present.tolist(), A.index_select(0, order).split(counts.tolist()), strict=True)
+        G = torch.cat([self._apply_weights(self.weight[:, element], own) for element, own in groups])
+        return G.index_select(0, order.argsort())
+
+    def _apply_weights(self, weight: Tensor, A: Tensor) -> Tensor:
+        """(rows, functions) -> (atoms, rows × (2L + 1))."""
         B = self.basis(A).permute(1, 2, 0)  # (functions, 2L + 1, atoms), which is how it lies in memory
-        channels, elements, _ = self.weight.shape
-        if elements <= FEW_ELEMENTS or self.backend == "export":
-            G = (self.weight.flatten(0, 1) @ B.flatten(1)).view(channels, elements, *B.shape[1:])
-            if elements > 1:
-                G = G.gather(1, species.expand(channels, 1, *B.shape[1:]))
-            return G.flatten(0, 2).T
-        G = B.new_zeros(len(species), channels * self.irrep.dim)
-        for element in species.unique().tolist():
-            atoms = torch.nonzero(species == element)[:, 0]
-            own = self.weight[:, element] @ B.index_select(2, atoms).flatten(1)
-            G = G.index_copy(0, atoms, own.view(-1, len(atoms)).T)
-        return G
+        return (weight @ B.flatten(1)).view(weight.shape[0] * self.irrep.dim, A.shape[0]).T
 
     def freeze(self) -> None:
         """Nothing is folded here, but the tables of the basis must be there before a trace."""

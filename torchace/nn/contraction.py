@@ -123,7 +123,7 @@ class SymmetricContraction(Module):
         elements = len(self.channels[0].elements)
         if self.backend != "export" and elements > 1:
             require_indices("species, from `base.species(numbers)`,", species, elements, len(A))
-        G = torch.cat([group(A, species) for group in self.channels], dim=1)
+        G = torch.cat([group(A, species.long()) for group in self.channels], dim=1)
         return G if self.is_sorted else G.index_select(1, self.columns)
 
 

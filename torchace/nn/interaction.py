@@ -81,7 +81,7 @@ class Layer(ElementModule):
     def forward(self, features: Tensor, graph: Graph) -> Tensor:
         """(atoms, dimension of `irreps_in`) -> (atoms, dimension of `irreps_out`)."""
         if self.backend != "export":
-            check_graph(graph, self.cutoff, self.gain.dtype)
+            check_graph(graph, self.cutoff)
             require_dtype("the features", features, self.gain.dtype)
             if features.shape != (expected := (len(graph.numbers), len(self.slots_in))):
                 raise ValueError(f"the features have the shape {tuple(features.shape)}; {self.irreps_in} is {expected}")

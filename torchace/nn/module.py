@@ -30,6 +30,6 @@ def set_backend(module: nn.Module, backend: Backend) -> None:
 def require_dtype(name: str, values: Tensor, dtype: torch.dtype) -> None:
     if values.dtype != dtype:
         raise ValueError(
-            f"{name} are in {values.dtype}, and the module in {dtype}. torchace's modules start in float64 and e3nn's "
-            "in float32, so call .double() or .float() on the whole network"
+            f"{name} are in {values.dtype}, and the module in {dtype}. Graphs and torchace's modules start in float64, "
+            "and e3nn's in float32: call .double() or .float() on the whole network, and graph.to(dtype=...)"
         )

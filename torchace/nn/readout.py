@@ -83,7 +83,8 @@ class Readout(Module):
         The fused kernel's caller gives its `geometry`, in place of the graph's edges.
         """
         if self.backend != "export":
-            require_dtype("the features", features, self.matrix.dtype)
+            if self.target.charge_rule != "moment":  # A dipole is a plain sum, in the wider precision.
+                require_dtype("the features", features, self.matrix.dtype)
             if features.shape != (expected := (len(graph.numbers), self.width)):
                 raise ValueError(f"the features have the shape {tuple(features.shape)}; {self.irreps_in} is {expected}")
         if self.flow is not None and self.flow.cutoff < torch.inf:

@@ -36,7 +36,7 @@ def keep_the_better(
     valid: Dataset,
     configs: Mapping[str, TargetConfig],
 ) -> list[str]:
-    """Give each head its earlier weights back, if its targets have lost on balance. Returns those that have."""
+    """Give each head its earlier weights back, if its targets have lost on balance. Returns the heads that gained."""
     now, gained = validation_errors(model, valid, configs), []
     for index, (source, head) in enumerate(model.heads.items()):
         own = [name for name in errors if model.source(name) == source]
