@@ -1,10 +1,17 @@
+import shlex
 from dataclasses import replace
+from hashlib import sha256
 
 import pytest
 from conftest import ROOT
 
 from torchace_training import TargetConfig, TrainConfig, read_config
-from torchace_training.parsing import command_line_options, configured
+from torchace_training.cli.flags import command_line_options
+from torchace_training.cli.train_help import train_help
+from torchace_training.config_file import config_text
+from torchace_training.config_values import configured
+from torchace_training.options import ALL_OPTIONS
+from torchace_training.output.folder import LATER_OPTIONS
 
 
 @pytest.mark.parametrize(
@@ -53,3 +60,91 @@ def test_flags_change_only_what_they_name():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         configured(TrainConfig(), options)
+
+
+def from_flags(line):
+    files, options = command_line_options(shlex.split(line))
+    assert files == (["a.yaml"] if "a.yaml" in line else [])
+    return configured(TrainConfig(), options)
+
+
+@pytest.mark.parametrize(
+    ("line", "options"),
+    [
+        ("--train a b --train c a.yaml --test [d,e] --test=f", {"train": ["a", "b", "c"], "test": ["d", "e", "f"]}),
+        ("--targets a,b c --targets d", {"targets": ["a", "b", "c", "d"]}),
+        ("--elements H O --elements N No", {"elements": ["N", "No"]}),
+        ("--overwrite a.yaml --quiet False --resume=yes", {"overwrite": True, "resume": True}),
+        ("--num-nodes 2 --total-charge -1", {"num_nodes": 2, "total_charge": -1.0}),
+        ("--out null --initial 1e3", {"out": None, "initial": "1e3"}),
+        ("--model.latent-charges --model.core none", {"model": {"latent_charges": True, "core": "none"}}),
+        ("--model.r0.H-O 1", {"model": {"r0": {"H-O": 1.0}}}),
+        ("--config_type_weights.my-type 2", {"config_type_weights": {"my-type": 2.0}}),
+        ("--model.property_degrees.energy 8 6", {"model": {"property_degrees": {"energy": [8, 6]}}}),
+        ("--model '{cutoff: 3}' --model.l_max 2", {"model": {"cutoff": 3.0, "l_max": 2}}),
+        ("--model.inputs.charges", {"model": {"inputs": {"charges": {}}}}),
+        ("--model.inputs []", {"model": {"inputs": {}}}),
+        (
+            "--model.inputs a b --model.inputs.c.elements Fe --model.inputs.c.axial a.yaml",
+            {"model": {"inputs": {"a": {}, "b": {}, "c": {"elements": ["Fe"], "axial": True}}}},
+        ),
+        (
+            "--properties.my-key.per_atom --properties.my-key.key 1",
+            {"properties": {"my-key": {"per_atom": True, "key": "1"}}},
+        ),
+        ("--properties.magnetic-forces '{weight: 2}'", {"properties": {"magnetic_forces": {"weight": 2.0}}}),
+    ],
+)
+def test_each_spelling_of_a_flag(line, options):
+    assert from_flags(line) == configured(TrainConfig(), options) != TrainConfig()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--seed 1.5", "seed is 1.5; expected a whole number"),
+        ("--quiet=loud", "quiet is 'loud'; expected true or false"),
+        ("--model.max_degree 8 x", "model.max_degree is 'x'; expected a number"),
+        ("--model.r0 x", "model.r0 is 'x'; expected a number or entries like {name: value}"),
+        ("--properties.dipole.weight x", "properties.dipole.weight is 'x'; expected a number"),
+        ("--model 5", "model is 5; expected options, each with its name, or a YAML file of them"),
+        ("--seed.x 1", "unknown option 'seed.x'; 'seed' has no parts"),
+        ("--model.inputs", "--model.inputs needs a value"),
+        ("--model 3 --model.cutoff 3", "--model is given both as a whole and in parts"),
+        ("--model.cutoff 3 --model {}", "--model must come before the options for its parts"),
+    ],
+)
+def test_a_bad_flag_is_told_what_is_expected(line, message):
+    with pytest.raises(ValueError) as error:
+        from_flags(line)
+    assert str(error.value) == message
+
+
+def test_a_group_may_come_from_a_file(tmp_path):
+    (tmp_path / "model.yml").write_text("cutoff: 3")
+    assert configured(TrainConfig(), {"model": tmp_path / "model.yml"}).model.cutoff == 3.0
+
+
+def test_the_text_of_a_config_is_the_one_that_checkpoints_were_identified_by():
+    line = "--targets q --properties.q.weight 2 --model.max_degree 8 6 --model.inputs.s.scale 2 --model.r0.H-O 1"
+    text = config_text(from_flags(line), LATER_OPTIONS)
+    assert sha256(text.encode()).hexdigest() == "6f355edd0470ccb67f053769d230b21b435f6096c8589d8938d02466346aaf09", text
+
+
+def test_the_help_starts_with_a_screen_of_common_options_and_describes_all(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    text = train_help()
+    first_screen = "\n".join(text.splitlines()[:24])
+    assert all(flag in first_screen for flag in ("--train", "--out", "--model.cutoff", "All options follow"))
+    assert max(map(len, text.splitlines())) <= 80
+
+    def check(group):
+        for option in group.members().values():
+            if option.is_group:
+                check(option)
+                continue
+            assert option.help and option.help in " ".join(text.split()), option.name
+            if option.is_by_name:
+                check(option.part("NAME"))
+
+    check(ALL_OPTIONS)

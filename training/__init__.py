@@ -22,10 +22,10 @@ __all__ = [
 from .config import BasisConfig, DescentConfig, DirectConfig, TargetConfig, TrainConfig
 
 if TYPE_CHECKING:
+    from .config_file import read_config
     from .data.module import AtomsDataModule
     from .evaluation import evaluate
     from .module import PropertyModule
-    from .parsing import read_config
     from .prediction import predict
     from .run import Run, train
 
@@ -35,7 +35,7 @@ __getattr__ = lazy_names(
         "data.module": "AtomsDataModule",
         "module": "PropertyModule",
         "evaluation": "evaluate",
-        "parsing": "read_config",
+        "config_file": "read_config",
         "prediction": "predict",
         "run": "Run train",
     },

@@ -1,9 +1,26 @@
-"""The options of a training run. The docstrings are the command line's help."""
+"""The options of a training run.
+
+Each is defined here alone: its type says how it is read from a file or a command line, and its docstring is its help.
+"""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from enum import Enum, auto
+from typing import Annotated, Literal
 
 from torchace.model.config import ModelConfig
+
+
+class Role(Enum):
+    """What the text of an option stands for, where that affects how it is read."""
+
+    PATH = auto()  # In a config file, it is relative to that file.
+    FILES = auto()  # Likewise, and a repeated flag adds to them.
+    NAMES = auto()  # A repeated flag adds to them, and commas may separate them.
+
+
+OptionalPath = Annotated[str | None, Role.PATH]
+Files = Annotated[tuple[str, ...], Role.FILES]
+Names = Annotated[tuple[str, ...], Role.NAMES]
 
 
 @dataclass(frozen=True)
@@ -133,9 +150,7 @@ class TrainConfig:
         overwrite: Replace an earlier run in that folder.
         solver: How the weights are found. By default direct, lbfgs for an embedding, and soap for channels.
         initial: A saved or converted model to fine-tune. Its basis is kept, so the options of the model do not apply.
-        properties: Options for single targets, such as --properties.dipole.unit Debye. They are key, unit, order,
-            weight, transverse_weight, like, indices, per_atom, axial, time_odd, intensive, derivative_of and
-            frame_error.
+        properties: Options for single targets, such as --properties.dipole.unit Debye.
         accelerator: The device, by its name in Lightning.
         seed: Seeds the validation split and the order of batches.
         quiet: Print nothing.
@@ -148,14 +163,14 @@ class TrainConfig:
             weight 2 counts as two frames.
     """
 
-    train: tuple[str, ...] = ()
-    valid: tuple[str, ...] = ()
-    test: tuple[str, ...] = ()
-    targets: tuple[str, ...] = ()
-    out: str | None = "run"
+    train: Files = ()
+    valid: Files = ()
+    test: Files = ()
+    targets: Names = ()
+    out: OptionalPath = "run"
     overwrite: bool = False
     solver: Literal["direct", "adam", "lbfgs", "soap"] | None = None
-    initial: str | None = None
+    initial: OptionalPath = None
     properties: dict[str, TargetConfig] = field(default_factory=dict)
     accelerator: str = "cpu"
     seed: int = 0

@@ -15,6 +15,8 @@ from torchace.graph import total_charge
 from torchace.model.domain import Domain
 
 from .config import BasisConfig, TrainConfig
+from .config_file import FILE_OPTIONS, config_text, read_config
+from .config_values import configured
 from .data.dataset import Dataset
 from .data.frames import Frame, Reading, Source, read_frames, reading_options
 from .data.notes import duplicate_notes, label_notes
@@ -27,7 +29,6 @@ from .output.console import Console
 from .output.description import describe_model
 from .output.diagnosis import heavy_tail_note, ion_notes, quantum_notes
 from .output.report import report_html
-from .parsing import FILE_OPTIONS, config_text, configured, read_config
 from .planning.branches import on_one_branch
 from .planning.choices import choose_model
 from .planning.experience import experience

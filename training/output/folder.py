@@ -12,8 +12,8 @@ from torchace import ACE, ModelConfig, load, save
 from torchace.io.safe_write import replacing
 
 from ..config import TrainConfig
+from ..config_file import config_text
 from ..data.dataset import Dataset
-from ..parsing import config_text
 
 OUTPUTS = ("model.pt", "config.yaml", "metrics.json", "report.html")
 DESCENT_OUTPUTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "log/metrics.csv", "log/hparams.yaml")

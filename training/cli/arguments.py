@@ -1,0 +1,28 @@
+"""Arguments that several commands share, and the checks on the files that they name."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+EXPORT_FORMATS = {".ts": "torchscript", ".pt2": "pt2", ".yace": "yace"}
+DATA_SUFFIXES = (".xyz", ".extxyz", ".traj", ".db", ".yaml", ".ckpt", ".ace", ".snapcoeff", ".snapparam", ".mtp")
+
+
+def add_model(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a model file or a checkpoint")
+
+
+def add_structures(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help="structures, in any format that train reads"
+    )
+
+
+def add_reading_options(parser: ArgumentParser) -> None:
+    """What some files of structures leave unsaid."""
+    parser.add_argument("--elements", nargs="+", help="the symbols of a file's integer types, in order")
+    parser.add_argument("--total-charge", "--total_charge", type=float, metavar="E", help="of frames without one")
+
+
+def protect_input(out: Path, model: Path) -> None:
+    if out.resolve() == model.resolve():
+        raise ValueError(f"--out {out} would overwrite the model or potential that is being read")

@@ -1,0 +1,34 @@
+"""`torchace convert`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ..output.console import Console
+from .arguments import DATA_SUFFIXES, EXPORT_FORMATS, protect_input
+
+SUMMARY = "turn a PACE, SNAP or MTP potential into a model"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("potential", type=Path, metavar="POTENTIAL", help="a .yace, .ace, .snapcoeff or .mtp file")
+    parser.add_argument("--elements", nargs="+", help="the symbols of its species, in order; an MTP needs them")
+    parser.add_argument("--parameters", type=Path, metavar="FILE", help="SNAP's .snapparam, if it has another name")
+    parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
+
+
+def run(arguments: Namespace) -> None:
+    protect_input(arguments.out, arguments.parameters or arguments.potential)
+    if arguments.out.suffix in (*EXPORT_FORMATS, *DATA_SUFFIXES):
+        raise ValueError(f"{arguments.out} is no name for a model file; use .pt, and `torchace export` from there")
+
+    from torchace import convert, save
+
+    from ..output.description import describe_model
+
+    model = convert(arguments.potential, arguments.elements, parameters=arguments.parameters)
+    save(model, arguments.out)
+    Console().facts(describe_model(model))
+    script = arguments.potential.with_suffix(".snap")
+    if script.is_file() and b"zbl" in script.read_bytes():
+        print(f"{script.name} overlays a ZBL potential in LAMMPS, which is not part of the converted model")
+    print(f"Wrote {arguments.out}")

@@ -1,0 +1,46 @@
+"""`torchace evaluate`."""
+
+import json
+from argparse import ArgumentParser, Namespace
+
+from ..config import TrainConfig
+from ..config_values import configured
+from ..output.console import Console
+from .arguments import add_model, add_reading_options, add_structures
+from .flags import command_line_options
+
+SUMMARY = "show a model's errors on labelled structures"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.epilog = "Labels are read as in training. Change that with --properties.NAME.key, .unit and .order."
+    parser.set_defaults(config_flags="--properties")
+    add_model(parser)
+    add_structures(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    add_reading_options(parser)
+
+
+def run(arguments: Namespace) -> None:
+    unrecognized = ValueError(f"unrecognized arguments: {' '.join(arguments.rest)}")
+    if any(word.startswith("--") and not word.startswith("--properties") for word in arguments.rest):
+        raise unrecognized
+    positional, options = command_line_options(arguments.rest)
+    if positional:
+        raise unrecognized
+    properties = configured(TrainConfig(), options).properties
+
+    from ..evaluation import ERROR_COLUMNS, error_rows, evaluate
+
+    console = Console(quiet=arguments.json)
+    metrics = evaluate(
+        arguments.model,
+        arguments.files,
+        properties,
+        elements=arguments.elements,
+        total_charge=arguments.total_charge,
+        console=console,
+    )
+    console.table(ERROR_COLUMNS[1:], [row[1:] for row in error_rows({"": metrics})])
+    if arguments.json:
+        print(json.dumps(metrics, indent=1))

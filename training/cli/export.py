@@ -1,0 +1,36 @@
+"""`torchace export`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from .arguments import DATA_SUFFIXES, EXPORT_FORMATS, add_model, protect_input
+
+SUMMARY = "write a model for use without torchace"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument(
+        "--format", choices=list(EXPORT_FORMATS.values()), help="by default it follows from the name of the file"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the file to write")
+    parser.add_argument("--batched", action="store_true", help="make a pt2 program take several structures at once")
+
+
+def run(arguments: Namespace) -> None:
+    protect_input(arguments.out, arguments.model)
+    suggested = EXPORT_FORMATS.get(arguments.out.suffix)
+    kind: Any = arguments.format or suggested or "torchscript"
+    if suggested not in (None, kind) or arguments.out.suffix in DATA_SUFFIXES:
+        raise ValueError(f"{arguments.out} is no name for a {kind} file")
+
+    from torchace import export, load
+
+    model = load(arguments.model)
+    error = export(model, arguments.out, kind, batched=arguments.batched)
+    print(f"Wrote {arguments.out}")
+    if kind == "yace":
+        print(f"The radial functions are projected with a relative error of {error:.1e}" if error else "It is exact")
+        if others := [name for name in model.heads if name != "energy"]:
+            print(f"The format holds only the energy, so it leaves out: {', '.join(others)}")

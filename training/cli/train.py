@@ -1,0 +1,29 @@
+"""`torchace train`. Its flags are the options of `TrainConfig`."""
+
+from argparse import ArgumentParser, Namespace
+
+from ..config import TrainConfig
+from ..config_file import read_config
+from ..config_values import configured
+from .flags import command_line_options
+from .train_help import train_help
+
+SUMMARY = "fit a model to labelled structures"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.set_defaults(config_flags="")  # Every word is left to `run`.
+
+
+def run(arguments: Namespace) -> None:
+    if {"-h", "--help"} & set(arguments.rest):
+        print(train_help())
+        return
+    files, options = command_line_options(arguments.rest)
+    if len(files) > 1:
+        raise ValueError(f"expected at most one config file, but got {', '.join(files)}")
+    config = configured(read_config(files[0]) if files else TrainConfig(), options)
+
+    from ..run import train
+
+    train(config)

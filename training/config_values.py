@@ -1,0 +1,104 @@
+"""From the plain values of a file, a command line or keywords to a checked `TrainConfig`, and back."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass
+from pathlib import Path
+from typing import Any
+
+from .config import Role, TrainConfig
+from .options import ALL_OPTIONS, Option
+from .yaml_text import read_yaml, yaml_value
+
+NULL_WORDS = ("null", "Null", "NULL", "~")
+SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def configured(config: TrainConfig, options: Mapping[str, Any]) -> TrainConfig:
+    """`config` with some options changed. A group such as `model` may be given in part, as a dict."""
+    return _checked(ALL_OPTIONS, _merged(ALL_OPTIONS, plain(config), plain(options)))
+
+
+def plain(value: Any) -> Any:
+    """Dataclasses, tuples, paths and NumPy values as the dicts, lists and scalars of JSON."""
+
+    def convert(item: Any) -> Any:
+        if is_dataclass(item) and not isinstance(item, type):
+            return asdict(item)
+        return item.tolist() if hasattr(item, "tolist") else str(item)
+
+    return json.loads(json.dumps(value, default=convert))
+
+
+def options_by_name(option: Option, value: str | list[Any] | dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """For an option like `properties`. A bare name, or a list of them, takes the default options."""
+    if isinstance(value, str):
+        return {value: {}}
+    if isinstance(value, list):
+        if not all(isinstance(name, str) for name in value):
+            raise ValueError(
+                f"{option.name} is {value!r}; write its entries without dashes, like 'dipole: {{unit: D}}'"
+            )
+        return {name: {} for name in value}
+    for name, stated in value.items():
+        if not isinstance(stated, dict) and stated not in (None, True):
+            raise ValueError(f"{option.name}.{name} is {stated!r}; expected options, each with its name")
+    return {name: stated if isinstance(stated, dict) else {} for name, stated in value.items()}
+
+
+def _merged(option: Option, old: Any, new: Any) -> Any:
+    """Groups and dicts change only in the parts that are given. Anything else is replaced."""
+    if option.is_by_name and isinstance(new, str | list | dict):
+        new = options_by_name(option, new)
+    has_parts = option.is_group or option.entry_type is not None
+    if not (has_parts and isinstance(old, dict) and isinstance(new, dict)):
+        return new
+    return old | {key: _merged(option.part(key), old.get(key), value) for key, value in new.items()}
+
+
+def _checked(option: Option, value: Any) -> Any:
+    """The value in the option's own type."""
+    if option.optional and (value is None or value in NULL_WORDS):
+        return None
+    if value is None:
+        raise ValueError(f"the option '{option.name}' has no value")
+    if option.is_list:
+        items = value if isinstance(value, list) else [value]
+        return tuple(_checked(option.item(), item) for item in items)
+
+    if isinstance(value, str) and not option.is_text and not option.choices:
+        value = _from_text(option, value)
+    if option.is_by_name and isinstance(value, list | dict):
+        value = options_by_name(option, value)
+    if isinstance(value, dict) and (option.is_group or option.entry_type is not None):
+        parts = {str(key): _checked(option.part(str(key)), part) for key, part in value.items()}
+        return option.type(**parts) if option.is_group else parts
+
+    if type(value) in option.types or value in option.choices:
+        return value
+    if type(value) is int and float in option.types:
+        return float(value)
+    if option.role is Role.PATH and isinstance(value, int | float):  # A folder may be named 1.
+        return str(value)
+    raise ValueError(f"{option.name} is {value!r}; expected {_expected(option)}")
+
+
+def _from_text(option: Option, text: str) -> Any:
+    """What a string stands for where none is expected. For a group, that may be a file of its options."""
+    if option.is_switch:
+        return SWITCH_WORDS.get(text.lower(), text)
+    value = yaml_value(text)
+    if option.is_group and isinstance(value, str) and Path(text).expanduser().is_file():
+        return read_yaml(Path(text).expanduser())
+    return value
+
+
+def _expected(option: Option) -> str:
+    if option.choices:
+        return "one of " + ", ".join(map(repr, option.choices))
+    if option.is_group:
+        return "options, each with its name, or a YAML file of them"
+    if option.is_by_name:
+        return "names, or options for each name"
+    return " or ".join(TYPE_NAMES.get(kind, "entries like {name: value}") for kind in option.types)
