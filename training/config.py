@@ -161,6 +161,8 @@ class TrainConfig:
         total_charge: Of the frames that do not state theirs, in e.
         config_type_weights: Weights of the frames by their config_type, such as {surface: 2, liquid: 0.5}. A frame of
             weight 2 counts as two frames.
+        logger: Also log to tensorboard, csv, wandb or mlflow. Each gets the options, the losses of each epoch and the
+            final errors, and writes them under log/ in the run's folder.
     """
 
     train: Files = ()
@@ -185,6 +187,7 @@ class TrainConfig:
     elements: tuple[str, ...] = ()
     total_charge: float | None = None
     config_type_weights: dict[str, float] = field(default_factory=dict)
+    logger: Names = ()
 
     def __post_init__(self) -> None:
         _require_positive(self, "devices", "num_nodes")

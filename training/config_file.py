@@ -15,7 +15,7 @@ from .yaml_text import read_yaml
 FILE_OPTIONS = tuple(name for name, option in ALL_OPTIONS.members().items() if option.role is Role.FILES)
 PATH_OPTIONS = tuple(name for name, option in ALL_OPTIONS.members().items() if option.role is Role.PATH)
 
-UNRECORDED = ("out", "overwrite", "quiet", "resume", "devices", "num_nodes")
+UNRECORDED = ("out", "overwrite", "quiet", "resume", "devices", "num_nodes", "logger")
 """They say where and how a run is carried out, and have no effect on its result."""
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from .output import folder
 from .output.console import Console
 from .output.description import describe_model
 from .output.diagnosis import heavy_tail_note, ion_notes, quantum_notes
+from .output.loggers import RunLog, clear_logs, names_and_objects, require_loggers, run_log
 from .output.report import report_html
 from .planning.branches import on_one_branch
 from .planning.choices import choose_model
@@ -58,14 +60,18 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
     Args:
         config: The options, or a YAML file of them.
         options: Changes to them, named as in `TrainConfig`. Groups may be dicts: `model={"cutoff": 5.0}`.
-            `train`, `valid` and `test` may be lists of ASE structures.
+            `train`, `valid` and `test` may be lists of ASE structures. `logger` may be a name such as "tensorboard", a
+            Lightning `Logger`, or a list of those.
     """
-    base = config if isinstance(config, TrainConfig) else read_config(config) if config else TrainConfig()
+    if not isinstance(config, TrainConfig):
+        config = read_config(config) if config else TrainConfig()
+    options["logger"], own_loggers = names_and_objects(options.get("logger", config.logger))
     in_memory = {name: options.pop(name) for name in FILE_OPTIONS if _holds_atoms(options, name)}
-    config = configured(base, options | dict.fromkeys(in_memory, ()))
+    config = configured(config, options | dict.fromkeys(in_memory, ()))
     world = World.of(config)
     console = Console(config.quiet or world.rank > 0)
     require_accelerator(config, world)
+    require_loggers(config)
     if not world.rank:
         folder.claim(config)
 
@@ -74,22 +80,37 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
     facts = {name: f"{len(data)} frames, {data.sizes().sum()} atoms" for name, data in sets.items()}
     facts |= {target.property.name: sets["train"].describe(target) for target in sets["train"].targets}
     notes = [*label_notes(sets["train"], model), *reference_notes(model, sets["train"]), *duplicate_notes(sets)]
-    console.facts(facts := facts | {f"warning {number}": note for number, note in enumerate(notes, start=1)})
-    console.facts(described := describe_model(model))
+    facts |= {f"warning {number}": note for number, note in enumerate(notes, start=1)}
+    console.facts(facts)
+    described = describe_model(model)
+    console.facts(described)
 
     fit = Fit(model, sets["train"], sets.get("valid"), config, console, world)
-    config = replace(config, out=None) if world.rank else config
+    if world.rank:  # Every process reads the checkpoint in the folder, but only the first writes there.
+        config = replace(config, out=None)
     folder.prepare(config, model)
+    clear_logs(config)
+    with nullcontext(RunLog()) if world.rank else run_log(config, own_loggers) as log:
+        fit.log = log
+        solved = _fit_and_save(fit, config, console)
+        told = [*facts.items(), *described.items(), *solved.items()]
+        metrics = _report(model, sets, fit.left_out, config, told, console)
+        log.log_errors(metrics)
+    return Run(model, config, metrics)
+
+
+def _fit_and_save(fit: Fit, config: TrainConfig, console: Console) -> dict[str, str]:
+    """What the solvers chose. After Ctrl-C, the best model so far is saved."""
     try:
         solved = fit.run()
     except Interrupted:
-        folder.save_model(model, config)
-        console.facts({"model": f"the best so far is in {config.out}; go on with --resume"} if config.out else {})
+        folder.save_model(fit.model, config)
+        if config.out:
+            console.facts({"model": f"the best so far is in {config.out}; go on with --resume"})
         raise
-    folder.save_model(model, config)
+    folder.save_model(fit.model, config)
     console.facts(solved)
-    told = [*facts.items(), *described.items(), *solved.items()]
-    return Run(model, config, _report(model, sets, fit.left_out, config, told, console))
+    return solved
 
 
 def _set_up(

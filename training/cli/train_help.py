@@ -25,6 +25,7 @@ COMMON = (
     "basis.size",
     "descent.max_epochs",
     "accelerator",
+    "logger",
 )
 
 OUTLOOK = "All options follow. Each is also a key of CONFIG.yaml, which flags override."

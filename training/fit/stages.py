@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from pytorch_lightning import Callback
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -18,6 +19,7 @@ from torchace.model.design import learned_range
 from ..config import TrainConfig
 from ..data.dataset import Dataset
 from ..output.console import SILENT, Console
+from ..output.loggers import RunLog
 from ..solvers.descent.base import PROGRESS_KEY, Descent
 from ..solvers.descent.densities import seed_densities
 from ..solvers.descent.last_layer import calibrate, keep_the_better, validation_errors
@@ -28,7 +30,7 @@ from ..solvers.direct.left_out import Errors
 from ..solvers.direct.solver import DirectSolver
 from ..solvers.problems import fit_offsets, problems_of, remainders
 from .processes import World, joined
-from .trainer import Bar, Records, lightning_contained, new_trainer
+from .trainer import Bar, LogEpochs, Records, lightning_contained, new_trainer
 
 ROWS_PER_WEIGHT = 50
 """Of a response, for the last layer's solve. Each coordinate of a structure costs a pass through the layers."""
@@ -43,6 +45,7 @@ class Fit:
     """Fits the model's weights in place.
 
     Attributes:
+        log: Gets the losses of each epoch. Like the console, it stays with the first process.
         choices: What the solvers chose, in words.
         left_out: After a direct fit, the errors of each frame if the fit had not had it.
     """
@@ -53,6 +56,7 @@ class Fit:
     config: TrainConfig
     console: Console = field(default_factory=lambda: SILENT)
     world: World = field(default_factory=World)
+    log: RunLog = field(default_factory=RunLog)
     choices: dict[str, str] = field(default_factory=dict)
     left_out: Errors = field(default_factory=dict)
 
@@ -68,11 +72,13 @@ class Fit:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "console"}
+        return {name: value for name, value in vars(self).items() if name not in ("console", "log")}
 
     def run_worker(self, world: World) -> None:
         """What a further process does."""
-        self.console, self.world = SILENT, world
+        self.console = SILENT
+        self.log = RunLog()
+        self.world = world
         self.run()
 
     def run(self) -> dict[str, str]:
@@ -218,12 +224,16 @@ class Fit:
         else:
             order = partial(solver.order, len(train), config.seed)
             loader = train.loader(cutoff, config.descent.batch_size, order, share)
-        callbacks = [Bar(self.console, "Epochs", by_batch=False), *([Records(Path(config.out))] if config.out else [])]
+        callbacks: list[Callback] = [Bar(self.console, "Epochs", by_batch=False)]
+        if config.out:
+            callbacks.append(Records(Path(config.out)))
+        callbacks.append(LogEpochs(self.log))
         trainer = new_trainer(config, self.world, callbacks, config.descent.max_epochs - solver.progress.epoch)
         progress = solver.progress
         with self._falling_back_on(progress.best_weights):
             if not progress.history:
                 trainer.validate(solver, valid.loader(cutoff, share=share), verbose=False)
+            self.log.log_epochs(progress.history)
             if not solver.is_done():
                 trainer.fit(solver, loader, valid.loader(cutoff, share=share))
         solver.model.load_state_dict(progress.best_weights)

@@ -18,6 +18,7 @@ from torchace.io.model_file import write_archive
 
 from ..config import TrainConfig
 from ..output.console import Console
+from ..output.loggers import RunLog
 from .processes import Cluster, UnwrappedDDP, World
 
 
@@ -71,8 +72,18 @@ class Records(Callback):
         self.logged = len(progress.history)
 
 
+class LogEpochs(Callback):
+    """Hands the losses of each epoch of a descent to the user's loggers."""
+
+    def __init__(self, log: RunLog) -> None:
+        self.log_of_run = log  # Lightning sets `log` on every callback.
+
+    def on_train_epoch_end(self, _: Trainer, solver: Any) -> None:
+        self.log_of_run.log_epochs(solver.progress.history)
+
+
 class Bar(Callback):
-    """Over the batches of a single pass, or else over the epochs."""
+    """Shows a progress bar, over the batches of all passes or else over the epochs."""
 
     def __init__(self, console: Console, description: str, by_batch: bool) -> None:
         self.console, self.description, self.by_batch = console, description, by_batch
