@@ -119,11 +119,13 @@ def _set_up(
     """The config with every choice made, the model before the fit, and the data."""
     if "train" not in sources:
         raise ValueError("there is no training data; give it with --train FILE")
-    initial, references = initial_model(config), config.model.reference_energies
+    initial = initial_model(config)
+    references = config.model.reference_energies
     if initial is None and (path := folder.resumed(config)):
         config = replace(config, model=folder.with_options_of(config.model, load(path).config))
     reading, frames = _read(config, sources, initial, console)
-    initial = initial and with_new_elements(initial, frames["train"], console)
+    if initial is not None:
+        initial = with_new_elements(initial, frames["train"], console)
     config, targets = define_task(config, frames["train"], initial)
     sets = datasets(frames, targets, config)
     if initial is None:
@@ -196,7 +198,10 @@ def _report(
     elif len(sets) == 1:
         notes["new frames"] = "too few frames are alike to estimate the errors on new ones, which may be far larger"
     causes = quantum_notes(model, comparisons["train"])
-    causes += next(filter(None, (ion_notes(model, compared) for compared in comparisons.values())), [])
+    for compared in comparisons.values():
+        if ions := ion_notes(model, compared):
+            causes += ions
+            break
     if causes:
         notes["warning"] = ". ".join(causes)
 

@@ -65,6 +65,11 @@ class World(NamedTuple):
             raise ValueError("several nodes need a launcher; start the command with srun or torchrun")
         return cls(0, size)
 
+    @property
+    def share(self) -> tuple[int, int]:
+        """Which part of each batch is this process's, and of how many."""
+        return self.rank, self.size
+
     def sum(self, values: Tensor) -> Tensor:
         if self.size > 1:
             distributed.all_reduce(values)
@@ -91,7 +96,8 @@ class Cluster(LightningEnvironment):
 
     def __init__(self, world: World, devices: int) -> None:
         super().__init__()
-        self.world, self.devices = world, devices
+        self.world = world
+        self.devices = devices
 
     def local_rank(self) -> int:
         return self.world.local_rank
@@ -104,7 +110,7 @@ class Cluster(LightningEnvironment):
 
 
 class UnwrappedDDP(DDPStrategy):
-    """The solvers add up their own gradients and rows, so the model is not wrapped."""
+    """Lightning's DDP strategy without its wrapper around the model: the solvers add up their own gradients."""
 
     def configure_ddp(self) -> None:
         pass
@@ -124,10 +130,11 @@ def joined(world: World, accelerator: str, job: Callable[[World], Any]) -> Itera
             if sys.platform == "linux" and INTERFACE not in os.environ:  # They need not listen beyond this machine.
                 os.environ[INTERFACE] = "lo"
                 stack.callback(os.environ.pop, INTERFACE)
-            stack.callback(torch.set_num_threads, threads := torch.get_num_threads())
+            threads = torch.get_num_threads()
+            stack.callback(torch.set_num_threads, threads)
             torch.set_num_threads(max(1, threads // world.size))
             for rank in range(1, world.size):
-                stack.enter_context(_helper(job, world._replace(rank=rank, local_rank=rank), accelerator, address))
+                stack.enter_context(_worker(job, world._replace(rank=rank, local_rank=rank), accelerator, address))
         _connect(world, accelerator, address)
         stack.callback(distributed.destroy_process_group)
         try:
@@ -144,7 +151,7 @@ def _connect(world: World, accelerator: str, address: str) -> None:
 
 
 @contextmanager
-def _helper(*arguments: Any) -> Iterator[None]:
+def _worker(*arguments: Any) -> Iterator[None]:
     environment = os.environ | {
         "OMP_NUM_THREADS": str(torch.get_num_threads()),
         "PYTHONPATH": os.pathsep.join(sys.path),
@@ -161,7 +168,7 @@ def _helper(*arguments: Any) -> Iterator[None]:
 
 
 def serve() -> None:
-    """A helper's process. It takes its job from its parent, and leaves it to the parent to report any error."""
+    """A worker's process. It takes its job from its parent, and leaves it to the parent to report any error."""
     job, world, accelerator, address = pickle.load(sys.stdin.buffer)
     _connect(world, accelerator, address)
     try:

@@ -61,10 +61,13 @@ class Fit:
     left_out: Errors = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.fresh, self.properties = self.config.initial is None, [target.property for target in self.train.targets]
+        self.fresh = self.config.initial is None
+        self.properties = [target.property for target in self.train.targets]
         # The solvers scale each target by its own errors, which would cancel a weight that all its frames share.
         means = {target.name: self.train.mean_weight(target.name) for target in self.properties}
-        self.train, self.valid = self.train.with_weights_over(means), self.valid and self.valid.with_weights_over(means)
+        self.train = self.train.with_weights_over(means)
+        if self.valid:
+            self.valid = self.valid.with_weights_over(means)
         power = 0.5 if self.config.solver == "direct" or self.model.layers is None else 1.0  # Layers fit no squares.
         self.targets = {
             p.name: replace(config, weight=config.weight * means[p.name] ** power)
@@ -83,7 +86,10 @@ class Fit:
 
     def run(self) -> dict[str, str]:
         with joined(self.world, self.config.accelerator, self.run_worker), lightning_contained():
-            self._fit_linear() if self.model.layers is None else self._fit_layers()
+            if self.model.layers is None:
+                self._fit_linear()
+            else:
+                self._fit_layers()
         for head in self.model.heads.values():
             for expansion in head.contraction.expansions:
                 expansion.release()
@@ -91,7 +97,8 @@ class Fit:
         return self.choices
 
     def _fit_linear(self) -> None:
-        model, nonlinear = self.model, self.fresh and self.model.tables.embedding is not None
+        model = self.model
+        nonlinear = self.fresh and model.tables.embedding is not None
         if nonlinear:  # It starts from its best linear part.
             seed_densities(model, self.train)
         self._solve(model, only_offsets=self.config.solver != "direct" and not nonlinear)
@@ -100,32 +107,35 @@ class Fit:
         if self.config.solver != "direct":
             assert self.valid is not None
             kind = Adam if self.config.solver == "adam" else LBFGS
-            problems, options = problems_of(model, self.properties), self.config.descent
-            self._descend(
-                kind(model.cpu(), self.targets, options, self.world, problems, self.train, self.config.seed),
-                self.train,
-                self.valid,
-            )
+            problems = problems_of(model, self.properties)
+            options = self.config.descent
+            solver = kind(model.cpu(), self.targets, options, self.world, problems, self.train, self.config.seed)
+            self._descend(solver, self.train, self.valid)
             if model.posterior:
                 calibrate(model.cpu(), self.valid)
 
     def _solve_pairs(self) -> None:
         """With the constants held, a descent would spend its steps on the mean binding energy. Pairs take it up."""
-        expansion, posterior = self.model.heads["energy"].contraction.expansions[0], self.model.posterior
+        expansion = self.model.heads["energy"].contraction.expansions[0]
+        posterior = self.model.posterior
         active = expansion.active.clone()
         expansion.active &= (expansion.factor_indices >= 0).sum(1) <= 1
         self._solve(self.model, heads=["energy"])
-        expansion.active, self.model.posterior, self.choices = active, posterior, {}
+        expansion.active = active
+        self.model.posterior = posterior
+        self.choices = {}
         self.model.cpu()
 
     def _fit_layers(self) -> None:
-        model, config = self.model, self.config
+        model = self.model
+        config = self.config
         if config.solver == "direct":
             self._solve(model)
             return
         assert self.valid is not None
         if self.fresh and model.has_basis and config.descent.linear_start:
-            self._solve(linear := without_layers(model))
+            linear = without_layers(model)
+            self._solve(linear)
             for own, solved in zip(model.heads.values(), linear.cpu().heads.values(), strict=True):
                 own.contraction.load_state_dict(solved.contraction.state_dict())
         else:
@@ -143,8 +153,9 @@ class Fit:
 
     def _solve_last_layer(self, before: dict[str, Tensor], valid: Dataset) -> None:
         errors = validation_errors(self.model.cpu(), valid, self.targets)
-        for problem in problems_of(self.model, self.properties) if self.fresh else ():
-            problem.assign(torch.zeros_like(problem.coefficients()))  # The prior is centred on the present weights.
+        if self.fresh:  # The prior is centred on the present weights.
+            for problem in problems_of(self.model, self.properties):
+                problem.assign(torch.zeros_like(problem.coefficients()))
         self._solve(self.model)
         gained = ", ".join(keep_the_better(self.model.cpu(), before, errors, valid, self.targets))
         self.choices["last layer"] = f"the direct solve lowered the validation errors of {gained or 'nothing'}"
@@ -179,7 +190,8 @@ class Fit:
     def _solve(self, model: ACE, only_offsets: bool = False, heads: Collection[str] | None = None) -> None:
         targets = [target for target in self.properties if heads is None or target.source in heads]
         problems = [problem for problem in problems_of(model, targets) if not problem.density]
-        before, columns = reference_energies(model), {p.head: len(p.coefficients()) for p in problems}
+        before = reference_energies(model)
+        columns = {problem.head: len(problem.coefficients()) for problem in problems}
         fit_offsets(model, problems, self.train)
         if only_offsets:
             return
@@ -208,14 +220,15 @@ class Fit:
             [Bar(self.console, "Building equations", by_batch=True)],
             1 + self.config.direct.robust_passes,
         )
-        trainer.fit(solver, self.train.loader(model.cutoff, share=self.world[:2]))
+        trainer.fit(solver, self.train.loader(model.cutoff, share=self.world.share))
         self.choices |= solver.choices
         if solver.left_out:
             self.left_out = solver.left_out.errors
 
     def _descend(self, solver: Descent, train: Dataset, valid: Dataset) -> None:
-        config, share, layers = self.config, self.world[:2], solver.model.layers
-        cutoff = solver.model.cutoff if layers is None else learned_range(solver.model)
+        config = self.config
+        share = self.world.share
+        cutoff = solver.model.cutoff if solver.model.layers is None else learned_range(solver.model)
         if config.resume and config.out and (path := Path(config.out, "checkpoints", "last.ckpt")).exists():
             self._resume(solver, path)
         if isinstance(solver, LBFGS):

@@ -50,15 +50,18 @@ def require_accelerator(config: TrainConfig, world: World) -> None:
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
+    """Replaces a checkpoint only once the new one is whole, so that a killed run can always resume."""
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         write_archive(checkpoint, path)
 
 
 class Records(Callback):
-    """The checkpoints and the log of a descent, after each epoch."""
+    """Writes the checkpoints and log/metrics.csv after each epoch of a descent."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.logged = folder, 0
+        self.folder = folder
+        self.logged = 0
         self.logger = CSVLogger(folder, name="log", version="")
 
     def on_train_epoch_end(self, trainer: Trainer, solver: Any) -> None:
@@ -86,7 +89,9 @@ class Bar(Callback):
     """Shows a progress bar, over the batches of all passes or else over the epochs."""
 
     def __init__(self, console: Console, description: str, by_batch: bool) -> None:
-        self.console, self.description, self.by_batch = console, description, by_batch
+        self.console = console
+        self.description = description
+        self.by_batch = by_batch
         self.task: Any = None
 
     def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
@@ -116,7 +121,8 @@ class Bar(Callback):
 def lightning_contained() -> Iterator[None]:
     """Hold back Lightning's advice, which is about choices that the user did not make, and undo its side effects."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels, handler = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
+    levels = [logger.level for logger in loggers]
+    handler = signal.getsignal(signal.SIGINT)
     for logger in loggers:
         logger.setLevel(logging.WARNING)
     try:

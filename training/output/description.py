@@ -33,12 +33,12 @@ def describe_model(model: ACE) -> dict[str, str]:
         densities = len(model.heads["energy"].contraction.expansions)
         facts["embedding"] = f"{model.tables.embedding['kind'].replace('_', '-')}, of {densities} densities"
     if model.tables.core:
-        facts["core"] = model.tables.core["kind"] + f", below in Å: {_by_pair(config.core_radii)}" * bool(
-            config.core_radii
-        )
+        facts["core"] = model.tables.core["kind"]
+        if config.core_radii:
+            facts["core"] += f", below in Å: {_by_pair(config.core_radii)}"
     for used in model.atomic_base.inputs:
         name = used.tensor.name
-        kind = config.magnetism or "noncollinear" if name == "magmoms" else used.tensor.indices or "scalar"
+        kind = (config.magnetism or "noncollinear") if name == "magmoms" else (used.tensor.indices or "scalar")
         where = f"on {', '.join(compress(model.elements, used.carriers))}" if used.tensor.per_atom else "per structure"
         facts[f"input {name}"] = f"{kind}, {where}; scale {used.scale:g}; powers up to {list(used.max_power)}"
         if used.length_power is not None:

@@ -21,13 +21,14 @@ FEW_FRAMES = 0.01
 
 def heavy_tail_note(comparisons: Mapping[str, Comparison]) -> str:
     """The end of a sentence, or nothing."""
-    dominated, worst = [], ""
+    dominated = []
+    worst = ""
     for name, comparison in comparisons.items():
         squares = np.array([np.nansum(x**2) for x in comparison.by_frame(comparison.predictions - comparison.labels)])
         few = max(1, round(FEW_FRAMES * len(squares)))
         if len(squares) >= 20 and np.sort(squares)[-few:].sum() > squares.sum() / 2:
             dominated.append(name)
-            worst = worst or comparison.frames[squares.argmax()].origin
+            worst = worst or comparison.frames[int(squares.argmax())].origin
     if not dominated:
         return ""
     return (

@@ -15,7 +15,7 @@ from ..config import TrainConfig
 from ..config_file import config_text
 from ..data.dataset import Dataset
 
-OUTPUTS = ("model.pt", "config.yaml", "metrics.json", "report.html")
+REPORTS = ("metrics.json", "report.html")
 DESCENT_OUTPUTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "log/metrics.csv", "log/hparams.yaml")
 IDENTITY_KEY = "run"
 
@@ -34,12 +34,10 @@ def claim(config: TrainConfig) -> None:
     if config.out is None:
         return
     folder = Path(config.out)
-    if not (config.overwrite or config.resume) and any(
-        (folder / name).exists() for name in ("model.pt", *DESCENT_OUTPUTS)
-    ):
-        advice = (
-            "or pass --overwrite" if (folder / "report.html").exists() else "pass --resume to finish it, or --overwrite"
-        )
+    holds_a_run = any((folder / name).exists() for name in ("model.pt", *DESCENT_OUTPUTS))
+    if holds_a_run and not (config.overwrite or config.resume):
+        is_finished = (folder / "report.html").exists()
+        advice = "or pass --overwrite" if is_finished else "pass --resume to finish it, or --overwrite"
         raise FileExistsError(f"{folder} already holds a run; choose another --out, {advice}")
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
@@ -92,7 +90,7 @@ def save_model(model: ACE, config: TrainConfig) -> None:
         with replacing(folder / "config.original.yaml") as copy:
             copy.write_bytes((folder / "config.yaml").read_bytes())
     save(model, folder / "model.pt")
-    _clear(config, OUTPUTS[2:])
+    _clear(config, REPORTS)
     write(config, "config.yaml", config_text(config))
 
 
@@ -103,5 +101,7 @@ def write(config: TrainConfig, name: str, text: str) -> None:
 
 def _clear(config: TrainConfig, names: Iterable[str]) -> None:
     """Remove what an overwritten run left, so that its files are never taken for this one's."""
-    for name in names if config.out is not None else ():
-        Path(config.out or "", name).unlink(missing_ok=True)
+    if config.out is None:
+        return
+    for name in names:
+        Path(config.out, name).unlink(missing_ok=True)

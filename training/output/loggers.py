@@ -54,8 +54,10 @@ def names_and_objects(given: Any) -> tuple[list[str], list[Logger]]:
     """The keyword `logger` of `train`, sorted. As for Lightning's Trainer, None and False stand for no logger."""
     if given is None or given is False:
         return [], []
-    names, objects = [], []
-    for logger in given if isinstance(given, list | tuple) else [given]:
+    names = []
+    objects = []
+    loggers = given if isinstance(given, list | tuple) else [given]
+    for logger in loggers:
         if isinstance(logger, str):
             names.append(logger)
         elif hasattr(logger, "log_metrics"):  # Those of the package `lightning` have another base class.

@@ -19,7 +19,8 @@ from ..data.frames import iterate_frames, reading_options
 from .console import Console
 
 UNITS = {"infrared": "km/mol", "raman_isotropic": "A^4/amu", "raman_anisotropic": "A^4/amu"}
-RELAXED_FORCE, RELAXATION_STEPS = 1e-4, 1000
+RELAXATION_STEPS = 1000
+RELAXED_FORCE = 1e-4
 """eV/Å."""
 
 NEARLY_FREE = 10.0
@@ -28,12 +29,8 @@ NEARLY_FREE = 10.0
 
 def write_spectra(options: Namespace, console: Console) -> None:
     calculator = ACECalculator(options.models)
-    frames = (
-        frame.atoms
-        for frame in iterate_frames(
-            options.file, reading_options(calculator.model, options.elements, options.total_charge)
-        )
-    )
+    reading = reading_options(calculator.model, options.elements, options.total_charge)
+    frames = (frame.atoms for frame in iterate_frames(options.file, reading))
     first = list(islice(frames, 2))
     if options.timestep is not None:
         tracked = console.track(chain(first, frames), "Frames")
@@ -52,7 +49,8 @@ def write_spectra(options: Namespace, console: Console) -> None:
     else:
         modes = _harmonic(first[0], calculator, not options.no_relax, console)
         _write_table(options.out.with_suffix(".modes.csv"), modes, "")
-        spectrum, title = modes.broadened(options.width), f"Harmonic; Gaussian lines, {options.width:g} cm⁻¹ wide"
+        spectrum = modes.broadened(options.width)
+        title = f"Harmonic; Gaussian lines, {options.width:g} cm⁻¹ wide"
     _write_table(options.out, spectrum, " per 1/cm")
     with replacing(options.out.with_suffix(".png")) as temporary:
         plot({"": spectrum}, title).savefig(temporary, dpi=150)
@@ -65,14 +63,17 @@ def _harmonic(atoms: Atoms, calculator: ACECalculator, relax: bool, console: Con
         raise ValueError(
             "a harmonic spectrum needs the energy, and a dipole, Born charges or a polarizability; give several models"
         )
-    atoms.calc, start = calculator, atoms.positions.copy()
+    atoms.calc = calculator
+    start = atoms.positions.copy()
     if relax:
         for _ in console.track(LBFGS(atoms, logfile=None).irun(RELAXED_FORCE, RELAXATION_STEPS), "Relaxing"):
             pass
-    moved, force = (np.linalg.norm(x, axis=1).max() for x in (atoms.positions - start, atoms.get_forces()))
-    console.facts(
-        {"structure": f"atoms moved by up to {moved:.3f} Å; " * relax + f"the largest force is {force:.1e} eV/Å"}
-    )
+    force = np.linalg.norm(atoms.get_forces(), axis=1).max()
+    state = f"the largest force is {force:.1e} eV/Å"
+    if relax:
+        moved = np.linalg.norm(atoms.positions - start, axis=1).max()
+        state = f"atoms moved by up to {moved:.3f} Å; {state}"
+    console.facts({"structure": state})
     modes = harmonic_modes(atoms, calculator)
     columns = _columns(modes, "")
     console.table(list(columns), ([f"{x:.2f}" for x in row] for row in zip(*columns.values(), strict=True)))
@@ -112,7 +113,8 @@ def plot(spectra: Mapping[str, Spectrum], title: str) -> Figure:
             panels.setdefault("Raman activity\n(Å⁴/amu per cm⁻¹)", []).extend(
                 (k, wavenumbers, y) for k, y in curves.items()
             )
-    figure, end = Figure(figsize=(7.5, 0.8 + 2.1 * len(panels)), layout="constrained"), 0.0
+    figure = Figure(figsize=(7.5, 0.8 + 2.1 * len(panels)), layout="constrained")
+    end = 0.0
     axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for axis, (label, lines) in zip(axes, panels.items(), strict=True):
         for name, x, y in lines:
