@@ -85,7 +85,8 @@ def _option_named(name: str) -> Option:
 def _store(flag: Flag, options: dict[str, Any]) -> None:
     *parents, key = flag.option.path
     group = _group_at(parents, options)
-    earlier, value = group.get(key), flag.value()
+    earlier = group.get(key)
+    value = flag.value()
     if isinstance(earlier, dict) and earlier:
         raise ValueError(f"--{flag.option.name} must come before the options for its parts")
     if key in group and flag.option.role in (Role.FILES, Role.NAMES):
@@ -95,7 +96,8 @@ def _store(flag: Flag, options: dict[str, Any]) -> None:
 
 def _group_at(path: Sequence[str], options: dict[str, Any]) -> dict[str, Any]:
     """The dict at this path within `options`, which is added if it is missing."""
-    option, group = ALL_OPTIONS, options
+    option = ALL_OPTIONS
+    group = options
     for key in path:
         option = option.part(key)
         if option.is_by_name and isinstance(group.get(key), str | list):

@@ -45,6 +45,6 @@ def _wiped(vectors: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """(atoms, 3): the components that the constraints have changed, given the labels as (atoms, any, 3)."""
     vectors = np.nan_to_num(vectors)
     oblique = (fixed * (1 - np.eye(3))).any((1, 2))
-    tolerance = oblique * (ROUNDING * np.abs(vectors).max((1, 2)) + 1e-7)
+    tolerance = np.where(oblique, ROUNDING * np.abs(vectors).max((1, 2)) + 1e-7, 0.0)
     vanishes = np.abs(vectors @ fixed).max((1, 2)) <= tolerance
     return vanishes[:, None] & fixed.any(1)

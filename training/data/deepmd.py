@@ -28,14 +28,16 @@ def read_deepmd(folder: Path, elements: Sequence[str]) -> Iterator[Atoms]:
 def _tables(folder: Path) -> dict[str, np.ndarray]:
     """Each as (frames, numbers)."""
     tables = {path.stem: np.load(path) for path in sorted(folder.glob("*.npy"))}
-    for path in () if tables else sorted(folder.glob("*.raw")):
-        if not path.stem.startswith("type"):
-            tables[path.stem] = np.loadtxt(clean_lines(path), ndmin=2)
+    if not tables:
+        for path in sorted(folder.glob("*.raw")):
+            if not path.stem.startswith("type"):
+                tables[path.stem] = np.loadtxt(clean_lines(path), ndmin=2)
     if "coord" not in tables:
         raise ValueError(f"{folder} has no coord.npy or coord.raw")
     frames = len(tables["coord"])
-    for name in (name for name, table in tables.items() if len(np.atleast_1d(table)) != frames):
-        raise ValueError(f"{folder} has {frames} frames of coord, but {len(tables[name])} of {name}")
+    for name, table in tables.items():
+        if (count := len(np.atleast_1d(table))) != frames:
+            raise ValueError(f"{folder} has {frames} frames of coord, but {count} of {name}")
     return {name: table.astype(float).reshape(frames, -1) for name, table in tables.items()}
 
 
@@ -46,7 +48,8 @@ def _frames(
         if periodic and "box" not in tables:
             raise ValueError("it has neither a box nor the file nopbc")
         values = {name: table[frame] for name, table in tables.items()}
-        own, cell = values.pop("real_atom_types", types), values.pop("box", np.zeros(9)).reshape(3, 3)
+        own = values.pop("real_atom_types", types)
+        cell = values.pop("box", np.zeros(9)).reshape(3, 3)
         real = own >= 0  # Mixed systems are padded with atoms of type -1.
         atoms = Atoms(
             named(own[real], elements), values.pop("coord").reshape(len(own), 3)[real], cell=cell, pbc=periodic

@@ -21,6 +21,8 @@ TOLERANCE = 5e-5
 
 
 class _Signature(NamedTuple):
+    """Numbers that two copies of a structure share, however each is placed and ordered."""
+
     mean: float  # of the values, to sort by
     frame: int
     values: np.ndarray

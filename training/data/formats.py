@@ -84,7 +84,8 @@ def read_cfg(lines: Iterator[str], elements: Sequence[str]) -> Iterator[Atoms]:
             if first == "Feature":
                 features[words[0]] = " ".join(words[1:])
             elif first[0].isalpha() and first.lower() != "nan":
-                sections[first.rstrip(":").lower()] = words, (rows := [])
+                rows: list[list[str]] = []
+                sections[first.rstrip(":").lower()] = words, rows
             else:
                 rows.append([first, *words])
         yield _cfg_atoms(
@@ -104,7 +105,8 @@ def _cfg_atoms(sections: dict[str, tuple[list[str], np.ndarray]], elements: Sequ
         return np.column_stack([table[:, names.index(name)] if name in names else np.zeros(size) for name in columns])
 
     periodic = sections["supercell"][1].reshape(-1, 3) if "supercell" in sections else np.empty((0, 3))
-    cell, positions = np.pad(periodic, [(0, 3 - len(periodic)), (0, 0)]), vectors("cartes_")
+    cell = np.pad(periodic, [(0, 3 - len(periodic)), (0, 0)])
+    positions = vectors("cartes_")
     atoms = Atoms(
         named(table[:, names.index("type")], elements),
         vectors("direct_") @ cell if positions is None else positions,

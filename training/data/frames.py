@@ -28,6 +28,8 @@ Source: TypeAlias = str | os.PathLike[str] | Atoms | Iterable[str | os.PathLike[
 
 
 class Frame(NamedTuple):
+    """A structure with its labels, and where it came from, for messages about it."""
+
     atoms: Atoms
     origin: str  # such as "train.xyz, frame 17", counted from 0
 
@@ -75,8 +77,10 @@ def read_frames(source: Source, reading: Reading | None = None) -> list[Frame]:
 
 
 def iterate_frames(source: Source, reading: Reading) -> Iterator[Frame]:
-    for index, item in enumerate([source] if isinstance(source, str | os.PathLike | Atoms) else source):
-        for frame in [Frame(item, f"frame {index}")] if isinstance(item, Atoms) else _file_frames(Path(item), reading):
+    items = [source] if isinstance(source, str | os.PathLike | Atoms) else source
+    for index, item in enumerate(items):
+        frames = [Frame(item, f"frame {index}")] if isinstance(item, Atoms) else _file_frames(Path(item), reading)
+        for frame in frames:
             if reading.total_charge is not None and stated_charge(frame.atoms) is None:
                 frame = frame._replace(atoms=copy(frame.atoms))  # The caller's own structure stays as it is.
                 frame.atoms.info = frame.atoms.info | {"total_charge": reading.total_charge}
@@ -128,7 +132,10 @@ def _database_rows(path: Path) -> Iterator[Atoms]:
         for key, value in (row.key_value_pairs | dict(row.data)).items():
             shape = np.shape(value) if isinstance(value, np.ndarray) else ()
             per_atom = shape[:1] == (len(atoms),) and (set(shape) != {3} and shape != (9,))
-            (atoms.arrays if per_atom else atoms.info)[key] = value
+            if per_atom:
+                atoms.arrays[key] = value
+            else:
+                atoms.info[key] = value
         yield atoms
 
 

@@ -19,9 +19,11 @@ CLEARLY_BETTER = 0.2
 
 def read_label(frame: Frame, target: Target) -> np.ndarray:
     """(atoms or 1, 3^rank), with NaN where there is no label."""
-    p, atoms = target.property, frame.atoms
+    p = target.property
+    atoms = frame.atoms
     shape = (len(atoms) if p.per_atom else 1, 3**p.rank * (len(atoms) if p.is_pairwise else 1))
-    entries, results = frame.entries(), getattr(atoms.calc, "results", {})
+    entries = frame.entries()
+    results = getattr(atoms.calc, "results", {})
     if target.key == "stress" and not target.config.unit and all(key != "stress" for key, _ in entries):
         target = target._replace(key=next((key for key, _ in entries if key.lower() in VIRIALS), "stress"))
     if target.key == "stress" and "stress" in results:  # ASE has put it into Voigt order.
@@ -53,12 +55,12 @@ def read_label(frame: Frame, target: Target) -> np.ndarray:
 
 
 def _shaped(values: np.ndarray, shape: tuple[int, int], target: Target) -> np.ndarray:
-    p, (items, components) = target.property, shape
+    p = target.property
+    items, components = shape
     values = as_spin_form(target.key, values, items, p)
     if p.indices == "ij=ji" and values.size == 6 * items:
-        order = target.config.order or (
-            VOIGT if p.derivative and not target.is_virial else None
-        )  # ASE's stress is in Voigt order.
+        is_stress = p.derivative and not target.is_virial  # ASE's is in Voigt order.
+        order = target.config.order or (VOIGT if is_stress else None)
         if order is None:
             raise ValueError(
                 f"'{target.key}' has 6 numbers, and their order is not known; set --properties.{p.name}.order to "

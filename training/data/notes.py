@@ -1,6 +1,6 @@
 """What a user should know about the training data before trusting the fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from torchace.graph import total_charge
 
 from .dataset import Dataset
 from .duplicates import earlier_copies
-from .frames import keys_found
+from .frames import Frame, keys_found
 from .suspects import suspects
 
 REPEATED_FRACTION = 0.02
@@ -17,7 +17,8 @@ REPEATED_FRACTION = 0.02
 
 def label_notes(data: Dataset, model: ACE) -> list[str]:
     frames = [example.frame for example in data.examples]
-    keys, notes = keys_found(frames), suspects(frames, {t.key: t.factor() for t in data.targets})
+    keys = keys_found(frames)
+    notes = suspects(frames, {t.key: t.factor() for t in data.targets})
     symbols = np.concatenate([frame.atoms.get_chemical_symbols() for frame in frames])
     charges = np.array([total_charge(frame.atoms) for frame in frames])
 
@@ -34,11 +35,8 @@ def label_notes(data: Dataset, model: ACE) -> list[str]:
             if abs(excess[worst := np.abs(excess).argmax()]) > 0.1:
                 found = f"{frames[worst].origin}: {p.name} add up to {excess[worst] + charges[worst]:.2f}"
                 notes.append(f"{found}, but the model's will add up to its total_charge, {charges[worst]:g}")
-    for frame, charge in zip(frames, charges, strict=True) if model.config.formal_charges else ():
-        formal = sum(model.config.formal_charges.get(symbol, 0) for symbol in frame.atoms.symbols)
-        if formal != charge:
-            notes.append(f"{frame.origin}: the formal charges add up to {formal:g}, but its total_charge is {charge:g}")
-            break
+    if model.config.formal_charges:
+        notes += _formal_charge_notes(frames, model.config.formal_charges)
     if np.ptp(charges) and not {"total_charge", "charges"} & model.inputs.keys():
         notes.append("total_charge varies, but is not among model.inputs")
     if "magmoms" not in model.inputs and any(frame.atoms.get_initial_magnetic_moments().any() for frame in frames):
@@ -48,6 +46,16 @@ def label_notes(data: Dataset, model: ACE) -> list[str]:
     if "energy" in model.heads and "energy" not in model.metadata["labels"] and "converted from" not in model.metadata:
         notes.append("there are no energy labels, so the energy has an arbitrary offset")
     return notes + _frozen_atom_notes(data)
+
+
+def _formal_charge_notes(frames: Sequence[Frame], formal_charges: Mapping[str, float]) -> list[str]:
+    """Of the first frame whose formal charges do not add up to its total charge."""
+    for frame in frames:
+        formal = sum(formal_charges.get(symbol, 0) for symbol in frame.atoms.symbols)
+        charge = total_charge(frame.atoms)
+        if formal != charge:
+            return [f"{frame.origin}: the formal charges add up to {formal:g}, but its total_charge is {charge:g}"]
+    return []
 
 
 def _frozen_atom_notes(data: Dataset) -> list[str]:
@@ -70,7 +78,8 @@ def duplicate_notes(sets: Mapping[str, Dataset]) -> list[str]:
     """Of frames that make the errors on new frames seem lower than they are. The training set comes first."""
     names = [name for name, data in sets.items() for _ in data.examples]
     frames = [example.frame for data in sets.values() for example in data.examples]
-    copies, notes = earlier_copies(frames, sets["train"].inputs), []
+    copies = earlier_copies(frames, sets["train"].inputs)
+    notes = []
     for name, data in sets.items():
         found = sorted(
             (copy, first) for copy, first in copies.items() if (names[copy], names[first]) == (name, "train")

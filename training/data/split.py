@@ -36,7 +36,8 @@ def _taught(example: Example) -> set[tuple[str, int]]:
 
 def split_off(data: Dataset, fraction: float, seed: int) -> tuple[Dataset, Dataset]:
     """The frames to fit, and a random share of them for validation."""
-    lessons, held_out = Lessons(data), list[int]()
+    lessons = Lessons(data)
+    held_out: list[int] = []
     for frame in np.random.default_rng(seed).permutation(len(data)).tolist():
         if len(held_out) < max(1, round(fraction * len(data))) and lessons.can_spare(frame):
             lessons.remove(frame)

@@ -31,7 +31,8 @@ def suspects(frames: Sequence[Frame], factors: Mapping[str, float]) -> list[str]
         found = [(f, x * factor) for f in frames for k, v in f.entries() if k == key and (x := _finite(v)).size]
         if not found:
             continue
-        name, sizes = canonical_name(key), np.array([np.sqrt(np.mean(x**2)) for _, x in found])
+        name = canonical_name(key)
+        sizes = np.array([np.sqrt(np.mean(x**2)) for _, x in found])
         atoms = np.array([len(frame.atoms) for frame, _ in found])
         if name in PLAUSIBLE and not key.lower().endswith(VIRIALS):
             limit, per_atom, likely, unit = PLAUSIBLE[name]
@@ -56,7 +57,8 @@ def _length_notes(frames: Sequence[Frame]) -> list[str]:
     """From the distance to each atom's nearest neighbour, relative to the length of a covalent bond."""
     ratios = []
     for frame in frames:
-        atoms, reach = frame.atoms, 0.6
+        atoms = frame.atoms
+        reach = 0.6
         with frame.blamed():
             while not len((found := distances(atoms, reach))[1]) and reach < 5:
                 reach *= 2
@@ -74,7 +76,8 @@ def _length_notes(frames: Sequence[Frame]) -> list[str]:
 
 def _above_references(frames: Sequence[Frame], energies: np.ndarray) -> np.ndarray:
     counts = np.array([np.bincount(frame.atoms.numbers, minlength=len(covalent_radii)) for frame in frames], float)
-    counts, weights = counts[:, counts.any(0)], np.ones(len(frames))
+    counts = counts[:, counts.any(0)]
+    weights = np.ones(len(frames))
     for _ in range(10):  # Least absolute errors, so that an outlier does not move the references.
         rest = energies - counts @ np.linalg.lstsq(counts * weights[:, None], energies * weights)[0]
         weights = (np.abs(rest) + 1e-3) ** -0.5

@@ -76,10 +76,15 @@ class Target(NamedTuple):
     def describe(self) -> str:
         p = self.property
         kind = {0: "scalar", 1: "vector"}.get(p.rank, f"rank-{p.rank} tensor {p.indices}")
-        kind = {"z": "signed z component", "norm": "magnitude", None: "axial " * p.axial + kind}[p.reduced]
+        if p.reduced:
+            kind = {"z": "signed z component", "norm": "magnitude"}[p.reduced]
+        elif p.axial:
+            kind = f"axial {kind}"
         kind = {"hessian": "second derivatives", "jacobian": "derivatives by all positions"}.get(p.form, kind)
         unit = f" in {self.config.unit or ('eV' if self.is_virial else p.unit)}" if p.unit else ""
-        origin = f", the derivative of {p.source}" * p.takes_several_passes + ", as a virial" * self.is_virial
+        origin = f", the derivative of {p.source}" if p.takes_several_passes else ""
+        if self.is_virial:
+            origin += ", as a virial"
         return f"{kind} per {'atom' if p.per_atom else 'structure'}{origin}, from key '{self.key}'{unit}"
 
 
@@ -221,7 +226,8 @@ def infer_indices(key: str, labels: Sequence[tuple[Frame, object]], per_atom: bo
     rows = []
     for frame, value in labels:
         with frame.blamed():
-            values, items = numbers(key, value), len(frame.atoms) if per_atom else 1
+            values = numbers(key, value)
+            items = len(frame.atoms) if per_atom else 1
             if np.isnan(values).all():
                 continue
             rank = round(np.log(max(values.size / items, 1)) / np.log(3))

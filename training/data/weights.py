@@ -26,7 +26,8 @@ def whole_weight(frame: Frame, by_type: Mapping[str, float], taken: Collection[s
 
 def target_weight(frame: Frame, target: Target) -> float:
     """From `config_NAME_weight`, where NAME is the target's name, its key or an alias."""
-    name, stated = target.property.name, {}
+    name = target.property.name
+    stated = {}
     for key in frame.atoms.info:
         if key.lower().startswith("config_") and key.lower().endswith("_weight"):
             middle = key[len("config_") : -len("_weight")].lower()

@@ -12,7 +12,8 @@ from ..config import TargetConfig
 from ..data.dataset import Dataset
 from ..solvers.problems import equations, problems_of
 
-GUIDE_DEGREES, GUIDE_ATOMS = (9, 6), 5000
+GUIDE_DEGREES = (9, 6)
+GUIDE_ATOMS = 5000
 
 
 def modular_targets(model: ACE, data: Dataset) -> list[str]:
@@ -68,7 +69,8 @@ def _guide(model: ACE, name: str, data: Dataset) -> ACE:
     )
     guide = ACE(config, [model.describe(name), *responses])
     if responses:
-        problems, configs = problems_of(guide, responses), {p.name: TargetConfig() for p in responses}
+        problems = problems_of(guide, responses)
+        configs = {p.name: TargetConfig() for p in responses}
         rows = [
             (row.X, row.y)
             for batch in data.sample(GUIDE_ATOMS).loader(guide.cutoff)

@@ -59,7 +59,8 @@ def choose_kind(config: TrainConfig, frames: Sequence[Frame]) -> ModelConfig:
 
 def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
     """The model's config with every option set."""
-    model, frames = config.model, [example.frame for example in data.sample(GEOMETRY_ATOMS).examples]
+    model = config.model
+    frames = [example.frame for example in data.sample(GEOMETRY_ATOMS).examples]
     present = tuple(sorted(data.elements(), key=atomic_numbers.__getitem__))
     groups = [set(group.split("-")) for group in model.element_groups]
     grouped = {symbol for group in groups if group & set(present) for symbol in group} & atomic_numbers.keys()
@@ -113,7 +114,8 @@ def _with_charge_rules(model: ModelConfig, expanded: Sequence[Property], data: D
     if model.charge_flow is None and any(target.charge_rule for target in expanded):
         model = replace(model, charge_flow="bonds")
     if model.latent_charges is None and any(target.charge_rule == "moment" for target in expanded):
-        cutoff, structures = model.cutoff or 0.0, (example.frame.atoms for example in data.examples)
+        cutoff = model.cutoff or 0.0
+        structures = (example.frame.atoms for example in data.examples)
         bonded = (atoms for atoms in structures if not is_lone_atom(atoms, cutoff))
         model = replace(model, latent_charges=not all(a.pbc.all() and is_condensed(a, cutoff) for a in bonded))
     return model
@@ -127,7 +129,8 @@ def _r0(a: str, b: str, shortest: dict[str, float]) -> float:
 
 def _core_radii(model: ModelConfig, shortest: dict[str, float]) -> dict[str, float]:
     """Well inside every distance of the training data, so that the core takes no part in the fit."""
-    elements, radii = sorted(model.elements or (), key=atomic_numbers.__getitem__), {}
+    elements = sorted(model.elements or (), key=atomic_numbers.__getitem__)
+    radii = {}
     for a, b in combinations_with_replacement(elements, 2):
         bond = covalent_radii[atomic_numbers[a]] + covalent_radii[atomic_numbers[b]]
         cutoff = model.pair_cutoffs.get(f"{a}-{b}", model.pair_cutoffs.get(f"{b}-{a}", model.cutoff)) or np.inf

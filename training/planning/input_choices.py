@@ -129,7 +129,9 @@ def _with_scale(tensor: Property, stated: InputConfig, frames: Sequence[Frame]) 
         lengths = {
             symbol: float(np.sqrt(np.mean(sizes[symbols == symbol] ** 2))) for symbol in elements if symbol in symbols
         }
-        offsets, deviations = lengths if offsets is None else offsets, values
+        if offsets is None:
+            offsets = lengths
+        deviations = values
     spread = np.sqrt(np.sum(deviations[np.isin(symbols, elements)] ** 2) / max(np.isin(symbols, elements).sum(), 1))
     scale = stated.scale or _rounded(max(spread, 1e-2 * sizes.max()))
 

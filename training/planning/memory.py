@@ -58,8 +58,11 @@ def _bases(config: TrainConfig, data: Dataset, initial: ACE | None) -> Iterator[
 
 
 def require_memory(config: TrainConfig, data: Dataset, initial: ACE | None) -> None:
-    model, largest, bases = config.model, int(data.sizes().max()), list(_bases(config, data, initial))
-    weights, needs = max(size for size, *_ in bases), {}
+    model = config.model
+    largest = int(data.sizes().max())
+    bases = list(_bases(config, data, initial))
+    weights = max(size for size, *_ in bases)
+    needs = {}
 
     if config.solver == "direct" or model.channels or (model.embedding != "linear" and not initial):
         matrices = [8 * size * min(size, rows) for size, _, rows in bases]
@@ -69,7 +72,8 @@ def require_memory(config: TrainConfig, data: Dataset, initial: ACE | None) -> N
     remedy = "lower model.max_degree or basis.size"
     needs[f"the basis of {atoms:,} atoms", remedy] = 4 * 8 * atoms * max(size * width for size, width, _ in bases)
     if model.channels and model.layers and model.l_max:
-        atoms, width = config.descent.batch_size * largest, model.channels * (model.l_max + 1) ** 2
+        atoms = config.descent.batch_size * largest
+        width = model.channels * (model.l_max + 1) ** 2
         remedy = "lower model.channels, model.l_max or descent.batch_size"
         needs[f"the layers of {atoms:,} atoms", remedy] = LAYER_BYTES * atoms * model.layers * width
 

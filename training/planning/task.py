@@ -62,7 +62,8 @@ def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> ACE:
     console.facts({f"new element {new}": f"starts as a copy of {old}" for new, old in templates.items()})
     if not templates:
         return model
-    grown, old = with_elements(model, templates), len(model.elements)
+    grown = with_elements(model, templates)
+    old = len(model.elements)
     # Without frames of the old elements alone, their weights could trade off freely against the new ones.
     if grown.layers is None and all(templates.keys() & frame.atoms.symbols.species() for frame in frames):
         for expansion in (e for head in grown.heads.values() for e in head.contraction.expansions):
@@ -79,7 +80,8 @@ def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -
         model = choose_kind(replace(config, model=model), frames)
         targets = [target._replace(property=model.adapted(target.property)) for target in targets]
     else:
-        model, known = initial.config, initial.properties | initial.on_request
+        model = initial.config
+        known = initial.properties | initial.on_request
         unknown = [target.property.name for target in targets if target.property.name not in known]
         if unknown and (config.targets or len(unknown) == len(targets)):
             raise ValueError(f"{config.initial} does not predict {', '.join(unknown)}; it predicts {', '.join(known)}")
@@ -91,7 +93,8 @@ def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -
 
 
 def _with_solver(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> TrainConfig:
-    model, descent = config.model, config.descent
+    model = config.model
+    descent = config.descent
     if model.channels:
         if config.solver == "lbfgs" or (config.solver == "direct" and initial is None):
             raise ValueError(
@@ -101,7 +104,11 @@ def _with_solver(config: TrainConfig, frames: list[Frame], initial: ACE | None) 
             size = round(STEP_ATOMS * len(frames) / sum(len(frame.atoms) for frame in frames))
             descent = replace(descent, batch_size=min(max(size, 1), descent.batch_size))
         return replace(config, solver=config.solver or "soap", descent=descent)
-    obstacle = "a nonlinear embedding" if model.embedding != "linear" else initial and _contact_in_core(initial, frames)
+    obstacle = None
+    if model.embedding != "linear":
+        obstacle = "a nonlinear embedding"
+    elif initial is not None:
+        obstacle = _contact_in_core(initial, frames)
     solver = config.solver or ("lbfgs" if obstacle else "direct")
     if solver == "soap" or (solver == "direct" and obstacle):
         raise ValueError(
@@ -113,9 +120,11 @@ def _with_solver(config: TrainConfig, frames: list[Frame], initial: ACE | None) 
 def _contact_in_core(model: ACE, frames: list[Frame]) -> str | None:
     """Inside its ZBL switch, a model's energy is no longer its basis times its weights."""
     core = model.tables.core
-    for pair, distance in shortest_distances(frames).items() if core and core["kind"] == "zbl" else ():
+    if not core or core["kind"] != "zbl":
+        return None
+    for pair, distance in shortest_distances(frames).items():
         indices = [model.elements.index(symbol) for symbol in pair.split("-") if symbol in model.elements]
-        if core and len(indices) == 2 and distance < core["inner"][indices[0]][indices[1]]:
+        if len(indices) == 2 and distance < core["inner"][indices[0]][indices[1]]:
             return f"{pair} at {distance:.2f} Å, which is inside the model's core"
     return None
 

@@ -30,7 +30,8 @@ class Prior:
             kinds = np.vstack([kinds, np.full((last.functions, kinds.shape[1]), kinds.max(initial=0) + 1)])
         distinct, groups = np.unique(kinds, axis=0, return_inverse=True)
         # For each group, the first of the same expansion and order, which is the one without inputs if there is one.
-        self.groups, self.plain_groups = groups.ravel(), (distinct[:, None, :2] == distinct[:, :2]).all(2).argmax(1)
+        self.groups = groups.ravel()
+        self.plain_groups = (distinct[:, None, :2] == distinct[:, :2]).all(2).argmax(1)
         # Reference energies and isotropic offsets are not pulled towards zero.
         self.free = ~kinds[:, 1:].any(1) & (problem.irrep.l == 0)
         self.features[self.free] = 0
@@ -55,7 +56,8 @@ def _features(
     expansion: Expansion, position: int, orders: np.ndarray, l_weight: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each active weight: its features, and its kind (expansion, order, which inputs it contains)."""
-    elements, inputs = np.arange(len(expansion.elements)), range(len(expansion.inputs))
+    elements = np.arange(len(expansion.elements))
+    inputs = range(len(expansion.inputs))
     table = np.array(
         [
             [
@@ -70,7 +72,9 @@ def _features(
     centre, function = np.nonzero(expansion.active.cpu().numpy())
     indices = expansion.factor_indices.cpu().numpy()[function]
     sums = (table[indices] * (indices >= 0)[:, :, None]).sum(1)
-    order, log_degree, contains = sums[:, 0], np.log(np.maximum(sums[:, 1], 1)), sums[:, 2 : 2 + len(inputs)] > 0
+    order = sums[:, 0]
+    log_degree = np.log(np.maximum(sums[:, 1], 1))
+    contains = sums[:, 2 : 2 + len(inputs)] > 0
     positions = np.full(len(order), position)
     features = [log_degree, np.ones(len(order)), positions, sums[:, 2:], centre[:, None] == elements]
     features += [

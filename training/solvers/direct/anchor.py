@@ -26,7 +26,8 @@ LEAST_SLACK = 1e-4
 @torch.no_grad()
 def anchor_rows(model: ACE, data: Dataset, columns: int) -> Rows:
     """Equations of unit noise for the weights of the energy, which start at zero."""
-    expansion, weight = model.heads["energy"].contraction.expansions[0], next(model.parameters())
+    expansion = model.heads["energy"].contraction.expansions[0]
+    weight = next(model.parameters())
     graphs = [batch.graph.to(weight.device) for batch in data.sample(ATOMS).loader(model.cutoff)]
     B = torch.cat([expansion.basis(model.atomic_base(graph))[:, :, 0] for graph in graphs]).cpu().numpy()
     species = torch.cat([model.atomic_base.species(graph.numbers) for graph in graphs]).cpu().numpy()

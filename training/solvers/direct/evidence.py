@@ -27,6 +27,8 @@ CONVERGED = 0.005
 
 
 class Choice(NamedTuple):
+    """Prior widths and noise levels, with the solution that they give."""
+
     widths: np.ndarray  # (columns,)
     noise: np.ndarray  # (targets,)
     solution: Solution
@@ -51,7 +53,8 @@ def maximise_evidence(data: Sequence[Rows], prior: Prior, steps: Iterable[object
 
     x = np.zeros(len(data) + prior.features.shape[1])
     history: list[tuple[np.ndarray, np.ndarray]] = []  # (x, MacKay's step from it), of the points that were better
-    best, gain = None, np.inf
+    best = None
+    gain = np.inf
     for _ in steps:
         choice = choice_at(x)
         if best is not None and not choice.solution.log_evidence > best.solution.log_evidence:
@@ -60,7 +63,8 @@ def maximise_evidence(data: Sequence[Rows], prior: Prior, steps: Iterable[object
             x = start + plain if len(history) > 1 else (start + x) / 2
             history = history[-1:]
             continue
-        previous_gain, gain = gain, choice.solution.log_evidence - best.solution.log_evidence if best else np.inf
+        previous_gain = gain
+        gain = choice.solution.log_evidence - best.solution.log_evidence if best else np.inf
         best = choice
         if max(gain, previous_gain / 10) < CONVERGED * best.solution.determined.sum():
             break
@@ -77,7 +81,8 @@ def _mackay_step(solution: Solution, features: np.ndarray) -> np.ndarray:
     The fit minimises Σ determined · s + u² exp(-s) for s = features @ step, which is convex, by Newton's method.
     A unit ridge holds still what the data say nothing about.
     """
-    determined, squares = solution.determined.clip(0), solution.u**2
+    determined = solution.determined.clip(0)
+    squares = solution.u**2
 
     def objective(step: np.ndarray) -> float:
         s = (features @ step).clip(-200)

@@ -23,7 +23,8 @@ from ...planning.memory import free_memory
 from ..problems import Equations, Problem, unweighted
 from .posterior import Solution
 
-KEPT_BYTES, KEPT_SHARE = 1.5e9, 0.2
+KEPT_BYTES = 1.5e9
+KEPT_SHARE = 0.2
 """Problems with more rows than weights keep the rows of a random sample of frames, up to this size in all, and this
 share of the free memory."""
 
@@ -44,7 +45,10 @@ class _Block(NamedTuple):
 
 
 class LeftOut:
-    """Takes the equations of one pass over the data, and then the solution of each problem."""
+    """Finds each frame's errors in a fit without that frame, and collects them in `errors`.
+
+    `add` takes the equations of one pass over the data, and then `solve` takes the solution of each problem.
+    """
 
     def __init__(
         self,
@@ -56,7 +60,10 @@ class LeftOut:
         world: World,
     ) -> None:
         """A problem may have up to `extra` rows that are not the data's."""
-        self.model, self.problems, self.configs, self.data = model, problems, configs, data
+        self.model = model
+        self.problems = problems
+        self.configs = configs
+        self.data = data
         self.world = world
         self.blocks: list[list[_Block]] = [[] for _ in problems]
         self.errors: Errors = defaultdict(dict)
@@ -81,7 +88,8 @@ class LeftOut:
     def solve(self, index: int, solution: Solution, widths: np.ndarray, noise: Mapping[str, float]) -> None:
         """`noise` has the levels that the solution's rows were divided by, in the order of those."""
         gathered = [block for blocks in self.world.all_gather(self.blocks[index]) for block in blocks]
-        blocks, self.blocks[index] = [block for name in noise for block in gathered if block.target == name], []
+        blocks = [block for name in noise for block in gathered if block.target == name]
+        self.blocks[index] = []
         frame = np.concatenate([block.frame for block in blocks])
         if solution.residuals is None:
             errors = self._from_columns(blocks, solution, widths, noise)
@@ -95,7 +103,8 @@ class LeftOut:
     def _from_rows(self, frame: np.ndarray, solution: Solution) -> np.ndarray:
         """In the dual form 1 - H is the inverse of RᵀR, which is found without a subtraction."""
         assert solution.residuals is not None
-        inverse, errors = np.ascontiguousarray(dtrtri(solution.factor)[0]), np.full(len(frame), np.nan)
+        inverse = np.ascontiguousarray(dtrtri(solution.factor)[0])
+        errors = np.full(len(frame), np.nan)
         for index in np.unique(frame[self.sampled[frame]]):
             rows = np.flatnonzero(frame == index)
             errors[rows] = np.linalg.solve(inverse[rows] @ inverse[rows].T, solution.residuals[rows])
@@ -106,7 +115,8 @@ class LeftOut:
     ) -> np.ndarray:
         """H = V Vᵀ, where V is Z times the root of the posterior's covariance."""
         starts = np.cumsum([0, *(len(block.frame) for block in blocks)])
-        errors, by_batch = np.full(starts[-1], np.nan), defaultdict(list)
+        errors = np.full(starts[-1], np.nan)
+        by_batch = defaultdict(list)
         for block, start in zip(blocks, starts, strict=False):
             if block.Xy.size:
                 by_batch[block.batch].append((block, start + np.flatnonzero(self.sampled[block.frame])))
@@ -116,7 +126,8 @@ class LeftOut:
             rows = np.concatenate([own for _, own in members])
             augmented = np.hstack([block.Xy / noise[block.target] for block, _ in members])
             Z = (augmented[:-1] * widths[:, None]).T
-            fitted, whitened = Z @ solution.u - augmented[-1], dtrmm(1.0, solution.factor, Z, side=1)
+            fitted = Z @ solution.u - augmented[-1]
+            whitened = dtrmm(1.0, solution.factor, Z, side=1)
             for index in np.unique(frame[rows]):
                 own = frame[rows] == index
                 errors[rows[own]] = _without_own_rows(whitened[own], fitted[own])
@@ -124,7 +135,8 @@ class LeftOut:
 
     def _store(self, problem: Problem, block: _Block, errors: np.ndarray) -> None:
         """Add one irrep's weighted errors to the Cartesian ones of their frames."""
-        target, batch = self.model.describe(block.target), self.data.batch(block.batch, None)
+        target = self.model.describe(block.target)
+        batch = self.data.batch(block.batch, None)
         irreps = unweighted(errors, block.place, block.shape, problem, target, self.configs[target.name], batch)
         readout = self.model.heads[problem.head].readout
         matrix = readout.matrix.cpu().split([irrep.dim for irrep in readout.irreps])[problem.position]

@@ -17,6 +17,8 @@ SAMPLES = 16
 
 
 class Solution(NamedTuple):
+    """The posterior of one problem, with what the evidence and the cross-validation need of it."""
+
     u: np.ndarray  # (columns,): the coefficients in units of their prior widths
     determined: np.ndarray  # (columns,): from 0 where the prior decides a coefficient to 1 where the data do
     misfit: np.ndarray  # (targets,): |Z u - z|²
@@ -46,7 +48,8 @@ def _by_columns(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) ->
     R = np.eye(scales.shape[1], order="F")
     for rows, scale in zip(data, scales, strict=True):
         R = absorb(R, rows.matrix() * scale, rows.triangular)
-    R, projected = np.asfortranarray(R[:-1, :-1]), R[:-1, -1].copy()
+    projected = R[:-1, -1].copy()
+    R = np.asfortranarray(R[:-1, :-1])
     u = solve_triangular(R, projected, check_finite=False)
     log_determinant = np.log(np.abs(R.diagonal())).sum()
     inverse = dtrtri(R, overwrite_c=True)[0]

@@ -14,7 +14,8 @@ def absorb(R: np.ndarray, rows: np.ndarray, triangular: bool = False) -> np.ndar
     """The triangular factor of the QR decomposition of [R; rows]. Both arguments are overwritten."""
     if not rows.size:
         return R
-    return dtpqrt(len(rows) * triangular, min(BLOCK, len(R)), R, rows, overwrite_a=True, overwrite_b=True)[0]
+    triangular_rows = len(rows) if triangular else 0
+    return dtpqrt(triangular_rows, min(BLOCK, len(R)), R, rows, overwrite_a=True, overwrite_b=True)[0]
 
 
 class Rows:
@@ -53,5 +54,6 @@ class Rows:
             return pending.T
         if self._triangle is None:
             self._triangle = np.zeros((self.width, self.width), order="F")
-        self._triangle, self._pending = absorb(self._triangle, pending.T), [np.empty((self.width, 0))]
+        self._triangle = absorb(self._triangle, pending.T)
+        self._pending = [np.empty((self.width, 0))]
         return self._triangle

@@ -51,10 +51,16 @@ class DirectSolver(LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model, self.problems, self.targets, self.config, self.console = model, problems, targets, config, console
+        self.model = model
+        self.problems = problems
+        self.targets = targets
+        self.config = config
+        self.console = console
         self.changes: dict[int, np.ndarray] = {}  # by problem: what earlier passes have added to the weights
         self.noise: dict[int, dict[str, float]] = {}
-        self.anchor, self.directions, self.world = anchor, directions, world
+        self.anchor = anchor
+        self.directions = directions
+        self.world = world
         self.choices: dict[str, str] = {}
         self.cross_validated = cross_validated
         self.left_out: LeftOut | None = None
@@ -72,7 +78,8 @@ class DirectSolver(LightningModule):
         if not batch:
             return
         for found in equations(self.model, self.problems, self.targets, batch, self.directions):
-            index, name = found.problem, found.target
+            index = found.problem
+            name = found.target
             damping: np.ndarray | float = 1.0
             if index in self.changes:
                 damping = _student_weights(found.y / self.noise[index][name], found.item)
@@ -82,13 +89,15 @@ class DirectSolver(LightningModule):
                 self.left_out.add(found, batch, damping)
 
     def on_train_epoch_end(self) -> None:
-        old, self.posterior = self.model.posterior, Posterior({}, {}, {})
+        old = self.model.posterior
+        self.posterior = Posterior({}, {}, {})
         for index in range(len(self.problems)):
             self._solve(index, {name: self._gathered(rows) for name, rows in self.rows.pop(0).items()})
         fitted = {problem.head for problem in self.problems}
-        for field in Posterior._fields if old else ():
-            kept = {name: x for name, x in getattr(old, field).items() if self.model.source(name) not in fitted}
-            getattr(self.posterior, field).update(kept)
+        if old:  # Heads that had no labels keep their uncertainties.
+            for field in Posterior._fields:
+                kept = {name: x for name, x in getattr(old, field).items() if self.model.source(name) not in fitted}
+                getattr(self.posterior, field).update(kept)
         self.model.posterior = self.posterior
 
     def _gathered(self, own: Rows) -> Rows:
@@ -101,8 +110,10 @@ class DirectSolver(LightningModule):
         return whole
 
     def _solve(self, index: int, rows: Mapping[str, Rows]) -> None:
-        problem, rows = self.problems[index], {name: block for name, block in rows.items() if block.count}
-        data, prior = list(rows.values()), Prior(problem, self.model.config.l_weight)
+        problem = self.problems[index]
+        rows = {name: block for name, block in rows.items() if block.count}
+        data = list(rows.values())
+        prior = Prior(problem, self.model.config.l_weight)
         if not len(prior.features) or not any(block.matrix()[:, -1].any() for block in data):
             self.choices[problem.name] = "nothing is left to fit after the constants"
             return
@@ -115,9 +126,11 @@ class DirectSolver(LightningModule):
                 for target in map(self.model.describe, rows)
             ]
         )
-        blocks, scales = data, noise * weights[np.argmax([block.count for block in data])] / weights
+        blocks = data
+        scales = noise * weights[np.argmax([block.count for block in data])] / weights
         if self.anchor is not None and problem.head == "energy":
-            blocks, scales = [*data, self.anchor], np.append(scales, 1.0)
+            blocks = [*data, self.anchor]
+            scales = np.append(scales, 1.0)
         if len(blocks) > 1:
             del solution  # Its factor is as large as the next one's.
             solution = posterior(blocks, widths, scales)
@@ -125,26 +138,25 @@ class DirectSolver(LightningModule):
             scales = noise
         if self.left_out:
             self.left_out.solve(index, solution, widths, dict(zip(rows, scales, strict=False)))
-        change, self.changes[index] = widths * solution.u - self.changes.get(index, 0), widths * solution.u
+        change = widths * solution.u - self.changes.get(index, 0)
+        self.changes[index] = widths * solution.u
         problem.assign(problem.coefficients() + torch.from_numpy(change).to(self.device))
         self.noise[index] = dict(zip(rows, noise, strict=True))
         self._record(problem, torch.from_numpy(widths * solution.samples.T), self.noise[index])
 
         levels = ", ".join(f"{name} {level:.2g}" for name, level in zip(rows, noise, strict=True))
-        self.choices[problem.name] = (
-            f"the data determine {solution.determined.sum():.0f} of {len(widths)} weights; "
-            + f"prior width ∝ degree^{prior.exponent(widths):.1f}; " * self.model.heads[problem.head].has_basis
-            + f"noise: {levels}"
-        )
+        findings = [f"the data determine {solution.determined.sum():.0f} of {len(widths)} weights"]
+        if self.model.heads[problem.head].has_basis:
+            findings.append(f"prior width ∝ degree^{prior.exponent(widths):.1f}")
+        findings.append(f"noise: {levels}")
+        self.choices[problem.name] = "; ".join(findings)
 
     def _record(self, problem: Problem, samples: torch.Tensor, noise: Mapping[str, float]) -> None:
         """Add one irrep's samples (SAMPLES, columns) and noise levels to the posterior."""
         head = self.model.heads[problem.head]
         nothing = [torch.zeros(SAMPLES, *part.weight.shape, dtype=torch.float64) for part in head.last_layer()]
-        stored, parts = (
-            self.posterior.samples.setdefault(problem.head, nothing),
-            [problem.split(x.to(self.device), change=True) for x in samples],
-        )
+        stored = self.posterior.samples.setdefault(problem.head, nothing)
+        parts = [problem.split(x.to(self.device), change=True) for x in samples]
         for expansion, weights in zip(problem.expansions, zip(*parts, strict=True), strict=True):
             stored[head.last_layer().index(expansion)] = torch.stack(weights).cpu()
         rows = head.readout.matrix.cpu().split([irrep.dim for irrep in head.readout.irreps])[problem.position]
@@ -156,5 +168,6 @@ class DirectSolver(LightningModule):
 
 def _student_weights(errors: np.ndarray, item: np.ndarray) -> np.ndarray:
     """For errors in units of their noise. An atom's or structure's components share one, so that rotations keep it."""
-    squares, counts = np.bincount(item, errors**2), np.bincount(item)
+    squares = np.bincount(item, errors**2)
+    counts = np.bincount(item)
     return np.sqrt((FREEDOM + counts) / (FREEDOM + squares))[item]
