@@ -148,3 +148,8 @@ def test_the_help_starts_with_a_screen_of_common_options_and_describes_all(monke
                 check(option.part("NAME"))
 
     check(ALL_OPTIONS)
+
+
+def test_a_symbol_may_be_quoted():
+    _, options = command_line_options(["--model.elements", "N", "'No'"])
+    assert configured(TrainConfig(), options).model.elements == ("N", "No")

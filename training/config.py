@@ -31,7 +31,7 @@ class TargetConfig:
         key: The key of its labels, if that is neither its name nor one of its aliases.
         unit: The unit of its labels. Those of a built-in are converted to ASE's units; the others are only labelled.
         order: For a symmetric tensor given as six numbers, their order, such as "xx yy zz xy xz yz".
-        weight: Multiplies its errors in the loss, on top of the automatic scaling.
+        weight: Multiplies its errors, on top of the automatic scaling. The loss squares those, except for layers.
         transverse_weight: For magnetic forces, multiplies the errors across the moments, on top of weight.
         like: A built-in whose definition it takes under its own name, such as charges, with their sum rule.
         indices: Its indices with their symmetry, such as "", i, ij, ij=ji or ijk=jik=ikj.
@@ -107,8 +107,8 @@ class DescentConfig:
     Args:
         max_epochs: The most passes over the data, or rounds of ten iterations for L-BFGS.
         patience: Stop after this many epochs without a lower validation loss. Layers always take all epochs.
-        learning_rate: The first step size. It is halved whenever the validation loss levels off; for layers it falls
-            to zero over the epochs.
+        learning_rate: Adam's first step size, which is halved whenever the validation loss levels off. Layers take
+            five times this, falling to zero over the epochs. L-BFGS needs none.
         batch_size: The number of frames in a step. For layers, the default is lowered to about 150 atoms.
         valid_fraction: The share of the training frames that is held out, if no validation file is given.
         weight_decay: For layers: the share of each weight that is lost in a step of unit size.

@@ -12,14 +12,12 @@ import torch
 from ase import Atoms
 
 from torchace import ACE, load
-from torchace.graph import total_charge
-from torchace.model.domain import Domain
 
 from .config import BasisConfig, TrainConfig
 from .config_file import FILE_OPTIONS, config_text, read_config
 from .config_values import configured
 from .data.dataset import Dataset
-from .data.frames import Frame, Reading, Source, read_frames, reading_options
+from .data.frames import Frame, Reading, Source, read_frames, reading_options, with_shared_charge
 from .data.notes import duplicate_notes, label_notes
 from .evaluation import CROSS_VALIDATION, ERROR_COLUMNS, Metrics, compare, compare_left_out, error_rows
 from .fit.processes import World
@@ -136,7 +134,9 @@ def _set_up(
     require_memory(config, sets["train"], initial)
 
     if initial is None:
-        model = ACE(config.model, [target.property for target in targets])
+        model = ACE(
+            config.model, [target.property for target in targets], seed=0
+        )  # `config.seed` is for the data alone.
         hold_references(model, model.reference_energies)
     else:
         model = initial
@@ -144,7 +144,6 @@ def _set_up(
         config = replace(config, model=model.config)
     drop_unlabelled(model, sets["train"])
     model.metadata |= experience(model, sets["train"], fresh=initial is None) | {"reading": reading._asdict()}
-    model.domain = Domain(model.elements, model.cutoff, {}, silent=True)  # Validation frames are nothing to warn of.
     sets = on_one_branch(model, sets)
     model.metadata.setdefault("labels", {}).update({target.property.name: target.reading() for target in targets})
     model.metadata[folder.IDENTITY_KEY] = folder.identity(config, model, sets)
@@ -162,13 +161,7 @@ def _read(
         reading = reading._replace(total_charge=given if config.total_charge is None else config.total_charge)
     train = frames_with_weight(read_frames(sources["train"], reading), config, initial, console)
 
-    charges = set()
-    for frame in train:
-        with frame.blamed():
-            charges.add(total_charge(frame.atoms))
-    others = reading
-    if reading.total_charge is None and len(charges) == 1 and charges != {0}:  # As the model will take it.
-        others = reading._replace(total_charge=charges.pop())
+    others = with_shared_charge(reading, train)
     return reading, {"train": train} | {name: read_frames(x, others) for name, x in sources.items() if name != "train"}
 
 
@@ -185,7 +178,6 @@ def _report(
     if estimates := compare_left_out(model, sets["train"], left_out):
         comparisons[CROSS_VALIDATION] = estimates
     comparisons |= {name: compare(model, data, console) for name, data in sets.items() if name != "train"}
-    del model.domain
     metrics = {split: {name: c.metrics() for name, c in compared.items()} for split, compared in comparisons.items()}
 
     notes = {}

@@ -82,10 +82,7 @@ def fragments_of(graph: Graph, geometry: Geometry, cutoff: float) -> Fragments:
 class Domain:
     """Compares structures with a model's metadata. Each kind of warning is given once for each element."""
 
-    def __init__(
-        self, elements: Sequence[str], cutoff: float, metadata: Mapping[str, Any], silent: bool = False
-    ) -> None:
-        self.silent = silent
+    def __init__(self, elements: Sequence[str], cutoff: float, metadata: Mapping[str, Any]) -> None:
         self.elements, self.cutoff, self.given = elements, cutoff, set[tuple[str, ...]]()
         self.radii = radii(cutoff)
         self.shells = shell_table(self.radii)
@@ -112,8 +109,6 @@ class Domain:
 
     def check(self, graph: Graph, geometry: Geometry, readouts: Iterable[Readout]) -> None:
         """Of one structure, and the properties that are asked of it."""
-        if self.silent:
-            return
         periodic, charge = bool(array(graph.pbc).any()), graph.total_charge.item()
         findings = [
             next(self._of_geometry(graph, geometry, periodic), None),

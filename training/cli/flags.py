@@ -64,7 +64,8 @@ class Flag:
     def _values_in(self, word: str) -> list[Any]:
         if not word and self.option.is_list and self.option.optional:
             return [None]
-        if self.option.is_text and not word.startswith("["):
+        is_quoted_item = self.option.is_list and self.option.role is None and word.startswith(("'", '"'))
+        if self.option.is_text and not word.startswith("[") and not is_quoted_item:
             return word.split(",") if self.option.role is Role.NAMES else [word]
         value = yaml_value(word)
         return value if self.option.is_list and isinstance(value, list) else [value]

@@ -16,7 +16,7 @@ from ase.io.formats import get_compression
 from ase.outputs import all_outputs
 
 from torchace import ACE
-from torchace.graph import stated_charge
+from torchace.graph import stated_charge, total_charge
 from torchace.model.domain import training_charge
 
 from .deepmd import read_deepmd
@@ -141,3 +141,14 @@ def _database_rows(path: Path) -> Iterator[Atoms]:
 
 def keys_found(frames: Iterable[Frame]) -> list[str]:
     return sorted({key for frame in frames for key, _ in frame.entries()})
+
+
+def with_shared_charge(reading: Reading, train: Sequence[Frame]) -> Reading:
+    """For the other sets: if all training frames have one charge, the model will take that for frames without one."""
+    charges = set()
+    for frame in train:
+        with frame.blamed():
+            charges.add(total_charge(frame.atoms))
+    if reading.total_charge is not None or len(charges) > 1 or charges == {0}:
+        return reading
+    return reading._replace(total_charge=charges.pop())

@@ -9,13 +9,12 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from torchace import Property
-from torchace.graph import total_charge
 from torchace.inputs import BUILT_IN_INPUTS
 
 from ..config import TargetConfig
 from ..evaluation import labelled_targets
 from .dataset import Collator, Dataset
-from .frames import Frame, Reading, Source, read_frames
+from .frames import Reading, Source, read_frames, with_shared_charge
 from .notes import duplicate_notes
 from .split import split_off
 from .suspects import suspects
@@ -145,14 +144,3 @@ def _input(tensor: str | Property) -> Property:
             f"the input '{tensor}' is not one of {', '.join(BUILT_IN_INPUTS)}; describe it with a Property"
         )
     return BUILT_IN_INPUTS[tensor]
-
-
-def with_shared_charge(reading: Reading, train: Sequence[Frame]) -> Reading:
-    """For the other sets: if all training frames have one charge, the model will take that for frames without one."""
-    charges = set()
-    for frame in train:
-        with frame.blamed():
-            charges.add(total_charge(frame.atoms))
-    if reading.total_charge is not None or len(charges) > 1 or charges == {0}:
-        return reading
-    return reading._replace(total_charge=charges.pop())

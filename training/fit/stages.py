@@ -29,6 +29,7 @@ from ..solvers.direct.anchor import anchor_rows, reference_energies, tether_rows
 from ..solvers.direct.left_out import Errors
 from ..solvers.direct.solver import DirectSolver
 from ..solvers.problems import fit_offsets, problems_of, remainders
+from .loss import LENGTHS, SQUARES
 from .processes import World, joined
 from .trainer import Bar, LogEpochs, Records, lightning_contained, new_trainer
 
@@ -68,9 +69,9 @@ class Fit:
         self.train = self.train.with_weights_over(means)
         if self.valid:
             self.valid = self.valid.with_weights_over(means)
-        power = 0.5 if self.config.solver == "direct" or self.model.layers is None else 1.0  # Layers fit no squares.
+        power = SQUARES if self.config.solver == "direct" or self.model.layers is None else LENGTHS
         self.targets = {
-            p.name: replace(config, weight=config.weight * means[p.name] ** power)
+            p.name: replace(config, weight=config.weight * means[p.name] ** (1 / power))
             for p, _, config in self.train.targets
         }
 

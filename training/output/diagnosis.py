@@ -18,6 +18,9 @@ MISSED_CHARGE = 0.05
 FEW_FRAMES = 0.01
 """If this share of the frames makes up half of the squared error, the RMSE of another set will be quite different."""
 
+ROUNDING = 1e-12
+"""Errors below this, relative to the labels, say nothing."""
+
 
 def heavy_tail_note(comparisons: Mapping[str, Comparison]) -> str:
     """The end of a sentence, or nothing."""
@@ -25,6 +28,8 @@ def heavy_tail_note(comparisons: Mapping[str, Comparison]) -> str:
     worst = ""
     for name, comparison in comparisons.items():
         squares = np.array([np.nansum(x**2) for x in comparison.by_frame(comparison.predictions - comparison.labels)])
+        if squares.sum() < ROUNDING**2 * np.nansum(comparison.labels**2):
+            continue
         few = max(1, round(FEW_FRAMES * len(squares)))
         if len(squares) >= 20 and np.sort(squares)[-few:].sum() > squares.sum() / 2:
             dominated.append(name)

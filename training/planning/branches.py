@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchace import ACE, ModelConfig
+from torchace.model.predictor import Predictor
 from torchace.neighbours import lattice_vectors
 from torchace.polarization import in_cells, nearest_branch
 
@@ -36,10 +37,9 @@ def on_one_branch(model: ACE, sets: dict[str, Dataset]) -> dict[str, Dataset]:
     If there are Born charges, a small model of them gives that estimate. Otherwise it is the labels' circular mean.
     """
     for name in modular_targets(model, sets["train"]):
-        guide = _guide(model, name, sets["train"])
+        guide = Predictor(_guide(model, name, sets["train"]), None)
         guesses = {
-            split: np.array([guide.predict(e.frame.atoms, name)[name] for e in data.examples])
-            for split, data in sets.items()
+            split: np.array([guide(e.frame.atoms, [name])[name] for e in data.examples]) for split, data in sets.items()
         }
         phases = np.zeros(3, complex)
         for (frame, labels, _), guess in zip(sets["train"].examples, guesses["train"], strict=True):
