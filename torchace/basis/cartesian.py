@@ -12,7 +12,10 @@ from .coupling import ROUNDING, Group, dense_couplings, orthonormalise
 
 
 class CartesianBasis(NamedTuple):
-    """tensor = components @ matrix, and components = matrix @ tensor for a tensor of the right symmetry."""
+    """The map between a flattened Cartesian tensor and the components of its irreps.
+
+    tensor = components @ matrix, and components = matrix @ tensor for a tensor of the right symmetry.
+    """
 
     irreps: str
     matrix: Tensor  # (components, 3^rank), with orthonormal rows
@@ -24,10 +27,12 @@ def cartesian_basis(target: Property, spin_orbit: bool = True) -> CartesianBasis
     Without spin-orbit coupling a time-odd vector rotates with the spins, and every other tensor with the lattice.
     """
     flat = np.arange(3**target.rank).reshape(target.shape)
-    parity, with_spins = (-1) ** target.rank, target.time_odd and target.rank == 1 and not spin_orbit
+    parity = (-1) ** target.rank
+    with_spins = target.time_odd and target.rank == 1 and not spin_orbit
+    lowest_l = 1 if target.rank == 1 else 0
 
     irreps, rows = [], []
-    for l in range(target.rank == 1, target.rank + 1):
+    for l in range(lowest_l, target.rank + 1):
         general = dense_couplings((Group(VECTOR, 1),) * target.rank, Irrep(l, parity))
         images = [sign * general[:, :, flat.transpose(order).ravel()] for order, sign in target.symmetries.items()]
         for multiplet in orthonormalise(np.mean(images, axis=0)):

@@ -1,8 +1,9 @@
 """The size of a basis, from characters alone: nothing is enumerated or coupled."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -13,19 +14,32 @@ Graded = dict[Powers, dict[int, np.ndarray]]
 """A character, split by the powers of the inputs and by degree."""
 
 
-class Group:
-    """Inversion, time reversal, and a grid of lattice and of spin rotations that is exact up to the given l and s."""
+class _GroupGrid:
+    """A quadrature over inversion, time reversal, rotations of the lattice and rotations of the spins.
+
+    A representation with the character χ contains an irrep Σ_g measure(g) χ(g) χ_irrep(g) times. A character depends
+    on a rotation only through its angle θ, which has the weight 1 - cos θ. The sum is exact as long as the product of
+    the two characters holds no angular momenta beyond the given l and s.
+    """
 
     def __init__(self, l: int, s: int) -> None:
-        self.angles = [2 * np.pi * np.arange(top + 2) / (top + 2) for top in (l, s)]
-        lattice, spin = ((1 - np.cos(angles)) / len(angles) for angles in self.angles)
-        self.measure = np.outer(lattice, spin) / 4
+        self.lattice_angles = 2 * np.pi * np.arange(l + 2) / (l + 2)
+        self.spin_angles = 2 * np.pi * np.arange(s + 2) / (s + 2)
+        lattice = (1 - np.cos(self.lattice_angles)) / len(self.lattice_angles)
+        spin = (1 - np.cos(self.spin_angles)) / len(self.spin_angles)
+        self.measure = np.outer(lattice, spin) / 4  # Inversion and time reversal make four copies of each rotation.
 
     def character(self, irrep: Irrep, power: int = 1) -> np.ndarray:
         """χ(g^power), as (inversion, time reversal, lattice angles, spin angles)."""
-        pairs = zip((irrep.l, irrep.s), self.angles, strict=True)
-        lattice, spin = (np.cos(power * np.outer(np.arange(-j, j + 1), angles)).sum(0) for j, angles in pairs)
-        return np.multiply.outer(np.outer([1, irrep.p**power], [1, irrep.t**power]), np.outer(lattice, spin))
+        signs = np.outer([1, irrep.p**power], [1, irrep.t**power])
+        lattice = _rotation_character(irrep.l, self.lattice_angles, power)
+        spin = _rotation_character(irrep.s, self.spin_angles, power)
+        return np.multiply.outer(signs, np.outer(lattice, spin))
+
+
+def _rotation_character(j: int, angles: np.ndarray, power: int) -> np.ndarray:
+    """χ_j(power θ) = Σ_m cos(m power θ), for m from -j to j."""
+    return np.cos(power * np.outer(np.arange(-j, j + 1), angles)).sum(0)
 
 
 def count_functions(factors: Sequence[Factor], selection: Selection, target: Irrep, elements: int) -> list[int]:
@@ -36,28 +50,36 @@ def count_functions(factors: Sequence[Factor], selection: Selection, target: Irr
     """
     spin_power = sum(max(used.max_power) * used.tensor.rank for used in selection.inputs)
     top_l = int(max(selection.max_degree) / selection.l_weight) + spin_power
-    group = Group(top_l + target.l, spin_power * any(factor.irrep.s for factor in factors) + target.s)
-    reach = cache(lambda order, powers: max(selection.limit(later, powers) for later in selection.orders[order:]))
+    top_s = spin_power if any(factor.irrep.s for factor in factors) else 0
+    group = _GroupGrid(top_l + target.l, top_s + target.s)
 
-    def graded(chosen: Iterable[Factor], power: int = 1) -> Graded:
+    @cache
+    def highest_useful_degree(order: int, powers: Powers) -> int:
+        """A product beyond it is neither in the basis itself nor part of a longer one that is."""
+        return max(selection.limit(later, powers) for later in selection.orders[order:])
+
+    def power_sum(power: int) -> Graded:
+        """χ(g^power) of the neighbours' one-particle functions."""
+        counts = Counter((f.state.inputs, selection.degree(f), f.irrep) for f in factors if not f.own)
         result: Graded = {}
-        for (powers, degree, irrep), copies in Counter(
-            (f.state.inputs, selection.degree(f), f.irrep) for f in chosen
-        ).items():
+        for (powers, degree, irrep), copies in counts.items():
             by_degree = result.setdefault(tuple(sorted(power * powers)), {})
             by_degree[power * degree] = by_degree.get(power * degree, 0) + copies * group.character(irrep, power)
         return result
 
     def add_product(result: Graded, left: Graded, right: Graded, order: int) -> None:
-        for (some, lefts), (others, rights) in ((a, b) for a in left.items() for b in right.items()):
-            powers = tuple(sorted(some + others))
-            top = reach(order, powers)
-            for degree, a, b in ((d + e, a, b) for d, a in lefts.items() for e, b in rights.items() if d + e <= top):
-                by_degree = result.setdefault(powers, {})
-                by_degree[degree] = by_degree.get(degree, 0) + a * b / order
+        """result += left × right / order, without the degrees that are of no use."""
+        for left_powers, right_powers in product(left, right):
+            powers = tuple(sorted(left_powers + right_powers))
+            top = highest_useful_degree(order, powers)
+            for (left_degree, a), (right_degree, b) in product(left[left_powers].items(), right[right_powers].items()):
+                degree = left_degree + right_degree
+                if degree <= top:
+                    by_degree = result.setdefault(powers, {})
+                    by_degree[degree] = by_degree.get(degree, 0) + a * b / order
 
     one: Graded = {(): {0: group.character(SCALAR)}}
-    power_sums = {power: graded((f for f in factors if not f.own), power) for power in selection.orders[1:]}
+    power_sums = {power: power_sum(power) for power in selection.orders[1:]}
     symmetric = [one]
     for order in selection.orders[1:]:
         symmetric.append({})
@@ -68,20 +90,18 @@ def count_functions(factors: Sequence[Factor], selection: Selection, target: Irr
 
     @cache
     def with_centre(own: Powers, own_degree: int, irrep: Irrep) -> int:
+        """The number of functions that have this factor of the centre."""
         total = 0.0
         for order, h in enumerate(symmetric):
             for powers, by_degree in h.items():
                 top = selection.limit(order, own + powers) - own_degree
-                total += np.sum(
-                    sum(chi for d, chi in by_degree.items() if d <= top) * group.character(irrep) * projector
-                )
+                within_limit = sum(chi for degree, chi in by_degree.items() if degree <= top)
+                total += np.sum(within_limit * group.character(irrep) * projector)
         return round(total)
 
-    centres = [factor for factor in factors if factor.own]
-    return [
-        with_centre((), 0, SCALAR)
-        + sum(
-            with_centre(f.state.inputs, selection.degree(f), f.irrep) for f in centres if selection.applies(f.state, e)
-        )
-        for e in range(elements)
-    ]
+    sizes = [with_centre((), 0, SCALAR)] * elements
+    own_factors = [factor for factor in factors if factor.own]
+    for element, factor in product(range(elements), own_factors):
+        if selection.applies(factor.state, element):
+            sizes[element] += with_centre(factor.state.inputs, selection.degree(factor), factor.irrep)
+    return sizes

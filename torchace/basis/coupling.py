@@ -32,7 +32,10 @@ Pattern = tuple[Group, ...]
 
 
 class Coupling(NamedTuple):
-    """All independent ways to couple a pattern to one irrep, in sparse form."""
+    """All independent ways to couple a pattern to one irrep, in sparse form.
+
+    With the factors A_1 ... A_K, each entry adds value Π_k A_k[m[term, k]] to B[copy, M[term]].
+    """
 
     copies: int
     m: np.ndarray  # (terms, order): the component of each factor in a monomial
@@ -56,8 +59,8 @@ def clebsch_gordan(a: Irrep, b: Irrep, c: Irrep) -> np.ndarray:
     """(a.dim, b.dim, c.dim), an isometry from c into a ⊗ b."""
     from e3nn import o3  # Imported here, so that a saved model loads without it.
 
-    pairs = (a.l, b.l, c.l), (a.s, b.s, c.s)
-    lattice, spin = (o3.wigner_3j(*js, dtype=torch.float64, device="cpu").numpy() for js in pairs)
+    lattice = o3.wigner_3j(a.l, b.l, c.l, dtype=torch.float64, device="cpu").numpy()
+    spin = o3.wigner_3j(a.s, b.s, c.s, dtype=torch.float64, device="cpu").numpy()
     return np.kron(lattice, spin) * np.sqrt(c.dim)
 
 
@@ -65,8 +68,9 @@ def orthonormalise(multiplets: np.ndarray) -> np.ndarray:
     """Gram-Schmidt on (copies, dim, n), dropping dependent copies. Each component of the result has unit norm."""
     kept: list[np.ndarray] = []
     for multiplet in multiplets:
-        for other in 2 * kept:  # The second pass removes the rounding errors of the first.
-            multiplet = multiplet - other * np.vdot(other, multiplet) / len(other)
+        for _ in range(2):  # The second pass removes the rounding errors of the first.
+            for other in kept:
+                multiplet = multiplet - other * np.vdot(other, multiplet) / len(other)
         norm = np.linalg.norm(multiplet) / np.sqrt(len(multiplet))
         if norm > 1e-7:
             kept.append(multiplet / norm)
@@ -84,14 +88,15 @@ def _symmetric_power(irrep: Irrep, power: int) -> dict[Irrep, np.ndarray]:
         return {irrep: np.eye(irrep.dim)[None]}
     index = {monomial: k for k, monomial in enumerate(_monomials(irrep, power))}
     lower_monomials = _monomials(irrep, power - 1)
-    times = [[index[tuple(sorted((*monomial, m)))] for monomial in lower_monomials] for m in range(irrep.dim)]
+    # raised[m][k] is the index of the monomial that is component m times lower monomial k.
+    raised = [[index[tuple(sorted((*monomial, m)))] for monomial in lower_monomials] for m in range(irrep.dim)]
 
     candidates = defaultdict(list)
     for lower, multiplets in _symmetric_power(irrep, power - 1).items():
         for result in lower.products(irrep):
             polynomials = np.zeros((len(multiplets), result.dim, len(index)))
             for m, coefficients in enumerate(clebsch_gordan(lower, irrep, result).transpose(1, 2, 0)):
-                polynomials[:, :, times[m]] += coefficients @ multiplets
+                polynomials[:, :, raised[m]] += coefficients @ multiplets
             candidates[result].append(polynomials)
 
     # The norm of a symmetric tensor is invariant under rotation; that of its polynomial's coefficients is not.
@@ -102,7 +107,10 @@ def _symmetric_power(irrep: Irrep, power: int) -> dict[Irrep, np.ndarray]:
 
 def _multiplets(group: Group) -> dict[Irrep, np.ndarray]:
     found = _symmetric_power(group.irrep, group.power)
-    return {max(found): found[max(found)]} if group.traceless else found
+    if group.traceless:
+        highest = max(found)
+        return {highest: found[highest]}
+    return found
 
 
 @cache
@@ -139,5 +147,6 @@ def couplings(pattern: Pattern, target: Irrep) -> Coupling:
     present = np.abs(dense) > ROUNDING
     M, monomial = np.nonzero(present.any(0))
     copy, term = np.nonzero(present[:, M, monomial])
-    m = np.array([sum(parts, ()) for parts in product(*(_monomials(*group[:2]) for group in pattern))], dtype=np.int64)
+    by_group = [_monomials(group.irrep, group.power) for group in pattern]
+    m = np.array([sum(parts, ()) for parts in product(*by_group)], dtype=np.int64)
     return Coupling(len(dense), m[monomial], M, copy, term, dense[copy, M[term], monomial[term]])

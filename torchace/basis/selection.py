@@ -10,7 +10,11 @@ from ..inputs import Input
 from ..irreps import SCALAR, Irrep, harmonic_irrep
 from .coupling import Group, Pattern, count_couplings
 
-MAX_ORDER, MAX_L = 12, 30
+MAX_ORDER = 12
+"""The most neighbours' factors in a product."""
+
+MAX_L = 30
+"""The highest angular momentum that the degree limits may reach in a scalar."""
 
 Powers = tuple[int, ...]
 """The indices of the inputs in a product, sorted, each as often as its power."""
@@ -54,9 +58,12 @@ Product = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Selection:
-    """A product of K neighbours' factors is kept if its degree is at most `max_degree[K - 1]`, and if it is within
-    the limits of each input that it contains. The degree is the sum of n + l_weight l, plus each input's weight
-    times its power.
+    """The rule that chooses the products of a basis.
+
+    A product of K neighbours' factors is kept if its degree is at most `max_degree[K - 1]`, and if it is within the
+    limits of each input that it contains:
+
+        degree = Σ_factors (n + l_weight l) + Σ_inputs weight × power
     """
 
     max_degree: tuple[float, ...]
@@ -75,7 +82,8 @@ class Selection:
         if len(self.max_degree) > MAX_ORDER:
             raise ValueError(f"max_degree has {len(self.max_degree)} orders, and the limit is {MAX_ORDER}; shorten it")
         # In a scalar, the highest l of a product occurs twice, or is made up by the others.
-        if (l := int((max(self.max_degree[1:], default=0) - 2) / (2 * self.l_weight))) > MAX_L:
+        l = int((max(self.max_degree[1:], default=0) - 2) / (2 * self.l_weight))
+        if l > MAX_L:
             raise ValueError(f"max_degree reaches l = {l}, and the limit of l is {MAX_L}; lower it or raise l_weight")
 
     @property
@@ -89,31 +97,33 @@ class Selection:
 
     def limit(self, order: int, powers: Powers = ()) -> int:
         """The highest degree, in thousandths, or -1. More powers never raise it."""
-        limits = [_at(self.max_degree, order - 1)]
+        limits = [_clamped_entry(self.max_degree, order - 1)]
         for k in set(powers):
             used = self.inputs[k]
-            if powers.count(k) > _at(used.max_power, order):
+            if powers.count(k) > _clamped_entry(used.max_power, order):
                 return -1
             if used.max_degree and order:
                 limits.append(used.max_degree[order - 1] if order <= len(used.max_degree) else -1)
         return round(1000 * min(limits))
 
     def applies(self, state: State, element: int) -> bool:
+        """Whether the element carries every input of the state."""
         return all(self.inputs[k].carriers[element] for k in state.inputs)
 
     def candidates(self, elements: int) -> list[Factor]:
         """Every factor that could occur in a product."""
         found = [Factor(True, state.irrep, -1, 0, 0, state) for state in self.states]
         # What all atoms share enters through the centre alone: as a neighbour's factor it would add nothing new.
-        for state in (State(), *(s for s in self.states if all(self.inputs[k].tensor.per_atom for k in s.inputs))):
+        per_atom = [state for state in self.states if all(self.inputs[k].tensor.per_atom for k in state.inputs)]
+        for state in (State(), *per_atom):
+            carriers = [e for e in range(elements) if self.applies(state, e) and e not in self.absent]
             top = max(self.limit(order, state.inputs) for order in self.orders[1:])
             for l in range(int(top / 1000 / self.l_weight) + 1):
                 spare = top - self.degree(Factor(False, SCALAR, 0, 0, l, state))
                 found += [
                     Factor(False, irrep, element, n, l, state)
                     for irrep in harmonic_irrep(l).products(state.irrep)
-                    for element in range(elements)
-                    if self.applies(state, element) and element not in self.absent
+                    for element in carriers
                     for n in range(1, spare // 1000 + 1)
                 ]
         return found
@@ -123,26 +133,33 @@ class Selection:
         ranked = sorted((self.degree(factor), factor) for factor in factors if not factor.own)
         limit = cache(self.limit)
 
-        def extend(chosen: Product, powers: Powers, spent: int, first: int, missing: int) -> Iterator[Product]:
+        def extend(
+            order: int, chosen: Product, powers: Powers, spent: int, first: int, missing: int
+        ) -> Iterator[Product]:
+            """Every way to add `missing` factors from `ranked[first:]` to the chosen ones, whose degree is `spent`."""
             budget = limit(order, powers) - spent
-            if not missing and budget >= 0:
-                yield tuple(sorted(chosen))
-            for index in range(first, len(ranked)) if missing else ():
+            if not missing:
+                if budget >= 0:
+                    yield tuple(sorted(chosen))
+                return
+            for index in range(first, len(ranked)):
                 degree, factor = ranked[index]
                 if missing * degree > budget:
                     break
-                yield from extend((*chosen, factor), powers + factor.state.inputs, spent + degree, index, missing - 1)
+                new_powers = powers + factor.state.inputs
+                yield from extend(order, (*chosen, factor), new_powers, spent + degree, index, missing - 1)
 
         starts: list[tuple[Product, Powers, int]] = [((), (), 0)]
         starts += [((factor,), factor.state.inputs, self.degree(factor)) for factor in sorted(factors) if factor.own]
         for order in self.orders:
-            for start in starts:
-                for product in extend(*start, 0, order):
+            for centre, powers, spent in starts:
+                for product in extend(order, centre, powers, spent, first=0, missing=order):
                     if count_couplings(pattern_of(product), target):
                         yield product
 
 
-def _at(limits: Sequence[float], index: int) -> float:
+def _clamped_entry(limits: Sequence[float], index: int) -> float:
+    """limits[index], or the first or last entry for an index beyond that end."""
     return limits[min(max(index, 0), len(limits) - 1)]
 
 

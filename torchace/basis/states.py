@@ -27,6 +27,8 @@ class Terms(NamedTuple):
 
 
 class StateTables(NamedTuple):
+    """The polynomials that lead from the inputs to the states S, and on to the angular part of a neighbour's factor."""
+
     cartesian: Sequence[CartesianBasis]  # for each input
     states: Terms  # S, in the variables (1, irreps of the inputs)
     angular: Terms  # [Y_l ⊗ state], in the variables (Y, S)
@@ -44,6 +46,7 @@ Multiplet = TypeVar("Multiplet", State, Angular)
 
 
 def _starts(multiplets: Iterable[Multiplet]) -> dict[Multiplet, int]:
+    """The first row of each distinct multiplet, when they are stacked in sorted order."""
     ordered = sorted(set(multiplets))
     return dict(zip(ordered, accumulate((item.irrep.dim for item in ordered), initial=0), strict=False))
 
@@ -60,10 +63,10 @@ def angular_rows(factors: Sequence[Factor]) -> dict[Angular, int]:
 class Variable(NamedTuple):
     """One irrep of an input."""
 
-    owner: int
+    owner: int  # the index of the input
     irrep: Irrep
-    power: int = 1
-    traceless: bool = False
+    power: int = 1  # how many powers of the input it counts as
+    traceless: bool = False  # as in `Group`
 
 
 def input_variables(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> list[Variable]:
@@ -76,7 +79,8 @@ def input_variables(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]
     for k, (used, basis) in enumerate(zip(inputs, cartesian, strict=True)):
         moment = used.tensor.name == "magmoms"
         variables += [Variable(k, irrep, traceless=moment) for irrep in parse_irreps(basis.irreps)]
-        variables += [Variable(k, SCALAR, power=2)] * moment
+        if moment:
+            variables.append(Variable(k, SCALAR, power=2))
     return variables
 
 
@@ -86,18 +90,24 @@ def _pattern(chosen: Sequence[int], variables: Sequence[Variable]) -> Pattern:
 
 def _choices(used: Input, owner: int, variables: Sequence[Variable]) -> Iterator[tuple[int, ...]]:
     """The products of one input's variables, up to its highest power."""
-    own, top = [v for v, variable in enumerate(variables) if variable.owner == owner], max(used.max_power)
-    for chosen in (c for count in range(top + 1) for c in combinations_with_replacement(own, count)):
-        # The square of a collinear moment is all trace.
-        squared = any(group.traceless and group.irrep.dim == 1 < group.power for group in _pattern(chosen, variables))
-        if sum(variables[v].power for v in chosen) <= top and not squared:
-            yield chosen
+    own = [v for v, variable in enumerate(variables) if variable.owner == owner]
+    top = max(used.max_power)
+    for count in range(top + 1):
+        for chosen in combinations_with_replacement(own, count):
+            # The square of a collinear moment is all trace.
+            pattern = _pattern(chosen, variables)
+            all_trace = any(group.traceless and group.irrep.dim == 1 and group.power > 1 for group in pattern)
+            if sum(variables[v].power for v in chosen) <= top and not all_trace:
+                yield chosen
 
 
 def all_states(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> tuple[State, ...]:
     """Every state but the constant, up to each input's highest power, that some element can have."""
-    variables, states = input_variables(inputs, cartesian), []
-    for chosen in (sum(parts, ()) for parts in product(*(_choices(u, k, variables) for k, u in enumerate(inputs)))):
+    variables = input_variables(inputs, cartesian)
+    choices_by_input = [_choices(used, k, variables) for k, used in enumerate(inputs)]
+    states = []
+    for parts in product(*choices_by_input):
+        chosen = sum(parts, ())
         powers = tuple(variables[v].owner for v in chosen for _ in range(variables[v].power))
         if not chosen or not np.all([inputs[k].carriers for k in powers], axis=0).any():
             continue
@@ -105,27 +115,30 @@ def all_states(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> 
         for v in chosen:
             reachable = {result for irrep in reachable for result in irrep.products(variables[v].irrep)}
         for irrep in sorted(reachable):
-            states += [
-                State(powers, chosen, irrep, c) for c in range(count_couplings(_pattern(chosen, variables), irrep))
-            ]
+            copies = count_couplings(_pattern(chosen, variables), irrep)
+            states += [State(powers, chosen, irrep, copy) for copy in range(copies)]
     return tuple(states)
 
 
 def state_tables(
     factors: Sequence[Factor], inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]
 ) -> StateTables:
-    variables, rows = input_variables(inputs, cartesian), state_rows(factors)
-    first = list(accumulate((variable.irrep.dim for variable in variables), initial=1))
+    variables = input_variables(inputs, cartesian)
+    rows = state_rows(factors)
+
+    first_component = list(accumulate((variable.irrep.dim for variable in variables), initial=1))
+    states = []
+    for state, row in rows.items():
+        firsts = [first_component[v] for v in state.variables]
+        states.append((row, _pattern(state.variables, variables), state.irrep, state.copy, firsts))
+    highest_power = max(len(state.inputs) for state in rows)
+
     harmonics = (max(factor.l for factor in factors) + 1) ** 2
-    states = (
-        (row, _pattern(s.variables, variables), s.irrep, s.copy, [first[v] for v in s.variables])
-        for s, row in rows.items()
-    )
-    angular = (
-        (row, (Group(harmonic_irrep(a.l), 1), Group(a.state.irrep, 1)), a.irrep, 0, [a.l**2, harmonics + rows[a.state]])
-        for a, row in angular_rows(factors).items()
-    )
-    return StateTables(cartesian, terms_of(states, max(1, *(len(s.inputs) for s in rows))), terms_of(angular, 2))
+    angular = []
+    for (l, state, irrep), row in angular_rows(factors).items():
+        pattern = (Group(harmonic_irrep(l), 1), Group(state.irrep, 1))
+        angular.append((row, pattern, irrep, 0, [l**2, harmonics + rows[state]]))
+    return StateTables(cartesian, terms_of(states, max(1, highest_power)), terms_of(angular, 2))
 
 
 def terms_of(multiplets: Iterable[tuple[int, Pattern, Irrep, int, list[int]]], width: int) -> Terms:

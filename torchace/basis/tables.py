@@ -35,8 +35,10 @@ def coupling_table(factors: Sequence[Factor], products: Iterable[Product], targe
     products = list(products)
     width = max([1, *map(len, products)])
 
-    rows, numbers = np.empty((0, width), np.int32), np.empty(0, np.int32)
-    pieces = [(rows, rows, numbers, numbers, numbers, np.empty(0))]
+    # An empty first piece gives each column its shape and type, even if there are no products.
+    no_rows = np.empty((0, width), np.int32)
+    no_indices = np.empty(0, np.int32)
+    pieces = [(no_rows, no_rows, no_indices, no_indices, no_indices, np.empty(0))]
     functions = terms = 0
     for product in products:
         coupling = couplings(pattern_of(product), target)
