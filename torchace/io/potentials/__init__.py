@@ -31,7 +31,7 @@ def convert(
     path = Path(path)
     reader = READERS.get(path.suffix.lower())
     if reader is None:
-        hint = ". Turn pacemaker's .yaml into .yace with its pace_yaml2yace" * (path.suffix == ".yaml")
+        hint = ". Turn pacemaker's .yaml into .yace with its pace_yaml2yace" if path.suffix == ".yaml" else ""
         raise ValueError(f"cannot tell the format of {path}; expected one of {', '.join(READERS)}{hint}")
     if parameters is not None and reader is not read_snap:
         raise ValueError(f"only SNAP has a file of parameters, and {path} is no .snapcoeff")

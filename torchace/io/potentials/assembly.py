@@ -42,19 +42,22 @@ def expand(polynomials: Callable[[Base], np.ndarray], products: Iterable[Product
     products = sorted({tuple(sorted(product)) for product in products})
     if any(np.prod([float(factor.irrep.dim) for factor in product]) > MAX_MONOMIALS for product in products):
         raise ValueError(f"{where}: the order and the angular momenta are too high")
-    sizes = {product: size for product in products if (size := count_couplings(pattern_of(product), SCALAR))}
-    samples, random = 2 * sum(sizes.values()) + 20, np.random.default_rng(0)
+    counts = {product: count_couplings(pattern_of(product), SCALAR) for product in products}
+    sizes = {product: count for product, count in counts.items() if count}
+    samples = 2 * sum(sizes.values()) + 20
+    random = np.random.default_rng(0)
+    # This range gives a variance near one, so that products of every order are of a similar size.
     A = {factor: random.uniform(-1.7, 1.7, (samples, factor.irrep.dim)) for factor in sorted(set(chain(*products)))}
 
     values = polynomials(A)
     basis = np.hstack([np.empty((samples, 0)), *(_basis(product, A, samples) for product in sizes)])
     weights = np.linalg.lstsq(basis, values)[0]
-    if not (
-        np.linalg.norm(basis @ weights - values, axis=0) <= INVARIANCE * np.linalg.norm(values, axis=0) + 1e-11
-    ).all():
+    residuals = np.linalg.norm(basis @ weights - values, axis=0)
+    if not (residuals <= INVARIANCE * np.linalg.norm(values, axis=0) + 1e-11).all():
         raise ValueError(f"{where}: the coefficients do not give a function that is invariant under rotation")
     weights[np.abs(weights) < 1e-14 * np.abs(weights).max(axis=0, initial=0)] = 0
-    return [dict(zip(sizes, np.split(column, np.cumsum(list(sizes.values()))), strict=False)) for column in weights.T]
+    ends = np.cumsum(list(sizes.values()))
+    return [dict(zip(sizes, np.split(column, ends), strict=False)) for column in weights.T]
 
 
 def _basis(product: Product, A: Base, samples: int) -> np.ndarray:
@@ -75,12 +78,13 @@ def constant(value: float) -> Density:
 
 
 class Potential(NamedTuple):
-    """What a reader found in a file."""
+    """What a reader found in a file: E_i = embedding(ρ_1, ρ_2, ...) with a core, where each density ρ is linear in B.
+
+    Without an embedding there is one density, which is the energy. The constant of the first is the reference energy.
+    """
 
     names: Sequence[str] | None  # of the species, if the file has them
-    densities: Sequence[
-        Sequence[Density]
-    ]  # for each central species. The first one's constant is the reference energy.
+    densities: Sequence[Sequence[Density]]  # [central species][density]
     radial: Part
     embedding: Part | None = None
     core: Part | None = None
@@ -89,18 +93,20 @@ class Potential(NamedTuple):
     def model(self, path: Path, elements: Sequence[str] | None) -> ACE:
         symbols = tuple(elements or self.names or ())
         if len(symbols) != len(self.densities) or len(set(symbols) & set(chemical_symbols[1:])) < len(symbols):
-            found = f"'elements' are {list(self.names)}" if self.names else "the species have no names"
-            found = f"the elements given are {list(elements)}" if elements else found
+            if elements:
+                found = f"the elements given are {list(elements)}"
+            elif self.names:
+                found = f"'elements' are {list(self.names)}"
+            else:
+                found = "the species have no names"
             raise ValueError(f"{path}: {found}; give {len(self.densities)} distinct chemical symbols with --elements")
         if elements and self.names and set(elements) == set(self.names):
             symbols = tuple(self.names)  # Only their order differs, and reordering would swap the elements' physics.
 
         by_density = list(zip(*self.densities, strict=True))
-        used = [{product for density in centres for product, w in density.items() if w.any()} for centres in by_density]
-        products = [sorted(found | {()}, key=lambda product: (len(product), product)) for found in used]
-        factors = sorted(
-            {factor for found in used for product in found for factor in product} or {Factor.plain(0, 0, 1)}
-        )
+        products = [_used_products(centres) for centres in by_density]
+        used_factors = {factor for product in chain(*products) for factor in product}
+        factors = sorted(used_factors or {Factor.plain(0, 0, 1)})  # An atomic base cannot be empty.
         tables = Tables(
             factors,
             [cartesian_basis(BUILT_IN["energy"])],
@@ -117,10 +123,17 @@ class Potential(NamedTuple):
         model = ACE(config, ["energy"], tables=tables)
         model.metadata["converted from"] = path.name
 
-        for expansion, chosen, centres in zip(
-            model.heads["energy"].contraction.expansions, products, by_density, strict=True
-        ):
+        expansions = model.heads["energy"].contraction.expansions
+        for expansion, chosen, centres in zip(expansions, products, by_density, strict=True):
             zeros = {product: np.zeros(count_couplings(pattern_of(product), SCALAR)) for product in chosen}
             rows = [np.concatenate([density.get(product, zeros[product]) for product in chosen]) for density in centres]
             expansion.weight.data = torch.from_numpy(np.array(rows))
         return model
+
+
+def _used_products(densities: Iterable[Density]) -> list[Product]:
+    """The constant, and every product that has a non-zero weight in any of the densities, by increasing order."""
+    used: set[Product] = {()}
+    for density in densities:
+        used.update(product for product, weights in density.items() if weights.any())
+    return sorted(used, key=lambda product: (len(product), product))

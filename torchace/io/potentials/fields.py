@@ -9,12 +9,14 @@ import numpy as np
 
 def read_text(path: Path) -> str:
     data = path.read_bytes()
-    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+    is_utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")  # by its byte order mark
+    return data.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
 
 
 def without_comments(text: str) -> list[str]:
     """The lines that hold something."""
-    return [line for line in (line.partition("#")[0].strip() for line in text.splitlines()) if line]
+    lines = [line.partition("#")[0].strip() for line in text.splitlines()]
+    return [line for line in lines if line]
 
 
 class Fields:
@@ -23,7 +25,8 @@ class Fields:
     def __init__(self, where: object, values: Any) -> None:
         if not isinstance(values, Mapping):
             raise ValueError(f"{where}: expected named fields, but found {str(values)[:40]!r}")
-        self.where, self.values = where, values
+        self.where = where
+        self.values = values
 
     def error(self, name: object, problem: str) -> ValueError:
         return ValueError(f"{self.where}: '{name}' {problem}")
@@ -48,8 +51,11 @@ class Fields:
         except (TypeError, ValueError, OverflowError):
             raise self.error(name, f"is not made of numbers: {str(value)[:40]!r}") from None
         size = int(np.prod([abs(length) for length in shape]))
-        if numbers.size % max(size, 1) if -1 in shape else numbers.size != size:
-            raise self.error(name, f"has {numbers.size} numbers; expected {'a multiple of ' * (-1 in shape)}{size}")
+        if -1 in shape:
+            if numbers.size % max(size, 1):
+                raise self.error(name, f"has {numbers.size} numbers; expected a multiple of {size}")
+        elif numbers.size != size:
+            raise self.error(name, f"has {numbers.size} numbers; expected {size}")
         wrong = numbers[~(np.isfinite(numbers) & (low <= numbers) & (numbers <= high))]
         if wrong.size:
             raise self.error(name, f"holds {wrong.flat[0]:g}; expected a finite number from {low:g} to {high:g}")

@@ -17,12 +17,17 @@ from .fields import Fields, read_text, without_comments
 Signature = tuple[tuple[int, int], ...]
 """The (radial function, rank) of the moment tensors in a contraction, sorted."""
 
-MAX_RANK, MAX_ORDER = 14, 14
+MAX_RANK = 14
+"""The highest rank of a moment tensor that a file may have."""
+
+MAX_ORDER = 14
+"""The most moment tensors in one contraction."""
 
 
 def read_mtp(path: Path) -> Potential:
     file = _read_fields(path)
-    species, functions = file.integer("species_count", low=1, high=118), file.integer("radial_funcs_count", low=1)
+    species = file.integer("species_count", low=1, high=118)
+    functions = file.integer("radial_funcs_count", low=1)
     file.choice("radial_basis_type", ("RBChebyshev",))
     shape = functions, 1, file.integer("radial_basis_size", low=1, high=400)
     coefficients = [[file.array(f"{i}-{j}", *shape) for j in range(species)] for i in range(species)]
@@ -35,6 +40,8 @@ def read_mtp(path: Path) -> Potential:
     }
 
     moments = file.integer("alpha_moments_count", low=1, high=1e6)
+    # A row of `basic` is (μ, a, b, c), for the moment Σ_j R_μ x^a y^b z^c of the unit vectors.
+    # A row of `times` is (p, q, multiplicity, k), for M[k] += multiplicity M[p] M[q].
     basic = file.integers("alpha_index_basic", file.integer("alpha_index_basic_count", low=1, high=moments), 4)
     times = file.integers("alpha_index_times", file.integer("alpha_index_times_count"), 4, low=-1e9)
     scalars = file.integers("alpha_moment_mapping", file.integer("alpha_scalar_moments"), high=moments - 1)
@@ -54,13 +61,14 @@ def read_mtp(path: Path) -> Potential:
         evaluate = partial(_evaluate, basic, _steps_to(times, [scalar for scalar, _ in group]), group)
         terms.append((1.0, expand(evaluate, product(*choices), f"{path}, 'alpha_index_times'")[0]))
     density = combined(terms)
-    return Potential(
-        None, [[density | constant(c)] for c in file.array("species_coeffs", species)], radial, merged=True
-    )
+    densities = [[density | constant(reference)] for reference in file.array("species_coeffs", species)]
+    return Potential(None, densities, radial, merged=True)
 
 
 def _read_fields(path: Path) -> Fields:
-    lines, values, block = without_comments(read_text(path)), {}, None
+    lines = without_comments(read_text(path))
+    values = {}
+    block = None  # the pair of species, such as "0-1", whose radial coefficients are being read
     if lines[:1] != ["MTP"]:
         raise ValueError(f"{path}: the first line must be 'MTP'")
     for line in lines[1:]:
@@ -68,9 +76,11 @@ def _read_fields(path: Path) -> Fields:
         if line.count("{") != line.count("}"):
             raise ValueError(f"{path}: '{name if equals else block}' is cut short")
         if equals:
-            values[name], block = value, None
+            values[name] = value
+            block = None
         elif re.fullmatch(r"\d+-\d+", line):
-            values[block := line] = ""
+            block = line
+            values[block] = ""
         elif block:
             values[block] += " " + line
         elif line != "radial_coeffs":
@@ -79,6 +89,7 @@ def _read_fields(path: Path) -> Fields:
 
 
 def _signatures(file: Fields, basic: np.ndarray, times: np.ndarray, moments: int) -> dict[int, Signature]:
+    """Of every moment that is computed. All products that add to one moment must have the same signature."""
     signatures: dict[int, Signature] = {k: ((mu, sum(powers)),) for k, (mu, *powers) in enumerate(basic.tolist())}
     for p, q, _, k in times.tolist():
         joint = tuple(sorted(signatures[p] + signatures[q])) if p in signatures and q in signatures else ()
@@ -89,15 +100,17 @@ def _signatures(file: Fields, basic: np.ndarray, times: np.ndarray, moments: int
 
 def _steps_to(times: np.ndarray, scalars: Sequence[int]) -> list[list[int]]:
     """The products that these moments need, in order."""
-    needed, steps = set(scalars), []
-    for step in times[::-1].tolist():
-        if step[3] in needed:
-            needed.update(step[:2])
-            steps.append(step)
+    needed = set(scalars)
+    steps = []
+    for p, q, multiplicity, k in times[::-1].tolist():
+        if k in needed:
+            needed.update((p, q))
+            steps.append([p, q, multiplicity, k])
     return steps[::-1]
 
 
 def _evaluate(basic: np.ndarray, steps: Sequence[list[int]], group: Sequence[tuple[int, float]], A: Base) -> np.ndarray:
+    """(samples, 1): Σ coefficient M[scalar] over the group, computed as MLIP does."""
     M: dict[int, np.ndarray | int] = defaultdict(int)
     for k, (mu, *powers) in enumerate(basic.tolist()):
         X = monomial_in_harmonics(*powers)

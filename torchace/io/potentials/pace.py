@@ -14,7 +14,12 @@ from .assembly import Base, Density, Potential, combined, constant, expand
 from .fields import Fields
 
 EMBEDDINGS = ("FinnisSinclair", "FinnisSinclairShiftedScaled")
-MAX_L, MAX_N, MAX_RANK = 20, 400, 12
+"""PACE's names of the embedding, without and with the shift."""
+
+# The highest l, the most radial functions and the most factors in a product that a file may have.
+MAX_L = 20
+MAX_N = 400
+MAX_RANK = 12
 
 
 @cache
@@ -52,19 +57,25 @@ def pace_potential(file: Fields) -> Potential:
             if (function.integer("mu0", i), function.integer("ndensity", counts[i])) != (i, counts[i]):
                 raise function.error("mu0", "or 'ndensity' is not that of the element that it is listed under")
         found = _densities(listed, bonds[i], counts[i], len(radial["coefficients"][0][0]))
-        densities.append([found[0] | constant(reference), *found[1:], *[{}] * (max(counts) - counts[i])])
+        padding: list[Density] = [{} for _ in range(max(counts) - counts[i])]
+        densities.append([found[0] | constant(reference), *found[1:], *padding])
     return Potential(list(map(str, names)), densities, radial, _embedding(embeddings, counts), _core(bonds, embeddings))
 
 
 def _matrix(bonds: Sequence[Sequence[Fields]], name: str, default: float | None = None, **limits: float) -> Any:
+    """One number of each bond, as nested lists over [centre, neighbour]."""
     return [[bond.number(name, default, **limits) for bond in row] for row in bonds]
 
 
-def _inner(bonds: Sequence[Sequence[Fields]]) -> tuple[set[str], Part]:
-    kinds = [
-        [bond.choice("inner_cutoff_type", ("density", "distance", "zbl"), "density") for bond in row] for row in bonds
-    ]
-    return {kind for row in kinds for kind in row}, {
+def _inner_cutoff_types(bonds: Sequence[Sequence[Fields]]) -> list[list[str]]:
+    options = "density", "distance", "zbl"
+    return [[bond.choice("inner_cutoff_type", options, "density") for bond in row] for row in bonds]
+
+
+def _cutoffs(bonds: Sequence[Sequence[Fields]]) -> Part:
+    """The outer and inner cutoffs, which the radial functions and the core share."""
+    kinds = _inner_cutoff_types(bonds)
+    return {
         "cutoff": _matrix(bonds, "rcut", low=0.1, high=100),
         "inner": _matrix(bonds, "rcut_in", 0.0, low=0),
         "inner_width": _matrix(bonds, "dcut_in", 1e-5, low=0),
@@ -73,6 +84,7 @@ def _inner(bonds: Sequence[Sequence[Fields]]) -> tuple[set[str], Part]:
 
 
 def _shape(bond: Fields) -> tuple[int, int, int]:
+    """Of the bond's radial coefficients: how many n, l and g_k it has."""
     return (
         bond.integer("nradmax", high=MAX_N),
         bond.integer("lmax", high=MAX_L) + 1,
@@ -89,13 +101,15 @@ def _radial(bonds: Sequence[Sequence[Fields]]) -> Part:
     names = [[bond.choice("radbasename", PACE_BASES) for bond in row] for row in bonds]
 
     def scale(bond: Fields, name: str) -> float:
-        return 1.0 if name in ("SBessel", "ChebLinear") else bond.array("radparameters", 1, low=1e-6, high=500)[0]
+        if name in ("SBessel", "ChebLinear"):  # These have no parameter.
+            return 1.0
+        return bond.array("radparameters", 1, low=1e-6, high=500)[0]
 
-    return _inner(bonds)[1] | {
+    return _cutoffs(bonds) | {
         "kind": "pace",
         "coefficients": coefficients.tolist(),
         "names": names,
-        "scale": [list(map(scale, *rows)) for rows in zip(bonds, names, strict=True)],
+        "scale": [[scale(bond, names[i][j]) for j, bond in enumerate(row)] for i, row in enumerate(bonds)],
         "taper": _matrix(bonds, "dcut", low=0),
     }
 
@@ -117,7 +131,8 @@ def _embedding(embeddings: Sequence[Fields], counts: Sequence[int]) -> Part | No
 
 
 def _core(bonds: Sequence[Sequence[Fields]], embeddings: Sequence[Fields]) -> Part | None:
-    kinds, core = _inner(bonds)
+    kinds = {kind for row in _inner_cutoff_types(bonds) for kind in row}
+    core = _cutoffs(bonds)
     core["strength"] = _matrix(bonds, "prehc", 0.0)
     if len(kinds) > 1:
         raise bonds[0][0].error(
@@ -135,29 +150,38 @@ def _core(bonds: Sequence[Sequence[Fields]], embeddings: Sequence[Fields]) -> Pa
 
 
 def _densities(functions: Sequence[Fields], bonds: Sequence[Fields], count: int, mixed: int) -> list[Density]:
-    """One element's densities. Functions of the same factors go together: only their sum need be invariant."""
-    shapes, groups = [_shape(bond) for bond in bonds], defaultdict(list)
+    """One element's `count` densities. Functions of the same factors go together: only their sum need be invariant.
+
+    A function of rank 1 takes the g_k themselves, which follow the `mixed` functions R_nl in our numbering.
+    """
+    shapes = [_shape(bond) for bond in bonds]
+    groups = defaultdict(list)
     for function in functions:
-        rank, terms = function.integer("rank", low=1, high=MAX_RANK), function.integer("num_ms_combs")
-        mus, ns = function.integers("mus", rank, high=len(bonds) - 1), function.integers("ns", rank, low=1)
+        rank = function.integer("rank", low=1, high=MAX_RANK)
+        terms = function.integer("num_ms_combs")
+        mus = function.integers("mus", rank, high=len(bonds) - 1)
+        ns = function.integers("ns", rank, low=1)
         ls = function.integers("ls", rank, high=0 if rank == 1 else MAX_L)
         ms = function.integers("ms_combs", terms, rank, low=-MAX_L)
-        if any(
-            n > shapes[mu][2 if rank == 1 else 0] or l >= shapes[mu][1] for mu, n, l in zip(mus, ns, ls, strict=True)
-        ):
-            raise function.error("ns", "or 'ls' names a radial function that its bond does not have")
+        for mu, n, l in zip(mus, ns, ls, strict=True):
+            n_count, l_count, g_count = shapes[mu]
+            if n > (g_count if rank == 1 else n_count) or l >= l_count:
+                raise function.error("ns", "or 'ls' names a radial function that its bond does not have")
         if (np.abs(ms) > ls).any():
             raise function.error("ms_combs", "has an m beyond its l")
-        factors = [Factor.plain(*map(int, label)) for label in zip(ls, mus, ns + mixed * (rank == 1), strict=True)]
+        our_ns = ns + mixed if rank == 1 else ns
+        factors = [Factor.plain(int(l), int(mu), int(n)) for l, mu, n in zip(ls, mus, our_ns, strict=True)]
         groups[tuple(sorted(factors))].append((function, factors, ms + ls, function.array("ctildes", terms, count)))
 
-    expanded = [
-        expand(partial(_evaluate, group), [p], f"{group[0][0].where}, 'ctildes'") for p, group in groups.items()
-    ]
+    expanded = []
+    for product, group in groups.items():
+        first_function = group[0][0]
+        expanded.append(expand(partial(_evaluate, group), [product], f"{first_function.where}, 'ctildes'"))
     return [combined((1.0, densities[p]) for densities in expanded) for p in range(count)]
 
 
 def _evaluate(group: Sequence[tuple[Fields, list[Factor], np.ndarray, np.ndarray]], A: Base) -> np.ndarray:
+    """(samples, densities): Σ ctilde Re Π A_m over the terms of the group's functions, in complex harmonics."""
     values = []
     for _, factors, ms, ctildes in group:
         columns = [(A[factor] @ to_complex(factor.l).T)[:, m] for factor, m in zip(factors, ms.T, strict=True)]

@@ -29,7 +29,9 @@ def _plain(node: Any, seen: set[int]) -> Any:
         seen.add(id(node))
     if isinstance(node, yaml.MappingNode):
         return {_key(_plain(key, seen)): _plain(value, seen) for key, value in node.value}
-    return [_plain(item, seen) for item in node.value] if isinstance(node, yaml.SequenceNode) else node and node.value
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item, seen) for item in node.value]
+    return None if node is None else node.value
 
 
 def _key(key: Any) -> Any:
@@ -41,20 +43,22 @@ def _key(key: Any) -> Any:
 _LABEL = re.compile(
     r"(?:\d+ (?=FS ))?(FS parameters|core energy-cutoff parameters|core repulsion parameters|[A-Za-z][\w-]*)[=:]"
 )
+"""A field's name in an `.ace` file, up to its `=` or `:`. Three names have spaces, and one is preceded by a count."""
 
 
 def read_ace(path: Path) -> Potential:
     text = "\n".join(without_comments(read_text(path)))
     header, *functions = text.split("ctilde_basis_func:")
+    # The number of each element's functions of higher rank is stated among the functions, not in the header.
+    if functions:
+        header += "".join(re.findall(r"total_basis_size:[\d ]*", text))
     labelled: dict[str, list[str]] = {}
-    for label, value in _pairs(
-        text if not functions else header + "".join(re.findall(r"total_basis_size:[\d ]*", text))
-    ):
+    for label, value in _pairs(header):
         labelled.setdefault(label, []).append(value)
     file = Fields(path, {label: " ".join(values) for label, values in labelled.items()})
 
     size = file.integer("nelements", low=1, high=118)
-    species, names = range(size), file.get("elements").split()
+    names = file.get("elements").split()
     if len(names) != size:
         raise file.error("elements", f"has {len(names)} names; expected {size}")
     stated = file.integers("total_basis_size_rank1", size).sum(), file.integers("total_basis_size", size).sum()
@@ -67,12 +71,13 @@ def read_ace(path: Path) -> Potential:
         "E0": file.array("E0", size, default=[0] * size),
         "embeddings": _embeddings(file, size),
         "bonds": _bonds(file, size),
-        "functions": {i: [function for function in listed if function["mu0"] == i] for i in species},
+        "functions": {i: [function for function in listed if function["mu0"] == i] for i in range(size)},
     }
     return pace_potential(Fields(path, fields))
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:
+    """Each label, with the text up to the next one."""
     parts = _LABEL.split(text)
     return list(zip(parts[1::2], parts[2::2], strict=True))
 
@@ -88,11 +93,9 @@ def _embeddings(file: Fields, size: int) -> dict[int, dict[str, Any]]:
 
 
 def _bonds(file: Fields, size: int) -> dict[tuple[int, ...], dict[str, Any]]:
-    k, n, l = (
-        file.integer("nradbase", high=MAX_N),
-        file.integer("nradmax", high=MAX_N),
-        file.integer("lmax", high=MAX_L),
-    )
+    k = file.integer("nradbase", high=MAX_N)
+    n = file.integer("nradmax", high=MAX_N)
+    l = file.integer("lmax", high=MAX_L)
     core = file.array("core repulsion parameters", size, size, 2)
     pairs = {
         "radcoefficients": file.array("crad", size, size, k, n, l + 1).transpose(0, 1, 3, 4, 2),
@@ -109,7 +112,9 @@ def _bonds(file: Fields, size: int) -> dict[tuple[int, ...], dict[str, Any]]:
 def _function(where: str, text: str, size: int) -> dict[str, Any]:
     head, *terms = text.partition("total_basis_size")[0].split("<")
     function = Fields(where, dict(_pairs(head.replace("(", " ").replace(")", " "))))
-    ms, ctildes = ([term.partition(">:")[side] for term in terms] for side in (0, 2))
+    # A term reads `< m1 m2 ... >: ctilde1 ctilde2 ...`.
+    ms = [term.partition(">:")[0] for term in terms]
+    ctildes = [term.partition(">:")[2] for term in terms]
     return {
         "mu0": function.integer("mu0", high=size - 1),
         "ndensity": function.get("ndens"),

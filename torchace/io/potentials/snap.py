@@ -15,23 +15,29 @@ from .assembly import Base, Density, Potential, combined, constant, expand
 from .fields import Fields, read_text, without_comments
 
 OPTIONS = {"rcutfac", "twojmax", "rfac0", "rmin0", "switchflag", "bzeroflag", "quadraticflag", "bnormflag"}
-HARMLESS = {"chunksize", "parallelthresh", "wselfallflag"}
+"""The keywords of a parameter file that are read."""
+
+IGNORED_OPTIONS = {"chunksize", "parallelthresh", "wselfallflag"}
 """These change the speed of LAMMPS, or only matter to chemical SNAP."""
-ONLY_VALUES = {"chemflag": 0, "switchinnerflag": 0, "diagonalstyle": 3}
+
+FIXED_OPTIONS = {"chemflag": 0, "switchinnerflag": 0, "diagonalstyle": 3}
+"""These are supported only with these values."""
 
 MAX_TWOJMAX = 14
+"""The highest 2j that a file may have."""
 
 
 def read_snap(path: Path, parameters: Path | None = None) -> Potential:
     options = _read_options(parameters or path.with_suffix(".snapparam"))
-    twojmax, quadratic = options.integer("twojmax", high=MAX_TWOJMAX), options.integer("quadraticflag", 0, high=1)
-    subtract, normalise = options.integer("bzeroflag", 1, high=1), options.integer("bnormflag", 0, high=1)
+    twojmax = options.integer("twojmax", high=MAX_TWOJMAX)
+    quadratic = options.integer("quadraticflag", 0, high=1)
+    subtract_lone = options.integer("bzeroflag", 1, high=1)
+    normalise = options.integer("bnormflag", 0, high=1)
     triples = bispectrum_indices(twojmax)
     count = len(triples)
-    names, radii, weights, coefficients = _read_coefficients(
-        path.with_suffix(".snapcoeff") if path.suffix == ".snapparam" else path,
-        1 + count + quadratic * count * (count + 1) // 2,
-    )
+    quadratic_count = count * (count + 1) // 2 if quadratic else 0
+    coefficient_path = path.with_suffix(".snapcoeff") if path.suffix == ".snapparam" else path
+    names, radii, weights, coefficients = _read_coefficients(coefficient_path, 1 + count + quadratic_count)
     cutoffs = options.number("rcutfac", low=1e-3, high=100) * np.add.outer(radii, radii)
     radial = {
         "kind": "hyperspherical",
@@ -46,12 +52,14 @@ def read_snap(path: Path, parameters: Path | None = None) -> Potential:
     components = []
     for triple in triples:
         lone = 1 if normalise else triple[2] + 1  # The component of an atom without neighbours.
-        components.append(combined([(lone, bispectrum(*triple)), (-lone * subtract, constant(1.0))]))
+        shift = -lone if subtract_lone else 0
+        components.append(combined([(lone, bispectrum(*triple)), (shift, constant(1.0))]))
     linear = [combined(zip(beta, [constant(1.0), *components], strict=False)) for beta in coefficients]
     if not quadratic:
         return Potential(names, [[density] for density in linear], radial, merged=True)
 
-    alpha, (row, column) = np.zeros((len(names), count, count)), np.triu_indices(count)
+    alpha = np.zeros((len(names), count, count))
+    row, column = np.triu_indices(count)
     alpha[:, row, column] = alpha[:, column, row] = np.array(coefficients)[:, 1 + count :]
     embedding = {"kind": "quadratic", "alpha": alpha.tolist()}
     return Potential(names, [[density, *components] for density in linear], radial, embedding, merged=True)
@@ -59,8 +67,11 @@ def read_snap(path: Path, parameters: Path | None = None) -> Potential:
 
 def bispectrum_indices(twojmax: int) -> list[tuple[int, int, int]]:
     """(2 j1, 2 j2, 2 j) of each component, in the order of LAMMPS."""
-    span = range(twojmax + 1)
-    return [(a, b, c) for a in span for b in range(a + 1) for c in range(a - b, min(twojmax, a + b) + 1, 2) if c >= a]
+    triples = []
+    for a in range(twojmax + 1):
+        for b in range(a + 1):
+            triples += [(a, b, c) for c in range(a - b, min(twojmax, a + b) + 1, 2) if c >= a]
+    return triples
 
 
 @cache
@@ -69,7 +80,8 @@ def bispectrum(*degrees: int) -> Density:
 
     SNAP's density has the atom itself at the pole, which adds N + 1 to A_N00. That brings in the lower orders.
     """
-    total, size = sum(degrees), max(degrees) + 1
+    total = sum(degrees)
+    size = max(degrees) + 1
     directions, direction_weights = sphere_grid(total)
     theta = np.pi * np.arange(1, total // 2 + 2) / (total // 2 + 2)  # Gauss's rule for the weight sin² θ
     weights = np.outer(np.sin(theta) ** 2 / np.sum(np.sin(theta) ** 2), direction_weights)
@@ -86,16 +98,22 @@ def bispectrum(*degrees: int) -> Density:
         fields = {N: field(N, A) for N in shells}
         return np.einsum("stp,stp,stp,tp->s", *(fields[N] for N in degrees), weights)[:, None]
 
-    triples = product(*(shells[N] for N in degrees))
-    return expand(component, (p for triple in triples for k in range(4) for p in combinations(triple, k)), "SNAP")[0]
+    products: list[tuple[Factor, ...]] = []
+    for triple in product(*(shells[N] for N in degrees)):
+        for order in range(4):
+            products += combinations(triple, order)
+    return expand(component, products, "SNAP")[0]
 
 
 def _read_options(path: Path) -> Fields:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist; give SNAP's parameter file with --parameters")
-    options = Fields(path, {line.split()[0]: " ".join(line.split()[1:]) for line in without_comments(read_text(path))})
+    lines = [line.split() for line in without_comments(read_text(path))]
+    options = Fields(path, {name: " ".join(words) for name, *words in lines})
     for name in options.values:
-        if name not in OPTIONS | HARMLESS and (name not in ONLY_VALUES or options.integer(name) != ONLY_VALUES[name]):
+        if name in OPTIONS or name in IGNORED_OPTIONS:
+            continue
+        if name not in FIXED_OPTIONS or options.integer(name) != FIXED_OPTIONS[name]:
             raise options.error(name[:40], "is not supported")
     return options
 
@@ -108,8 +126,11 @@ def _read_coefficients(path: Path, expected: int) -> tuple[list[str], list[float
         raise header.error("ncoeff", f"is {words[1]}, but twojmax and quadraticflag in the parameters need {expected}")
 
     names, radii, weights, coefficients = [], [], [], []
+    block_size = 3 + expected
     for k in range(elements):
-        block = words[2 + k * (expected + 3) :][: expected + 3 if k < elements - 1 else None]
+        start = 2 + k * block_size
+        # The last element takes all that is left, so that surplus numbers are an error.
+        block = words[start : start + block_size] if k < elements - 1 else words[start:]
         fields = dict(zip(("element", "radius", "weight"), block, strict=False)) | {"coefficients": block[3:]}
         element = Fields(f"{path}, element {k}", fields)
         names.append(element.get("element"))

@@ -25,47 +25,54 @@ def write_yace(model: ACE, file: BinaryIO) -> float:
     """Returns the relative error of the radial functions in the file."""
     _require_expressible(model)
     model = deepcopy(model).to("cpu", torch.float64)
-    radial, species = yace_radial(model), range(len(model.elements))
-    weights = np.concatenate(
-        [e.weight.detach().numpy()[:, :1] for e in model.heads["energy"].contraction.expansions], 1
-    )
-    if weights[:, 1:].any():
+    radial = yace_radial(model)
+    species = range(len(model.elements))
+    expansions = model.heads["energy"].contraction.expansions
+    constants = np.column_stack([expansion.weight.detach().numpy()[:, 0] for expansion in expansions])
+    if constants[:, 1:].any():
         raise ValueError("a .yace file cannot hold this model: its densities have constant terms")
 
-    lines = [f"elements: {_text(model.elements)}", f"E0: {_text(weights[:, 0])}", f"deltaSplineBins: {SPLINE_STEP}"]
-    lines += ["embeddings:", *(f"  {i}: {_text(_embedding(model, i))}" for i in species), "bonds:"]
+    lines = [f"elements: {_text(model.elements)}", f"E0: {_text(constants[:, 0])}", f"deltaSplineBins: {SPLINE_STEP}"]
+    lines.append("embeddings:")
+    lines += [f"  {i}: {_text(_embedding(model, i))}" for i in species]
+    lines.append("bonds:")
     lines += [f"  [{i}, {j}]: {_text(radial.bonds[i, j] | _core(model, i, j))}" for i in species for j in species]
     lines.append("functions:")
     for i in species:
-        lines += [f"  {i}:", *(f"    - {_text(function)}" for function in _functions(model, radial, i))]
+        lines.append(f"  {i}:")
+        lines += [f"    - {_text(function)}" for function in _functions(model, radial, i)]
     file.write("\n".join([*lines, ""]).encode())
     return radial.error
 
 
 def _require_expressible(model: ACE) -> None:
-    embedding, others = model.tables.embedding, [name for name in model.heads if name != "energy"]
-    reasons = {
-        f"it holds energies, and this model predicts only {', '.join(others)}": "energy" not in model.heads,
-        "it has element_groups": model.config.element_groups,
-        "it has learned layers": model.layers is not None,
-        f"it depends on {', '.join(model.inputs)}, which PACE does not know": model.inputs,
-        f"its embedding is a {embedding and embedding['kind']} function, and PACE has only Finnis-Sinclair's": (
-            embedding and embedding["kind"] != "finnis_sinclair"
-        ),
-        "its neighbours of all elements share one atomic base": model.tables.merged and len(model.elements) > 1,
-    }
-    for reason, applies in reasons.items():
-        if applies:
-            raise ValueError(f"a .yace file cannot hold this model: {reason}; use torchscript or pt2")
+    embedding = model.tables.embedding
+    if "energy" not in model.heads:
+        reason = f"it holds energies, and this model predicts only {', '.join(model.heads)}"
+    elif model.config.element_groups:
+        reason = "it has element_groups"
+    elif model.layers is not None:
+        reason = "it has learned layers"
+    elif model.inputs:
+        reason = f"it depends on {', '.join(model.inputs)}, which PACE does not know"
+    elif embedding and embedding["kind"] != "finnis_sinclair":
+        reason = f"its embedding is a {embedding['kind']} function, and PACE has only Finnis-Sinclair's"
+    elif model.tables.merged and len(model.elements) > 1:
+        reason = "its neighbours of all elements share one atomic base"
+    else:
+        return
+    raise ValueError(f"a .yace file cannot hold this model: {reason}; use torchscript or pt2")
 
 
 def _embedding(model: ACE, i: int) -> dict[str, Any]:
-    part, core = model.tables.embedding, model.tables.core or {}
+    part = model.tables.embedding
+    core = model.tables.core or {}
+    unshifted, shifted = EMBEDDINGS
     parameters = np.column_stack([part["weights"][i], part["exponents"][i]]) if part else np.ones((1, 2))
     return {
         "ndensity": len(parameters),
         "FS_parameters": parameters.ravel(),
-        "npoti": EMBEDDINGS[bool(part and part["shifted"][i])],
+        "npoti": shifted if part and part["shifted"][i] else unshifted,
         "rho_core_cutoff": core["limit"][i] if "limit" in core else 1e5,
         "drho_core_cutoff": core["limit_width"][i] if "limit" in core else 250.0,
     }
@@ -82,6 +89,7 @@ def _core(model: ACE, i: int, j: int) -> dict[str, Any]:
 
 
 def _functions(model: ACE, radial: Radial, centre: int) -> Iterator[dict[str, Any]]:
+    """The fields of each function of one central element, by increasing rank."""
     expansions = model.heads["energy"].contraction.expansions
     weights: dict[Product, dict[int, np.ndarray]] = defaultdict(dict)
     for p, expansion in enumerate(expansions):
@@ -102,7 +110,9 @@ def _functions(model: ACE, radial: Radial, centre: int) -> Iterator[dict[str, An
             pairs[product[0].element] += np.outer(radial.in_g(centre, product[0]), c[0])
         elif product and c.any():
             ms, coefficients = _complex_couplings(pattern_of(product))
-            mus, ns, ls = ([getattr(factor, name) for factor in product] for name in ("element", "n", "l"))
+            mus = [factor.element for factor in product]
+            ns = [factor.n for factor in product]
+            ls = [factor.l for factor in product]
             higher.append(function(mus, ns, ls, ms, coefficients @ c))
     for mu, k in np.ndindex(pairs.shape[:2]):
         yield function([mu], [k + 1], [0], np.zeros((1, 1), int), pairs[mu, k])
@@ -125,12 +135,16 @@ def _complex_couplings(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
     ends = np.cumsum([group.power for group in pattern])[:-1]
     terms: dict[tuple[int, ...], Any] = defaultdict(float)
     for index in np.argwhere(np.abs(tensor).max(0) > 1e-13):
-        if (index - ls).sum() == 0:  # The other terms cancel between the orders of equal factors.
-            forms = (np.split(sign * (index - ls), ends) for sign in (1, -1))
-            terms[max(tuple(int(m) for part in parts for m in sorted(part)) for parts in forms)] += tensor[
-                :, *index
-            ].real
+        ms = index - ls
+        if ms.sum() == 0:  # The other terms cancel between the orders of equal factors.
+            key = max(_sorted_within_groups(ms, ends), _sorted_within_groups(-ms, ends))
+            terms[key] += tensor[:, *index].real
     return np.array(list(terms)), np.array(list(terms.values()))
+
+
+def _sorted_within_groups(ms: np.ndarray, ends: np.ndarray) -> tuple[int, ...]:
+    """One key for all the orders of the m of equal factors, whose groups are split at `ends`."""
+    return tuple(int(m) for group in np.split(ms, ends) for m in sorted(group))
 
 
 def _text(value: Any) -> str:
@@ -139,4 +153,6 @@ def _text(value: Any) -> str:
         return "{" + ", ".join(f"{key}: {_text(item)}" for key, item in value.items()) + "}"
     if isinstance(value, np.ndarray | np.generic):
         return _text(value.tolist())
-    return "[" + ", ".join(map(_text, value)) + "]" if isinstance(value, list | tuple) else str(value)
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_text, value)) + "]"
+    return str(value)
