@@ -24,25 +24,32 @@ class Tangents(NamedTuple):
 
 
 def base_gradient(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) -> GradientByCoordinates:
-    atoms, (centre, neighbour) = len(species), graph.edge_index
-    everyone, tangents = torch.arange(atoms, device=centre.device), _tangents(base, graph, species, by)
+    """dA/dx, where `by` names x: "positions", "strain" or a per-atom input."""
+    atoms = len(species)
+    centre, neighbour = graph.edge_index
+    all_atoms = torch.arange(atoms, device=centre.device)
+    tangents = _tangents(base, graph, species, by)
     width = tangents.R.shape[1]
 
     def pooled(R: Tensor, group: Tensor, groups: int) -> Tensor:
         """(groups, components, components of A), summed over each group of edges, and zero for the centre's A0."""
         slot = width * group[:, None] + torch.arange(width, device=group.device)[:, None, None]
-        slot, element = (index.expand(R.shape[1:]).flatten() for index in (slot, species[neighbour, None]))
-        values = base.pool(R.flatten(1), tangents.Y.flatten(1), slot, width * groups, element).unflatten(
-            0, (groups, width)
-        )
-        return torch.nn.functional.pad(values, (0, len(base.own_rows))) if len(base.own_rows) else values
+        slot = slot.expand(R.shape[1:]).flatten()
+        element = species[neighbour, None].expand(R.shape[1:]).flatten()
+        values = base.pool(R.flatten(1), tangents.Y.flatten(1), slot, width * groups, element)
+        values = values.unflatten(0, (groups, width))
+        if len(base.own_rows):
+            values = torch.nn.functional.pad(values, (0, len(base.own_rows)))
+        return values
 
     if by == "strain":
         virials = torch.stack([pooled(tangents.R * r[:, None], centre, atoms) for r in graph.vectors().T], dim=2)
-        return _columns((virials + virials.transpose(1, 2)).flatten(1, 2) / 2, everyone, graph.batch, len(graph.cell))
+        symmetric = (virials + virials.transpose(1, 2)).flatten(1, 2) / 2
+        return _columns(symmetric, all_atoms, graph.batch, len(graph.cell))
 
     # A_i depends on each distinct neighbour, with all its periodic images together, and on atom i itself.
-    pairs, index = torch.cat([centre * atoms + neighbour, everyone * (atoms + 1)]).unique(return_inverse=True)
+    # The pair (i, j) is numbered i × atoms + j.
+    pairs, index = torch.cat([centre * atoms + neighbour, all_atoms * atoms + all_atoms]).unique(return_inverse=True)
     pair_of_edge, pair_of_atom = index.split([len(centre), atoms])
     values = pooled(tangents.R, pair_of_edge, len(pairs))
     if by == "positions":  # Moving an atom together with all its neighbours leaves A unchanged.
@@ -53,8 +60,9 @@ def base_gradient(base: OneParticleBasis, graph: Graph, species: Tensor, by: str
 
 
 def _tangents(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) -> Tangents:
-    vectors, found = graph.vectors(), []
+    vectors = graph.vectors()
     variable = graph.inputs.get(by, vectors)
+    by_direction = []
     for direction in torch.eye(variable.shape[1:].numel(), dtype=vectors.dtype, device=vectors.device):
         with forward_ad.dual_level(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=r".*torch\.jit.*deprecated")  # torch uses it for this itself.
@@ -63,10 +71,10 @@ def _tangents(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) ->
                 duals = base.functions(vectors, graph._replace(inputs={**graph.inputs, by: dual}), species)
             else:
                 duals = base.functions(dual, graph, species)
-            nothing = vectors.new_zeros(0, len(species))
-            (R, dR), (Y, dY), (_, dA0) = (_unpacked(nothing if f is None else f) for f in duals)
-        found.append((torch.stack([dR, R], dim=2), torch.stack([Y, dY], dim=2), dA0.T))
-    return Tangents._make(torch.stack(parts, dim=1) for parts in zip(*found, strict=True))
+            no_functions = vectors.new_zeros(0, len(species))
+            (R, dR), (Y, dY), (_, dA0) = (_unpacked(no_functions if f is None else f) for f in duals)
+        by_direction.append((torch.stack([dR, R], dim=2), torch.stack([Y, dY], dim=2), dA0.T))
+    return Tangents._make(torch.stack(parts, dim=1) for parts in zip(*by_direction, strict=True))
 
 
 def _unpacked(dual: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from ..properties import Property
 __all__ = ["InputConfig", "ModelConfig"]
 
 RESERVED = ("numbers", "positions", "cell", "pbc", "edge_index", "shifts", "batch", "strain")
+"""The names of a structure's own data, which no input may have."""
 
 PRESETS = {
     "linear": {"channels": 0},
@@ -18,6 +19,8 @@ PRESETS = {
     "medium": {"channels": 32, "layers": 2, "layer_order": 3, "layer_radial": 8, "l_max": 2, "hidden_l": 1},
     "large": {"channels": 48, "layers": 2, "layer_order": 3, "layer_radial": 12, "l_max": 3, "hidden_l": 2},
 }
+"""The options of the layers that each named size stands for."""
+
 LAYER_LIMITS = {
     "channels": (0, 512),
     "layers": (1, 6),
@@ -26,6 +29,7 @@ LAYER_LIMITS = {
     "l_max": (1, 5),
     "hidden_l": (0, 3),
 }
+"""The lowest and the highest value of each option of the layers."""
 
 
 @dataclass(frozen=True)
@@ -154,9 +158,8 @@ class ModelConfig:
             raise ValueError(f"cutoff is {self.cutoff}; it must be a positive length in Å")
         if not self.l_weight >= 0.1:
             raise ValueError(f"l_weight is {self.l_weight}; it must be at least 0.1")
-        if not isinstance(self.inputs or {}, dict) or not all(
-            isinstance(i, InputConfig) for i in (self.inputs or {}).values()
-        ):
+        inputs = self.inputs or {}
+        if not isinstance(inputs, dict) or not all(isinstance(stated, InputConfig) for stated in inputs.values()):
             raise ValueError(f"inputs is {self.inputs!r}; expected a dict like {{'charges': InputConfig()}}")
         if self.embedding == "linear" and self.densities != 2:
             raise ValueError(f"densities is {self.densities}, but only a sqrt or network embedding takes several")
@@ -164,12 +167,13 @@ class ModelConfig:
             raise ValueError(f"densities is {self.densities}; a {self.embedding} embedding takes from 2 to 32")
         if self.magnetism not in (None, "spin_orbit", "noncollinear", "collinear", "none"):
             raise ValueError(f"magnetism is {self.magnetism!r}; choose spin_orbit, noncollinear, collinear or none")
-        if self.magnetism == "none" and "magmoms" in (self.inputs or ()):
+        if self.magnetism == "none" and "magmoms" in inputs:
             raise ValueError("magnetism is none, so magmoms cannot be an input")
         if self.preset is not None and self.preset not in PRESETS:
             raise ValueError(f"preset is {self.preset!r}; choose {', '.join(PRESETS)}")
         for option, (low, high) in LAYER_LIMITS.items():
-            if (value := getattr(self, option)) is not None and not low <= value <= high:
+            value = getattr(self, option)
+            if value is not None and not low <= value <= high:
                 raise ValueError(f"{option} is {value}; it must be from {low} to {high}")
         if self.layer_cutoff is not None and not 0 < self.layer_cutoff <= (self.cutoff or float("inf")):
             raise ValueError(f"layer_cutoff is {self.layer_cutoff}; it must be positive, and at most the cutoff")
@@ -184,7 +188,7 @@ class ModelConfig:
 
     def with_preset(self) -> "ModelConfig":
         """With the options of the layers filled in, if it has a preset or any of them."""
-        stated = {option: value for option in LAYER_LIMITS if (value := getattr(self, option)) is not None}
+        stated = {option: getattr(self, option) for option in LAYER_LIMITS if getattr(self, option) is not None}
         options = PRESETS[self.preset or "medium"] | stated
         if not stated and self.preset is None and self.layer_cutoff is None:
             return self
@@ -203,7 +207,8 @@ class ModelConfig:
 
     def input_configs(self) -> dict[str, InputConfig]:
         """`inputs`, with the moments first if the model is magnetic."""
-        return ({} if self.magnetism in (None, "none") else {"magmoms": InputConfig()}) | (self.inputs or {})
+        moments = {} if self.magnetism in (None, "none") else {"magmoms": InputConfig()}
+        return moments | (self.inputs or {})
 
     def input_tensor(self, name: str) -> Property:
         """The symmetry of one input."""
@@ -212,33 +217,35 @@ class ModelConfig:
             raise ValueError(f"an input cannot be named '{name}', which is part of every structure")
         if name not in BUILT_IN_INPUTS:
             per_atom = stated.per_atom is not False
-            return self._collinear(
-                Property(name, stated.indices or "", per_atom, stated.axial, time_odd=stated.time_odd)
-            )
+            tensor = Property(name, stated.indices or "", per_atom, stated.axial, time_odd=stated.time_odd)
+            return self._collinear(tensor)
         if stated.indices is not None or stated.per_atom is not None or stated.axial or stated.time_odd:
             raise ValueError(f"'{name}' is a built-in input, so its symmetry cannot be set")
         return self._collinear(BUILT_IN_INPUTS[name])
 
     def resolved_inputs(self) -> tuple[Input, ...]:
         """Every input, with defaults in place of what is unset."""
-        elements, resolved = self.elements or (), []
+        elements = self.elements or ()
+        resolved = []
         for name, stated in self.input_configs().items():
-            tensor, offsets = self.input_tensor(name), stated.offsets or {}
+            tensor = self.input_tensor(name)
+            offsets = stated.offsets or {}
             carriers = elements if stated.elements is None else stated.elements
             if not carriers or not {*carriers, *offsets} <= set(elements):
                 raise ValueError(f"the input '{name}' names {[*carriers, *offsets]}; expected some of {list(elements)}")
             if offsets and name != "magmoms" and (tensor.rank or tensor.axial or tensor.time_odd):
                 raise ValueError(f"offsets would break the symmetry of '{name}'; only a time-even scalar can have them")
+            default_powers = (4, 4, 2) if name == "magmoms" else (2,)
             resolved.append(
                 Input(
                     tensor,
-                    tuple(element in carriers for element in elements),
-                    tuple(offsets.get(element, 0.0) for element in elements),
-                    stated.scale or 1.0,
-                    tuple(stated.max_power or ((4, 4, 2) if name == "magmoms" else (2,))),
-                    tuple(stated.max_degree) if stated.max_degree else None,
-                    stated.weight,
-                    stated.length_power,
+                    carriers=tuple(element in carriers for element in elements),
+                    offsets=tuple(offsets.get(element, 0.0) for element in elements),
+                    scale=stated.scale or 1.0,
+                    max_power=tuple(stated.max_power or default_powers),
+                    max_degree=tuple(stated.max_degree) if stated.max_degree else None,
+                    weight=stated.weight,
+                    length_power=stated.length_power,
                 )
             )
         return tuple(resolved)
@@ -252,9 +259,10 @@ class ModelConfig:
     def adapted(self, target: Property) -> Property:
         """The part of a property that symmetry lets this model predict."""
         if not self.can_predict(target):
-            remedy = (
-                "model.inputs to [charges]" if target.rank == 0 else "model.magnetism to noncollinear or spin_orbit"
-            )
+            if target.rank == 0:
+                remedy = "model.inputs to [charges]"
+            else:
+                remedy = "model.magnetism to noncollinear or spin_orbit"
             raise ValueError(f"'{target.name}' is a derivative by an input that the model lacks; set {remedy}")
         if target.derivative and target.by == "positions":
             return target
@@ -265,20 +273,25 @@ class ModelConfig:
         return replace(target, indices="", axial=False, time_odd=False, reduced="norm")
 
     def _collinear(self, tensor: Property) -> Property:
+        """In a collinear model a time-odd vector is reduced to its z component. Anything else is left as it is."""
         if self.magnetism != "collinear" or not tensor.time_odd or tensor.rank != 1:
             return tensor
         return replace(tensor, indices="", axial=not tensor.axial, reduced="z")
 
     def degrees(self, name: str) -> tuple[float, ...]:
         """The degree limits of one property."""
-        limits = self.property_degrees.get(name, (0,) if self.channels and self.max_degree is None else self.max_degree)
+        default = self.max_degree
+        if self.channels and default is None:
+            default = (0,)  # Beside layers, the complete basis is only the constant.
+        limits = self.property_degrees.get(name, default)
         if limits is None:
             raise ValueError(f"the model config has no degree limits for '{name}'; set max_degree, like [12, 10, 8]")
         return tuple(limits)
 
     def stand_ins(self) -> list[int]:
         """For each element, the index of the one whose factors it has as a neighbour: the first of its group."""
-        elements, groups = self.elements or (), [group.split("-") for group in self.element_groups]
+        elements = self.elements or ()
+        groups = [group.split("-") for group in self.element_groups]
         grouped = [symbol for group in groups for symbol in group]
         if not set(grouped) <= set(elements) or len(set(grouped)) < len(grouped):
             raise ValueError(

@@ -17,6 +17,8 @@ __all__ = ["Descriptors", "descriptors"]
 
 
 class Descriptors(NamedTuple):
+    """The values of the basis functions B on each atom, with the name and the correlation order of each function."""
+
     values: np.ndarray  # (atoms of all structures, functions, 2L + 1)
     labels: list[str]  # such as "A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0"
     orders: np.ndarray  # (functions,): the number of neighbours' factors

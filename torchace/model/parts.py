@@ -26,6 +26,7 @@ KINDS: dict[str, Any] = {
     "zbl": ZBLCore,
     "density": DensityCore,
 }
+"""The module of each kind. Saved models hold these names."""
 
 DEFAULT_R0 = 2.5
 """Å, for a model that is built without data to choose it from."""
@@ -38,7 +39,10 @@ CORE_WIDTH = 0.3
 
 
 def build_part(part: Part | None) -> Any:
-    return part and KINDS[part["kind"]](**{name: value for name, value in part.items() if name != "kind"})
+    if part is None:
+        return None
+    arguments = {name: value for name, value in part.items() if name != "kind"}
+    return KINDS[part["kind"]](**arguments)
 
 
 def radial_part(config: ModelConfig, factors: Sequence[Factor]) -> Part:
@@ -54,11 +58,13 @@ def radial_part(config: ModelConfig, factors: Sequence[Factor]) -> Part:
 
 
 def embedding_part(config: ModelConfig) -> Part | None:
-    elements, others = len(config.elements or ()), config.densities - 1
+    elements = len(config.elements or ())
     if config.embedding == "network":
         return {"kind": "network", "elements": elements, "densities": config.densities}
     if config.embedding == "sqrt":
-        weights, exponents = [[1.0] + [ROOT_WEIGHT] * others] * elements, [[1.0] + [0.5] * others] * elements
+        roots = config.densities - 1
+        weights = [[1.0] + [ROOT_WEIGHT] * roots] * elements
+        exponents = [[1.0] + [0.5] * roots] * elements
         return {"kind": "finnis_sinclair", "weights": weights, "exponents": exponents, "shifted": [True] * elements}
     if config.embedding != "linear":
         raise ValueError(f"embedding is {config.embedding!r}; choose linear, sqrt or network")
@@ -70,7 +76,8 @@ def core_part(config: ModelConfig) -> Part | None:
         return None
     if config.core != "zbl":
         raise ValueError(f"core is {config.core!r}; choose zbl or none")
-    inner, cutoff = np.array(config.pair_matrix("core_radii", config.core_radii, None)), np.array(_cutoffs(config))
+    inner = np.array(config.pair_matrix("core_radii", config.core_radii, None))
+    cutoff = np.array(_cutoffs(config))
     if not ((inner > 0) & (inner < cutoff)).all():
         raise ValueError(f"core_radii are {config.core_radii}; each must lie between zero and the cutoff")
     pairs = {"inner": inner, "inner_width": CORE_WIDTH * inner.min(), "strength": 1.0, "cutoff": cutoff, "taper": 0.5}
