@@ -18,9 +18,15 @@ COULOMB = 14.399645
 
 
 class Core(Module):
-    """Its parameters are matrices over [centre, neighbour]."""
+    """A repulsion that takes over from an atom's energy when its neighbours come too close.
 
-    kind: int
+    A subclass maps the energies (atoms,) in eV, a graph and the species (atoms,) to new energies (atoms,).
+
+    Args:
+        pairs: Its parameters by name, as matrices over [centre, neighbour] element. Lengths are in Å.
+    """
+
+    kind: int  # its number in `kernels.energy`
 
     def __init__(self, **pairs: ArrayLike) -> None:
         super().__init__()
@@ -43,6 +49,7 @@ class Core(Module):
         return [getattr(self, name) for name in names]
 
     def of_edges(self, graph: Graph, species: Tensor, *names: str) -> list[Tensor]:
+        """The named parameters for each edge, as (edges,)."""
         centre, neighbour = (species.index_select(0, atoms) for atoms in graph.edge_index)
         return [of_pairs(table, centre, neighbour) for table in self.tables(*names)]
 
@@ -61,15 +68,16 @@ class ZBLCore(Core):
         return [cutoff, inner, width, strength * COULOMB * Zi * Zj, taper, *_screening(Zi, Zj, cutoff, taper)]
 
     def forward(self, energies: Tensor, graph: Graph, species: Tensor) -> Tensor:
-        centre, r = graph.edge_index[0], graph.vectors().square().sum(1).sqrt()
+        centre = graph.edge_index[0]
+        r = graph.vectors().square().sum(1).sqrt()
         inner, width = self.of_edges(graph, species, "inner", "inner_width")
         if self.backend != "export" and not (r < inner).any():
             return energies
 
         clearance = r - (inner - width)
         closest = torch.full_like(energies, 1e3).scatter_reduce(0, centre, clearance, "amin")
-        own_width = torch.where(clearance == closest.index_select(0, centre), width, 0.0)
-        width = torch.zeros_like(energies).scatter_reduce(0, centre, own_width, "amax")
+        width_if_closest = torch.where(clearance == closest.index_select(0, centre), width, 0.0)
+        width = torch.zeros_like(energies).scatter_reduce(0, centre, width_if_closest, "amax")
         repelled = smooth_step(closest, width, width)
         repulsion = torch.zeros_like(energies).index_add(0, centre, self._pair_energies(r, graph, species) / 2)
         return (1 - repelled) * energies + repelled * repulsion
@@ -79,18 +87,23 @@ class ZBLCore(Core):
         Zi, Zj = (graph.numbers.index_select(0, atoms).to(r.dtype) for atoms in graph.edge_index)
         rate, constant, cubic, quartic = _screening(Zi, Zj, cutoff, taper)
         t = ((r - cutoff) / taper.clamp(min=1e-12) + 1).clamp(min=0)
-        V = sum(c * torch.exp(-d * rate * r) / r for c, d in SCREENING) + constant + cubic * t**3 + quartic * t**4
+        screened = sum(c * torch.exp(-d * rate * r) / r for c, d in SCREENING)
+        V = screened + constant + cubic * t**3 + quartic * t**4
         return strength * COULOMB * Zi * Zj * V * smooth_step(r, cutoff, taper)
 
 
 def _screening(Zi: Tensor, Zj: Tensor, cutoff: Tensor, taper: Tensor) -> list[Tensor]:
     """1/a, and LAMMPS's polynomial in the taper, which cancels V and its first two derivatives at the cutoff."""
-    rate = (Zi**0.23 + Zj**0.23) / 0.46850
+    rate = (Zi**0.23 + Zj**0.23) / 0.46850  # The universal screening length a of Ziegler, Biersack and Littmark, in Å.
     # Each term of V/(Z_i Z_j e²) at the cutoff, with minus its logarithmic derivative.
-    edge = [(c * torch.exp(-d * rate * cutoff) / cutoff, d * rate + 1 / cutoff) for c, d in SCREENING]
-    value, slope = sum(v for v, _ in edge), -sum(v * k for v, k in edge) * taper
-    curvature = sum(v * (k**2 + cutoff**-2) for v, k in edge) * taper**2
-    return [rate, slope / 2 - value - curvature / 12, curvature / 3 - slope, slope / 2 - curvature / 4]
+    terms = [(c * torch.exp(-d * rate * cutoff) / cutoff, d * rate + 1 / cutoff) for c, d in SCREENING]
+    value = sum(v for v, _ in terms)
+    slope = -sum(v * k for v, k in terms) * taper
+    curvature = sum(v * (k**2 + cutoff**-2) for v, k in terms) * taper**2
+    constant = slope / 2 - value - curvature / 12
+    cubic = curvature / 3 - slope
+    quartic = slope / 2 - curvature / 4
+    return [rate, constant, cubic, quartic]
 
 
 class DensityCore(Core):
@@ -112,11 +125,11 @@ class DensityCore(Core):
         r = graph.vectors().square().sum(1).sqrt()
         names = "strength", "decay", "cutoff", "inner", "inner_width", "fade"
         strength, decay, cutoff, inner, width, fade = self.of_edges(graph, species, *names)
-        pairs = (
-            strength.abs() * torch.exp(-decay.abs() * r**2) / r * (1 + torch.cos(pi * r / cutoff)) / 2 * (r < cutoff)
-        )
+        repulsion = strength.abs() * torch.exp(-decay.abs() * r**2) / r
+        pairs = repulsion * (1 + torch.cos(pi * r / cutoff)) / 2 * (r < cutoff)
         pairs = pairs * (1 - fade + fade * smooth_step(r, inner, width))
         density = torch.zeros_like(energies).index_add(0, graph.edge_index[0], pairs)
         own = species.narrow(0, 0, energies.shape[0])
-        limit, limit_width = (table.index_select(0, own) for table in (self.limit, self.limit_width))
+        limit = self.limit.index_select(0, own)
+        limit_width = self.limit_width.index_select(0, own)
         return smooth_step(density, limit, limit_width) * energies + density

@@ -14,7 +14,10 @@ class SphericalHarmonics(Module):
     """Y_l^m for l ≤ `l_max`, equal to e3nn's with `normalization="component"`: Y_0 = 1 and Y_1 = √3 (x, y, z).
 
     With y as the polar axis, Y_l^(±m) = P_l^m(y) · (Re, Im) (z + ix)^m. No angle is computed and nothing is divided
-    by sin θ, so all derivatives are finite on the axes.
+    by sin θ, so all derivatives are finite on the axes. The normalised polynomials P start from the constants
+    P_l^l = diagonal[l], and follow from
+
+        P_l^m = a[l, m] y P_(l-1)^m + b[l, m] P_(l-2)^m.
     """
 
     a: Tensor
@@ -32,9 +35,9 @@ class SphericalHarmonics(Module):
                 a[l, m] = sqrt((4 * l**2 - 1) / (l**2 - m**2))
                 b[l, m] = -a[l, m] * sqrt(((l - 1) ** 2 - m**2) / (4 * (l - 1) ** 2 - 1))
         self.register_tables(a=a, b=b, diagonal=diagonal)
-        self.recurrence = (
-            torch.cat([a.roll(-1, 0), b.roll(-1, 0), diagonal.expand_as(a)], dim=2).transpose(0, 1).numpy()
-        )
+        # The kernel steps from l to l + 1, and takes (a, b, diagonal) at [m, l].
+        steps = torch.cat([a.roll(-1, 0), b.roll(-1, 0), diagonal.expand_as(a)], dim=2)
+        self.recurrence = steps.transpose(0, 1).numpy()
 
     def forward(self, vectors: Tensor) -> Tensor:
         """(edges, 3), of any non-zero length -> (edges, (l_max + 1)²), ordered by l and then by m from -l."""

@@ -22,7 +22,9 @@ def sphere_grid(degree: int) -> tuple[np.ndarray, np.ndarray]:
 def monomial_in_harmonics(a: int, b: int, c: int) -> np.ndarray:
     """X such that x^a y^b z^c = X @ Y on the unit sphere, with Y up to l = a + b + c."""
     points, weights = sphere_grid(2 * (a + b + c))
-    X = weights * np.prod(points ** (a, b, c), axis=1) @ SphericalHarmonics(a + b + c)(torch.from_numpy(points)).numpy()
+    monomial = np.prod(points ** (a, b, c), axis=1)
+    Y = SphericalHarmonics(a + b + c)(torch.from_numpy(points)).numpy()
+    X = (weights * monomial) @ Y
     return np.where(np.abs(X) > 1e-15, X, 0.0)
 
 
@@ -33,5 +35,6 @@ def cartesian_to_spherical(order: int) -> Tensor:
     """
     if not 0 <= order <= 12:
         raise ValueError(f"order is {order}; expected 0 to 12, beyond which X has billions of entries")
-    rows = [monomial_in_harmonics(*map(indices.count, range(3))) for indices in np.ndindex(*[3] * order)]
-    return torch.from_numpy(np.reshape(rows, (*[3] * order, -1)))
+    shape = (3,) * order
+    rows = [monomial_in_harmonics(axes.count(0), axes.count(1), axes.count(2)) for axes in np.ndindex(shape)]
+    return torch.from_numpy(np.reshape(rows, (*shape, -1)))

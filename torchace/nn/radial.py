@@ -12,6 +12,9 @@ from ..kernels.backend import array, require_indices, uses_kernels
 from ..kernels.radial import BESSEL, CHEBYSHEV, Radial, RadialForms
 from .module import Module
 
+_FORM_COLUMNS = 7
+"""The length of a row of `RadialForms.parameters`. A form with fewer numbers is padded with zeros."""
+
 
 class RadialBasis(Module):
     """R_n(r) = g_n(r) (1 - (r/cutoff)²)² for n = 1..`size` inside the cutoff, and zero outside. Subclasses give g_n.
@@ -41,15 +44,23 @@ class RadialBasis(Module):
             self._check(r, centre, neighbour)
 
         def twin(distances: Tensor) -> Tensor:
-            r, cutoff = distances[0], of_pairs(self.cutoffs, centre, neighbour)
-            return self.inside(torch.where(r < cutoff, r, cutoff / 2), cutoff, centre, neighbour) * (r < cutoff)
+            r = distances[0]
+            cutoff = of_pairs(self.cutoffs, centre, neighbour)
+            # Beyond the cutoff the functions need not be finite, and a mask would not remove a NaN.
+            safe_r = torch.where(r < cutoff, r, cutoff / 2)
+            return self.inside(safe_r, cutoff, centre, neighbour) * (r < cutoff)
 
-        # A subclass with functions of its own has no kernel.
-        if not uses_kernels(self.backend, r) or "form" not in vars(type(self)):
+        if not uses_kernels(self.backend, r) or not self._has_kernel():
             return twin(r[None]).T
         (parameters, mixing), kinds = self.forms
+        forms = RadialForms(parameters, mixing.astype(array(r).dtype))
+        # If all pairs have the same form, the kernel needs only the number of edges.
         of_edges = kinds[array(centre), array(neighbour)] if kinds.any() else len(r)
-        return Radial(twin, RadialForms(parameters, mixing.astype(array(r).dtype)), self.rows, of_edges)(r[None]).T
+        return Radial(twin, forms, self.rows, of_edges)(r[None]).T
+
+    def _has_kernel(self) -> bool:
+        """Only a class that defines `form` itself has one: a subclass may have changed the functions."""
+        return "form" in vars(type(self))
 
     def _check(self, r: Tensor, centre: Tensor, neighbour: Tensor) -> None:
         if r.ndim != 1:
@@ -63,18 +74,19 @@ class RadialBasis(Module):
     @cached_property
     def _element_count(self) -> int | None:
         """None if all pairs of elements have the same functions, so that their indices are never read."""
-        by_pair = self.forms[1] if "form" in vars(type(self)) else self.cutoffs
+        by_pair = self.forms[1] if self._has_kernel() else self.cutoffs
         return len(by_pair) if by_pair.ndim and len(by_pair) > 1 else None
 
     @cached_property
     def forms(self) -> tuple[RadialForms, np.ndarray]:
         """The distinct forms for the kernels, and which of them each [centre, neighbour] has."""
-        columns = np.broadcast_arrays(*(np.atleast_2d(array(x) if torch.is_tensor(x) else x) for x in self.form()))
-        parameters = np.pad(
-            np.stack(columns, -1, dtype=float).reshape(-1, len(columns)), [(0, 0), (0, 7 - len(columns))]
-        )
+        values = [array(value) if torch.is_tensor(value) else value for value in self.form()]
+        columns = np.broadcast_arrays(*(np.atleast_2d(value) for value in values))
+        parameters = np.stack(columns, -1, dtype=float).reshape(-1, len(columns))  # (pairs, columns)
+        parameters = np.pad(parameters, [(0, 0), (0, _FORM_COLUMNS - len(columns))])
         mixing = self.mixtures(len(parameters))
-        _, first, kinds = np.unique(np.hstack([parameters, mixing.reshape(len(mixing), -1)]), True, True, axis=0)
+        by_pair = np.hstack([parameters, mixing.reshape(len(mixing), -1)])
+        _, first, kinds = np.unique(by_pair, return_index=True, return_inverse=True, axis=0)
         return RadialForms(parameters[first], mixing[first]), kinds.reshape(columns[0].shape)
 
     def form(self) -> tuple[Any, ...]:
@@ -111,7 +123,8 @@ class ChebyshevBasis(RadialBasis):
 
     def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
         r0 = of_pairs(self.r0, centre, neighbour)
-        y, y_cutoff = 1 / (1 + (r / r0).square()), 1 / (1 + (cutoff / r0).square())
+        y = 1 / (1 + (r / r0).square())
+        y_cutoff = 1 / (1 + (cutoff / r0).square())
         return chebyshev(2 * (y - y_cutoff) / (1 - y_cutoff) - 1, y, self.size)
 
 
@@ -128,7 +141,8 @@ class BesselBasis(RadialBasis):
 
 def chebyshev(x: Tensor, factor: Tensor, count: int) -> Tensor:
     """factor · T_k(x) for k < count, as (count, edges)."""
-    two_x, T = 2 * x, [factor, factor * x]
+    two_x = 2 * x
+    T = [factor, factor * x]
     for _ in range(2, count):
         T.append(two_x * T[-1] - T[-2])
     return torch.stack(T[:count])
@@ -142,10 +156,14 @@ def smooth_step(x: Tensor, end: Tensor, width: Tensor) -> Tensor:
 
 def pair_lengths(name: str, lengths: ArrayLike) -> Tensor:
     table = torch.as_tensor(lengths, dtype=torch.float64)
-    if table.shape not in ((), table.shape[:1] * 2) or not (table.isfinite() & (table > 0)).all():
+    is_number_or_square = table.ndim == 0 or (table.ndim == 2 and table.shape[0] == table.shape[1])
+    if not is_number_or_square or not (table.isfinite() & (table > 0)).all():
         raise ValueError(f"{name} is {table.tolist()}; expected a positive length in Å, or a square matrix of them")
     return table
 
 
 def of_pairs(table: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
-    return table.flatten().index_select(0, centre * len(table) + neighbour) if table.ndim else table
+    """table[centre, neighbour] for each edge, or the table itself if it is one number."""
+    if table.ndim == 0:
+        return table
+    return table.flatten().index_select(0, centre * len(table) + neighbour)

@@ -14,6 +14,10 @@ from ..kernels.radial import CHEB_POW, HYPERSPHERICAL, MTP
 from .radial import RadialBasis, chebyshev, of_pairs, smooth_step
 
 PACE_BASES = ("ChebPow", "ChebLinear", "ChebExpCos", "SBessel")
+"""The names of the g_k in PACE's files, in the order of their numbers in `kernels.radial`."""
+
+_PACE_PARAMETERS = ("scale", "taper", "inner", "inner_width", "fade")
+"""In the order in which the kernel takes them."""
 
 
 def hyperspherical(cosine: Tensor, sine: Tensor, size: int) -> Tensor:
@@ -21,14 +25,15 @@ def hyperspherical(cosine: Tensor, sine: Tensor, size: int) -> Tensor:
 
     R_Nl Y_lm are the harmonics of the 3-sphere, with a mean square of one.
     """
-    rows, power = {}, torch.ones_like(sine)
+    rows = {}
+    sine_power = torch.ones_like(sine)
     for l in range(size):
-        before, gegenbauer = torch.zeros_like(power), power
+        before, gegenbauer = torch.zeros_like(sine_power), sine_power
         for N in range(l, size):
             k = N - l
             rows[N, l] = 2**l * factorial(l) * sqrt((N + 1) * factorial(k) / factorial(N + l + 1)) * gegenbauer
             before, gegenbauer = gegenbauer, (2 * (N + 1) * cosine * gegenbauer - (k + 2 * l + 1) * before) / (k + 1)
-        power = power * sine
+        sine_power = sine_power * sine
     return torch.stack([rows[key] for key in sorted(rows)])
 
 
@@ -58,7 +63,9 @@ class HypersphericalBasis(RadialBasis):
         weight: ArrayLike = 1.0,
     ) -> None:
         super().__init__(size, cutoff)
-        self.rfac0, self.rmin0, self.switch = rfac0, rmin0, switch
+        self.rfac0 = rfac0
+        self.rmin0 = rmin0
+        self.switch = switch
         self.register_tables(weight=torch.as_tensor(weight, dtype=torch.float64))
         self.rows = size * (size + 1) // 2
 
@@ -162,15 +169,13 @@ class PACEBasis(MixedBasis):
         return torch.cat([self.mixed(g, centre, neighbour), g])
 
 
-_PACE_PARAMETERS = ("scale", "taper", "inner", "inner_width", "fade")
-
-
 def pace_functions(name: str, r: Tensor, cutoff: Tensor, scale: Tensor, taper: Tensor, count: int) -> Tensor:
     """g_k for k = 1..count, as (count, edges), for r below the cutoff."""
-    u, one = r / cutoff, torch.ones_like(r)
+    u = r / cutoff
+    one = torch.ones_like(r)
     if name == "SBessel":
         return _smooth_bessel(u, count) * cutoff**-1.5
-    if name != "ChebExpCos":
+    if name != "ChebExpCos":  # ChebLinear and ChebPow differ only in x.
         x = 1 - u if name == "ChebLinear" else 1 - 2 * (1 - u) ** scale
         return (1 - chebyshev(x, one, count + 1)[1:]) / 2
     x = 1 - 2 * (torch.exp(-scale * u) - torch.exp(-scale)) / (1 - torch.exp(-scale))
@@ -182,7 +187,8 @@ def pace_functions(name: str, r: Tensor, cutoff: Tensor, scale: Tensor, taper: T
 def _smooth_bessel(u: Tensor, count: int) -> Tensor:
     """Orthonormal sums of spherical Bessel functions whose first two derivatives vanish at u = 1."""
     sincs = [torch.sin(k * pi * u) / (k * pi * u) for k in range(1, count + 2)]
-    g, d = [torch.zeros_like(u)], 1.0
+    g = [torch.zeros_like(u)]
+    d = 1.0
     for n in range(count):
         f = (-1) ** n * sqrt(2) * pi * (n + 1) * (n + 2) / sqrt((n + 1) ** 2 + (n + 2) ** 2) * (sincs[n] + sincs[n + 1])
         ratio = n**2 * (n + 2) ** 2 / (4 * (n + 1) ** 4 + 1) / d

@@ -14,6 +14,8 @@ from .polynomial import Polynomial
 
 
 class FixedPolynomial(Module):
+    """Polynomials whose coefficients are not learned: out[output] = Σ_terms value Π x[monomials]. See `Terms`."""
+
     value: Tensor
 
     def __init__(self, terms: Terms) -> None:
@@ -40,7 +42,8 @@ class InputIrreps(Module):
     def __init__(self, used: Input, basis: CartesianBasis) -> None:
         super().__init__()
         self.tensor = used.tensor
-        offsets, carriers = (torch.tensor(values, dtype=torch.float64) for values in (used.offsets, used.carriers))
+        offsets = torch.tensor(used.offsets, dtype=torch.float64)
+        carriers = torch.tensor(used.carriers, dtype=torch.float64)
         self.register_tables(matrix=basis.matrix, offsets=offsets, factors=carriers / used.scale)
 
     def forward(self, graph: Graph, species: Tensor) -> Tensor:
@@ -56,9 +59,8 @@ class InputIrreps(Module):
         components = self.matrix @ values.reshape(species.shape[0], self.matrix.shape[1]).T
         offsets, factors = self.offsets.index_select(0, species), self.factors.index_select(0, species)
         if self.tensor.name == "magmoms":
-            return torch.cat(
-                [components * factors, (components.square().sum(0, keepdim=True) - offsets**2) * factors**2]
-            )
+            length_change = (components.square().sum(0, keepdim=True) - offsets**2) * factors**2
+            return torch.cat([components * factors, length_change])
         return (components - offsets) * factors
 
 
@@ -67,11 +69,14 @@ class States(Module):
 
     def __init__(self, inputs: Sequence[Input], tables: StateTables) -> None:
         super().__init__()
-        self.inputs, self.tables, self.rows = tuple(inputs), tables, int(tables.states.output.max()) + 1
+        self.inputs = tuple(inputs)
+        self.tables = tables
+        self.rows = int(tables.states.output.max()) + 1
         self.readers: list[InputIrreps] = torch.nn.ModuleList(  # type: ignore[assignment]
             InputIrreps(used, basis) for used, basis in zip(inputs, tables.cartesian, strict=True)
         )
-        self.functions, self.angular = FixedPolynomial(tables.states), FixedPolynomial(tables.angular)
+        self.functions = FixedPolynomial(tables.states)
+        self.angular = FixedPolynomial(tables.angular)
 
     def forward(self, graph: Graph, species: Tensor) -> Tensor:
         """(components of all states, atoms)."""
