@@ -8,11 +8,14 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import LinearOperator, minres
 from torch import Tensor
 
-ESCAPES = 10
+MAX_RESTARTS = 10
 """How often a search may be restarted from a saddle point."""
 
 NEGATIVE_CURVATURE = -1e-5
+"""An eigenvalue of the Hessian above this counts as a flat direction, and not as a way down."""
+
 LANCZOS_STEPS = 40
+"""The most products with the Hessian that are spent on finding its lowest eigenvalue."""
 
 
 class NoMinimumError(RuntimeError):
@@ -49,10 +52,11 @@ def minimise(
     A polynomial need not be bounded from below, and symmetric starting points are often saddles, where the gradient
     vanishes too. So the search is confined, and its result is tested for negative curvature.
     """
-    landscape, x = Landscape(function), start
+    landscape = Landscape(function)
+    x = start
     options = {"gtol": tolerance / 10, "ftol": 0, "maxiter": max_steps, "maxcor": 30}
     with torch.inference_mode(False), torch.enable_grad():
-        for _ in range(ESCAPES):
+        for _ in range(MAX_RESTARTS):
             box = [(-bound, bound)] * len(x)
             found = minimize(landscape.value_and_gradient, x, jac=True, method="L-BFGS-B", bounds=box, options=options)
             if not np.abs(found.x).max() < bound:
@@ -68,19 +72,22 @@ def minimise(
             if curvature > min(NEGATIVE_CURVATURE, -10 * tolerance):
                 return x
             x = x + 0.1 * direction / np.abs(direction).max()
-    raise NoMinimumError(f"the search ended on a saddle point {ESCAPES} times")
+    raise NoMinimumError(f"the search ended on a saddle point {MAX_RESTARTS} times")
 
 
 def _softest_mode(hessian: LinearOperator) -> tuple[float, np.ndarray]:
     """The lowest eigenpair within a Krylov space, which is exact for up to LANCZOS_STEPS variables."""
     size = hessian.shape[0]
     random = np.random.default_rng(0)
-    basis, images, vector = np.empty((0, size)), np.empty((0, size)), random.normal(size=size)
+    basis = np.empty((0, size))
+    images = np.empty((0, size))  # the Hessian times each row of the basis
+    vector = random.normal(size=size)
     for _ in range(min(size, LANCZOS_STEPS)):
         vector = vector + 1e-10 * random.normal(size=size)  # Carries on where the space closes on itself.
-        for _ in range(2):
+        for _ in range(2):  # The second pass removes the rounding errors of the first.
             vector = vector - basis @ vector @ basis
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
-        images = np.vstack([images, vector := hessian @ basis[-1]])
+        vector = hessian @ basis[-1]
+        images = np.vstack([images, vector])
     values, vectors = np.linalg.eigh(basis @ images.T)
     return values[0], vectors[:, 0] @ basis

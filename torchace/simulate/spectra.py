@@ -23,7 +23,7 @@ KM_PER_MOL = units._Nav * units._e**2 / (12 * units._eps0 * units._c**2 * units.
 """The integrated absorption of a mode with |dμ/dQ|² = 1 e²/amu."""
 
 CUBIC_ANGSTROM = 1 / (4 * np.pi * VACUUM_PERMITTIVITY)
-"""In one e·Å²/V."""
+"""The polarizability volume, in Å³, of one e·Å²/V."""
 
 NEARLY_LINEAR = 0.1
 """Å. If no atom of a molecule is further than this from an axis, turning about that may be a bend."""
@@ -33,7 +33,10 @@ SOFTEST_BEND = 30.0
 
 
 class Spectrum(NamedTuple):
-    """Per cm⁻¹, so that a band's area is its intensity. What the calculator cannot give is None."""
+    """Infrared and Raman intensities on a grid of wavenumbers, each of the shape (points,).
+
+    They are per cm⁻¹, so that a band's area is its intensity. What the calculator cannot give is None.
+    """
 
     wavenumbers: np.ndarray  # cm⁻¹
     infrared: np.ndarray | None  # km/mol
@@ -56,7 +59,9 @@ class Modes(NamedTuple):
         grid = np.arange(0, self.wavenumbers.max(initial=0) + 300 + 3 * width, max(width / 10, 0.01))
         sigma = width / np.sqrt(8 * np.log(2))
         lines = np.exp(-(((grid[:, None] - self.wavenumbers) / sigma) ** 2) / 2) / (sigma * np.sqrt(2 * np.pi))
-        return Spectrum._make([grid, *(None if areas is None else lines @ areas for areas in self[1:4])])
+        intensities = self.infrared, self.raman_isotropic, self.raman_anisotropic
+        curves = [None if areas is None else lines @ areas for areas in intensities]
+        return Spectrum(grid, *curves)
 
 
 def harmonic_modes(atoms: Atoms, calculator: BaseCalculator) -> Modes:
@@ -73,22 +78,28 @@ def harmonic_modes(atoms: Atoms, calculator: BaseCalculator) -> Modes:
     modes = (internal @ vectors / root_mass[:, None]).T.reshape(len(squares), len(atoms), 3)
 
     def slopes(name: str) -> np.ndarray | None:
-        return np.einsum("k...b,qkb->q...", calculator.get_property(name, atoms), modes) if name in offered else None
+        """The derivative along each mode, from the named derivative by the positions."""
+        if name not in offered:
+            return None
+        return np.einsum("k...b,qkb->q...", calculator.get_property(name, atoms), modes)
 
     parts = _invariant_parts(slopes("born_effective_charges"), slopes("raman_tensors"))
     intensities = (None if part is None else np.sum(part**2, axis=1) for part in parts)
-    return Modes._make([np.sign(squares) * np.sqrt(np.abs(squares)) * WAVENUMBER, *intensities, modes])
+    wavenumbers = np.sign(squares) * np.sqrt(np.abs(squares)) * WAVENUMBER
+    return Modes._make([wavenumbers, *intensities, modes])
 
 
 def _internal_motions(atoms: Atoms, hessian: np.ndarray) -> np.ndarray:
     """(3 atoms, modes): an orthonormal basis of mass-weighted displacements."""
     root_mass = np.repeat(np.sqrt(atoms.get_masses()), 3)[:, None]
+    # The constraints act on a unit force along each coordinate, and on a zero force, which shows what they add.
     forces = np.vstack([np.eye(len(root_mass)), np.zeros(len(root_mass))])
     for force, constraint in product(forces, atoms.constraints):
         constraint.adjust_forces(atoms, force.reshape(-1, 3))
     allowed = orth((forces[:-1] - forces[-1]) * root_mass, rcond=1e-8)
 
-    motions = [*(np.tile(axis, (len(atoms), 1)) for axis in np.eye(3)), *_free_rotations(atoms, hessian)]
+    translations = [np.tile(axis, (len(atoms), 1)) for axis in np.eye(3)]
+    motions = translations + _free_rotations(atoms, hessian)
     rigid = orth(np.reshape(motions, (len(motions), -1)).T * root_mass)
     # A rigid motion is free if it lies wholly among the allowed ones.
     directions, overlaps, _ = np.linalg.svd(allowed.T @ rigid)
@@ -101,7 +112,8 @@ def _free_rotations(atoms: Atoms, hessian: np.ndarray) -> list[np.ndarray]:
     A linear molecule that is not quite straight seems to turn about its own axis, but that is its second bend. The
     mass-weighted Hessian tells the two apart.
     """
-    periodic, arms = atoms.cell.array[atoms.pbc], atoms.positions - atoms.get_center_of_mass()
+    periodic = atoms.cell.array[atoms.pbc]
+    arms = atoms.positions - atoms.get_center_of_mass()
     if len(periodic) > 1:
         return []
     axes = periodic / np.linalg.norm(periodic) if len(periodic) else atoms.get_moments_of_inertia(vectors=True)[1]
@@ -145,30 +157,27 @@ def trajectory_spectrum(
         width: Of a sharp line at half its height, in cm⁻¹. The Hann window is as long as that needs, but at most half
             as long as the trajectory.
     """
-    for name, value in (
-        ("timestep", timestep),
-        ("width", width),
-        ("temperature", 1 if temperature is None else temperature),
-    ):
-        _require_positive(name, value)
+    _require_positive("timestep", timestep)
+    _require_positive("width", width)
+    if temperature is not None:
+        _require_positive("temperature", temperature)
     dipole_steps, alpha_steps, measured = _changes(frames, calculator, needs_momenta=temperature is None)
+    if temperature is None:
+        temperature = measured
     count = len(dipole_steps if dipole_steps is not None else alpha_steps)  # type: ignore[arg-type]
     lags = int(np.clip(2 * np.pi * WAVENUMBER / (width * timestep), 2, count // 2))
     window = np.cos(np.pi / 2 * np.arange(lags) / lags) ** 2 / (count - np.arange(lags))
     phases = np.linspace(0, np.pi, 5 * lags + 1)  # ω times the timestep
     # A difference between two frames underrates the rate of change by this sinc.
-    scale = 1 / (
-        np.pi * WAVENUMBER * timestep * np.sinc(phases / (2 * np.pi)) ** 2 * units.kB * (temperature or measured)
-    )
+    sinc = np.sinc(phases / (2 * np.pi))
+    scale = 1 / (np.pi * WAVENUMBER * timestep * sinc**2 * units.kB * temperature)
 
     def density(steps: np.ndarray) -> np.ndarray:
         correlation = sum(fftconvolve(x, x[::-1])[count - 1 :][:lags] for x in (steps - steps.mean(0)).T)
         return scale * dct(correlation * window, type=1, n=len(phases))
 
-    parts = _invariant_parts(dipole_steps, alpha_steps)
-    return Spectrum._make(
-        [phases / timestep * WAVENUMBER, *(None if part is None else density(part) for part in parts)]
-    )
+    curves = [None if part is None else density(part) for part in _invariant_parts(dipole_steps, alpha_steps)]
+    return Spectrum(phases / timestep * WAVENUMBER, *curves)
 
 
 def _changes(
@@ -176,14 +185,13 @@ def _changes(
 ) -> tuple[np.ndarray | None, np.ndarray | None, float]:
     """Of the dipole and the polarizability from each frame to the next, and the mean temperature."""
     offered = calculator.implemented_properties
-    names = [
-        name
-        for name in ("dipole" if "dipole" in offered else "born_effective_charges", "polarizability")
-        if name in offered
-    ]
+    dipole_source = "dipole" if "dipole" in offered else "born_effective_charges"
+    names = [name for name in (dipole_source, "polarizability") if name in offered]
     if not names:
         raise ValueError("a spectrum needs a model of the dipole, of Born charges or of the polarizability")
-    steps, kinetic, count = {name: array("d") for name in names}, 0.0, 0
+    steps = {name: array("d") for name in names}
+    summed_kT = 0.0
+    count = 0
     last: Any = None
     before: dict[str, np.ndarray] = {}
     for count, atoms in enumerate(unwrapped(frames), start=1):
@@ -192,25 +200,32 @@ def _changes(
         if needs_momenta and not atoms.has("momenta"):
             raise ValueError(f"frame {count - 1} has no momenta, so the temperature must be given")
         now = {name: calculator.get_property(name, atoms) for name in names}
-        for name in names if last is not None else ():
-            change = now[name] - before[name]
-            if name == "born_effective_charges":
-                change = np.einsum("kab,kb->a", (now[name] + before[name]) / 2, atoms.positions - last.positions)
-            steps[name].extend(change.ravel())
-        kinetic, last, before = kinetic + _thermal_energy(atoms) if needs_momenta else 0.0, atoms, now
+        if last is not None:
+            for name in names:
+                if name == "born_effective_charges":
+                    change = np.einsum("kab,kb->a", (now[name] + before[name]) / 2, atoms.positions - last.positions)
+                else:
+                    change = now[name] - before[name]
+                steps[name].extend(change.ravel())
+        if needs_momenta:
+            summed_kT += _thermal_energy(atoms)
+        last, before = atoms, now
     if count < 16:
         raise ValueError(f"{count} frames are too few for a spectrum, which takes thousands")
-    if needs_momenta and not kinetic:
+    if needs_momenta and not summed_kT:
         raise ValueError("the frames' momenta are all zero, so the temperature must be given")
-    alpha = np.array(steps.pop("polarizability")).reshape(-1, 3, 3) if "polarizability" in steps else None
-    return next((np.array(x).reshape(-1, 3) for x in steps.values()), None), alpha, kinetic / count / units.kB
+    dipole = np.array(steps[dipole_source]).reshape(-1, 3) if dipole_source in steps else None
+    alpha = np.array(steps["polarizability"]).reshape(-1, 3, 3) if "polarizability" in steps else None
+    return dipole, alpha, summed_kT / count / units.kB
 
 
 def _thermal_energy(atoms: Atoms) -> float:
     """kT, from the motion that is neither a translation nor a free rotation."""
-    energy, freedom = atoms.get_kinetic_energy(), atoms.get_number_of_degrees_of_freedom()
+    energy = atoms.get_kinetic_energy()
+    freedom = atoms.get_number_of_degrees_of_freedom()
     if not atoms.constraints:
-        energy, freedom = energy - np.sum(atoms.get_momenta().sum(0) ** 2) / (2 * atoms.get_masses().sum()), freedom - 3
+        energy -= np.sum(atoms.get_momenta().sum(0) ** 2) / (2 * atoms.get_masses().sum())
+        freedom -= 3
     if not atoms.constraints and not atoms.pbc.any():
         moments, axes = atoms.get_moments_of_inertia(vectors=True)
         turning = moments > 1e-6 * moments.max()

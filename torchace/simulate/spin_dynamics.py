@@ -15,6 +15,7 @@ HBAR = units._hbar * units.J * units.s
 """In eV times ASE's unit of time."""
 
 MAX_ITERATIONS = 50
+"""Of the fixed-point iteration that solves one implicit step."""
 
 
 class SpinDynamics(MolecularDynamics):
@@ -51,10 +52,13 @@ class SpinDynamics(MolecularDynamics):
     ) -> None:
         if damping < 0 or temperature_K < 0:
             raise ValueError(f"damping is {damping} and temperature_K is {temperature_K}; neither can be negative")
-        self.damping, self.temperature_K, self.tolerance = damping, temperature_K, tolerance
+        self.damping = damping
+        self.temperature_K = temperature_K
+        self.tolerance = tolerance
         if temperature_K and not self._has_thermostat():
             raise ValueError("temperature_K has no effect without damping")
-        self.gamma, self.rng = g_factor / HBAR, rng or np.random.default_rng()
+        self.gamma = g_factor / HBAR
+        self.rng = rng or np.random.default_rng()
         moments = read_input(atoms, BUILT_IN_INPUTS["magmoms"])
         if not timestep:
             raise ValueError("the timestep is zero")
@@ -84,13 +88,11 @@ class SpinDynamics(MolecularDynamics):
                 middle = (start + end) / 2
                 H = self._field(middle) + noise
                 # The part along the moment exerts no torque, but would slow the iteration down.
-                H -= (
-                    middle
-                    * np.sum(H * middle, axis=1, keepdims=True)
-                    / np.sum(middle**2, axis=1, keepdims=True).clip(1e-300)
-                )
+                squared_lengths = np.sum(middle**2, axis=1, keepdims=True).clip(1e-300)
+                H -= middle * np.sum(H * middle, axis=1, keepdims=True) / squared_lengths
                 omega = self.gamma / (1 + self.damping**2) * (H + self.damping * np.cross(middle / lengths, H))
-                end, guess = _cayley(omega * self.dt, start), end
+                guess = end
+                end = _cayley(omega * self.dt, start)
                 if np.abs((end - guess) / lengths).max() <= self.tolerance:
                     start = end
                     return
@@ -98,7 +100,7 @@ class SpinDynamics(MolecularDynamics):
             raise RuntimeError(
                 f"the step did not converge: a moment turns by {angle:.2g} rad in it; lower the timestep"
             )
-        finally:
+        finally:  # `_field` leaves trial moments on the atoms. Store the result, or the old moments after a failure.
             self.atoms.arrays["initial_magmoms"] = start
 
     def _field(self, moments: np.ndarray) -> np.ndarray:
@@ -132,17 +134,20 @@ class SpinLatticeDynamics(SpinDynamics):
         return self.damping > 0 or self.friction > 0
 
     def step(self) -> None:
-        half_steps = self._thermalise, self._kick, self._drift
-        for move in (*half_steps, self._turn_moments, *reversed(half_steps)):
-            move()
+        self._thermalise()
+        self._kick()
+        self._drift()
+        self._turn_moments()  # This takes a whole timestep, and each of the others half of one.
+        self._drift()
+        self._kick()
+        self._thermalise()
 
     def _thermalise(self) -> None:
         if self.friction:
             kept = np.exp(-self.friction * abs(self.dt) / 2)
             spread = np.sqrt((1 - kept**2) * units.kB * self.temperature_K * self.masses)
-            self.atoms.set_momenta(
-                kept * self.atoms.get_momenta() + spread * self.rng.standard_normal((len(self.atoms), 3))
-            )
+            noise = spread * self.rng.standard_normal((len(self.atoms), 3))
+            self.atoms.set_momenta(kept * self.atoms.get_momenta() + noise)
 
     def _kick(self) -> None:
         self.atoms.set_momenta(self.atoms.get_momenta() + self.dt / 2 * self.atoms.get_forces(md=True))
