@@ -26,13 +26,13 @@ class Input(NamedTuple):
     """A degree of freedom with its symmetry, and the part that it plays in the basis. See `InputConfig`."""
 
     tensor: Property
-    carriers: tuple[bool, ...]  # for each element
-    offsets: tuple[float, ...]  # for each element
-    scale: float
+    carriers: tuple[bool, ...]  # for each element, whether it has this input
+    offsets: tuple[float, ...]  # for each element, its typical value
+    scale: float  # the typical size, by which it is divided
     max_power: tuple[int, ...]  # for products of 0, 1, ... neighbours; the last holds for all further ones
     max_degree: tuple[float, ...] | None  # for products of 1, 2, ... neighbours
-    weight: float
-    length_power: int | None
+    weight: float  # the cost of one power in the degree
+    length_power: int | None  # for moments, the highest power of |m|² - m0²
 
 
 def stored_input(atoms: "Atoms", name: str) -> object | None:
@@ -49,7 +49,8 @@ def numbers(key: str, value: object) -> np.ndarray:
 
 def read_input(atoms: "Atoms", tensor: Property) -> np.ndarray:
     """(atoms or 1, 3, ..., 3). One value in `atoms.info` may stand for that of every atom."""
-    key, stored = ARRAYS.get(tensor.name, tensor.name), stored_input(atoms, tensor.name)
+    key = ARRAYS.get(tensor.name, tensor.name)
+    stored = stored_input(atoms, tensor.name)
     if stored is None:
         setters = {"magmoms": "atoms.set_initial_magnetic_moments", "charges": "atoms.set_initial_charges"}
         place = setters.get(tensor.name, f"atoms.{'arrays' if tensor.per_atom else 'info'}['{key}']")

@@ -28,7 +28,10 @@ class Irrep(NamedTuple):
                 yield Irrep(l, self.p * other.p, self.t * other.t, s)
 
     def __str__(self) -> str:
-        return f"{self.l}{'e' if self.p == 1 else 'o'}" + "'" * (self.t == -1) + f"s{self.s}" * (self.s > 0)
+        parity = "e" if self.p == 1 else "o"
+        prime = "'" if self.t == -1 else ""
+        spin = f"s{self.s}" if self.s > 0 else ""
+        return f"{self.l}{parity}{prime}{spin}"
 
 
 SCALAR = Irrep(0, 1)
@@ -48,7 +51,8 @@ def parse_irreps(irreps: object) -> tuple[Irrep, ...]:
         if not match:
             raise ValueError(f"cannot read the irreps {str(irreps)!r}; write them like '2x0e+1o+2e'")
         copies, l, parity, prime, s = match.groups()
-        parsed += [Irrep(int(l), 1 if parity == "e" else -1, -1 if prime else 1, int(s or 0))] * int(copies or 1)
+        irrep = Irrep(l=int(l), p=1 if parity == "e" else -1, t=-1 if prime else 1, s=int(s or 0))
+        parsed += [irrep] * int(copies or 1)
     return tuple(parsed)
 
 

@@ -7,7 +7,10 @@ from typing import Any
 
 def lazy_names(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
     """A module's `__getattr__`, given the names in each of its submodules. One with no names is itself a name."""
-    homes = {name: module for module, names in modules.items() for name in names.split() or [module]}
+    homes = {}
+    for module, names in modules.items():
+        for name in names.split() or [module]:
+            homes[name] = module
 
     def get(name: str) -> Any:
         if name not in homes:

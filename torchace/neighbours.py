@@ -14,17 +14,18 @@ OVERLAP = 0.01
 MAX_NEIGHBOURS = 5000
 """Of one atom. Diamond has this many within 19 Å."""
 
-MOST_SKEW = 4.0
+MAX_SKEW = 4.0
 """A cell is reduced if the product of its edges' lengths is more than this many times its volume."""
 
 NO_EDGES = np.empty((2, 0), int), np.empty((0, 3))
+"""The pairs and the cell shifts of an empty list."""
 
 
 def reduction(atoms: Atoms) -> np.ndarray | None:
     """For a strongly sheared cell, the whole numbers (3, 3) that combine its vectors into short ones of one lattice."""
     periodic = atoms.cell.array[atoms.pbc]
     gram = periodic @ periodic.T
-    if len(periodic) < 2 or MOST_SKEW**2 * np.linalg.det(gram) > gram.diagonal().prod():
+    if len(periodic) < 2 or MAX_SKEW**2 * np.linalg.det(gram) > gram.diagonal().prod():
         return None
     sizes = np.linalg.svd(periodic, compute_uv=False)
     if not sizes.min() > 1e-12 * sizes.max():  # There is no lattice.
@@ -40,22 +41,36 @@ def lattice_vectors(atoms: Atoms) -> np.ndarray:
 
 def find_bonds(atoms: Atoms, cutoff: float, species: np.ndarray, elements: int) -> Bonds:
     """For a structure that has passed `check_geometry`."""
-    pbc, combinations = atoms.pbc.copy(), reduction(atoms)
+    pbc = atoms.pbc.copy()
+    combinations = reduction(atoms)
     cell = atoms.cell.array if combinations is None else combinations @ atoms.cell.array
-    cell = np.array(cell if pbc.all() else complete_cell(cell * pbc[:, None]) if pbc.any() else np.eye(3), order="C")
-    grid, found = grid_of(atoms.positions, cell, pbc, cutoff), np.empty((MAX_NEIGHBOURS + 1, 4), np.int32)
-    rank, room = grid.order.argsort(), 0
-    total = len(atoms) * min(int(0.5 * cutoff**3), 500 if pbc.any() else len(atoms)) + 1  # Untouched pages are free.
-    while total > room:
-        starts, edges, room = np.zeros(len(atoms) * elements + 1, np.int64), np.empty((total, 4), np.int32), total
-        total, i, j, square = search(starts, edges, grid, rank, indices(species), float(cutoff), found)
+    if not pbc.any():
+        cell = np.eye(3)
+    elif not pbc.all():
+        cell = complete_cell(cell * pbc[:, None])
+    grid = grid_of(atoms.positions, np.array(cell, order="C"), pbc, cutoff)
+    rank = grid.order.argsort()
+    one_atoms_edges = np.empty((MAX_NEIGHBOURS + 1, 4), np.int32)
+
+    # A generous guess costs nothing, since untouched pages take no memory. If it is too small, the search still
+    # counts the edges, and is repeated with room for them all.
+    edges_per_atom = min(int(0.5 * cutoff**3), 500 if pbc.any() else len(atoms))
+    total = len(atoms) * edges_per_atom + 1
+    capacity = 0
+    while total > capacity:
+        capacity = total
+        starts = np.zeros(len(atoms) * elements + 1, np.int64)
+        edges = np.empty((capacity, 4), np.int32)
+        total, i, j, closest_squared = search(
+            starts, edges, grid, rank, indices(species), float(cutoff), one_atoms_edges
+        )
     if total < 0:
         raise ValueError(
             f"atom {i} has more than {MAX_NEIGHBOURS} neighbours within {cutoff:g} Å; "
             "lower the cutoff, or check that positions and cell are in Å and not in nm"
         )
-    if square < OVERLAP**2:
-        raise ValueError(f"atoms {min(i, j)} and {max(i, j)} overlap: they are {np.sqrt(square):.2g} Å apart")
+    if closest_squared < OVERLAP**2:
+        raise ValueError(f"atoms {min(i, j)} and {max(i, j)} overlap: they are {np.sqrt(closest_squared):.2g} Å apart")
     if combinations is not None:
         shifts = edges[:total, 1:] @ combinations.astype(np.int64)
         if np.abs(shifts).max(initial=0) >= 2**31:
@@ -86,31 +101,35 @@ class VerletList:
     def __init__(self, cutoff: float, skin: float = 0.0) -> None:
         if not 0 <= skin < np.inf:
             raise ValueError(f"skin is {skin}; it must be zero or a positive length in Å")
-        self.cutoff, self.skin = cutoff, skin
+        self.cutoff = cutoff
+        self.skin = skin
         self._bonds: Bonds | None = None
-        self._reach = 0.0
+        self._current_skin = 0.0
 
     def bonds(self, atoms: Atoms, species: np.ndarray, elements: int) -> Bonds:
         approach = self._approach(atoms)
-        if self._bonds is None or not approach <= self._reach:
+        if self._bonds is None or not approach <= self._current_skin:
             # A skin is wasted on a structure that has nothing to do with the last one.
-            self._reach, self._bonds = self.skin * (approach < 2 * self.skin), None
-            self._start = atoms.numbers.copy(), atoms.pbc.copy(), atoms.positions.copy(), atoms.cell.array.copy()
-            self._bonds = find_bonds(atoms, self.cutoff + self._reach, species, elements)
+            self._current_skin = self.skin if approach < 2 * self.skin else 0.0
+            self._bonds = None  # If the search fails, the old list must not pass for that of the new structure.
+            self._built_for = atoms.numbers.copy(), atoms.pbc.copy(), atoms.positions.copy(), atoms.cell.array.copy()
+            self._bonds = find_bonds(atoms, self.cutoff + self._current_skin, species, elements)
         return self._bonds
 
     def _approach(self, atoms: Atoms) -> float:
         """The most by which a pair that is now within the cutoff can have been further apart when the list was made."""
         if self._bonds is None:
             return np.inf
-        numbers, pbc, positions, cell = self._start
+        numbers, pbc, positions, cell = self._built_for
         if not np.array_equal(numbers, atoms.numbers) or (pbc != atoms.pbc).any():
             return np.inf
-        moved, stretch = atoms.positions, 0.0
+        unstrained = atoms.positions
+        stretch = 0.0
         if pbc.any() and (cell != atoms.cell.array).any():
-            back = np.eye(3) + np.linalg.pinv(atoms.cell.array[pbc]) @ (cell - atoms.cell.array)[pbc]
-            moved, stretch = moved @ back, max(np.linalg.norm(back, 2) - 1, 0)
-        steps = moved - positions
+            to_old_cell = np.eye(3) + np.linalg.pinv(atoms.cell.array[pbc]) @ (cell - atoms.cell.array)[pbc]
+            unstrained = atoms.positions @ to_old_cell
+            stretch = max(np.linalg.norm(to_old_cell, 2) - 1, 0)
+        steps = unstrained - positions
         return 2 * np.sqrt(np.einsum("ia,ia->i", steps, steps).max()) + stretch * self.cutoff
 
 

@@ -30,4 +30,5 @@ def unwrapped(frames: Iterable[Atoms]) -> Iterator[Atoms]:
             before, now = last.cell.array[atoms.pbc], atoms.cell.array[atoms.pbc]
             strained = last.positions + last.positions @ np.linalg.pinv(before) @ (now - before)
             atoms.positions = nearest_branch(atoms.positions, strained, atoms)
-        yield (last := atoms)
+        last = atoms
+        yield atoms

@@ -1,7 +1,7 @@
 """What a model can predict. A property is a value that readout, loss and calculator all consult."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
 
@@ -96,7 +96,10 @@ def index_symmetries(indices: str) -> dict[Permutation, int]:
         or any(sorted(other.removeprefix("-")) != sorted(first) for other in others)
     ):
         raise ValueError(f"cannot read the indices {indices!r}; write them like 'i', 'ij', 'ij=ji' or 'ij=-ji'")
-    generators = [([first.index(i) for i in o.removeprefix("-")], -1 if o.startswith("-") else 1) for o in others]
+    generators = []
+    for other in others:
+        permutation = [first.index(letter) for letter in other.removeprefix("-")]
+        generators.append((permutation, -1 if other.startswith("-") else 1))
 
     group = {tuple(range(len(first))): 1}
     pending = list(group)
@@ -117,15 +120,21 @@ def position_derivative(source: Property, name: str) -> Property:
     Of a structure's property it is (atoms, 3, ..., 3), and of a per-atom property (atoms, 3, ..., atoms, 3).
     """
     if source.derivative:
-        hint = "; that of the forces is minus the built-in hessian" * (source.name == "forces")
+        hint = "; that of the forces is minus the built-in hessian" if source.name == "forces" else ""
         raise ValueError(f"'{source.name}' is a derivative itself, so '{name}' cannot be its derivative{hint}")
     letter = next(letter for letter in "ijklmnopqrs" if letter not in source.indices)
     indices = "=".join(part.strip() + letter for part in source.indices.split("="))
-    unit = source.unit and {"e·Å": "e", "e·Å²/V": "e·Å/V"}.get(source.unit, f"{source.unit}/Å")
-    response = Property(
-        name, indices, True, source.axial, unit, time_odd=source.time_odd, derivative=(source.name, "positions")
+    simplified_units = {"": "", "e·Å": "e", "e·Å²/V": "e·Å/V"}
+    return Property(
+        name,
+        indices,
+        per_atom=True,
+        axial=source.axial,
+        unit=simplified_units.get(source.unit, f"{source.unit}/Å"),
+        time_odd=source.time_odd,
+        derivative=(source.name, "positions"),
+        form="jacobian" if source.per_atom else "gradient",
     )
-    return replace(response, form="jacobian") if source.per_atom else response
 
 
 _PER_SPIN: dict[str, Any] = {"per_atom": True, "axial": True}

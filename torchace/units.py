@@ -13,6 +13,7 @@ _ENERGY = {
 }
 _LENGTH = {"Å": 1.0, "Bohr": units.Bohr, "nm": 10.0}
 _POLARIZABILITY = units.Bohr**2 / units.Hartree
+"""The atomic unit of polarizability, in e·Å²/V."""
 
 CONVERSIONS: dict[str, dict[str, float]] = {
     "eV": {**_ENERGY, "a.u.": units.Hartree},
@@ -57,5 +58,8 @@ def conversion_factor(unit: str, to: str) -> float:
 
 def _spelling(unit: str) -> str:
     """The same for `Å³`, `A^3`, `ang3` and `Angstrom**3`."""
-    unit = unit.lower().replace("atomic units", "au").replace("angstrom", "a").replace("ang", "a")
-    return unit.replace("mu", "u").translate(str.maketrans("å²³µμ", "a23uu", " .·*^_"))
+    unit = unit.lower()
+    for word, short in (("atomic units", "au"), ("angstrom", "a"), ("ang", "a"), ("mu", "u")):
+        unit = unit.replace(word, short)
+    ignored = " .·*^_"
+    return unit.translate(str.maketrans("å²³µμ", "a23uu", ignored))
