@@ -8,11 +8,19 @@ import torch
 from . import potentials, processes, tensors, training
 from .timing import HEADER
 
-RATIOS = (potentials.kernel, potentials.steps, potentials.alloy, tensors.water, training.linear_fit, training.adam_step)
-BENCHMARKS = {
-    f.__name__: f
-    for f in (*RATIOS, potentials.torchscript, potentials.precision, processes.start_up, processes.scaling)
-}
+COMPARISONS = (
+    potentials.kernel,
+    potentials.steps,
+    potentials.alloy,
+    tensors.water,
+    training.linear_fit,
+    training.adam_step,
+    potentials.torchscript,
+)
+"""Each gives rows of the table under HEADER, so they run before the others."""
+
+OTHERS = (potentials.precision, processes.start_up, processes.scaling)
+BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (*COMPARISONS, *OTHERS)}
 NEED_DATA = {"water", "linear_fit", "adam_step"}
 
 parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
@@ -22,14 +30,17 @@ parser.add_argument("--rounds", type=int, default=5, help="more rounds give stea
 parser.add_argument("--atoms", type=int, nargs="+", default=[1000, 10_000, 100_000], help="the sizes for scaling")
 parser.add_argument("--mace-python", type=Path, help="a Python that has MACE; by default MACE is installed")
 options = parser.parse_args()
-if unknown := set(options.names) - set(BENCHMARKS):
+unknown = set(options.names) - set(BENCHMARKS)
+if unknown:
     parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
 
 torch.set_num_threads(1)
 print(HEADER)
-for name in (name for name in BENCHMARKS if name in (options.names or BENCHMARKS)):
+for name, benchmark in BENCHMARKS.items():
+    if options.names and name not in options.names:
+        continue
     if name in NEED_DATA and not options.data.is_dir():
         print(f"| {name} | skipped: {options.data} does not exist; see --data | | | | |")
         continue
-    for line in BENCHMARKS[name](options):
+    for line in benchmark(options):
         print(line, flush=True)

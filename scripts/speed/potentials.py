@@ -18,7 +18,11 @@ from torchace import ACE, ACECalculator, ModelConfig, convert, export
 from .timing import Comparison, Work, interleaved, threads
 
 COPPER = Path(sysconfig.get_path("purelib"), "lammps/share/lammps/potentials/Cu-PBE-core-rep.ace")
+"""The copper potential that comes with LAMMPS's Python package."""
+
 KELVIN = 600
+"""The temperature of the initial velocities."""
+
 STEPS = 50
 """Of our dynamics in one round: enough for the neighbour list to be made anew."""
 
@@ -43,18 +47,24 @@ def pace_kernel(atoms: Atoms, forces: np.ndarray) -> Work:
     return lambda: calculator.ace.compute(calculator.ae)
 
 
-def dynamics(atoms: Atoms, calculator: Any, steps: int, count: int = 1) -> Work:
+def dynamics(atoms: Atoms, calculator: Any, steps: int, thread_count: int = 1) -> Work:
     atoms = atoms.copy()
     widths = np.sqrt(units.kB * KELVIN / atoms.get_masses())[:, None]
     atoms.set_velocities(widths * np.random.default_rng(0).normal(size=(len(atoms), 3)))
     atoms.calc = calculator
     integrator = VelocityVerlet(atoms, 2 * units.fs)
-    return threads(count)(lambda: integrator.run(steps))
+
+    def work() -> None:
+        with threads(thread_count):
+            integrator.run(steps)
+
+    return work
 
 
 def kernel(options: Namespace) -> Iterator[Comparison]:
     model, atoms = convert(COPPER), crystal()
-    graph, names = model.graph(atoms), ["energy", "forces"]
+    graph = model.graph(atoms)
+    names = ["energy", "forces"]
     theirs = pace_kernel(atoms, model.predict(graph, names)["forces"])
     times = interleaved(lambda: model.predict(graph, names), theirs, 3 * options.rounds)
     yield Comparison("Cu, 864 atoms, energy and forces, list given", "PACE's recursive kernel", times, len(atoms))
@@ -66,7 +76,7 @@ def steps(options: Namespace) -> Iterator[Comparison]:
     times = interleaved(ours, dynamics(atoms, pace(COPPER), 2), options.rounds) / [STEPS, 2]
     yield Comparison("the same as ASE dynamics", "`PyACECalculator`, recursive", times, len(atoms))
     for work, other in (
-        ("the same on two threads", dynamics(atoms, ACECalculator(model), STEPS // 5, count=2)),
+        ("the same on two threads", dynamics(atoms, ACECalculator(model), STEPS // 5, thread_count=2)),
         ("the same in float32", dynamics(atoms, ACECalculator(model, dtype="float32"), STEPS // 5)),
     ):
         times = interleaved(other, dynamics(atoms, ACECalculator(model), STEPS // 5), 5 * options.rounds)
@@ -75,17 +85,18 @@ def steps(options: Namespace) -> Iterator[Comparison]:
 
 def precision(_: Namespace) -> Iterator[str]:
     model, atoms = convert(COPPER), crystal()
-    double, single = (ACECalculator(model, dtype=dtype) for dtype in ("float64", "float32"))
-    energy, forces = (
-        np.abs(single.get_property(x, atoms) - double.get_property(x, atoms)).max() for x in ("energy", "forces")
-    )
+    double = ACECalculator(model, dtype="float64")
+    single = ACECalculator(model, dtype="float32")
+    energy = abs(single.get_property("energy", atoms) - double.get_property("energy", atoms))
+    forces = np.abs(single.get_property("forces", atoms) - double.get_property("forces", atoms)).max()
     yield f"\nIn float32 the errors are {energy / len(atoms):.0e} eV/atom, and up to {forces:.0e} eV/Å."
 
 
 def alloy(options: Namespace) -> Iterator[Comparison]:
     """Random weights would blow dynamics up, so the atoms are rattled instead."""
     config = ModelConfig(("Al", "Ni", "Cu"), 5.5, r0=4.0, max_degree=(10, 9, 8, 7))
-    model, atoms = ACE(config, ["energy"]), crystal(config.elements or (), cells=5)
+    model = ACE(config, ["energy"])
+    atoms = crystal(config.elements or (), cells=5)
     torch.nn.init.normal_(next(model.parameters()), std=1e-3, generator=torch.Generator().manual_seed(0))
 
     def rattling(calculator: Any) -> Work:
@@ -96,8 +107,9 @@ def alloy(options: Namespace) -> Iterator[Comparison]:
         return work
 
     with tempfile.TemporaryDirectory() as folder:
-        export(model, path := Path(folder, "alloy.yace"), "yace")
-        times = interleaved(rattling(ACECalculator(convert(path))), rattling(pace(path)), options.rounds, 2)
+        path = Path(folder, "alloy.yace")
+        export(model, path, "yace")
+        times = interleaved(rattling(ACECalculator(convert(path))), rattling(pace(path)), options.rounds, warm_up=2)
     yield Comparison("a PACE file of three elements, 500 atoms", "`PyACECalculator`, recursive", times, len(atoms))
 
 

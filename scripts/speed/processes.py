@@ -26,6 +26,7 @@ def crystal(cells):
 atoms = crystal(int(sys.argv[2]))
 atoms.get_forces()
 """
+"""A first prediction. Its arguments are the model's file and the number of cells along each axis."""
 
 STEPS = """
 import pathlib, statistics, time
@@ -35,12 +36,14 @@ def step(atoms):
     atoms.get_forces()
     return (time.perf_counter() - start) / len(atoms) * 1e6
 small = crystal(6)
-step(atoms), step(small), step(small)
+for warm_up in (atoms, small, small):
+    step(warm_up)
 repeats = range(max(1, min(50, len(atoms) // len(small))))
 times = [(step(atoms), statistics.mean(step(small) for _ in repeats)) for _ in range(int(sys.argv[3]))]
 peak = int(pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-own, ratio = statistics.median(t for t, _ in times), statistics.median(t / u for t, u in times)
-print(f"| {len(atoms):,} | {own:.0f} | {ratio:.2f} | {peak:.2f} |", end="")
+median = statistics.median(large for large, _ in times)
+ratio = statistics.median(large / reference for large, reference in times)
+print(f"| {len(atoms):,} | {median:.0f} | {ratio:.2f} | {peak:.2f} |", end="")
 """
 """Steps of a large and of a small crystal in turns. The peak memory is read from Linux."""
 
@@ -51,7 +54,8 @@ def _python(*arguments: object) -> Work:
 
 def start_up(options: Namespace) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        save(convert(COPPER), path := Path(folder, "copper.pt"))
+        path = Path(folder, "copper.pt")
+        save(convert(COPPER), path)
         times = interleaved(_python(START, path, 2), _python("import torch"), options.rounds)
     low, extra, high = np.percentile(times[:, 0] - times[:, 1], [25, 50, 75])
     yield f"\nA first prediction takes {extra:.2f} s ({low:.2f} to {high:.2f}) more than `import torch`."
@@ -60,8 +64,10 @@ def start_up(options: Namespace) -> Iterator[str]:
 def scaling(options: Namespace) -> Iterator[str]:
     yield "\n| Cu atoms | µs/atom | Relative to 864 atoms | Peak memory, GB |\n|---|---|---|---|"
     with tempfile.TemporaryDirectory() as folder:
-        save(convert(COPPER), path := Path(folder, "copper.pt"))
+        path = Path(folder, "copper.pt")
+        save(convert(COPPER), path)
         for atoms in options.atoms:
-            yield str(
-                _python(START + STEPS, path, int(np.ceil((atoms / 4) ** (1 / 3))), max(1, min(9, 300_000 // atoms)))()
-            )
+            cells = int(np.ceil((atoms / 4) ** (1 / 3)))
+            rounds = max(1, min(9, 300_000 // atoms))
+            run = _python(START + STEPS, path, cells, rounds)
+            yield str(run())

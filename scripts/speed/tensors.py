@@ -32,16 +32,20 @@ def mace_python(given: Path | None) -> Path:
 
 
 def water(options: Namespace) -> Iterator[Comparison]:
-    yield _beside_mace(options, "liquid water, dipole and polarizability", "water_bulk", 4, 16, 4.5)
-    yield _beside_mace(options, "one Zundel cation, the same and β", "water_zundel", 20, 32, 5.0)
+    yield _beside_mace(
+        options, "liquid water, dipole and polarizability", "water_bulk", count=4, channels=16, cutoff=4.5
+    )
+    yield _beside_mace(options, "one Zundel cation, the same and β", "water_zundel", count=20, channels=32, cutoff=5.0)
 
 
 def _beside_mace(options: Namespace, work: str, task: str, count: int, channels: int, cutoff: float) -> Comparison:
-    config, path = read_config(ROOT / "configs" / "benchmarks" / f"{task}.yaml"), options.data / task / "test.xyz"
+    config = read_config(ROOT / "configs" / "benchmarks" / f"{task}.yaml")
+    path = options.data / task / "test.xyz"
     model = ACE(replace(config.model, elements=("H", "O")), [BETA if t == "beta" else t for t in config.targets])
     for weight in model.parameters():  # Zero weights would be skipped.
         torch.nn.init.normal_(weight)
-    calculator, frames = ACECalculator(model), [atoms.copy() for atoms in ase.io.read(path, f":{count}")]
+    calculator = ACECalculator(model)
+    frames = [atoms.copy() for atoms in ase.io.read(path, f":{count}")]
 
     def ours() -> None:
         for atoms in frames:
@@ -55,8 +59,8 @@ def _beside_mace(options: Namespace, work: str, task: str, count: int, channels:
         def theirs() -> None:
             assert peer.stdin and peer.stdout
             print(file=peer.stdin, flush=True)
-            if "done\n" not in peer.stdout:
+            if "done\n" not in peer.stdout:  # This reads lines until that one comes, or the process ends.
                 raise RuntimeError("MACE has failed")
 
-        times = interleaved(ours, theirs, options.rounds, 2)
+        times = interleaved(ours, theirs, options.rounds, warm_up=2)
     return Comparison(work, f"MACE, {channels} channels, {cutoff:g} Å", times, sum(map(len, frames)))

@@ -14,6 +14,8 @@ HEADER = "| Work | Beside | Ours | Theirs | Times faster | Quartiles |\n|---|---
 
 
 class Comparison(NamedTuple):
+    """The times of one piece of work by us and by a peer, which print as a row of the table under HEADER."""
+
     work: str
     peer: str
     seconds: np.ndarray  # (rounds, 2): ours and theirs
@@ -33,6 +35,7 @@ def seconds(work: Work) -> float:
 
 
 def interleaved(ours: Work, theirs: Work, rounds: int, warm_up: int = 1) -> np.ndarray:
+    """(rounds, 2): the seconds of ours and of theirs, without the rounds that warm up."""
     return np.array([(seconds(ours), seconds(theirs)) for _ in range(warm_up + rounds)])[warm_up:]
 
 

@@ -44,10 +44,8 @@ def linear_fit(options: Namespace) -> Iterator[Comparison]:
     import pandas
     from pyace.linearacefit import LinearACEDataset, LinearACEFit
 
-    frames, size = (
-        ase.io.read(options.data / "zuo_si" / "train.xyz", ":"),
-        basis_sizes(SILICON, BUILT_IN["energy"])[0][1],
-    )
+    frames = ase.io.read(options.data / "zuo_si" / "train.xyz", ":")
+    size = basis_sizes(SILICON, BUILT_IN["energy"])[0][1]
     basis = _pace_basis(size)
     assert basis.total_number_of_functions == size, f"pyace has {basis.total_number_of_functions} functions, not {size}"
 
@@ -68,7 +66,8 @@ def linear_fit(options: Namespace) -> Iterator[Comparison]:
 def adam_step(options: Namespace) -> Iterator[Comparison]:
     frames = ase.io.read(options.data / "zuo_si" / "train.xyz", "100:104")
     model = ACE(replace(SILICON, core="none"), ["energy"])
-    graph, forces = model.graph(frames), torch.from_numpy(np.concatenate([atoms.get_forces() for atoms in frames]))
+    graph = model.graph(frames)
+    forces = torch.from_numpy(np.concatenate([atoms.get_forces() for atoms in frames]))
 
     def stepping(model: ACE, backend: Any) -> Work:
         set_backend(model, backend)
