@@ -134,9 +134,7 @@ def _set_up(
     require_memory(config, sets["train"], initial)
 
     if initial is None:
-        model = ACE(
-            config.model, [target.property for target in targets], seed=0
-        )  # `config.seed` is for the data alone.
+        model = ACE(config.model, [target.property for target in targets], seed=0)  # config.seed is for the data.
         hold_references(model, model.reference_energies)
     else:
         model = initial
