@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from . import potentials, processes, tensors, training
+from . import modules, potentials, processes, tensors, training
 from .timing import HEADER
 
 COMPARISONS = (
@@ -16,6 +16,8 @@ COMPARISONS = (
     training.linear_fit,
     training.adam_step,
     potentials.torchscript,
+    modules.channels,
+    modules.warning,
 )
 """Each gives rows of the table under HEADER, so they run before the others."""
 

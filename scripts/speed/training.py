@@ -1,4 +1,4 @@
-"""The direct solver beside pyace's, and a step of Adam beside the torch twin."""
+"""The direct solver beside pyace's, and a step of Adam beside plain torch."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -81,4 +81,6 @@ def adam_step(options: Namespace) -> Iterator[Comparison]:
         return step
 
     times = interleaved(stepping(model, "numba"), stepping(deepcopy(model), "torch"), options.rounds)
-    yield Comparison("one Adam step on the forces of four of its frames", "our torch twin", times, len(forces))
+    yield Comparison(
+        "one Adam step on the forces of four of its frames", "ourselves in plain torch", times, len(forces)
+    )

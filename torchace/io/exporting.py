@@ -58,7 +58,8 @@ def export(
 
 def _program(model: Model, batched: bool) -> torch.export.ExportedProgram:
     inputs = example_inputs(model, batched)
-    atoms, edges, structures = {0: Dim.DYNAMIC}, {1: Dim.DYNAMIC}, {0: Dim.DYNAMIC} if batched else None
+    atoms, edges = {0: Dim.DYNAMIC}, {1: Dim.DYNAMIC}
+    structures = {0: Dim.DYNAMIC} if batched else None
     axes = {"edge_index": edges, "cell": structures, "pbc": structures, "total_charge": structures}
     axes |= {name: structures for name, tensor in model.inputs.items() if not tensor.per_atom}
     shapes = {name: axes.get(name, atoms) for name in inputs}

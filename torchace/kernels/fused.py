@@ -188,11 +188,13 @@ def _derivatives(sums: Sums, centre: Centre, geometry: Geometry, S: np.ndarray, 
                 along = by_r + load(shells.bonds, shell * ROWS + 4)
                 _push(sums.by_positions, shells.neighbour[shell], r, direction, along, across, work.vector)
     for lane, atom in enumerate(atoms):
-        for a in range(3 if atom >= 0 else 0):
+        if atom < 0:  # The padding of the last tile.
+            continue
+        for a in range(3):
             sums.by_positions[atom, a] -= work.vector[3 + a, lane]
             for b in range(3):
                 sums.by_strain[geometry.batch[atom], a, b] += work.vector[6 + 3 * a + b, lane]
-        for k in range(len(pooling.own) if atom >= 0 else 0):
+        for k in range(len(pooling.own)):
             sums.by_states[pooling.own[k], atom] += work.omega[1 + len(pooling.radial) + k, lane]
 
 

@@ -182,7 +182,9 @@ def _adjoint(
                     _project(by.W, weights, tiles, g, start, count, by_R, functions, n)
                 if len(lanes):
                     _outer(lanes, 0, by_R, W, weights, tiles, functions, n)
-        for k in range(functions + len(by.Y) if len(lanes) else 0):
+        if not len(lanes):
+            continue
+        for k in range(functions + len(by.Y)):
             sums = by.g[k, start:] if k < functions else by.Y[k - functions, start:]
             for e in range(n):
                 sums[e] = total(load(lanes, k * n + e))

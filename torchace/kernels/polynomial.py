@@ -169,7 +169,9 @@ def _adjoint(
         if len(by_x):
             contract_adjoint(program, c[element], x, subtotals, seed, omega)
             scatter(by_x, result(omega), atoms)
-        for row in range(len(program.outer) if len(by_c) else 0):
+        if not len(by_c):
+            continue
+        for row in range(len(program.outer)):
             weighted = load(seed, at(program.output, row)) * load(x, at(program.outer, row))
             for term in range(at(program.starts, row), at(program.starts, row + 1)):
                 by_c[element, term] += total(result(weighted * load(x, at(program.inner, term))))

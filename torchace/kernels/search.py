@@ -69,7 +69,9 @@ def search(
             following[species[found[k, 0]]] += 1
         for element in range(elements):
             following[element], total = total, total + following[element]
-        for k in range(count if total <= len(edges) else 0):
+        if total > len(edges):  # They are only counted, and the caller comes back with more room.
+            continue
+        for k in range(count):
             j = found[k, 0]
             edge = following[species[j]]
             following[species[j]], edges[edge, 0] = edge + 1, j

@@ -31,7 +31,8 @@ class Design:
     """
 
     def __init__(self, model: ACE, graph: Graph, directions: int | None = None) -> None:
-        self.model, self.graph, self.base, self.directions = model, graph, model.atomic_base, directions
+        self.model, self.graph, self.directions = model, graph, directions
+        self.base = model.atomic_base
         self.species = self.base.species(graph.numbers)
         self.A, self.features = self.base(graph), model.features(graph)
         self._basis_gradient = lru_cache(1)(partial(Expansion.basis_gradient, A=self.A))
@@ -45,29 +46,28 @@ class Design:
         """
         if target.is_pairwise:
             return self._pairwise_rows(target, irrep)
-        head, parts = self.model.heads[target.source], []
-        for index in head.readout.feeds[irrep]:
-            expansion = head.contraction.expansions[index + density]
-            rows = (
-                self._gradient_rows(target, index, expansion)
-                if target.derivative
-                else self._value_rows(target, index, expansion)
-            )
-            active = (
-                expansion.active if len(rows) == len(expansion.active) else expansion.active[expansion.active.any(1)]
-            )
-            parts.append(rows.flatten(0, 1) if active.all() else rows[active])
-        for index in head.readout.feeds[irrep] if head.maps else ():
-            last = head.maps[index]
-            parts.append(
-                self._feature_gradients(target.by)[last]
-                if target.derivative
-                else _mapped(self.model, self.graph, self.features, target.source, index)
-            )
+        head = self.model.heads[target.source]
+        feeds = head.readout.feeds[irrep]
+        parts = [self._expansion_rows(target, index, head.contraction.expansions[index + density]) for index in feeds]
+        if head.maps and target.derivative:
+            parts += [self._feature_gradients(target.by)[head.maps[index]] for index in feeds]
+        elif head.maps:
+            parts += [_mapped(self.model, self.graph, self.features, target.source, index) for index in feeds]
         rows = torch.cat(parts) if len(parts) > 1 else parts[0]
         if target.form == "gradient":
             return rows
         return from_gradient(target, rows.reshape(*rows.shape[:2], *target.shape), self.graph).reshape_as(rows)
+
+    def _expansion_rows(self, target: Property, index: int, expansion: Expansion) -> Tensor:
+        """Those of the active weights."""
+        if target.derivative:
+            rows = self._gradient_rows(target, index, expansion)
+        else:
+            rows = self._value_rows(target, index, expansion)
+        active = expansion.active
+        if len(rows) < len(active):  # Elements without any active weight were left out already.
+            active = active[active.any(1)]
+        return rows.flatten(0, 1) if active.all() else rows[active]
 
     def _shares(self, target: Property, index: int) -> Tensor:
         """(atoms or structures, 1 or 3, atoms): the readout's linear map."""
@@ -87,11 +87,9 @@ class Design:
 
     def _gradient_rows(self, target: Property, index: int, expansion: Expansion) -> Tensor:
         """By the product rule, since the shares of latent charges depend on the positions."""
-        shares, elements, variable = (
-            self._shares(target, index).sum(0),
-            len(self.model.elements),
-            variables_of(self.graph)[target.by],
-        )
+        shares = self._shares(target, index).sum(0)
+        elements = len(self.model.elements)
+        variable = variables_of(self.graph)[target.by]
         shape = (elements, expansion.functions, len(variable), expansion.irrep.dim * len(shares), variable[0].numel())
         if expansion.is_constant or not shares.any():
             rows = self.A.new_zeros(shape)
@@ -129,13 +127,13 @@ class Design:
             if not head.readout.target.per_atom
         }
         before = {last: _mapped(model, graph, self.features, *place) for last, place in maps.items()}
-        width, per_atom = variable[0].numel(), by == "positions" or (by in model.inputs and model.inputs[by].per_atom)
-        steps = (
-            list(units(graph, width))
-            if per_atom
-            else list(torch.eye(width).to(variable)[:, None].expand(-1, len(variable), -1))
-        )
-        owner = graph.batch if per_atom else torch.arange(len(variable), device=variable.device)
+        width = variable[0].numel()
+        if by == "positions" or (by in model.inputs and model.inputs[by].per_atom):
+            steps = list(units(graph, width))
+            owner = graph.batch
+        else:
+            steps = list(torch.eye(width).to(variable)[:, None].expand(-1, len(variable), -1))
+            owner = torch.arange(len(variable), device=variable.device)
         rows = {last: x.new_full((len(x), len(variable), x.shape[2], width), torch.nan) for last, x in before.items()}
         random = torch.Generator().manual_seed(int(graph.positions.abs().sum() * 1e3))
         for k in torch.randperm(len(steps), generator=random)[: self.directions].tolist():

@@ -83,7 +83,8 @@ class Domain:
     """Compares structures with a model's metadata. Each kind of warning is given once for each element."""
 
     def __init__(self, elements: Sequence[str], cutoff: float, metadata: Mapping[str, Any]) -> None:
-        self.elements, self.cutoff, self.given = elements, cutoff, set[tuple[str, ...]]()
+        self.elements, self.cutoff = elements, cutoff
+        self.given: set[tuple[str, ...]] = set()
         self.radii = radii(cutoff)
         self.shells = shell_table(self.radii)
         self.molecular = set(metadata.get(MOLECULAR, ()))

@@ -104,7 +104,8 @@ class FusedPath:
         self, names: Sequence[str], geometry: Geometry, species: np.ndarray, S: np.ndarray, gradient: bool
     ) -> tuple[np.ndarray, Sums]:
         """The outputs as (outputs, atoms), and the sums over all threads."""
-        layout, atoms, elements = self._layout(names, S.dtype), len(species), len(self.numbers)
+        layout = self._layout(names, S.dtype)
+        atoms, elements = len(species), len(self.numbers)
         G, tiles = np.empty((layout.centres[0].outputs, atoms), S.dtype), tiled(species, S.dtype)
         forms = {k: self._forms(self.heads[names[0]], k) for k in set(tiles.kind.tolist())}
         centre = layout.centres[tiles.kind[0]]

@@ -71,7 +71,9 @@ class Layer(ElementModule):
 
     def _slots(self, irreps: Sequence[Irrep]) -> Tensor:
         """Where each column of e3nn's layout is among (components, channels), flattened."""
-        distinct, seen, slots = list(dict.fromkeys(irreps)), Counter[Irrep](), []
+        distinct = list(dict.fromkeys(irreps))
+        seen = Counter[Irrep]()
+        slots = []
         for irrep in irreps:
             first = starts_of(distinct)[distinct.index(irrep)]
             slots += [(first + m) * self.channels + seen[irrep] for m in range(irrep.dim)]

@@ -108,8 +108,10 @@ class Layers(Module):
         for layer in self.stack:
             h = layer(h, g, Y, edge_index, identity)
         scalars, tensors = (part.to(dtype) for part in self.gate(h))
-        parts = tensors.split([irrep.dim for irrep in self.irreps[1:]]) if len(self.irreps) > 1 else ()
-        return dict(zip(self.irreps, (scalars[None], *parts), strict=True))
+        features: Features = {SCALAR: scalars[None]}
+        if others := self.irreps[1:]:
+            features |= zip(others, tensors.split([irrep.dim for irrep in others]), strict=True)
+        return features
 
     def edge_functions(self, graph: Graph, species: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Radial functions and harmonics as (functions, edges), and the edges that they belong to."""

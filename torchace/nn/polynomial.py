@@ -64,8 +64,9 @@ class Polynomial(Module):
             require_indices("species, from `base.species(numbers)`,", species, len(c), x.shape[1])
 
     def _twin(self, c: Tensor, x: Tensor, species: Tensor | None) -> Tensor:
-        for left, right in self.nodes.split(self.levels, dim=1) if self.levels else ():
-            x = torch.cat([x, x.index_select(0, left) * x.index_select(0, right)])
+        if self.levels:
+            for left, right in self.nodes.split(self.levels, dim=1):
+                x = torch.cat([x, x.index_select(0, left) * x.index_select(0, right)])
         sums = self._row_sums(c, x, species) * x.index_select(0, self.rows[1])
         return x.new_zeros(self.outputs, x.shape[1]).index_add(0, self.rows[0], sums)
 

@@ -28,7 +28,8 @@ from ..solvers.descent.linear import LBFGS, Adam
 from ..solvers.direct.anchor import anchor_rows, reference_energies, tether_rows
 from ..solvers.direct.left_out import Errors
 from ..solvers.direct.solver import DirectSolver
-from ..solvers.problems import fit_offsets, problems_of, remainders
+from ..solvers.offsets import fit_offsets
+from ..solvers.problems import problems_of, remainders
 from .loss import LENGTHS, SQUARES
 from .processes import World, joined
 from .trainer import Bar, LogEpochs, Records, lightning_contained, new_trainer

@@ -55,20 +55,17 @@ def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
     """Of the heads that have targets. Each further density of a nonlinear energy comes as if it were the energy."""
     problems = []
     for name, head in model.heads.items():
-        own, expansions = [target for target in targets if target.source == name], head.contraction.expansions
-        for position, irrep in enumerate(head.readout.irreps) if own else ():
-            feeds = head.readout.feeds[position]
-            problems.append(
-                Problem(
-                    name,
-                    position,
-                    irrep,
-                    [*(expansions[k] for k in feeds), *(head.maps[k] for k in feeds if head.maps)],
-                    own,
-                )
-            )
-        for density in range(1, len(expansions)) if own and head.embedding else ():
-            problems.append(Problem(name, 0, SCALAR, [expansions[density]], own, density))
+        own = [target for target in targets if target.source == name]
+        if not own:
+            continue
+        expansions = head.contraction.expansions
+        for position, (irrep, feeds) in enumerate(zip(head.readout.irreps, head.readout.feeds, strict=True)):
+            parts: list[Expansion | FeatureMap] = [expansions[k] for k in feeds]
+            if head.maps:
+                parts += [head.maps[k] for k in feeds]
+            problems.append(Problem(name, position, irrep, parts, own))
+        if head.embedding is not None:
+            problems += [Problem(name, 0, SCALAR, [expansions[k]], own, k) for k in range(1, len(expansions))]
     return [problem for problem in problems if any(expansion.active.any() for expansion in problem.expansions)]
 
 
@@ -77,8 +74,9 @@ def drop_unlabelled(model: ACE, data: Dataset) -> None:
     for name in model.heads.keys() & {target.property.name for target in data.targets}:
         unlabelled = data.unlabelled_elements(name) | (set(model.elements) - data.elements())
         idle = torch.tensor([symbol in unlabelled for symbol in model.elements])
-        for expansion in model.heads[name].contraction.expansions if model.heads[name].embedding is None else ():
-            expansion.active[idle & ~expansion.weight.any(1)] = False
+        if model.heads[name].embedding is None:
+            for expansion in model.heads[name].contraction.expansions:
+                expansion.active[idle & ~expansion.weight.any(1)] = False
 
 
 def irrep_labels(model: ACE, problem: Problem, target: Property, batch: Batch) -> Tensor:
@@ -118,7 +116,7 @@ def _is_linear(model: ACE) -> bool:
     return model.tables.embedding is None and model.config.core != "converted" and not held
 
 
-def _residuals(model: ACE, batch: Batch) -> Batch:
+def residuals(model: ACE, batch: Batch) -> Batch:
     """The labels less all that the present weights contribute to them."""
     predictions, labels = model(batch.graph, list(batch.labels)), {}
     for name, label in batch.labels.items():
@@ -163,7 +161,7 @@ def equations(
     directions: int | None = None,
 ) -> Iterator[Equations]:
     design, linear = Design(model, batch.graph, directions), _is_linear(model)
-    batch = batch if linear else _residuals(model, batch)
+    batch = batch if linear else residuals(model, batch)
     for index, problem in enumerate(problems):
         for target in problem.targets:
             labels, config = irrep_labels(model, problem, target, batch), configs[target.name]
@@ -212,38 +210,3 @@ def _decorrelated(values: Tensor, frame: Tensor, shared: float, power: int = 1) 
     same = (frame[:, None] == frame).to(values.dtype)
     counts = same.sum(0)
     return values - values @ same * (1 - (1 + counts * shared**2) ** (-power / 2)) / counts
-
-
-@torch.no_grad()
-def fit_offsets(model: ACE, problems: Sequence[Problem], data: Dataset) -> None:
-    """Adjust each element's constant, its reference energy or isotropic offset, by least squares on the compositions.
-
-    The solvers go on from here, so that they see labels of the size of their variation. Compositions that cannot
-    tell two elements apart get the solution of least norm. Where a model with layers holds a reference energy, the
-    element's mean binding energy is adjusted instead.
-    """
-    scalars = [(p, t) for p in problems for t in p.targets if p.irrep == SCALAR and not (t.derivative or p.density)]
-    untrained = not any(weight.any() for weight in model.outputs.parameters())
-    needs_edges = not untrained or model.reference_energies or any(target.charge_rule for _, target in scalars)
-    size = len(model.elements)
-    normal = torch.zeros(len(scalars), size, size + 1, dtype=torch.float64)
-    for batch in data.loader(model.cutoff if needs_edges else None) if scalars else ():
-        batch = batch if untrained else _residuals(model, batch)
-        composition = torch.nn.functional.one_hot(model.atomic_base.species(batch.graph.numbers), size).double()
-        for index, (problem, target) in enumerate(scalars):
-            X = model.heads[problem.head].readout.reduce(problem.position, composition, batch.graph)[:, 0]
-            rows = torch.cat([X, irrep_labels(model, problem, target, batch)], dim=1)
-            rows = weighted(rows, target, TargetConfig(), batch)
-            if problem.head == "energy" and model.reference_energies:  # A lone atom has no binding energy.
-                rows = rows[batch.graph.sum(torch.bincount(batch.graph.edge_index[0], minlength=len(composition))) > 0]
-            rows = rows[rows[:, -1].isfinite()]
-            normal[index] += rows[:, :-1].T @ rows
-    for (problem, _), system in zip(scalars, normal, strict=True):
-        active, bound = problem.expansions[0].active[:, 0], torch.zeros(size, dtype=torch.bool)
-        if problem.head == "energy" and model.layers:
-            bound = model.layers.references & ~active
-        free = active | bound
-        change = torch.linalg.pinv(system[:, :-1] * free * free[:, None], atol=1e-12, rtol=1e-12) @ system[:, -1]
-        problem.expansions[0].weight[:, 0] += change * active
-        if model.layers and bound.any():
-            model.layers.binding += change * bound

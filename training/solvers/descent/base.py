@@ -49,8 +49,10 @@ class Descent(LightningModule):
     def __init__(self, model: ACE, targets: Mapping[str, TargetConfig], config: DescentConfig, world: World) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model, self.targets, self.config, self.world = model.requires_grad_(False), targets, config, world
-        self.progress, self.optimizer_state = Progress(), None
+        self.model = model.requires_grad_(False)
+        self.targets, self.config, self.world = targets, config, world
+        self.progress = Progress()
+        self.optimizer_state = None
         self.train_losses: list[float] = []
         self.valid_sums = torch.zeros(len(targets), 2, dtype=torch.float64)
 

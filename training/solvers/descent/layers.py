@@ -131,7 +131,8 @@ class LayerDescent(Descent):
             return loss
 
         perturbed, changes = perturb(graph, {target.by for own in responses.values() for target in own})
-        outputs, slopes, by_weights = self.outputs(perturbed), {}, {}
+        outputs = self.outputs(perturbed)
+        slopes, by_weights = {}, {}
         predictions = {name: outputs[name].detach().requires_grad_() for name in labels if name in outputs}
         for source, own in responses.items():
             by, components = list(dict.fromkeys(target.by for target in own)), outputs[source][0].numel()

@@ -113,9 +113,12 @@ class Adam(LinearDescent):
 
     def on_train_epoch_start(self) -> None:
         """Halve the rate whenever the validation loss has not fallen by 5 % for a fifth of the patience."""
-        rate, best, waited = self.config.learning_rate, float("inf"), 0
+        rate = self.config.learning_rate
+        best, waited = float("inf"), 0
         for loss in (row["valid_loss"] for row in self.progress.history[1:]):
-            best, waited = (loss, 0) if loss < 0.95 * best else (best, waited + 1)
+            waited += 1
+            if loss < 0.95 * best:
+                best, waited = loss, 0
             if waited > self.config.patience // 5:
                 rate, waited = rate / 2, 0
         self.optimizer.param_groups[0]["lr"] = rate
