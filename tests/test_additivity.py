@@ -170,6 +170,14 @@ def test_only_data_with_molecules_get_latent_charges(cell, latent):
     frames = [crystal(seed) for seed in range(3)]
     frames[0].set_cell(frames[0].cell * cell)
     frames = labelled(frames, model_with("bonds"), ["dipole"])
-    model = train(train=frames, model=BASIS, out=None, quiet=True).model
+    model = train(train=frames, basis={"size": 50}, out=None, quiet=True).model
     assert model.config.latent_charges is latent
     assert len(model.heads["dipole"].contraction.expansions) == 1 + latent
+
+
+@pytest.mark.parametrize("flow", [BondFlow(CUTOFF), FragmentFlow(CUTOFF)], ids=["bonds", "fragments"])
+def test_the_gradients_of_the_arms_are_those_of_autograd(flow):
+    first, second = pair(2.5)
+    graph = Graph.from_atoms([first + second, slab(), crystal(), Atoms("O")], CUTOFF + 1)
+    expected = torch.autograd.functional.jacobian(lambda r: flow.arms(graph._replace(positions=r)), graph.positions)
+    assert_same(flow.arm_gradients(graph), expected)

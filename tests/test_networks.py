@@ -278,9 +278,11 @@ def test_a_bare_network_runs_and_one_that_cannot_be_traced_is_refused(tmp_path):
 
 
 def test_the_scale_leaves_the_charge_of_an_ion_alone():
-    frames = labelled([molecule(seed) for seed in range(16)], small_model(), ["dipole"])
+    frames = [molecule(seed) for seed in range(16)]
+    for atoms in frames:
+        atoms.info["dipole"] = atoms.positions.mean(0) + 0.001 * atoms.get_distance(0, 1, vector=True)
     module, _ = fit(Network(HO, ["dipole"]).float(), AtomsDataModule(frames, cutoff=3.5), 1)
-    assert abs(module.model.scalings[0].scales[0] - 1) > 0.1
+    assert module.model.scalings[0].scales[0] < 0.01
     moved, calculator = molecule(), ACECalculator(module)
     moved.translate([2, 0, 0])
     assert_same(

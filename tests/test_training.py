@@ -117,8 +117,9 @@ def test_gradient_solvers_learn_log_and_keep_the_best_epoch(solver, count, epoch
 
     with (tmp_path / "log" / "metrics.csv").open() as file:
         losses = [float(row["valid_loss"]) for row in csv.DictReader(file) if row["valid_loss"]]
-    assert len(losses := losses[1:]) == epochs  # The first is that of the start.
-    assert torch.load(tmp_path / "checkpoints" / "last.ckpt", weights_only=True)["epoch"] == epochs - 1
+    losses = losses[1:]  # The first is that of the start.
+    assert len(losses) == min(epochs, np.argmin(losses) + 1 + run.config.descent.patience)
+    assert torch.load(tmp_path / "checkpoints" / "last.ckpt", weights_only=True)["epoch"] == len(losses) - 1
     assert torch.load(tmp_path / "checkpoints" / "best.ckpt", weights_only=True)["epoch"] == np.argmin(losses)
     best = torchace.load(tmp_path / "checkpoints" / "best.ckpt")
     assert_learnt(run, best, crystal(), names, tolerance=1e-12)

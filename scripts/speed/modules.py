@@ -13,7 +13,6 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.md.verlet import VelocityVerlet
 
 from torchace import ACE, ACECalculator, Graph
-from torchace.io.model_file import from_data, to_data
 from torchace.nn import ChebyshevBasis, OneParticleBasis, SymmetricContraction
 from torchace_training import train
 
@@ -56,19 +55,20 @@ def warning(options: Namespace) -> Iterator[Comparison]:
     molecules = ase.io.read(EXAMPLE / "train.xyz", ":50")
     for title, frames, start in (("500 Cu atoms", crystals, _copper(5)), ("formaldehyde", molecules, molecules[0])):
         model = train(train=frames, targets=["energy", "forces"], basis={"size": 300}, out=None, quiet=True).model
-        unchecked = from_data(to_data(model) | {"metadata": {}})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            times = interleaved(_dynamics(model, start), _dynamics(unchecked, start), 20 * options.rounds)
+            times = interleaved(_dynamics(model, start, True), _dynamics(model, start, False), 20 * options.rounds)
         work = f"dynamics of {title} with 300 weights, and the extrapolation check"
         yield Comparison(work, "ourselves, without the check", times, STEPS * len(start))
 
 
-def _dynamics(model: ACE, start: Atoms) -> Work:
+def _dynamics(model: ACE, start: Atoms, checked: bool) -> Work:
     """At about 600 K."""
     atoms = start.copy()
     thermal = np.sqrt(600 * units.kB * atoms.get_masses())[:, None]
     atoms.set_momenta(thermal * np.random.default_rng(0).normal(size=(len(atoms), 3)))
     atoms.calc = ACECalculator(model)
+    if not checked:
+        atoms.calc._predictors[0].domain = None
     dynamics = VelocityVerlet(atoms, (0.5 if "H" in atoms.symbols else 2.0) * units.fs)
     return lambda: dynamics.run(STEPS)

@@ -118,7 +118,7 @@ class ModelConfig:
             the dipole of a periodic structure is a Berry phase, and is fitted modulo the cell vectors. They also tell
             which of several separate molecules are ions; without them each is neutral.
         latent_charges: Whether a dipole has the moment of learned atomic charges, besides the atoms' own dipoles.
-            Training leaves them out if all frames are crystals or liquids.
+            Training leaves them out if all frames are crystals or liquids, unless max_degree is set.
         charge_flow: How a molecule's atomic charges are kept at their sum: they flow along bonds, or they are shifted
             evenly within connected fragments, which is not smooth where those part. Files of formats 1 and 2 have that.
         reference_energies: The energies of lone atoms in eV, such as {H: -13.6}, which the model then gives exactly.

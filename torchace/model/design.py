@@ -10,10 +10,10 @@ from ..graph import Graph
 from ..kernels.chain import chain
 from ..nn.expansion import Expansion
 from ..nn.network import FeatureMap
-from ..properties import Property, position_derivative
+from ..properties import Property
 from .ace import ACE
 from .base_gradient import base_gradient
-from .responses import changed, from_gradient, places, responding, units, variables_of
+from .responses import changed, from_gradient, units, variables_of
 
 FEATURE_STEP, PAIRWISE_STEP = 1e-7, 1e-5
 """Å. Rows that are taken from differences, one-sided and central, are exact to about 1e-6 and 1e-9."""
@@ -99,20 +99,11 @@ class Design:
             parts = [chain(each, dA, self.species, elements, self.base.backend) for each in scaled]
             rows = torch.stack(parts, dim=2) if len(parts) > 1 else parts[0]
             rows = rows.reshape(*shape[:2], shape[3], shape[2], shape[4]).transpose(2, 3)
-        if len(shares) > 1 and target.by == "positions" and shares.any():
-            rows = rows + self._by_element(self._arm_gradients(target), expansion).unflatten(3, (3, 3))
+        flow = self.model.heads[target.source].readout.flow
+        if flow is not None and len(shares) > 1 and target.by == "positions" and shares.any():
+            by_moved_atom = flow.arm_gradients(self.graph).permute(2, 1, 3, 0).flatten(1, 2)
+            rows = rows + self._by_element(by_moved_atom, expansion).unflatten(3, (3, 3))
         return rows.flatten(3)
-
-    def _arm_gradients(self, target: Property) -> Tensor:
-        """(moved atoms, 3 × 3, atoms): the derivatives of the latent charges' arms by the positions."""
-        flow, graph = self.model.heads[target.source].readout.flow, self.graph
-        assert flow is not None
-        slopes = position_derivative(Property("arms", "i", per_atom=True), "slopes")
-        with torch.no_grad(), responding(graph, [slopes]) as (perturbed, with_responses):
-            jacobian = with_responses({"arms": flow.arms(perturbed)})["slopes"].unflatten(2, (-1, 3))
-        same_structure = graph.batch[:, None] == graph.batch
-        jacobian = jacobian[:, :, places(graph)] * same_structure[:, None, :, None]
-        return jacobian.permute(2, 1, 3, 0).flatten(1, 2)
 
     def _differences(self, by: str) -> dict[FeatureMap, Tensor]:
         """For all maps of the structures' properties, (functions, items, components × those of the variable)."""

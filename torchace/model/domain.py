@@ -40,6 +40,9 @@ SLACK = 3
 COUNT_SLACK = 0.2
 """... and fewer or more by this share, in whole atoms. So up to four, as for covalent bonds, every one counts."""
 
+SMALL_STEP = 0.07
+"""Å. A structure is not checked again until a coordinate has changed by this, so that dynamics pays little."""
+
 Finding = tuple[tuple[str, ...], str]
 """What kind of warning it is, and its text."""
 
@@ -85,6 +88,7 @@ class Domain:
     def __init__(self, elements: Sequence[str], cutoff: float, metadata: Mapping[str, Any]) -> None:
         self.elements, self.cutoff = elements, cutoff
         self.given: set[tuple[str, ...]] = set()
+        self.last: tuple[tuple[Any, ...], np.ndarray] | None = None  # what was checked last, and its coordinates
         self.radii = radii(cutoff)
         self.shells = shell_table(self.radii)
         self.molecular = set(metadata.get(MOLECULAR, ()))
@@ -110,7 +114,14 @@ class Domain:
 
     def check(self, graph: Graph, geometry: Geometry, readouts: Iterable[Readout]) -> None:
         """Of one structure, and the properties that are asked of it."""
-        periodic, charge = bool(array(graph.pbc).any()), graph.total_charge.item()
+        readouts, pbc, charge = list(readouts), graph.pbc.tolist(), graph.total_charge.item()
+        case = array(graph.numbers).tobytes(), pbc, charge, readouts
+        coordinates = np.concatenate([geometry.positions, geometry.cells[0]])
+        if self.last is not None and self.last[0] == case and abs(coordinates - self.last[1]).max() < SMALL_STEP:
+            return
+        self.last = case, coordinates
+
+        periodic = any(pbc[0])
         findings = [
             next(self._of_geometry(graph, geometry, periodic), None),
             self._of_charge(charge, periodic),

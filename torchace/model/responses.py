@@ -125,13 +125,9 @@ def _gradients(x: Tensor, by: Sequence[Tensor], differentiable: bool) -> Sequenc
     return torch.autograd.grad(x, by, retain_graph=True, create_graph=differentiable, materialize_grads=True)
 
 
-def places(graph: Graph) -> Tensor:
-    """(atoms,): the index of each atom within its structure."""
-    count = (graph.batch[:, None] == torch.arange(len(graph.cell), device=graph.batch.device)).cumsum(0)
-    return count.gather(1, graph.batch[:, None])[:, 0] - 1
-
-
 def units(graph: Graph, width: int = 3) -> Iterator[Tensor]:
     """(atoms, width): a unit step of the first coordinate of every structure, then of the second, and so on."""
-    coordinate = width * places(graph)[:, None] + torch.arange(width, device=graph.batch.device)
+    count = (graph.batch[:, None] == torch.arange(len(graph.cell), device=graph.batch.device)).cumsum(0)
+    place = count.gather(1, graph.batch[:, None]) - 1
+    coordinate = width * place + torch.arange(width, device=place.device)
     return ((coordinate == k).to(graph.positions.dtype) for k in range(int(coordinate.max()) + 1))

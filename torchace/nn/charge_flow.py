@@ -43,8 +43,16 @@ class ChargeFlow(Module):
         """(atoms, X) -> q', which adds up to zero over each connected fragment."""
         raise NotImplementedError
 
-    def arms(self, graph: Graph, geometry: Geometry | None = None) -> Tensor:
+    def arms(self, graph: Graph) -> Tensor:
         """(atoms, 3), Å."""
+        raise NotImplementedError
+
+    def arm_gradients(self, graph: Graph) -> Tensor:
+        """(atoms i, 3, atoms k, 3): dd_i / dr_k, for a design matrix. Autograd would take 3N passes."""
+        raise NotImplementedError
+
+    def moments(self, charges: Tensor, graph: Graph, geometry: Geometry | None = None) -> Tensor:
+        """(atoms, 1) -> (atoms, 3), which adds up to Σ_i q_i d_i over each structure."""
         raise NotImplementedError
 
     def _numbers(self, graph: Graph) -> Tensor:
@@ -71,23 +79,48 @@ class BondFlow(ChargeFlow):
         if geometry is not None:
             links = Links.of(geometry, array(self._numbers(graph)), self.table)
             return torch.from_numpy(links.outflow(links.potential(array(values)))).to(values)
-        bonds = self._bonds(graph.vectors(), graph)
+        bonds = self._bonds(graph)
         return bonds.outflow(bonds.potential(values))
 
-    def arms(self, graph: Graph, geometry: Geometry | None = None) -> Tensor:
-        """The moment is -Σ_ij φ_i w_ij r_ij, and the map from q to φ is symmetric."""
+    def arms(self, graph: Graph) -> Tensor:
+        """They follow from `moments`, since the map from q to φ is symmetric."""
+        bonds = self._bonds(graph)
+        return -bonds.potential(bonds.pull())
+
+    def arm_gradients(self, graph: Graph) -> Tensor:
+        """The steps of `potential`, with the derivative of each beside it."""
+        bonds, atoms = self._bonds(graph), len(graph.numbers)
+        ratios = self._squared_ratios(bonds.vectors, graph)[:, None]
+        by_vector = -8 * (1 - ratios**2).clamp(min=0) * ratios**2 * bonds.vectors / bonds.vectors.square().sum(1, True)
+        by_vector, identity = by_vector[:, None], torch.eye(3).to(by_vector)  # dw / dr_ij, as (edges, 1, 3)
+
+        pull, strides = bonds.pull(), STRIDE / bonds.total
+        d_pull = bonds.by_positions(bonds.weight[:, :, None] * identity + bonds.vectors[:, :, None] * by_vector)
+        d_strides = -(strides / bonds.total)[:, :, None] * bonds.by_positions(by_vector)
+        phi, change = torch.zeros_like(pull), torch.zeros_like(pull)
+        d_phi, d_change = torch.zeros_like(d_pull), torch.zeros_like(d_pull)
+        for _ in range(STEPS):
+            drops = (phi[bonds.centre] - phi[bonds.neighbour])[:, :, None]
+            missing = pull - bonds.outflow(phi)
+            d_missing = d_pull - bonds.by_positions(drops * by_vector) - bonds.outflow(d_phi.flatten(1)).view_as(d_phi)
+            change = MOMENTUM * change + strides * missing
+            d_change = MOMENTUM * d_change + d_strides * missing[:, :, None] + strides[:, :, None] * d_missing
+            phi, d_phi = phi + change, d_phi + d_change
+        return -d_phi.view(atoms, 3, atoms, 3)
+
+    def moments(self, charges: Tensor, graph: Graph, geometry: Geometry | None = None) -> Tensor:
+        """-φ_i Σ_j w_ij r_ij, for which one potential is enough, where the arms take three."""
         if geometry is not None:
             links = Links.of(geometry, array(self._numbers(graph)), self.table)
-            return torch.from_numpy(-links.potential(links.pull)).to(graph.positions)
-        vectors = graph.vectors()
-        bonds = self._bonds(vectors, graph)
-        pull = torch.zeros_like(graph.positions).index_add(0, graph.edge_index[0], bonds.weight * vectors)
-        return -bonds.potential(pull)
+            return torch.from_numpy(-links.potential(array(charges)) * links.pull).to(charges)
+        bonds = self._bonds(graph)
+        return -bonds.potential(charges) * bonds.pull()
 
-    def _bonds(self, vectors: Tensor, graph: Graph) -> "_WeightedBonds":
+    def _bonds(self, graph: Graph) -> "_WeightedBonds":
+        vectors = graph.vectors()
         weight = (1 - self._squared_ratios(vectors, graph).square()).clamp(min=0).square()[:, None]
         total = torch.ones_like(graph.positions[:, :1]).index_add(0, graph.edge_index[0], weight)
-        return _WeightedBonds(graph.edge_index[0], graph.edge_index[1], weight, total)
+        return _WeightedBonds(graph.edge_index[0], graph.edge_index[1], vectors, weight, total)
 
 
 class _WeightedBonds(NamedTuple):
@@ -95,8 +128,21 @@ class _WeightedBonds(NamedTuple):
 
     centre: Tensor  # (edges,)
     neighbour: Tensor  # (edges,)
+    vectors: Tensor  # (edges, 3)
     weight: Tensor  # (edges, 1)
     total: Tensor  # (atoms, 1): 1 + Σ_j w_ij
+
+    def pull(self) -> Tensor:
+        """(atoms, 3): Σ_j w_ij r_ij."""
+        return self.total.new_zeros(self.total.shape[0], 3).index_add(0, self.centre, self.weight * self.vectors)
+
+    def by_positions(self, by_vectors: Tensor) -> Tensor:
+        """For a sum over each atom's bonds, from its terms' derivatives (edges, X, 3) to its (atoms, X, 3N)."""
+        atoms = len(self.total)
+        sums = by_vectors.new_zeros(atoms * atoms, *by_vectors.shape[1:])
+        sums.index_add_(0, self.centre * atoms + self.neighbour, by_vectors)
+        sums.index_add_(0, self.centre * (atoms + 1), -by_vectors)
+        return sums.unflatten(0, (atoms, atoms)).transpose(1, 2).flatten(2)
 
     def outflow(self, phi: Tensor) -> Tensor:
         """Σ_j w_ij (φ_i - φ_j)."""
@@ -131,6 +177,17 @@ class FragmentFlow(ChargeFlow):
             return _less_means(graph.positions, first)
         moves = (cells.to(graph.cell)[:, :, None] * graph.cell.index_select(0, graph.batch)).sum(1)
         return _less_means(torch.where(endless[:, None], graph.open_positions(), graph.positions + moves), first)
+
+    def arm_gradients(self, graph: Graph) -> Tensor:
+        first, _, endless = self._fragments(graph, None)
+        shares = _less_means(torch.eye(len(first)).to(graph.positions), first)
+        projectors = torch.where(endless[:, None, None], graph.open_projectors(), torch.eye(3).to(shares))
+        return shares[:, None, :, None] * projectors[:, :, None]
+
+    def moments(self, charges: Tensor, graph: Graph, geometry: Geometry | None = None) -> Tensor:
+        if geometry is not None and not array(charges).any():  # As in a model that was fitted to periodic cells.
+            return charges.expand(-1, 3)
+        return charges * self.arms(graph, geometry)
 
     def _fragments(self, graph: Graph, geometry: Geometry | None) -> "_Fragments":
         if self.backend == "export":

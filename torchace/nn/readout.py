@@ -100,12 +100,16 @@ class Readout(Module):
     def _dipoles(self, features: Tensor, graph: Graph, offset: bool, geometry: Geometry | None) -> Tensor:
         shares = features[:, :3]
         if self.flow is not None:
-            shares = shares + features[:, 3:] * self.flow.arms(graph, geometry)
+            shares = shares + self.flow.moments(features[:, 3:], graph, geometry)
         if offset and self.has_formal_charges:
             shares = shares + self.formal_charges(graph)[:, None] * graph.positions
-        if offset:
+        if offset and not self._is_neutral(graph, geometry):
             shares = shares + self._unplaced_charges(graph) * self._open_positions(graph)
         return graph.sum(shares)
+
+    def _is_neutral(self, graph: Graph, geometry: Geometry | None) -> bool:
+        """Only the fused kernel's caller may ask: a trace cannot branch, and a derivative by Q is not zero."""
+        return geometry is not None and not self.has_formal_charges and not any(graph.total_charge.tolist())
 
     def _charges(self, values: Tensor, graph: Graph, offset: bool, geometry: Geometry | None) -> Tensor:
         assert self.flow is not None

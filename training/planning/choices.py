@@ -110,14 +110,18 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
 
 
 def _with_charge_rules(model: ModelConfig, expanded: Sequence[Property], data: Dataset) -> ModelConfig:
-    """In a crystal or a liquid, latent charges would cost time and add little to the atoms' own dipoles."""
+    """In a crystal or a liquid, latent charges would cost time and add little to the atoms' own dipoles.
+
+    A config with `max_degree` describes its basis whole, and gets the model that `ACE` would build from it.
+    """
     if model.charge_flow is None and any(target.charge_rule for target in expanded):
         model = replace(model, charge_flow="bonds")
     if model.latent_charges is None and any(target.charge_rule == "moment" for target in expanded):
         cutoff = model.cutoff or 0.0
         structures = (example.frame.atoms for example in data.examples)
         bonded = (atoms for atoms in structures if not is_lone_atom(atoms, cutoff))
-        model = replace(model, latent_charges=not all(a.pbc.all() and is_condensed(a, cutoff) for a in bonded))
+        needless = model.max_degree is None and all(a.pbc.all() and is_condensed(a, cutoff) for a in bonded)
+        model = replace(model, latent_charges=not needless)
     return model
 
 
