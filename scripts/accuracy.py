@@ -3,7 +3,8 @@
     python scripts/accuracy.py ../shared/bench [CONFIG ...] [--defaults] [--options="--model.layers 1"]
 
 The folder holds the tasks, their limits in targets.json, and score.py, which scores a model through ASE alone.
-Also shown are the time of a prediction, and the share of the test errors that lie within their 90 % intervals.
+Also shown are the time of a prediction, the share of the test errors that lie within their 90 % intervals, the share of
+the test frames with an extrapolation warning, and the errors of cross-validation relative to the test errors.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from ase import Atoms
 
 from torchace import ACE, ACECalculator, ExtrapolationWarning, load
 from torchace.model.uncertainty import uncertainties
@@ -27,7 +29,7 @@ from torchace_training import TargetConfig
 from torchace_training.data.dataset import Dataset
 from torchace_training.data.frames import read_frames
 from torchace_training.data.targets import Target
-from torchace_training.evaluation import compare
+from torchace_training.evaluation import CROSS_VALIDATION, compare
 
 CONFIGS = Path(__file__).parent.parent / "configs" / "benchmarks"
 
@@ -38,6 +40,13 @@ DEFAULTS_FACTOR, DEFAULTS_MINUTES = 2, 15
 def cpu_minutes() -> float:
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return (usage.ru_utime + usage.ru_stime) / 60
+
+
+def _warns(model: ACE, atoms: Atoms) -> bool:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ACECalculator(model).calculate(atoms, list(model.heads))
+    return any(warning.category is ExtrapolationWarning for warning in caught)
 
 
 def further_figures(model: ACE, test: Path, targets: list[str]) -> dict[str, float]:
@@ -55,6 +64,7 @@ def further_figures(model: ACE, test: Path, targets: list[str]) -> dict[str, flo
     with torch.no_grad():
         batches = [uncertainties(model, batch.graph, targets) for batch in data.loader(model.cutoff)]
     figures = {"prediction, µs/atom": float(np.median(times))}
+    figures["frames with a warning, %"] = 100 * float(np.mean([_warns(model, frame.atoms) for frame in frames]))
     for name, compared in compare(model, data).items():
         errors = np.abs(compared.predictions - compared.labels) * (data.sizes()[:, None] if name == "energy" else 1)
         widths = torch.cat([batch[f"{name}_uncertainty"] for batch in batches]).numpy().reshape(errors.shape)
@@ -76,6 +86,12 @@ def measure(bench: Path, row: dict[str, Any], defaults: bool, changes: list[str]
         score = [sys.executable, bench / "score.py", Path(out, "model.pt"), task / "test.xyz", *targets]
         errors = json.loads(subprocess.check_output(list(map(str, score))))
         further = further_figures(load(out), task / "test.xyz", names)
+        estimates = json.loads((out / "metrics.json").read_text()).get(CROSS_VALIDATION, {})
+    for target, name in zip(targets, names, strict=True):
+        if name in estimates:
+            for kind in ("rmse", "mae"):
+                ratio = estimates[name][kind] / errors[target][kind]
+                further[f"{name} {kind.upper()}, estimate / test, %"] = 100 * ratio
 
     figures = [("CPU minutes", minutes, DEFAULTS_MINUTES if defaults else row["cpu_minutes"])]
     for target, limits in row["limits"].items():
