@@ -15,7 +15,7 @@ from torchace import ACE, ACECalculator, Graph, ModelConfig, Property
 from torchace.nn import Readout, set_backend
 from torchace.nn.charge_flow import BondFlow, FragmentFlow
 from torchace.properties import BUILT_IN
-from torchace_training import train
+from torchace_training import predict, train
 
 CUTOFF = 3.5
 BASIS = ModelConfig(("H", "O"), CUTOFF, r0=2.0, max_degree=(4, 4))
@@ -70,7 +70,7 @@ def test_they_part_smoothly(kind):
 
 
 @pytest.mark.parametrize("backend", ["numba", "torch"])
-@pytest.mark.parametrize("kind", ["bonds", "layers", "fragments"])
+@pytest.mark.parametrize("kind", CONFIGS)
 @pytest.mark.parametrize("pbc", [True, (True, False, True)])
 def test_a_molecule_in_a_large_box_is_the_free_one(kind, backend, pbc):
     model, free = model_with(kind, backend), molecule(charge=0)
@@ -81,7 +81,7 @@ def test_a_molecule_in_a_large_box_is_the_free_one(kind, backend, pbc):
         assert_same(model.predict(boxed, name)[name], model.predict(free, name)[name], name)
 
 
-@pytest.mark.parametrize(("kind", "name"), [("bonds", "a.pt2"), ("fragments", "a.ts"), ("fragments", "a.pt2")])
+@pytest.mark.parametrize(("kind", "name"), [("bonds", "a.pt2"), ("formal charges", "a.ts"), ("fragments", "a.pt2")])
 def test_exports_add_up(kind, name, tmp_path):
     model = randomised(ACE(replace(CONFIGS[kind], max_degree=(3,)), ["dipole"]))
     torchace.export(model, tmp_path / name, "pt2" if name.endswith("pt2") else "torchscript")
@@ -151,6 +151,14 @@ def test_an_ion_pair_needs_formal_charges_and_training_says_so(target, capsys):
     for atoms in ion_pairs([3.1, 30.0], seed=1):
         expected = atoms.info["dipole"] if target == "dipole" else atoms.arrays["REF_charges"]
         assert_same(model.predict(atoms)[target], expected, tolerance=2e-3)
+
+
+def test_ions_that_meet_across_the_boundary_of_a_box_keep_their_branch():
+    model = ACE(ModelConfig(("Na", "Cl"), 3.0, max_degree=(2,), formal_charges={"Na": 1, "Cl": -1}), ["dipole"])
+    heights = [11.0, 12.5, 13.0]
+    frames = [Atoms("NaCl", [[0, 0, z], [0, 0, 0]], cell=[15, 15, 15], pbc=True) for z in heights]
+    assert_same(model.predict(frames[2])["dipole"], np.array([0, 0, -2.0]))
+    assert_same(np.array([atoms.get_dipole_moment()[2] for atoms in predict(model, frames)]), np.array(heights))
 
 
 def test_separate_neutral_molecules_are_trained_without_a_warning(capsys):

@@ -185,3 +185,16 @@ def test_a_charge_that_the_model_cannot_place(cation):
     boxed.set_cell([20, 20, 20])
     boxed.pbc = True
     assert "about the mean position" in complaints(cation, boxed)[0]
+
+
+def test_an_ion_is_apart_from_a_molecule_beyond_the_cutoff_of_its_charges():
+    config = torchace.ModelConfig(("H", "O"), 5.0, channels=2, layer_cutoff=3.0)
+    atoms = Atoms("OHOH2", [[0, 0, 0], [-1, 0, 0], [4, 0, 0], [4.6, 0.8, 0], [4.6, -0.8, 0]], info={"charge": -1})
+    assert "spread evenly over fragments" in complaints(torchace.ACE(config, ["dipole"]), atoms)[0]
+
+
+def test_a_model_that_was_trained_without_the_key_charge_says_so(example):
+    model, atoms = fit(example / "train.xyz", targets=["dipole"]), ase.io.read(example / "test.xyz", 0)
+    del model.metadata["total charges"]  # As in formats 1 and 2.
+    assert "ignored that key" in complaints(model, without_info(atoms, charge=1))[0]
+    assert not complaints(model, without_info(atoms, total_charge=1))

@@ -9,8 +9,12 @@ import pytest
 import torch
 from ase import units
 from ase.build import bulk
+from ase.calculators.emt import EMT
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixCartesian
 from e3nn import o3
 from helpers import (
+    alloy,
     assert_same,
     crystal,
     derivative,
@@ -42,7 +46,7 @@ from torchace.nn import (
     set_backend,
 )
 from torchace.properties import BUILT_IN
-from torchace_training import AtomsDataModule, PropertyModule, evaluate
+from torchace_training import AtomsDataModule, PropertyModule, evaluate, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning", "ignore:::lightning_fabric")
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
@@ -301,8 +305,66 @@ def test_an_ace_is_such_a_network():
     atoms.calc = ACECalculator(module)
     assert_same(atoms.get_potential_energies().sum(), atoms.get_potential_energy())
 
-    kept, _ = fit(randomised(ACE(teacher.config, ["energy"])), data, 0)
+    assert_same(module.network.predict(atoms)["energy"], atoms.get_potential_energy())
+    assert_same(module.network.predict(atoms)["forces"], atoms.get_forces())
+
+    kept, _ = fit(randomised(ACE(teacher.config, ["energy"])), AtomsDataModule(frames, cutoff=5.0), 0)
     assert_same(kept(teacher.graph(atoms))["forces"], teacher.predict(atoms)["forces"])
+
+
+def copper_data(shift=0.0, constraint=None):
+    frames = [alloy(["Cu"], seed=seed) for seed in range(8)]
+    for atoms in frames:
+        energy, forces = EMT().get_potential_energy(atoms), EMT().get_forces(atoms)
+        atoms.set_constraint(constraint)
+        forces[:, 2] *= constraint is None
+        atoms.calc = SinglePointCalculator(atoms, energy=80 * energy + shift * len(atoms), forces=80 * forces)
+    return AtomsDataModule(frames, frames, cutoff=3.5)
+
+
+@pytest.mark.parametrize("layers", [{}, {"channels": 2, "layer_order": 1}], ids=["basis", "layers"])
+def test_an_ace_keeps_its_reference_energies_and_loses_the_uncertainties_of_its_old_weights(layers):
+    options = {"cutoff": 3.5, "reference_energies": {"Cu": -7.0}, **(layers or {"max_degree": [3]})}
+    frames = [example.frame.atoms for example in copper_data().sets["train"].examples]
+    model = train(train=frames, model=options, descent={"max_epochs": 1}, out=None, quiet=True).model
+    module, _ = fit(model, copper_data(shift=1.0), 2)
+    assert_same(ACECalculator(module).get_potential_energy(ase.Atoms("Cu")), -7.0)
+    assert not model.uncertain()
+
+
+def test_a_second_fit_follows_energies_with_another_zero():
+    module, trainer = fit(Network(["Cu"], ["energy"]), copper_data(), 1)
+    Trainer(max_epochs=1, **QUIET).fit(module, shifted := copper_data(shift=1e4))
+    loaders = [shifted.val_dataloader(), shifted.val_dataloader()]
+    assert trainer.validate(module, loaders, verbose=False)[0]["val_energy_rmse"] < 100
+
+
+def test_forces_along_the_free_directions_of_atoms_set_the_scale():
+    data = copper_data(constraint=FixCartesian(range(8), (False, False, True)))
+    module, _ = fit(Network(["Cu"], ["energy"]), data, 1)
+    assert module.model.scalings[0].scales > 5
+
+
+def test_a_dipole_that_is_made_of_charges_is_not_scaled():
+    def with_dipole(_, arguments, results):
+        return results | {"dipole": arguments[0].sum(results["charges"][:, None] * arguments[0].positions)}
+
+    frames, network = [molecule(seed, charge=0) for seed in range(8)], Network(HO, ["charges"])
+    for atoms in frames:
+        atoms.info["dipole"] = 0.01 * atoms.get_distance(0, 1, vector=True)
+    network.register_forward_hook(with_dipole)
+    calculator, moved = ACECalculator(fit(network, AtomsDataModule(frames, cutoff=3.5), 1)[0]), molecule()
+    moved.translate([2, 0, 0])
+    assert_same(calculator.get_dipole_moment(moved) - calculator.get_dipole_moment(molecule()), np.array([2.0, 0, 0]))
+
+
+def test_bad_options_are_named():
+    frames = [example.frame.atoms for example in copper_data().sets["train"].examples]
+    for options in ({"shuffle": False}, {"cuttoff": 4}, {"properties": {"energy": {"units": "eV"}}}):
+        with pytest.raises(ValueError, match=r"shuffle|cuttoff|units"):
+            AtomsDataModule(frames, **options)
+    with pytest.raises(ValueError, match="32 or 64 bits"):
+        fit(Network(["Cu"], ["energy"]).float(), copper_data(), 1, precision="bf16-mixed")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixCartesian, FixedPlane, FixScaled
 from helpers import alloy, assert_same, crystal, labelled, molecule, rotation, small_model
 
-from torchace import Property
+from torchace import ACECalculator, Property
 from torchace.properties import BUILT_IN, BY_POSITIONS
 from torchace_training import TargetConfig, evaluate, predict, train
 from torchace_training.cli import main
@@ -183,6 +183,7 @@ def test_zeros_without_a_constraint_get_a_warning(capsys):
         (lambda atoms: atoms.rattle(1e-3), "other positions"),
         (lambda atoms: atoms.set_positions(atoms.positions @ rotation()), "other positions"),
         (lambda atoms: atoms.set_cell(atoms.cell * 1.01), "another cell"),
+        (lambda atoms: atoms.set_pbc([True, True, False]), "another cell"),
         (lambda atoms: atoms.set_chemical_symbols("HOHO"), "other atoms"),
     ],
 )
@@ -204,6 +205,18 @@ def test_frames_that_share_a_calculator_and_differ_in_their_moments_are_refused(
         atoms.get_forces()
     with pytest.raises(ValueError, match=r"frame 0: .* belongs to other initial_magmoms"):
         dataset(frames, "forces")
+
+
+def test_the_dipole_of_an_ion_is_refused_after_a_move_or_with_another_charge():
+    moved, charged = molecule(), molecule()
+    del moved.info["total_charge"]
+    moved.calc, charged.calc = ACECalculator(small_model(), total_charge=1), ACECalculator(small_model())
+    moved.get_dipole_moment(), charged.get_dipole_moment()
+    moved.translate([5, 0, 0])
+    charged.info["total_charge"] = 2
+    for atoms, message in ((moved, "other positions"), (charged, "another total charge")):
+        with pytest.raises(ValueError, match=f"belongs to {message}"):
+            dataset([atoms], "dipole")
 
 
 def test_results_survive_wrapping_moving_and_another_box():

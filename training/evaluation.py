@@ -123,7 +123,7 @@ def _warn_of_extrapolation(model: ACE, data: Dataset, names: Sequence[str]) -> N
     readouts = [model.heads[source].readout for source in dict.fromkeys(map(model.source, names))]
     for index in range(len(data)):
         graph = data.batch([index], model.cutoff).graph
-        model.domain.check(graph, geometry_of(graph), readouts)
+        model.domain.check(graph, geometry_of(graph), readouts, data.examples[index].frame.atoms)
 
 
 def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list[Target]:

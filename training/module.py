@@ -8,14 +8,13 @@ from ase.data import atomic_numbers
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
-from torchace import Graph, Property
-from torchace.model.base import Model
+from torchace import ACE, Graph, Property
 from torchace.model.wrapper import WrappedNetwork
 
 from .config import TargetConfig
 from .data.dataset import Batch, Collator
 from .fit.loss import LENGTHS, Loss, count
-from .fit.scales import error_sizes, fit_scales, step_sizes
+from .fit.scales import error_sizes, fit_offsets, fit_scales, step_sizes
 from .planning.experience import experience
 
 __all__ = ["PropertyModule"]
@@ -70,6 +69,10 @@ class PropertyModule(LightningModule):
         """The network's outputs with their scales and offsets, and their responses: the named ones, or all."""
         return self.model(graph, properties)
 
+    def setup(self, stage: str) -> None:
+        if not str(self.trainer.precision).startswith(("32", "64")):
+            raise ValueError(f"the Trainer has the precision {self.trainer.precision}; torchace needs 32 or 64 bits")
+
     def on_fit_start(self) -> None:
         collator = getattr(self.trainer.fit_loop._data_source.dataloader(), "collate_fn", None)
         if not isinstance(collator, Collator):
@@ -79,18 +82,30 @@ class PropertyModule(LightningModule):
         if missing := [name for name in self.names if name not in {t.property.name for t in data.targets}]:
             raise ValueError(f"{', '.join(missing)} is not among the targets of the training data")
 
-        is_new, is_model = model.trained_cutoff is None, isinstance(self.network, Model)
-        if not is_new and collator.cutoff != model.cutoff:
-            raise ValueError(f"the data have the cutoff {collator.cutoff} Å, but the first fit had {model.cutoff} Å")
-        elements = {*data.elements(), *(model.elements if is_model else model.trained_elements)}
-        model.set_extra_state(
-            model.get_extra_state()
-            | {"cutoff": collator.cutoff, "elements": sorted(elements, key=atomic_numbers.__getitem__)}
-        )
+        is_new, network = model.trained_cutoff is None, self.network
+        assert collator.cutoff is not None
+        cutoff = network.cutoff if isinstance(network, ACE) else collator.cutoff
+        if collator.cutoff < cutoff:
+            raise ValueError(f"the data have the cutoff {collator.cutoff} Å, but the network needs {cutoff} Å")
+        if not is_new and cutoff != model.cutoff:
+            raise ValueError(f"the data have the cutoff {cutoff} Å, but the first fit had {model.cutoff} Å")
+        if isinstance(network, ACE):
+            data.require_elements(network.elements)
+            elements = list(network.elements)
+        else:
+            elements = sorted({*data.elements(), *model.trained_elements}, key=atomic_numbers.__getitem__)
+        model.set_extra_state(model.get_extra_state() | {"cutoff": cutoff, "elements": elements})
         model.inputs |= {tensor.name: tensor for tensor in data.inputs}
         model.metadata |= experience(model, data, fresh=not model.metadata)
+        if isinstance(network, ACE):
+            network.metadata, network.posterior = dict(model.metadata), None  # That was of other weights.
+            vars(network).pop("domain", None)
+
         if is_new:
             fit_scales(model, data)
+        if self.trainer.ckpt_path is None:  # A resumed fit goes on as it was.
+            fit_offsets(model, data)
+        if is_new:
             self.sizes.copy_(torch.tensor(list(error_sizes(model, data, self.configs).values())))
         self.step_factors.update(step_sizes(model, data))
 
@@ -133,8 +148,8 @@ class PropertyModule(LightningModule):
         )
         return loss
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        """Adds to each target's sums, so that its errors are those of the whole set and no mean over batches."""
+    def validation_step(self, batch: Batch, index: int, dataloader_idx: int = 0) -> None:
+        """Adds to each target's sums, so that its errors are those of all loaders and no mean over batches."""
         batch = self._own_labels(batch)
         predictions = self(batch.graph, list(batch.labels))
         for name, loss in self._loss_sums(predictions, batch).items():
@@ -152,7 +167,7 @@ class PropertyModule(LightningModule):
             ]
             self.totals[name] = self.totals.get(name, 0) + torch.tensor(sums, dtype=torch.float64)
 
-    def test_step(self, batch: Batch, index: int) -> None:
+    def test_step(self, batch: Batch, index: int, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, index)
 
     def on_validation_epoch_end(self) -> None:
@@ -172,7 +187,7 @@ class PropertyModule(LightningModule):
                 self.log_dict({f"{prefix}_{name}_{kind}": x for kind, x in errors.items()}, sync_dist=True)
         self.log(f"{prefix}_loss", total_loss, prog_bar=True, sync_dist=True)
 
-    def predict_step(self, batch: Batch, index: int) -> dict[str, Tensor]:
+    def predict_step(self, batch: Batch, index: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
         return self(batch.graph)
 
 

@@ -16,10 +16,11 @@ from torchace.graph import has_volume
 from torchace.io.model_file import as_model
 from torchace.io.safe_write import replacing
 from torchace.model.uncertainty import SUFFIXES
-from torchace.polarization import unwrapped
+from torchace.polarization import nearest_branch, unwrapped
 
 from .data.dataset import Dataset
 from .data.frames import Frame, Source, read_frames, reading_options
+from .data.geometry import is_condensed
 from .data.results import outdated_results
 from .output.console import SILENT, Console
 
@@ -54,10 +55,13 @@ def predict(
     frames = read_frames(structures, reading_options(model, elements, total_charge))
     Dataset.from_frames(frames, [], model.inputs.values()).require_elements(model.elements)
 
-    names, predicted = list(model.properties), []
+    names = list(model.properties)
+    predicted: list[Atoms] = []
     for frame, atoms in console.track(list(zip(frames, _continuous(model, frames), strict=True)), "Predicting"):
         with frame.blamed():
             values = model.predict(atoms, names)
+        if predicted and _may_jump(model, atoms, predicted[-1]):
+            values["dipole"] = nearest_branch(values["dipole"], predicted[-1].get_dipole_moment(), atoms)
         values |= model.uncertainty(atoms) if uncertainty else {}
         predicted.append(_with_predictions(frame, values, model))
     if out is not None:
@@ -69,6 +73,13 @@ def predict(
 def _continuous(model: ACE, frames: Sequence[Frame]) -> Iterable[Atoms]:
     structures = (frame.atoms for frame in frames)
     return unwrapped(structures) if model.config.formal_charges else structures
+
+
+def _may_jump(model: ACE, atoms: Atoms, last: Atoms) -> bool:
+    """The dipole of ions in a box changes by whole quanta when they meet across its boundary."""
+    if not model.config.formal_charges or "dipole" not in model.properties:
+        return False
+    return np.array_equal(atoms.numbers, last.numbers) and not is_condensed(atoms, model.cutoff)
 
 
 def most_uncertain(frames: Sequence[Atoms], count: int = 10) -> dict[str, str]:

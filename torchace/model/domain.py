@@ -6,9 +6,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 from ase.data import atomic_numbers
 
-from ..graph import Graph
+from ..graph import Graph, stated_charge
 from ..kernels.backend import array
 from ..kernels.bonds import Geometry
 from ..kernels.census import UNSEEN, Census, shell_table
@@ -112,16 +113,18 @@ class Domain:
                 self.fewest[index, SLACK:] = (fewest - (COUNT_SLACK * fewest).astype(int))[:-SLACK]
                 self.most[index, :-SLACK] = (most + (COUNT_SLACK * most).astype(int))[SLACK:]
 
-    def check(self, graph: Graph, geometry: Geometry, readouts: Iterable[Readout]) -> None:
-        """Of one structure, and the properties that are asked of it."""
-        readouts, pbc, charge = list(readouts), graph.pbc.tolist(), graph.total_charge.item()
-        case = array(graph.numbers).tobytes(), pbc, charge, readouts
+    def is_new(self, graph: Graph, geometry: Geometry, names: Sequence[str]) -> bool:
+        """Whether one structure, or what is asked of it, differs enough from the last new one to be checked."""
+        case = array(graph.numbers).tobytes(), graph.pbc.tolist(), graph.total_charge.item(), list(names)
         coordinates = np.concatenate([geometry.positions, geometry.cells[0]])
         if self.last is not None and self.last[0] == case and abs(coordinates - self.last[1]).max() < SMALL_STEP:
-            return
+            return False
         self.last = case, coordinates
+        return True
 
-        periodic = any(pbc[0])
+    def check(self, graph: Graph, geometry: Geometry, readouts: Iterable[Readout], atoms: Atoms | None = None) -> None:
+        """Of one structure, and the properties that are asked of it."""
+        periodic, charge = any(graph.pbc.tolist()[0]), graph.total_charge.item()
         findings = [
             next(self._of_geometry(graph, geometry, periodic), None),
             self._of_charge(charge, periodic),
@@ -129,6 +132,7 @@ class Domain:
         for readout in readouts:
             if readout.target.charge_rule:
                 findings.append(self._of_molecules(graph, geometry, readout, charge, periodic))
+                findings.append(self._of_charge_key(charge, atoms))
         for kind, message in filter(None, findings):
             if kind not in self.given:
                 self.given.add(kind)
@@ -181,6 +185,17 @@ class Domain:
             "charge",
         ), f"the total charge is {charge:g}, and was {seen} in training; the prediction is an extrapolation"
 
+    def _of_charge_key(self, charge: float, atoms: Atoms | None) -> Finding | None:
+        """Models that have no record of their training's charges were fitted without `info["charge"]`."""
+        if self.charges is not None or not self.watching or not charge or atoms is None:
+            return None
+        if "total_charge" in atoms.info or stated_charge(atoms) is None:
+            return None
+        return ("key",), (
+            f"info['charge'] makes the total charge {charge:g}, but this model is from a release that ignored that key "
+            "in training; if its training frames had only that key, set info['total_charge'] to 0, or train again"
+        )
+
     def _of_molecules(
         self, graph: Graph, geometry: Geometry, readout: Readout, charge: float, periodic: bool
     ) -> Finding | None:
@@ -189,7 +204,10 @@ class Domain:
         charged, of_molecules = abs(unplaced) > 1e-6, periodic and name in self.molecular
         if not charged and not of_molecules:
             return None
-        fragments = fragments_of(graph, geometry, self.cutoff)
+        if readout.flow is None or readout.flow.cutoff > self.cutoff:
+            fragments = fragments_of(graph, geometry, self.cutoff)
+        else:
+            fragments = Fragments.of(geometry, array(graph.numbers), readout.flow.table)
         if of_molecules and fragments.endless.any():
             return ("endless", name), (
                 f"{name} was fitted to molecules, and this structure is within the cutoff of its periodic images; the "
@@ -197,10 +215,10 @@ class Domain:
             )
         if charged and fragments.first.any():
             return ("ions", name), (
-                f"{name} has a charge of {unplaced:g} spread evenly over fragments more than {self.cutoff:g} Å "
-                "apart, which is wrong unless they are alike; train with model.formal_charges to tell which are ions"
+                f"{name} has a charge of {unplaced:g} spread evenly over fragments beyond each other's "
+                "cutoff, which is wrong unless they are alike; train with model.formal_charges to tell which are ions"
             )
-        if charged and of_molecules:
+        if charged and of_molecules and not readout.has_formal_charges:
             return ("origin", name), (
                 f"{name} was fitted to molecules, and in a periodic cell an ion's is taken about the mean position of "
                 "its atoms; set pbc to false to have it about the origin"

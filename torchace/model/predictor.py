@@ -42,8 +42,10 @@ class Predictor:
                 graph = single_graph(model, structure)
                 geometry, results = None, model(graph, names)
             if self.domain is not None:
-                readouts = filter(None, map(model.readout_of, sources_of(model, names)))
-                self.domain.check(graph, geometry or geometry_of(graph), readouts)
+                geometry = geometry or geometry_of(graph)
+                if self.domain.is_new(graph, geometry, names):
+                    readouts = filter(None, map(model.readout_of, sources_of(model, names)))
+                    self.domain.check(graph, geometry, readouts, structure if isinstance(structure, Atoms) else None)
         return {p.name: without_structure_axis(results[p.name].numpy(force=True), p) for p in targets}
 
     def _fused(

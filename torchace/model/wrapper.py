@@ -19,14 +19,20 @@ from .head import ATOMIC_ENERGIES
 from .outputs import responses_on_request
 from .responses import responding
 
+BY_DIPOLE = {"derivative_of": "dipole"}
+
 
 class OutputScale(Module):
     """value -> fixed + scale × (value - fixed) + Σ_atoms offset[element], for each irrep of one property.
 
     Only invariants have offsets. The fixed part is what the total and the formal charges contribute.
+
+    Attributes:
+        absorbed: The scales that an `ACE` has taken into its own weights, so that it stays right on its own.
     """
 
     scales: Tensor
+    absorbed: Tensor
     offsets: Tensor
     irrep_of_row: Tensor
     matrix: Tensor
@@ -38,6 +44,7 @@ class OutputScale(Module):
         rows = [k for k, irrep in enumerate(self.irreps) for _ in range(irrep.dim)]
         self.register_tables(matrix=readout.matrix, irrep_of_row=torch.tensor(rows))
         self.register_buffer("scales", torch.ones(len(self.irreps), dtype=torch.float64))
+        self.register_buffer("absorbed", torch.ones(len(self.irreps), dtype=torch.float64))
         self.register_buffer("offsets", torch.zeros(len(chemical_symbols), len(rows), dtype=torch.float64))
 
     def has_offset(self, irrep: int) -> bool:
@@ -116,7 +123,12 @@ class WrappedNetwork(Model):
 
     def _shaped(self, name: str, outputs: Mapping[str, Tensor], graph: Graph) -> Tensor:
         if name not in outputs:
-            raise ValueError(f"the network gives {', '.join(outputs) or 'nothing'}, but '{name}' is needed of it")
+            advice = ""
+            if name == "born_effective_charges" and "dipole" in outputs:
+                advice = f"; to fit its dipole's derivative, give the data module properties={{'{name}': {BY_DIPOLE}}}"
+            raise ValueError(
+                f"the network gives {', '.join(outputs) or 'nothing'}, but '{name}' is needed of it{advice}"
+            )
         target, value = self.properties[name], outputs[name]
         items = graph.numbers.shape[0] if target.per_atom else graph.cell.shape[0]
         if value.ndim == 0 or value.shape[0] != items or value.shape[1:].numel() != 3**target.rank:
@@ -172,6 +184,10 @@ class WrappedNetwork(Model):
             if isinstance(stated := getattr(module, "elements", None), list | tuple):
                 return tuple(stated)
         raise ValueError("the network's elements are not known; give it an attribute `elements`, like ['H', 'O']")
+
+    @property
+    def reference_energies(self) -> dict[str, float]:
+        return self.network.reference_energies if isinstance(self.network, Model) else {}
 
     def get_extra_state(self) -> dict[str, Any]:
         """What a checkpoint holds of the training, besides the scales and offsets. It is plain data."""

@@ -175,8 +175,12 @@ class FragmentFlow(ChargeFlow):
         first, cells, endless = self._fragments(graph, geometry)
         if self.backend != "export" and not graph.pbc.any():
             return _less_means(graph.positions, first)
-        moves = (cells.to(graph.cell)[:, :, None] * graph.cell.index_select(0, graph.batch)).sum(1)
-        return _less_means(torch.where(endless[:, None], graph.open_positions(), graph.positions + moves), first)
+        return _less_means(torch.where(endless[:, None], graph.open_positions(), _moved(graph, cells)), first)
+
+    def joined_positions(self, graph: Graph, geometry: Geometry | None = None) -> tuple[Tensor, Tensor]:
+        """Positions with each finite fragment in one piece, and (atoms, 1) whether an atom's fragment is endless."""
+        _, cells, endless = self._fragments(graph, geometry)
+        return _moved(graph, cells * ~endless[:, None]), endless[:, None]
 
     def arm_gradients(self, graph: Graph) -> Tensor:
         first, _, endless = self._fragments(graph, None)
@@ -202,6 +206,10 @@ class _Fragments(NamedTuple):
     first: Tensor
     cells: Tensor
     endless: Tensor
+
+
+def _moved(graph: Graph, cells: Tensor) -> Tensor:
+    return graph.positions + (cells.to(graph.cell)[:, :, None] * graph.cell.index_select(0, graph.batch)).sum(1)
 
 
 def _less_means(values: Tensor, fragment: Tensor) -> Tensor:

@@ -23,7 +23,8 @@ class Readout(Module):
 
         μ = Σ_i (μ_i + q'_i r_i + Z_i r_i) + (Q - Σ_i Z_i) mean(r)        q_i = Z_i + (q - Z)'_i + (Q - Σ_j Z_j)/N
 
-    The mean position is taken along the non-periodic directions only.
+    The mean position is taken along the non-periodic directions only. With formal charges, a molecule that is wrapped
+    into a periodic cell is put together first, and then counts as a free one.
 
     Args:
         target: The property, such as `Property("polarizability", "ij=ji")`.
@@ -68,6 +69,9 @@ class Readout(Module):
             self.flow = flow or (FragmentFlow(torch.inf) if cutoff is None else BondFlow(cutoff))
         identity = torch.eye(3 if target.rank == 2 else 1, dtype=torch.float64).flatten()
         self.has_formal_charges = bool(formal_charges) and target.charge_rule == "moment"
+        self.fragments: FragmentFlow | None = None
+        if self.has_formal_charges:
+            self.fragments = FragmentFlow((cutoff or torch.inf) if flow is None else flow.cutoffs)
         formal = [(formal_charges or {}).get(symbol, 0.0) for symbol in chemical_symbols]
         self.register_tables(matrix=basis.matrix, identity=identity, formal=torch.tensor(formal, dtype=torch.float64))
 
@@ -102,14 +106,23 @@ class Readout(Module):
         if self.flow is not None:
             shares = shares + self.flow.moments(features[:, 3:], graph, geometry)
         if offset and self.has_formal_charges:
-            shares = shares + self.formal_charges(graph)[:, None] * graph.positions
-        if offset and not self._is_neutral(graph, geometry):
+            shares = shares + self._formal_moments(graph, geometry)
+        elif offset and not self._is_neutral(graph, geometry):
             shares = shares + self._unplaced_charges(graph) * self._open_positions(graph)
         return graph.sum(shares)
 
+    def _formal_moments(self, graph: Graph, geometry: Geometry | None) -> Tensor:
+        """(atoms, 3): of the formal charges, and of what they leave of the total charge."""
+        assert self.fragments is not None
+        positions = centres = graph.positions
+        if self.backend == "export" or graph.pbc.any():
+            positions, endless = self.fragments.joined_positions(graph, geometry)
+            centres = torch.where(endless, self._open_positions(graph), positions)
+        return self.formal_charges(graph)[:, None] * positions + self._unplaced_charges(graph) * centres
+
     def _is_neutral(self, graph: Graph, geometry: Geometry | None) -> bool:
         """Only the fused kernel's caller may ask: a trace cannot branch, and a derivative by Q is not zero."""
-        return geometry is not None and not self.has_formal_charges and not any(graph.total_charge.tolist())
+        return geometry is not None and not any(graph.total_charge.tolist())
 
     def _charges(self, values: Tensor, graph: Graph, offset: bool, geometry: Geometry | None) -> Tensor:
         assert self.flow is not None

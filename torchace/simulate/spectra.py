@@ -12,7 +12,7 @@ from scipy.fft import dct
 from scipy.linalg import orth
 from scipy.signal import fftconvolve
 
-from ..polarization import VACUUM_PERMITTIVITY, unwrapped
+from ..polarization import VACUUM_PERMITTIVITY, nearest_branch, unwrapped
 
 __all__ = ["Modes", "Spectrum", "harmonic_modes", "trajectory_spectrum"]
 
@@ -204,6 +204,8 @@ def _changes(
             for name in names:
                 if name == "born_effective_charges":
                     change = np.einsum("kab,kb->a", (now[name] + before[name]) / 2, atoms.positions - last.positions)
+                elif name == "dipole":  # It jumps by whole quanta when ions meet across the cell's boundary.
+                    change = nearest_branch(now[name], before[name], atoms) - before[name]
                 else:
                     change = now[name] - before[name]
                 steps[name].extend(change.ravel())

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from inspect import signature
 from typing import Any
 
 from ase.data import atomic_numbers
@@ -11,7 +12,8 @@ from torch.utils.data import DataLoader
 from torchace import Property
 from torchace.inputs import BUILT_IN_INPUTS
 
-from ..config import TargetConfig
+from ..config import TargetConfig, TrainConfig
+from ..config_values import configured
 from ..evaluation import labelled_targets
 from .dataset import Collator, Dataset
 from .frames import Reading, Source, read_frames, with_shared_charge
@@ -22,6 +24,14 @@ from .targets import resolve_targets
 from .weights import require_types
 
 __all__ = ["AtomsDataModule"]
+
+LOADER_OPTIONS = set(signature(DataLoader).parameters) - {
+    "dataset",
+    "shuffle",
+    "sampler",
+    "batch_sampler",
+    "collate_fn",
+}
 
 
 class AtomsDataModule(LightningDataModule):
@@ -76,6 +86,8 @@ class AtomsDataModule(LightningDataModule):
             raise ValueError(f"cutoff is {cutoff}; it must be a positive length in Å")
         if not 0 <= valid_fraction < 1:
             raise ValueError(f"valid_fraction is {valid_fraction}; it must be from 0 to below 1")
+        if unknown := sorted(loader_options.keys() - LOADER_OPTIONS):
+            raise ValueError(f"'{unknown[0]}' is no option of AtomsDataModule, nor one that it passes to a DataLoader")
         self.cutoff, self.batch_size, self.loader_options = float(cutoff), batch_size, loader_options
 
         sources = {"valid": valid, "test": test, "predict": predict}
@@ -85,9 +97,7 @@ class AtomsDataModule(LightningDataModule):
         frames |= {name: read_frames(x, reading_of_others) for name, x in sources.items() if x is not None}
         require_types(config_type_weights or {}, frames["train"])
 
-        configs = {
-            name: x if isinstance(x, TargetConfig) else TargetConfig(**x) for name, x in (properties or {}).items()
-        }
+        configs = configured(TrainConfig(), {"properties": properties or {}}).properties
         found = resolve_targets([targets] if isinstance(targets, str) else targets, configs, frames["train"])
         tensors = [_input(tensor) for tensor in inputs]
         self.sets = {}

@@ -4,7 +4,7 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from torchace.graph import stated_charge
+from torchace.graph import stated_charge, total_charge
 from torchace.model.domain import BOND_RANGE
 from torchace.polarization import nearest_branch
 
@@ -24,18 +24,22 @@ def outdated_results(atoms: Atoms) -> str | None:
         return None
     if not np.array_equal(atoms.numbers, computed.numbers):
         return "other atoms"
+    charge = getattr(atoms.calc, "parameters", {}).get("total_charge") or stated_charge(atoms)
     if not np.array_equal(atoms.positions, computed.positions):
         moves = atoms.positions - computed.positions
         internal = nearest_branch(moves - moves[0], np.zeros(3), atoms if atoms.pbc.any() else computed)
         if not np.abs(internal).max() <= SAME_LENGTH:
             return "other positions"
-        if "dipole" in atoms.calc.results and stated_charge(atoms) and not atoms.pbc.any():
+        if "dipole" in atoms.calc.results and charge and not atoms.pbc.any():
             return "other positions, on which the dipole of an ion depends"
     cell_change = np.abs(atoms.cell.array - computed.cell.array)[atoms.pbc & computed.pbc].max(initial=0)
-    if cell_change > SAME_LENGTH and any(is_condensed(each, BOND_RANGE) for each in (atoms, computed)):
+    is_other_cell = cell_change > SAME_LENGTH or not np.array_equal(atoms.pbc, computed.pbc)
+    if is_other_cell and any(is_condensed(each, BOND_RANGE) for each in (atoms, computed)):
         return "another cell"
     if not isinstance(atoms.calc, SinglePointCalculator):  # To the frames of a file, people add these themselves.
         for name in ("initial_magmoms", "initial_charges"):
             if name in computed.arrays and not np.array_equal(atoms.arrays.get(name, ()), computed.arrays[name]):
                 return f"other {name}"
+        if stated_charge(computed) is not None and total_charge(computed) != total_charge(atoms):
+            return "another total charge"
     return None

@@ -2,15 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import torch
 from ase.data import atomic_numbers
 from torch import Tensor, nn
 
+from torchace import ACE
 from torchace.model.base import first_weight
+from torchace.model.head import Head
 from torchace.model.wrapper import OutputScale, WrappedNetwork
 from torchace.nn import SymmetricContraction
+from torchace.nn.expansion import Expansion
+from torchace.nn.network import FeatureMap
 
 from ..config import TargetConfig
 from ..data.dataset import Batch, Dataset
@@ -27,7 +32,58 @@ SMALLEST = 1e-3
 
 @torch.no_grad()
 def fit_scales(model: WrappedNetwork, data: Dataset) -> None:
-    """Give each irrep of each output the size of its labels, and then the offsets of least squares."""
+    """Give each irrep of each output the size of its labels."""
+    rows = _all_rows(model, data)
+    for source in dict.fromkeys(map(model.source, rows)):
+        scaling = model.scaling_of(source)
+        slopes = [name for name in rows if model.source(name) == source and _sets_scale(model, name)]
+        if slopes:
+            scaling.scales.fill_(_scale(*rows[slopes[0]].unbind(2)))
+        elif source in rows and _may_scale(model, source):
+            for irrep in range(len(scaling.irreps)):
+                values, composition = _of_irrep(scaling, rows[source], irrep)
+                if scaling.has_offset(irrep):
+                    values = values - composition @ _least_squares(composition, values)
+                scaling.scales[irrep] = _scale(*values.T)
+        if isinstance(model.network, ACE):
+            _absorb_scales(model.network.heads[source], scaling)
+
+
+@torch.no_grad()
+def fit_offsets(model: WrappedNetwork, data: Dataset) -> None:
+    """Add to each element's offsets what least squares on the compositions makes of the present errors."""
+    for name, rows in _all_rows(model, data).items():
+        if model.describe(name).derivative:
+            continue
+        scaling = model.scaling_of(name)
+        for irrep in filter(scaling.has_offset, range(len(scaling.irreps))):
+            values, composition = _of_irrep(scaling, rows, irrep)
+            errors = values[:, 0] - values[:, 1]
+            if isinstance(model.network, ACE):  # Its constants are the offsets. A reference energy is not active.
+                expansion = model.network.heads[name].contraction.expansions[irrep]
+                changes = _least_squares(composition * expansion.active[:, 0].cpu(), errors)
+                expansion.weight[:, 0] += changes.to(expansion.weight) * expansion.active[:, 0]
+            else:
+                row = int(torch.nonzero(scaling.irrep_of_row == irrep))
+                changes = _least_squares(composition, errors).to(scaling.offsets)
+                scaling.offsets[_numbers(model).to(changes.device), row] += changes
+
+
+def _absorb_scales(head: Head, scaling: OutputScale) -> None:
+    for part, scale in _with_scales(head, scaling.scales):
+        part.weight.mul_(torch.where(part.active, scale, 1.0))
+    scaling.absorbed.copy_(scaling.scales)
+    scaling.scales.fill_(1.0)
+
+
+def _with_scales(head: Head, scales: Tensor) -> list[tuple[Expansion | FeatureMap, Tensor]]:
+    """Each part of a head's last layer, and the scale of the irrep that it feeds."""
+    of_inputs = [scales[irrep] for irrep, inputs in enumerate(head.readout.feeds) for _ in inputs]
+    return list(zip(head.last_layer(), cycle(of_inputs)))
+
+
+def _all_rows(model: WrappedNetwork, data: Dataset) -> dict[str, Tensor]:
+    """`_rows` of all the data, for each target."""
     names = [target.property.name for target in data.targets if target.property.name in model.properties]
     rows: dict[str, list[Tensor]] = defaultdict(list)
     for batch in data.loader(model.cutoff):
@@ -36,15 +92,7 @@ def fit_scales(model: WrappedNetwork, data: Dataset) -> None:
         for name in names:
             fixed = 0.0 if model.describe(name).derivative else model.fixed_part(name, graph)
             rows[name].append(_rows(model, name, predictions[name] - fixed, fixed, batch))
-
-    for source in dict.fromkeys(map(model.source, names)):
-        scaling = model.scaling_of(source)
-        slopes = [name for name in names if model.source(name) == source and _sets_scale(model, name)]
-        if slopes:
-            scaling.scales.fill_(_scale(*torch.cat(rows[slopes[0]]).unbind(2)))
-        if source in rows:
-            may_scale = not slopes and _is_linear(model, source, data)
-            _fit_irreps(scaling, torch.cat(rows[source]), _numbers(model), may_scale)
+    return {name: torch.cat(parts) for name, parts in rows.items()}
 
 
 def _sets_scale(model: WrappedNetwork, name: str) -> bool:
@@ -53,11 +101,10 @@ def _sets_scale(model: WrappedNetwork, name: str) -> bool:
     return target.by == "positions" and not target.is_pairwise and not model.describe(target.source).charge_rule
 
 
-def _is_linear(model: WrappedNetwork, source: str, data: Dataset) -> bool:
-    """Whether no unknown part of the output is fixed by the total charge."""
-    if not model.describe(source).charge_rule or model.readout_of(source) is not None:
-        return True
-    return not any(batch.graph.total_charge.any() for batch in data.loader(None))
+def _may_scale(model: WrappedNetwork, source: str) -> bool:
+    """Without a `Readout`, it is not known which part of charges and dipoles is fixed by the total charge."""
+    charged = [name for name in model.sources if model.describe(name).charge_rule]
+    return source not in charged or all(model.readout_of(name) is not None for name in charged)
 
 
 def _rows(model: WrappedNetwork, name: str, predictions: Tensor, fixed: Tensor | float, batch: Batch) -> Tensor:
@@ -76,6 +123,8 @@ def _rows(model: WrappedNetwork, name: str, predictions: Tensor, fixed: Tensor |
         columns = [x @ scaling.matrix.T.cpu().double() for x in columns]
         columns += [counts[:, None].expand_as(columns[0]) for counts in composition.T]
     stacked = weighted(torch.stack(columns), target, TargetConfig(), batch).permute(1, 2, 0)
+    if target.derivative:  # An atom that is fixed along one direction still has labels along the others.
+        return torch.where(labels.isfinite()[:, :, None], stacked, torch.nan)
     return stacked[labels.isfinite().all(1)]
 
 
@@ -83,19 +132,14 @@ def _numbers(model: WrappedNetwork) -> Tensor:
     return torch.tensor([atomic_numbers[symbol] for symbol in model.elements])
 
 
-def _fit_irreps(scaling: OutputScale, rows: Tensor, numbers: Tensor, may_scale: bool) -> None:
-    for irrep in range(len(scaling.irreps)):
-        components = torch.nonzero(scaling.irrep_of_row.cpu() == irrep)[:, 0]
-        own = rows[:, components].flatten(0, 1)
-        values, composition = own[:, :2], own[:, 2:]
-        constants = torch.linalg.pinv(composition, rtol=1e-8) @ values
-        if scaling.has_offset(irrep):
-            values = values - composition @ constants
-        if may_scale:
-            scaling.scales[irrep] = _scale(*values.T)
-        if scaling.has_offset(irrep):
-            offsets = constants[:, 0] - float(scaling.scales[irrep]) * constants[:, 1]
-            scaling.offsets[numbers.to(scaling.offsets.device), int(components)] = offsets.to(scaling.offsets)
+def _of_irrep(scaling: OutputScale, rows: Tensor, irrep: int) -> tuple[Tensor, Tensor]:
+    """Labels and predictions (rows, 2), and the compositions (rows, elements)."""
+    own = rows[:, scaling.irrep_of_row.cpu() == irrep].flatten(0, 1)
+    return own[:, :2], own[:, 2:]
+
+
+def _least_squares(composition: Tensor, values: Tensor) -> Tensor:
+    return torch.linalg.pinv(composition, rtol=1e-8) @ values
 
 
 def _scale(labels: Tensor, predictions: Tensor) -> float:
@@ -152,4 +196,8 @@ def step_sizes(model: WrappedNetwork, data: Dataset) -> dict[nn.Parameter, Tenso
         if sizes.any():
             sizes = sizes.clamp(min=SMALLEST * float(sizes[sizes > 0].median()))
             factors[expansion.weight] = expansion.active / (sizes * expansion.functions**0.5)
+    if isinstance(model.network, ACE):
+        for source in model.sources:
+            for part, scale in _with_scales(model.network.heads[source], model.scaling_of(source).absorbed):
+                factors[part.weight] = scale * factors.get(part.weight, part.active)
     return factors
