@@ -30,7 +30,7 @@ def with_labels(atoms, hamiltonian, key="initial_magmoms"):
     i, j, shifts = map(torch.from_numpy, neighbor_list("ijS", atoms, CUTOFF))
     r, state = (torch.tensor(atoms.arrays[name], requires_grad=True) for name in ("positions", key))
     energy = hamiltonian(i, j, r[j] - r[i] + shifts.double() @ torch.from_numpy(atoms.cell.array), state)
-    by_r, by_state = (g.numpy() for g in torch.autograd.grad(energy, [r, state], materialize_grads=True))
+    by_r, by_state = (g.detach().numpy() for g in torch.autograd.grad(energy, [r, state], materialize_grads=True))
     atoms.info["energy"], atoms.arrays["forces"] = energy.item(), -by_r
     if key == "initial_charges":
         atoms.arrays["electronegativities"] = by_state
