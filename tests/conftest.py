@@ -1,5 +1,6 @@
 import ctypes
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -20,6 +21,14 @@ def shared():
     if not folder.is_dir():
         unavailable("needs ../shared, which holds the benchmark data")
     return folder
+
+
+@pytest.fixture
+def interruptible():
+    """A job in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session")

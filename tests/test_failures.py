@@ -104,10 +104,9 @@ def test_a_released_checkpoint_resumes(frames, kind, tmp_path, monkeypatch):
     assert history[-1]["train_loss"] < history[1]["train_loss"]
 
 
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_leaves_its_best_model(frames, number, tmp_path, monkeypatch, request):
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background ignores it.
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_an_interrupted_run_leaves_its_best_model(frames, number, tmp_path, monkeypatch):
     stopping_in_epoch(monkeypatch, 3, lambda: (os.kill(os.getpid(), number), time.sleep(0.01)))
     with pytest.raises(KeyboardInterrupt):
         fit(frames, "adam", tmp_path)

@@ -100,6 +100,7 @@ def test_the_direct_solver_logs_its_errors_to_names_and_objects(frames, tmp_path
     assert list(notes.parent.iterdir()) == [notes]
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupted_run_finalises_its_loggers_and_resumes_with_others(frames, tmp_path, monkeypatch):
     expected = fit(frames, tmp_path / "whole").model.state_dict()
     out = tmp_path / "run"

@@ -53,6 +53,11 @@ QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": 
 HO = ["H", "O"]
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
 class Network(torch.nn.Module):
     """Eight channels of the complete basis, and one of e3nn's linear maps for each property."""
 
@@ -152,9 +157,13 @@ def test_outputs_start_at_order_one(atoms, radial, order):
     atoms.rattle(0.1, seed=0)
     base, graph = OneParticleBasis(elements, radial, l_max=2), Graph.from_atoms(atoms, 5.0)
     G = SymmetricContraction(base, "64x0e+64x1o", (8,) * order)(base(graph), base.species(graph.numbers))
-    h = Layer(elements, radial, "16x0e", "16x0e+16x1o", order=order)(ElementEmbedding(elements, 16)(graph), graph)
     assert 0.1 < G[:, :64].std() < 3 and 0.01 < G[:, 64:].std() < 3
-    assert 0.1 < h[:, :16].std() < 3 and 0.003 < h[:, 16:].std() < 3
+    sizes = []
+    for _ in range(7):  # Products of random numbers have long tails, so the typical draw is what counts.
+        h = Layer(elements, radial, "16x0e", "16x0e+16x1o", order=order)(ElementEmbedding(elements, 16)(graph), graph)
+        sizes.append([h[:, :16].std().item(), h[:, 16:].std().item()])
+    scalars, vectors = np.median(sizes, axis=0)
+    assert 0.1 < scalars < 3 and 0.003 < vectors < 3
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ SLACK = 3
 COUNT_SLACK = 0.2
 """... and fewer or more by this share, in whole atoms. So up to four, as for covalent bonds, every one counts."""
 
-SMALL_STEP = 0.07
+SMALL_STEP = 0.12
 """Å. A structure is not checked again until a coordinate has changed by this, so that dynamics pays little."""
 
 Finding = tuple[tuple[str, ...], str]
