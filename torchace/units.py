@@ -35,6 +35,7 @@ CONVERSIONS: dict[str, dict[str, float]] = {
     "e·Å/V": {"e·Å/V": 1.0, "Å²": _POLARIZABILITY / units.Bohr**3, "a.u.": _POLARIZABILITY / units.Bohr},
     "eV/µB": {f"{energy}/µB": e for energy, e in _ENERGY.items()},
     "eV/e": {**{f"{energy}/e": e for energy, e in _ENERGY.items()}, "V": 1.0, "a.u.": units.Hartree},
+    "Å": {**_LENGTH, "a.u.": units.Bohr},
     "e": {"e": 1.0, "a.u.": 1.0},
     "e·Å": {"e·Å": 1.0, "Debye": units.Debye, "D": units.Debye, "e·Bohr": units.Bohr, "a.u.": units.Bohr},
     "e·Å²/V": {

@@ -15,6 +15,7 @@ __all__ = [
     "TrainConfig",
     "evaluate",
     "predict",
+    "read",
     "read_config",
     "train",
 ]
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from .evaluation import evaluate
     from .module import PropertyModule
     from .prediction import predict
+    from .reading import read
     from .run import Run, train
 
 __getattr__ = lazy_names(
@@ -37,6 +39,7 @@ __getattr__ = lazy_names(
         "evaluation": "evaluate",
         "config_file": "read_config",
         "prediction": "predict",
+        "reading": "read",
         "run": "Run train",
     },
 )

@@ -43,6 +43,7 @@ class TargetConfig:
             default the dipole's if that is a target, and otherwise a tensor of their own.
         frame_error: For the direct solver and a per-atom property: the size of an isotropic error that all atoms of a
             frame share, such as that of its k-points or its reference, relative to an atom's own.
+        sign: With -1, its labels have the opposite sign: gradients in place of forces, or a pressure for a stress.
     """
 
     key: str | None = None
@@ -58,9 +59,12 @@ class TargetConfig:
     intensive: bool | None = None
     derivative_of: str | None = None
     frame_error: float = 0.0
+    sign: int | None = None
 
     def __post_init__(self) -> None:
         _require_positive(self, "weight")
+        if self.sign not in (None, 1, -1):
+            raise ValueError(f"sign is {self.sign}; it must be 1 or -1")
         for option in ("transverse_weight", "frame_error"):
             if not 0 <= getattr(self, option) < float("inf"):
                 raise ValueError(f"{option} is {getattr(self, option)}; it cannot be negative")
@@ -157,12 +161,15 @@ class TrainConfig:
         resume: Go on from the last checkpoint in that folder, to the result that an unbroken run would have had.
         devices: The number of processes on each node, each with a device of its own.
         num_nodes: The number of nodes, which srun or torchrun must start.
-        elements: The symbols of the integer types 0, 1, ... in files that have no others. By default model.elements.
+        elements: The symbols of the integer types, in order, in files that have no others. By default model.elements.
         total_charge: Of the frames that do not state theirs, in e.
         config_type_weights: Weights of the frames by their config_type, such as {surface: 2, liquid: 0.5}. A frame of
             weight 2 counts as two frames.
         logger: Also log to tensorboard, csv, wandb or mlflow. Each gets the options, the losses of each epoch and the
             final errors, and writes them under log/ in the run's folder.
+        cell: Of the frames that have none, which makes them periodic: the side of a cube, three lengths, those and
+            three angles, or three vectors, in Å and degrees.
+        moments_as_input: Take the labels magmoms, such as the moments that DFT found, as the input of a magnetic model.
     """
 
     train: Files = ()
@@ -188,6 +195,8 @@ class TrainConfig:
     total_charge: float | None = None
     config_type_weights: dict[str, float] = field(default_factory=dict)
     logger: Names = ()
+    cell: tuple[float, ...] = ()
+    moments_as_input: bool = False
 
     def __post_init__(self) -> None:
         _require_positive(self, "devices", "num_nodes")

@@ -65,6 +65,8 @@ def _checked(option: Option, value: Any) -> Any:
         raise ValueError(f"the option '{option.name}' has no value")
     if option.is_list:
         items = value if isinstance(value, list) else [value]
+        if option.name == "cell":  # It may be given as three vectors.
+            items = [number for item in items for number in (item if isinstance(item, list) else [item])]
         return tuple(_checked(option.item(), item) for item in items)
 
     if isinstance(value, str) and not option.is_text and not option.choices:

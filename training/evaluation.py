@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,11 @@ from torchace.io.model_file import as_model
 
 from .config import TargetConfig
 from .data.dataset import Dataset, joined
-from .data.frames import Frame, Source, keys_found, read_frames, reading_options
-from .data.targets import Target, as_trained, canonical_name, find_key, matching_keys
+from .data.frames import Frame, Source, keys_found, read_frames
+from .data.names import canonical_name
+from .data.readers.common import CONVERTED
+from .data.supplements import reading_options
+from .data.targets import Target, as_trained, find_target, matching_keys, rival_keys
 from .data.weights import config_type
 from .output.console import SILENT, Console
 from .planning.branches import modular_targets, on_branches_near
@@ -131,20 +135,23 @@ def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list
     keys, found = keys_found(frames), []
     for target in targets:
         name, usual = target.property.name, TargetConfig()
+        spellings = matching_keys(name, usual, keys)
         if target.key in keys:
-            found.append(target)
-        elif matching_keys(name, usual, keys):
-            key = find_key(name, usual, keys)
-            if target.factor() != 1:
+            may_mix = target.config.key is None and target.key in spellings and not rival_keys(spellings, frames)
+            others = tuple(key for key in spellings if key != target.key) if may_mix else ()
+            found.append(target._replace(other_keys=others))
+        elif spellings:
+            other = find_target(target.property, usual, frames)
+            if target.factor() != 1 and not all(CONVERTED in frame.atoms.info for frame in frames):
                 raise ValueError(
-                    f"'{name}' was read from '{target.key}' in {target.config.unit}, but {frames[0].origin} has it "
-                    f"under '{key}', in a unit that is not known; rename the key, or state it to `torchace evaluate`"
+                    f"'{name}' was read from '{target.key}' in {target.config.unit or 'the opposite sign'}, but "
+                    f"{frames[0].origin} has it under '{other.key}', in a unit that is not known; rename the key, or "
+                    "state it to `torchace evaluate`"
                 )
-            found.append(Target(target.property, key, usual))
+            found.append(other)
     if not found:
         wanted = ", ".join(target.property.name for target in targets)
-        where = frames[0].origin.rpartition(", ")[0] or "the data"
-        raise ValueError(f"{where} has no labels for {wanted}. Keys found: {', '.join(keys) or 'none'}")
+        raise ValueError(f"{frames[0].source} has no labels for {wanted}. Keys found: {', '.join(keys) or 'none'}")
     return found
 
 
@@ -155,6 +162,7 @@ def evaluate(
     *,
     elements: Sequence[str] | None = None,
     total_charge: float | None = None,
+    cell: Any = None,
     console: Console = SILENT,
 ) -> Metrics:
     """The errors of a model, over all Cartesian components, for each of its properties that has labels.
@@ -165,9 +173,10 @@ def evaluate(
         properties: The keys and units of the labels, where they differ from those of the training data.
         elements: The symbols of a file's integer types. Like the next, by default as in training.
         total_charge: Of the frames that do not state theirs.
+        cell: Of the frames that have none, as for `read`.
     """
     model = as_model(model)
-    frames = read_frames(structures, reading_options(model, elements, total_charge))
+    frames = read_frames(structures, reading_options(model, elements, total_charge, cell))
     stated = {canonical_name(name): config for name, config in (properties or {}).items()}
     for name in stated:
         model.source(name)
@@ -179,8 +188,10 @@ def evaluate(
         trained = model.metadata.get("labels", {}).get(name, {})
         # With nothing stated, `labelled_targets` is to see if the key of the training is missing.
         config = as_trained(config, trained, keys_found(frames)) if name in stated else TargetConfig(**trained)
-        key = find_key(name, config, keys_found(frames)) if name in stated else config.key or name
-        targets.append(Target(target, key, config))
+        found = find_target(target, config, frames) if name in stated else Target(target, config.key or name, config)
+        if name not in stated and found.factor() == 1:  # Other spellings may stand beside that of the training.
+            found = found._replace(config=replace(config, key=None))
+        targets.append(found)
     data = Dataset.from_frames(frames, labelled_targets(targets, frames), model.inputs.values())
     data.require_elements(model.elements)
     comparisons = compare(model, data, console)

@@ -2,30 +2,27 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from pathlib import Path
+from typing import Any
 
-import ase.io
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
-from ase.io.formats import UnknownFileTypeError, filetype
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from torchace import ACE
 from torchace.graph import has_volume
 from torchace.io.model_file import as_model
-from torchace.io.safe_write import replacing
 from torchace.model.uncertainty import SUFFIXES
 from torchace.polarization import nearest_branch, unwrapped
 
 from .data.dataset import Dataset
-from .data.frames import Frame, Source, read_frames, reading_options
+from .data.frames import Frame, Source, read_frames
 from .data.geometry import is_condensed
+from .data.readers.common import RESULTS
 from .data.results import outdated_results
+from .data.supplements import reading_options
+from .data.writing import require_extxyz, write_extxyz
 from .output.console import SILENT, Console
-
-RESULTS = ("energy", "energies", "forces", "stress", "dipole", "charges", "magmoms")
-"""What ASE's extxyz reader returns as a calculator's results. All else stays in `info` or `arrays`."""
 
 
 def predict(
@@ -36,6 +33,7 @@ def predict(
     uncertainty: bool = False,
     elements: Sequence[str] | None = None,
     total_charge: float | None = None,
+    cell: Any = None,
     console: Console = SILENT,
 ) -> list[Atoms]:
     """Copies of the structures with every property of the model attached, also written to `out` as extended XYZ.
@@ -48,11 +46,12 @@ def predict(
         uncertainty: Also attach what `ACE.uncertainty` gives.
         elements: The symbols of a file's integer types. Like the next, by default as in training.
         total_charge: Of the frames that do not state theirs.
+        cell: Of the frames that have none, as for `read`.
     """
     if out is not None:
-        _require_extxyz(Path(out))
+        require_extxyz(out)
     model = as_model(model)
-    frames = read_frames(structures, reading_options(model, elements, total_charge))
+    frames = read_frames(structures, reading_options(model, elements, total_charge, cell))
     Dataset.from_frames(frames, [], model.inputs.values()).require_elements(model.elements)
 
     names = list(model.properties)
@@ -65,8 +64,7 @@ def predict(
         values |= model.uncertainty(atoms) if uncertainty else {}
         predicted.append(_with_predictions(frame, values, model))
     if out is not None:
-        with replacing(out) as temporary:
-            ase.io.write(temporary, predicted, format="extxyz")
+        write_extxyz(predicted, out)
     return predicted
 
 
@@ -100,15 +98,6 @@ def _is_per_atom(model: ACE, key: str) -> bool:
     return key.endswith(SUFFIXES[1])
 
 
-def _require_extxyz(path: Path) -> None:
-    try:
-        kind = filetype(path.name, read=False)
-    except UnknownFileTypeError:
-        kind = None
-    if kind != "extxyz":
-        raise ValueError(f"{path} must end in .xyz or .extxyz: other formats would drop some of the predictions")
-
-
 def _with_predictions(frame: Frame, values: dict[str, np.ndarray], model: ACE) -> Atoms:
     atoms, results = frame.atoms.copy(), {}
     if not has_volume(atoms):
@@ -125,10 +114,9 @@ def _with_predictions(frame: Frame, values: dict[str, np.ndarray], model: ACE) -
             name = f"reference_{name}"
         return name
 
-    six = {name for name in ("stress", "virial") if np.size(atoms.info.get(name)) == 6}  # ASE could not read them back.
     stale = {name + suffix for name in values for suffix in SUFFIXES}  # They belong to an earlier prediction.
     for place in (atoms.info, atoms.arrays):
-        for name in (values.keys() | six | stale) & place.keys():
+        for name in (values.keys() | stale) & place.keys():
             place[kept(name)] = place[name]
             del place[name]
     labels = {} if outdated_results(frame.atoms) else getattr(frame.atoms.calc, "results", {})

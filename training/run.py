@@ -17,8 +17,9 @@ from .config import BasisConfig, TrainConfig
 from .config_file import FILE_OPTIONS, config_text, read_config
 from .config_values import configured
 from .data.dataset import Dataset
-from .data.frames import Frame, Reading, Source, read_frames, reading_options, with_shared_charge
+from .data.frames import Frame, Source, read_frames, with_shared_charge
 from .data.notes import duplicate_notes, label_notes
+from .data.supplements import Reading, reading_options
 from .evaluation import CROSS_VALIDATION, ERROR_COLUMNS, Metrics, compare, compare_left_out, error_rows
 from .fit.processes import World
 from .fit.stages import Fit, Interrupted
@@ -34,7 +35,7 @@ from .planning.choices import choose_model
 from .planning.experience import experience
 from .planning.memory import require_memory, require_neighbours
 from .planning.references import hold_references, reference_notes, renew_references
-from .planning.task import datasets, define_task, frames_with_weight, initial_model, with_new_elements
+from .planning.task import datasets, define_task, frames_that_count, initial_model, with_new_elements
 from .solvers.direct.left_out import Errors
 from .solvers.problems import drop_unlabelled
 
@@ -141,7 +142,7 @@ def _set_up(
         renew_references(model, references, sets["train"])
         config = replace(config, model=model.config)
     drop_unlabelled(model, sets["train"])
-    model.metadata |= experience(model, sets["train"], fresh=initial is None) | {"reading": reading._asdict()}
+    model.metadata |= experience(model, sets["train"], fresh=initial is None) | {"reading": reading.remembered()}
     sets = on_one_branch(model, sets)
     model.metadata.setdefault("labels", {}).update({target.property.name: target.reading() for target in targets})
     model.metadata[folder.IDENTITY_KEY] = folder.identity(config, model, sets)
@@ -157,7 +158,8 @@ def _read(
         given = initial.metadata.get("reading", {}).get("total_charge")
         reading = reading_options(initial, config.elements)
         reading = reading._replace(total_charge=given if config.total_charge is None else config.total_charge)
-    train = frames_with_weight(read_frames(sources["train"], reading), config, initial, console)
+    reading = reading._replace(cell=config.cell, moments_as_input=config.moments_as_input or reading.moments_as_input)
+    train = frames_that_count(read_frames(sources["train"], reading), config, initial, console)
 
     others = with_shared_charge(reading, train)
     return reading, {"train": train} | {name: read_frames(x, others) for name, x in sources.items() if name != "train"}

@@ -13,6 +13,7 @@ from scipy.linalg import orth
 from scipy.signal import fftconvolve
 
 from ..polarization import VACUUM_PERMITTIVITY, nearest_branch, unwrapped
+from .clock import evenly_spaced
 
 __all__ = ["Modes", "Spectrum", "harmonic_modes", "trajectory_spectrum"]
 
@@ -150,7 +151,8 @@ def trajectory_spectrum(
     """From the autocorrelation of dμ/dt and dα/dt, with the harmonic quantum correction.
 
     Args:
-        frames: Equally spaced in time. They are taken one by one, and unwrapped.
+        frames: Equally spaced in time, which is checked if their `info` has a step or a time. They
+            are taken one by one, and unwrapped.
         calculator: Of the dipole or else Born charges, of the polarizability, or of both.
         timestep: Between two frames, in ASE's unit, such as `0.5 * ase.units.fs`.
         temperature: K. By default it is taken from the frames' momenta.
@@ -194,7 +196,7 @@ def _changes(
     count = 0
     last: Any = None
     before: dict[str, np.ndarray] = {}
-    for count, atoms in enumerate(unwrapped(frames), start=1):
+    for count, atoms in enumerate(unwrapped(evenly_spaced(frames)), start=1):
         if last is not None and not np.array_equal(atoms.numbers, last.numbers):
             raise ValueError(f"frame {count - 1} has other atoms than the one before it, so this is no trajectory")
         if needs_momenta and not atoms.has("momenta"):

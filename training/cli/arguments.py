@@ -1,7 +1,11 @@
 """Arguments that several commands share, and the checks on the files that they name."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
+
+from ..config import TargetConfig, TrainConfig
+from ..config_values import configured
+from .flags import command_line_options
 
 EXPORT_FORMATS = {".ts": "torchscript", ".pt2": "pt2", ".yace": "yace"}
 DATA_SUFFIXES = (".xyz", ".extxyz", ".traj", ".db", ".yaml", ".ckpt", ".ace", ".snapcoeff", ".snapparam", ".mtp")
@@ -21,6 +25,24 @@ def add_reading_options(parser: ArgumentParser) -> None:
     """What some files of structures leave unsaid."""
     parser.add_argument("--elements", nargs="+", help="the symbols of a file's integer types, in order")
     parser.add_argument("--total-charge", "--total_charge", type=float, metavar="E", help="of frames without one")
+    parser.add_argument(
+        "--cell",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="of frames without one: 1, 3, 6 or 9 numbers",
+    )
+
+
+def stated_properties(arguments: Namespace) -> dict[str, TargetConfig]:
+    """Of a command that takes the flags --properties.NAME.OPTION."""
+    unrecognized = ValueError(f"unrecognized arguments: {' '.join(arguments.rest)}")
+    if any(word.startswith("--") and not word.startswith("--properties") for word in arguments.rest):
+        raise unrecognized
+    positional, options = command_line_options(arguments.rest)
+    if positional:
+        raise unrecognized
+    return configured(TrainConfig(), options).properties
 
 
 def protect_input(out: Path, model: Path) -> None:

@@ -3,17 +3,14 @@
 import json
 from argparse import ArgumentParser, Namespace
 
-from ..config import TrainConfig
-from ..config_values import configured
 from ..output.console import Console
-from .arguments import add_model, add_reading_options, add_structures
-from .flags import command_line_options
+from .arguments import add_model, add_reading_options, add_structures, stated_properties
 
 SUMMARY = "show a model's errors on labelled structures"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = "Labels are read as in training. Change that with --properties.NAME.key, .unit and .order."
+    parser.epilog = "Labels are read as in training. Change that with --properties.NAME.key, .unit, .sign and .order."
     parser.set_defaults(config_flags="--properties")
     add_model(parser)
     add_structures(parser)
@@ -22,13 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    unrecognized = ValueError(f"unrecognized arguments: {' '.join(arguments.rest)}")
-    if any(word.startswith("--") and not word.startswith("--properties") for word in arguments.rest):
-        raise unrecognized
-    positional, options = command_line_options(arguments.rest)
-    if positional:
-        raise unrecognized
-    properties = configured(TrainConfig(), options).properties
+    properties = stated_properties(arguments)
 
     from ..evaluation import ERROR_COLUMNS, error_rows, evaluate
 
@@ -39,6 +30,7 @@ def run(arguments: Namespace) -> None:
         properties,
         elements=arguments.elements,
         total_charge=arguments.total_charge,
+        cell=arguments.cell,
         console=console,
     )
     console.table(ERROR_COLUMNS[1:], [row[1:] for row in error_rows({"": metrics})])

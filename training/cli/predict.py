@@ -30,6 +30,7 @@ def run(arguments: Namespace) -> None:
         uncertainty=arguments.uncertainty,
         elements=arguments.elements,
         total_charge=arguments.total_charge,
+        cell=arguments.cell,
         console=console,
     )
     if arguments.uncertainty:

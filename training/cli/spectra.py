@@ -11,9 +11,9 @@ SUMMARY = "compute infrared and Raman spectra of a structure or a trajectory"
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("models", type=Path, nargs="+", metavar="MODEL", help="of the energy and of the tensors")
-    parser.add_argument("file", type=Path, metavar="FILE", help="one structure, or with --timestep a trajectory")
+    parser.add_argument("file", type=Path, metavar="FILE", help="one structure, or a trajectory")
     parser.add_argument("--out", type=Path, default="spectrum.csv", metavar="CSV", help="the plot goes beside it")
-    parser.add_argument("--timestep", type=float, metavar="FS", help="the time between two frames of the file")
+    parser.add_argument("--timestep", type=float, metavar="FS", help="between two frames, if the file lacks it")
     parser.add_argument("--temperature", type=float, metavar="K", help="by default from the trajectory's momenta")
     parser.add_argument("--width", type=float, default=20.0, metavar="1/CM", help="of a line; by default 20")
     parser.add_argument("--no-relax", action="store_true", help="take the structure as it is, without relaxing it")

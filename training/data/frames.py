@@ -3,25 +3,19 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from copy import copy
-from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-import ase.db
-import ase.io
 import numpy as np
 from ase import Atoms
-from ase.io.formats import get_compression
 from ase.outputs import all_outputs
 
-from torchace import ACE
-from torchace.graph import stated_charge, total_charge
-from torchace.model.domain import training_charge
+from torchace.graph import total_charge
 
-from .deepmd import read_deepmd
-from .formats import read_cfg, read_runner, read_xyz
-from .text import clean_lines
+from .readers.common import File
+from .readers.cp2k import positions_file
+from .readers.table import format_of, supported
+from .supplements import Reading, as_cell, completed
 
 Source: TypeAlias = str | os.PathLike[str] | Atoms | Iterable[str | os.PathLike[str] | Atoms]
 """A file, a folder of DeePMD, a structure, or several of those."""
@@ -32,6 +26,11 @@ class Frame(NamedTuple):
 
     atoms: Atoms
     origin: str  # such as "train.xyz, frame 17", counted from 0
+
+    @property
+    def source(self) -> str:
+        """Its file."""
+        return self.origin.rpartition(", ")[0] or "the data"
 
     def entries(self) -> list[tuple[str, Any]]:
         """Every key and value that could be a label: the calculator's results, `info` and `arrays`."""
@@ -52,23 +51,6 @@ class Frame(NamedTuple):
             raise ValueError(f"{self.origin}: {error}") from None
 
 
-class Reading(NamedTuple):
-    """What some files leave unsaid."""
-
-    elements: Sequence[str] = ()  # for integer types
-    total_charge: float | None = None  # for frames without one
-
-
-def reading_options(model: ACE, elements: Sequence[str] | None = None, total_charge: float | None = None) -> Reading:
-    """Those of the model's training, unless others are given."""
-    trained = Reading(**model.metadata.get("reading", {}))
-    only = model.elements if len(model.elements) == 1 else ()
-    return Reading(
-        elements or trained.elements or only,
-        (training_charge(model.metadata) or None) if total_charge is None else total_charge,
-    )
-
-
 def read_frames(source: Source, reading: Reading | None = None) -> list[Frame]:
     frames = list(iterate_frames(source, reading or Reading()))
     if not frames:
@@ -78,65 +60,44 @@ def read_frames(source: Source, reading: Reading | None = None) -> list[Frame]:
 
 def iterate_frames(source: Source, reading: Reading) -> Iterator[Frame]:
     items = [source] if isinstance(source, str | os.PathLike | Atoms) else source
+    cell = as_cell(reading.cell)
+    given: dict[Path, Path] = {}
     for index, item in enumerate(items):
-        frames = [Frame(item, f"frame {index}")] if isinstance(item, Atoms) else _file_frames(Path(item), reading)
+        if isinstance(item, Atoms):
+            frames: Iterable[Frame] = [Frame(item, f"frame {index}")]
+        else:
+            path = positions_file(Path(item))
+            if given.setdefault(path, Path(item)) != Path(item):  # The other file of a pair, which has been read.
+                continue
+            frames = _file_frames(File(path, reading.elements, cell is not None), cell)
         for frame in frames:
-            if reading.total_charge is not None and stated_charge(frame.atoms) is None:
-                frame = frame._replace(atoms=copy(frame.atoms))  # The caller's own structure stays as it is.
-                frame.atoms.info = frame.atoms.info | {"total_charge": reading.total_charge}
-            yield frame
+            with frame.blamed():
+                atoms = completed(frame.atoms, reading, cell)
+            yield frame._replace(atoms=atoms)
 
 
-def _file_frames(path: Path, reading: Reading) -> Iterator[Frame]:
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    count = 0
+def _file_frames(file: File, cell: np.ndarray | None) -> Iterator[Frame]:
+    if not file.path.exists():
+        raise FileNotFoundError(f"{file.path} does not exist")
+    kind, count = format_of(file), 0
     try:
-        for atoms in _structures(path, reading.elements):
+        for atoms in kind.read(file):
             if not atoms.cell.any():  # ASE takes an all-zero Lattice for a periodic one.
                 atoms.pbc = False
+            if cell is not None and atoms.pbc.any() and not np.allclose(atoms.cell.array, cell, atol=1e-3):
+                file.note("it has a cell of its own, which is kept in place of the one that was given")
             atoms.info = {"total_charge" if key.lower() == "total_charge" else key: x for key, x in atoms.info.items()}
-            yield Frame(atoms, f"{path}, frame {count}")
+            yield Frame(atoms, f"{file.path}, frame {count}")
             count += 1
-    except Exception as error:  # ASE's readers raise errors of every kind.
-        cause = error if type(error) is ValueError else f"{type(error).__name__}: {error}"
-        raise ValueError(f"{path}, frame {count}: cannot be read ({cause})") from error
+    except Exception as error:  # The readers of other libraries raise errors of every kind.
+        is_ours = type(error) in (ValueError, EOFError)
+        if not (isinstance(error, EOFError) and kind.is_run and count):
+            cause = error if is_ours else f"{type(error).__name__}: {error}"
+            hint = f". {supported()}" if not is_ours and not count else ""
+            raise ValueError(f"{file.path}, frame {count}: cannot be read as {kind.name} ({cause}){hint}") from error
+        file.note(f"the run was cut off ({error}), so only its {count} finished steps were read")
     if not count:
-        raise ValueError(f"{path} holds no structures")
-
-
-def _structures(path: Path, elements: Sequence[str]) -> Iterator[Atoms]:
-    """The text formats are told by their first word, whatever the file is called."""
-    if path.is_dir() and not (path / "metadata.json").exists():
-        return read_deepmd(path, elements)
-    words = [] if path.is_dir() else [line.split() for line in islice(clean_lines(path), 50)]
-    first = next((line for line in words if line and not line[0].startswith("#")), [""])
-    suffix = Path(get_compression(path.name)[0]).suffix.lower()
-    if first[0] == "BEGIN_CFG":
-        return read_cfg(clean_lines(path), elements)
-    if first[0] == "begin":
-        return read_runner(clean_lines(path))
-    if suffix in (".xyz", ".extxyz") or (
-        first[0].isdigit() and any("properties=" in word.lower() for word in chain(*words[:3]))
-    ):
-        return read_xyz(clean_lines(path))
-    if suffix in (".db", ".json", ".aselmdb"):
-        return _database_rows(path)
-    return ase.io.iread(path, ":", do_not_split_by_at_sign=True)
-
-
-def _database_rows(path: Path) -> Iterator[Atoms]:
-    """A row's own keys and its data become `info`, or `arrays` if they are arrays with an entry for each atom."""
-    for row in ase.db.connect(path).select():
-        atoms = row.toatoms()
-        for key, value in (row.key_value_pairs | dict(row.data)).items():
-            shape = np.shape(value) if isinstance(value, np.ndarray) else ()
-            per_atom = shape[:1] == (len(atoms),) and (set(shape) != {3} and shape != (9,))
-            if per_atom:
-                atoms.arrays[key] = value
-            else:
-                atoms.info[key] = value
-        yield atoms
+        raise ValueError(f"{file.path} seems to be {kind.name}, but holds no structures")
 
 
 def keys_found(frames: Iterable[Frame]) -> list[str]:

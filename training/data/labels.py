@@ -8,13 +8,23 @@ from torchace.graph import has_volume
 from torchace.inputs import as_spin_form, has_leading_axis, numbers
 
 from .constraints import without_constrained_zeros
-from .formats import CONVERTED
 from .frames import Frame
+from .names import VIRIALS, canonical_name
 from .results import outdated_results
-from .targets import VIRIALS, VOIGT, Target
+from .targets import VOIGT, Target
 
 CLEARLY_BETTER = 0.2
 """One layout of a Hessian must break its sum rule by less than this fraction of what the other does."""
+
+
+def key_in(frame: Frame, target: Target) -> str:
+    """The frame's own spelling. For a stress that may be its virial, unless the stress has a stated unit or sign."""
+    keys = [key for key, _ in frame.entries()]
+    if own := [key for key in (target.key, *target.other_keys) if key in keys]:
+        return own[0]
+    if canonical_name(target.key) == "stress" and not target.is_virial and target.factor() == 1:
+        return next((key for key in keys if key.lower() in VIRIALS), target.key)
+    return target.key
 
 
 def read_label(frame: Frame, target: Target) -> np.ndarray:
@@ -24,8 +34,7 @@ def read_label(frame: Frame, target: Target) -> np.ndarray:
     shape = (len(atoms) if p.per_atom else 1, 3**p.rank * (len(atoms) if p.is_pairwise else 1))
     entries = frame.entries()
     results = getattr(atoms.calc, "results", {})
-    if target.key == "stress" and not target.config.unit and all(key != "stress" for key, _ in entries):
-        target = target._replace(key=next((key for key, _ in entries if key.lower() in VIRIALS), "stress"))
+    target = target._replace(key=key_in(frame, target))
     if target.key == "stress" and "stress" in results:  # ASE has put it into Voigt order.
         target = target._replace(config=replace(target.config, order=None))
     with frame.blamed():
@@ -46,8 +55,7 @@ def read_label(frame: Frame, target: Target) -> np.ndarray:
             )
         if (np.abs(labels[0]) > 1e100).any():
             raise ValueError(f"'{target.key}' is infinite; use NaN for a missing label")
-    factor = 1.0 if CONVERTED in atoms.info and target.key in results else target.factor()
-    label = labels[0] * factor * (-1 / atoms.cell.volume if target.is_virial else 1)
+    label = labels[0] * target.factor(frame) * (-1 / atoms.cell.volume if target.is_virial else 1)
     label = without_constrained_zeros(label, p, atoms)
     if p.by not in ("positions", "strain"):  # Irreps, and the parts along and across a moment, need all components.
         label[np.isnan(label).any(1)] = np.nan

@@ -17,9 +17,8 @@ from ..config_values import configured
 from ..evaluation import labelled_targets
 from .dataset import Collator, Dataset
 from .frames import Reading, Source, read_frames, with_shared_charge
-from .notes import duplicate_notes
+from .notes import data_notes, duplicate_notes
 from .split import split_off
-from .suspects import suspects
 from .targets import resolve_targets
 from .weights import require_types
 
@@ -54,6 +53,7 @@ class AtomsDataModule(LightningDataModule):
         seed: Of that split. The order of the batches follows `torch.manual_seed`.
         elements: The symbols of the integer types 0, 1, ... in files that have no others.
         total_charge: Of the frames that do not state theirs.
+        cell: Of the frames that have none, as for `read`.
         config_type_weights: Weights of the frames by their `config_type`.
         loader_options: For each `DataLoader`, such as `num_workers`.
 
@@ -78,6 +78,7 @@ class AtomsDataModule(LightningDataModule):
         seed: int = 0,
         elements: Sequence[str] = (),
         total_charge: float | None = None,
+        cell: Any = None,
         config_type_weights: Mapping[str, float] | None = None,
         **loader_options: Any,
     ) -> None:
@@ -91,7 +92,7 @@ class AtomsDataModule(LightningDataModule):
         self.cutoff, self.batch_size, self.loader_options = float(cutoff), batch_size, loader_options
 
         sources = {"valid": valid, "test": test, "predict": predict}
-        reading = Reading(elements, total_charge)
+        reading = Reading(elements, total_charge, cell)
         frames = {"train": read_frames(train, reading)}
         reading_of_others = with_shared_charge(reading, frames["train"])
         frames |= {name: read_frames(x, reading_of_others) for name, x in sources.items() if x is not None}
@@ -115,8 +116,7 @@ class AtomsDataModule(LightningDataModule):
                 raise ValueError(f"the train set has no usable label for {target.key}")
         for data in self.sets.values():
             data.require_elements(self.elements)
-        factors = {target.key: target.factor() for target in found}
-        for note in [*suspects(frames["train"], factors), *duplicate_notes(self._labelled_sets())]:
+        for note in [*data_notes(self.sets["train"]), *duplicate_notes(self._labelled_sets())]:
             warnings.warn(note, stacklevel=2)
         self.train_dataloader()  # It refuses a bad option now.
 

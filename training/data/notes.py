@@ -7,18 +7,33 @@ import numpy as np
 from torchace import ACE
 from torchace.graph import total_charge
 
+from .contradictions import contradictions
 from .dataset import Dataset
 from .duplicates import earlier_copies
 from .frames import Frame, keys_found
+from .readers.common import CONVERTED
 from .suspects import suspects
 
 REPEATED_FRACTION = 0.02
 
 
+def data_notes(data: Dataset) -> list[str]:
+    """Those that hold for any model."""
+    frames = [example.frame for example in data.examples]
+    notes = suspects(frames, data.targets) + contradictions([(e.frame, e.labels) for e in data.examples])
+    for target in data.targets:
+        if converted := [frame for frame in frames if target.factor(frame) != target.factor()]:
+            notes.append(
+                f"the unit and sign stated for {target.property.name} do not apply to {converted[0].source}, which was "
+                f"converted from {converted[0].atoms.info[CONVERTED]} already"
+            )
+    return notes
+
+
 def label_notes(data: Dataset, model: ACE) -> list[str]:
     frames = [example.frame for example in data.examples]
     keys = keys_found(frames)
-    notes = suspects(frames, {t.key: t.factor() for t in data.targets})
+    notes = data_notes(data)
     symbols = np.concatenate([frame.atoms.get_chemical_symbols() for frame in frames])
     charges = np.array([total_charge(frame.atoms) for frame in frames])
 
@@ -42,7 +57,7 @@ def label_notes(data: Dataset, model: ACE) -> list[str]:
     if "magmoms" not in model.inputs and any(frame.atoms.get_initial_magnetic_moments().any() for frame in frames):
         notes.append("initial_magmoms are no input; if they are more than starting guesses, set model.magnetism")
     elif "magmoms" in keys and "magmoms" not in model.inputs and "energy" in model.heads:
-        notes.append("the energy does not depend on the key 'magmoms'; a magnetic model reads initial_magmoms")
+        notes.append("the energy does not depend on the key 'magmoms'; for a magnetic model, set --moments-as-input")
     if "energy" in model.heads and "energy" not in model.metadata["labels"] and "converted from" not in model.metadata:
         notes.append("there are no energy labels, so the energy has an arbitrary offset")
     return notes + _frozen_atom_notes(data)

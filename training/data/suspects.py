@@ -1,6 +1,6 @@
 """Signs of a wrong unit, and frames that stand out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from ase.data import covalent_radii
@@ -9,7 +9,9 @@ from torchace.model.domain import BOND_RANGE
 from torchace.neighbours import distances, is_lone_atom
 
 from .frames import Frame
-from .targets import VIRIALS, canonical_name
+from .labels import key_in
+from .readers.common import CONVERTED
+from .targets import Target
 
 SAMPLE = 50
 OUTLYING = 12
@@ -17,29 +19,35 @@ OUTLYING = 12
 
 PLAUSIBLE = {
     "forces": (15.0, False, "kcal/mol/Å or kJ/mol/nm", "eV/Å"),
-    "stress": (0.7, False, "GPa or kbar", "eV/Å³"),
+    "stress": (0.7, False, "GPa, kbar or bar", "eV/Å³"),
     "polarizability": (0.26, True, "Å³ or atomic units", "e·Å²/V"),
 }
 """The root mean square component beyond which a unit is suspect, whether that is per atom, and the likely unit."""
 
 
-def suspects(frames: Sequence[Frame], factors: Mapping[str, float]) -> list[str]:
-    """`factors` has the keys to look at, each with what converts it to ASE's unit."""
-    notes = _length_notes(frames[:: max(1, len(frames) // SAMPLE)])
+def suspects(frames: Sequence[Frame], targets: Sequence[Target]) -> list[str]:
+    unsure = [frame for frame in frames if CONVERTED not in frame.atoms.info]
+    notes = _length_notes(unsure[:: max(1, len(unsure) // SAMPLE)]) if unsure else []
     frames = [frame for frame in frames if not is_lone_atom(frame.atoms, BOND_RANGE)]  # They stand out on purpose.
-    for key, factor in factors.items():
-        found = [(f, x * factor) for f in frames for k, v in f.entries() if k == key and (x := _finite(v)).size]
+    for target in targets:
+        name, key = target.property.name, target.key
+        found = []
+        for frame in frames:
+            own = target._replace(key=key_in(frame, target))
+            values = _finite(dict(frame.entries()).get(own.key))
+            if values.size and own.is_virial == target.is_virial:
+                found.append((frame, values * own.factor(frame)))
         if not found:
             continue
-        name = canonical_name(key)
         sizes = np.array([np.sqrt(np.mean(x**2)) for _, x in found])
         atoms = np.array([len(frame.atoms) for frame, _ in found])
-        if name in PLAUSIBLE and not key.lower().endswith(VIRIALS):
+        if name in PLAUSIBLE and not target.is_virial and unsure:
             limit, per_atom, likely, unit = PLAUSIBLE[name]
             if np.median(sizes / atoms if per_atom else sizes) > limit:
-                notes.append(
-                    f"'{key}' is large for {unit}; if it is in {likely}, state that with --properties.{name}.unit"
-                )
+                note = f"'{key}' is large for {unit}; if it is in {likely}, state that with --properties.{name}.unit"
+                if name == "stress":
+                    note += ". Codes with those units often write a pressure, which needs --properties.stress.sign -1"
+                notes.append(note)
         if name == "energy" and all(x.size == 1 for _, x in found):
             sizes = _above_references([frame for frame, _ in found], np.concatenate([x for _, x in found])) / atoms
         elif not found[0][0].is_per_atom(key):

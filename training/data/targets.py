@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,24 +16,10 @@ from torchace.units import conversion_factor
 
 from ..config import TargetConfig
 from .frames import Frame, keys_found
+from .names import VIRIALS, canonical_name
+from .readers.common import CONVERTED
 
 VOIGT = "xx yy zz yz xz xy"
-VIRIALS = ("virial", "virials")
-"""Minus the stress times the volume."""
-
-ALIASES = {
-    "energy": ("total_energy",),
-    "forces": ("force",),
-    "stress": VIRIALS,
-    "dipole": ("mu", "dipole_moment"),
-    "polarizability": ("alpha", "pol", "polarisability"),
-    "born_effective_charges": ("bec", "born_charges"),
-    "magmoms": ("magnetic_moments",),
-    "magnetic_forces": ("force_mag", "mag_forces", "magforces"),
-    "electronegativities": ("de_dq", "dedq"),
-}
-"""Other names of the built-in targets. Any name may also start with `REF_`, and be in any letter case."""
-
 BORN = "born_effective_charges"
 
 _DEFINITION = ("indices", "per_atom", "axial", "time_odd", "intensive")
@@ -48,11 +34,14 @@ class Target(NamedTuple):
     property: Property
     key: str
     config: TargetConfig
+    other_keys: tuple[str, ...] = ()  # Other spellings, for the frames that lack the key.
 
-    def factor(self) -> float:
-        """From the labels' unit to the property's."""
+    def factor(self, frame: Frame | None = None) -> float:
+        """From the labels' unit and sign to the property's. A frame of a known code has been converted already."""
+        if frame and CONVERTED in frame.atoms.info and self.key in (*BUILT_IN, "free_energy"):
+            return 1.0
         unit = "eV" if self.is_virial else self.property.unit
-        return conversion_factor(self.config.unit, unit) if self.config.unit else 1.0
+        return (self.config.sign or 1) * (conversion_factor(self.config.unit, unit) if self.config.unit else 1.0)
 
     @builtins.property
     def is_virial(self) -> bool:
@@ -61,7 +50,7 @@ class Target(NamedTuple):
     def resolved(self) -> TargetConfig:
         """Its options, with what was inferred filled in."""
         p = self.property
-        config = replace(self.config, key=self.key)
+        config = replace(self.config, key=None if self.other_keys else self.key)
         if p.name == BORN:
             return replace(config, derivative_of=p.source if p.derivative else "none")
         if p.name in BUILT_IN or config.like or p.reduced or p.derivative:
@@ -69,9 +58,10 @@ class Target(NamedTuple):
         stated = {option: getattr(p, option) for option in _DEFINITION}
         return replace(config, **stated)
 
-    def reading(self) -> dict[str, str | None]:
+    def reading(self) -> dict[str, Any]:
         """The options that say how to read its labels from another file."""
-        return {"key": self.key, "unit": self.config.unit, "order": self.config.order}
+        options = {"key": self.key, "unit": self.config.unit, "order": self.config.order}
+        return options | {"sign": self.config.sign} if self.config.sign else options
 
     def describe(self) -> str:
         p = self.property
@@ -85,13 +75,9 @@ class Target(NamedTuple):
         origin = f", the derivative of {p.source}" if p.takes_several_passes else ""
         if self.is_virial:
             origin += ", as a virial"
-        return f"{kind} per {'atom' if p.per_atom else 'structure'}{origin}, from key '{self.key}'{unit}"
-
-
-def canonical_name(name: str) -> str:
-    """The built-in that a name stands for, or the name itself."""
-    plain = name.lower().removeprefix("ref_")
-    return next((known for known in BUILT_IN if plain in (known, *ALIASES.get(known, ()))), name)
+        keys = " or ".join(f"'{key}'" for key in (self.key, *self.other_keys))
+        sign = ", with the opposite sign" if self.config.sign == -1 else ""
+        return f"{kind} per {'atom' if p.per_atom else 'structure'}{origin}, from key {keys}{unit}{sign}"
 
 
 def matching_keys(name: str, config: TargetConfig, keys: Sequence[str]) -> list[str]:
@@ -102,27 +88,43 @@ def matching_keys(name: str, config: TargetConfig, keys: Sequence[str]) -> list[
     return [key for key in found if not key.lower().endswith(VIRIALS)] or found  # Many files have stress and virial.
 
 
-def find_key(name: str, config: TargetConfig, keys: Sequence[str]) -> str:
+def find_keys(name: str, config: TargetConfig, frames: Sequence[Frame]) -> list[str]:
+    """Several, if the frames spell one label in several ways."""
+    keys = keys_found(frames)
     found = matching_keys(name, config, keys)
-    if len(found) > 1:
-        raise ValueError(f"'{name}' could be any of the keys {', '.join(found)}; choose with --properties.{name}.key")
+    if rivals := rival_keys(found, frames):
+        raise ValueError(f"'{name}' could be any of the keys {', '.join(rivals)}; choose with --properties.{name}.key")
     if not found:
         close = get_close_matches(config.key or name, keys, n=1)
         hint = f" Did you mean '{close[0]}'?" if close else ""
         raise ValueError(f"no frame has a label '{config.key or name}'. Keys found: {', '.join(keys) or 'none'}.{hint}")
-    return found[0]
+    return sorted(found, key=lambda key: key != name)
 
 
-def as_trained(stated: TargetConfig, trained: Mapping[str, str | None], keys: Sequence[str]) -> TargetConfig:
-    """With the key, unit and order of a model's training where none is stated.
+def rival_keys(keys: Sequence[str], frames: Sequence[Frame]) -> list[str]:
+    """Those of the keys that one frame has side by side. They are more than spellings of one label."""
+    if len(keys) < 2:
+        return []
+    for frame in frames:
+        if len(own := {key for key, _ in frame.entries() if key in keys}) > 1:
+            return sorted(own)
+    return []
 
-    The unit and the order belong to that key, and hold only where it is read.
+
+def find_target(target: Property, config: TargetConfig, frames: Sequence[Frame]) -> Target:
+    key, *others = find_keys(target.name, config, frames)
+    return Target(target, key, config, tuple(others))
+
+
+def as_trained(stated: TargetConfig, trained: Mapping[str, Any], keys: Sequence[str]) -> TargetConfig:
+    """With the key, unit, sign and order of a model's training where none is stated.
+
+    The last three belong to that key, and hold only where it is read.
     """
     if trained.get("key") not in keys or stated.key not in (None, trained["key"]):
         return stated
-    return replace(
-        stated, key=trained["key"], unit=stated.unit or trained.get("unit"), order=stated.order or trained.get("order")
-    )
+    conventions: Any = {option: getattr(stated, option) or trained.get(option) for option in ("unit", "sign", "order")}
+    return replace(stated, key=trained["key"], **conventions)
 
 
 def resolve_targets(
@@ -133,7 +135,7 @@ def resolve_targets(
     The targets of an `initial` model are read as in its training, and count as built-ins.
     """
     keys = keys_found(frames)
-    configs = _by_canonical_name(configs)
+    configs = by_canonical_name(configs)
     trained = initial.metadata.get("labels", {}) if initial else {}
     known = initial.properties | initial.on_request if initial else {}
     names = names or [
@@ -153,9 +155,10 @@ def resolve_targets(
         if given != name and given in keys and not config.key:
             config = replace(config, key=given)
         config = as_trained(config, trained.get(name, {}), keys)
-        key = find_key(name, config, keys)
+        key, *others = find_keys(name, config, frames)
         is_custom = name in known and name not in BUILT_IN
-        targets[name] = Target(known[name] if is_custom else _property(name, key, config, frames), key, config)
+        described = known[name] if is_custom else _property(name, key, config, frames)
+        targets[name] = Target(described, key, config, tuple(others))
     for name, target in targets.items():
         source = target.config.derivative_of or ("dipole" if name == BORN and "dipole" in targets else "none")
         if source != "none" and (name in BUILT_IN or name not in known):
@@ -165,11 +168,11 @@ def resolve_targets(
                 f"frame_error is an option of per-atom properties that are no derivatives, not of '{name}'"
             )
     for name in configs.keys() - targets.keys() - BUILT_IN.keys():  # It may just be left out, unless it is a typo.
-        find_key(name, configs[name], keys)
+        find_keys(name, configs[name], frames)
     return list(targets.values())
 
 
-def _by_canonical_name(configs: Mapping[str, TargetConfig]) -> dict[str, TargetConfig]:
+def by_canonical_name(configs: Mapping[str, TargetConfig]) -> dict[str, TargetConfig]:
     """The options under a name and under its aliases add up."""
     merged: dict[str, TargetConfig] = {}
     for name, config in configs.items():

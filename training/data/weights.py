@@ -7,7 +7,9 @@ import numpy as np
 from torchace.inputs import numbers
 
 from .frames import Frame
-from .targets import VIRIALS, Target, canonical_name
+from .labels import key_in
+from .names import VIRIALS, canonical_name
+from .targets import Target
 
 WHOLE_FRAME = ("config_weight", "weight")
 """The first of these keys that a frame has is its weight. Like all keys here, they may be in any letter case."""
@@ -36,7 +38,7 @@ def target_weight(frame: Frame, target: Target) -> float:
     if not stated:
         return 1.0
     # MACE gives a stress and a virial a weight each, and that of the one which a frame lacks is zero.
-    is_virial = target.is_virial or all(key != target.key for key, _ in frame.entries())
+    is_virial = "virial" in key_in(frame, target).lower()
     return _weight(
         frame, next((key for kind, key in stated.items() if (kind in VIRIALS) == is_virial), max(stated.values()))
     )

@@ -73,7 +73,7 @@ class Fit:
         power = SQUARES if self.config.solver == "direct" or self.model.layers is None else LENGTHS
         self.targets = {
             p.name: replace(config, weight=config.weight * means[p.name] ** (1 / power))
-            for p, _, config in self.train.targets
+            for p, _, config, _ in self.train.targets
         }
 
     def __getstate__(self) -> dict[str, Any]:

@@ -25,6 +25,8 @@ LATER_OPTIONS = {
     "model.charge_flow": "fragments",
     "model.reference_energies": {},
     "config_type_weights": {},
+    "cell": [],
+    "moments_as_input": False,
 }
 """Newer than the first checkpoints. With the values that those stand for, they are no part of a run's identity."""
 

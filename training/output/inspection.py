@@ -2,26 +2,69 @@
 
 import zipfile
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from torchace import ACE, load
+from torchace import ACE, Property, load
 
-from ..data.frames import Frame, Reading, read_frames
+from ..config import TargetConfig
+from ..data.contradictions import contradictions
+from ..data.frames import Frame, keys_found, read_frames
 from ..data.geometry import shortest_distances
+from ..data.names import canonical_name
+from ..data.supplements import Reading
 from ..data.suspects import suspects
+from ..data.targets import Target
+from ..data.writing import require_extxyz, write_extxyz
+from ..reading import built_in_targets, tidied, with_their_labels
 from .console import Console
 from .description import describe_model
 
 
-def inspect(paths: Sequence[Path], reading: Reading, console: Console) -> None:
-    models = [p for p in paths if (p / "model.pt").exists() or p.suffix in (".pt", ".ckpt") or zipfile.is_zipfile(p)]
+def inspect(
+    paths: Sequence[Path], reading: Reading, properties: Mapping[str, TargetConfig], out: Path | None, console: Console
+) -> None:
+    models = [path for path in paths if _is_model(path)]
+    files = [path for path in paths if path not in models]
+    if out:
+        require_extxyz(out)
+        if not files:
+            raise ValueError("--out writes structures, but only models were given; see `torchace export`")
     for path in models:
         _inspect_model(load(path), console)
-    if files := [path for path in paths if path not in models]:
-        _inspect_frames(read_frames(files, reading), console)
+    if not files:
+        return
+
+    frames = read_frames(files, reading)
+    _inspect_frames(frames, console)
+    try:
+        targets = built_in_targets(frames, properties)
+        labelled = with_their_labels(frames, targets)
+    except ValueError as error:  # Looking at such a file is how one finds the options that it needs.
+        if out or properties:
+            raise
+        targets, labelled = [], []
+        console.facts({"warning": str(error)})
+    read = {key for target in targets for key in (target.key, *target.other_keys)}
+    others = [
+        Target(Property(canonical_name(key)), key, TargetConfig()) for key in keys_found(frames) if key not in read
+    ]
+    for note in [*suspects(frames, [*targets, *others]), *contradictions(labelled)]:
+        console.facts({"warning": note})
+    if out:
+        write_extxyz([tidied(frame, labels, targets) for frame, labels in labelled], out)
+        console.facts({"written": str(out)})
+
+
+def _is_model(path: Path) -> bool:
+    if (path / "model.pt").exists() or path.suffix in (".pt", ".ckpt"):
+        return True
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith("data.pkl") for name in archive.namelist())
 
 
 def _inspect_model(model: ACE, console: Console) -> None:
@@ -61,8 +104,6 @@ def _inspect_frames(frames: list[Frame], console: Console) -> None:
         shape = " or ".join(sorted(" × ".join(map(str, shape)) or "scalar" for shape in shapes))
         rows.append((key, str(len(found)), shape, _range([value for value, _ in found])))
     console.table(("key", "frames", "shape", "range"), rows)
-    for note in suspects(frames, dict.fromkeys(values, 1.0)):
-        console.facts({"warning": note})
 
 
 def _range(values: list[np.ndarray]) -> str:

@@ -14,8 +14,10 @@ from matplotlib.figure import Figure
 from torchace import ACECalculator
 from torchace.io.safe_write import replacing
 from torchace.simulate import Modes, Spectrum, harmonic_modes, trajectory_spectrum
+from torchace.simulate.clock import TOLERANCE, interval
 
-from ..data.frames import iterate_frames, reading_options
+from ..data.frames import iterate_frames
+from ..data.supplements import reading_options
 from .console import Console
 
 UNITS = {"infrared": "km/mol", "raman_isotropic": "A^4/amu", "raman_anisotropic": "A^4/amu"}
@@ -29,14 +31,13 @@ NEARLY_FREE = 10.0
 
 def write_spectra(options: Namespace, console: Console) -> None:
     calculator = ACECalculator(options.models)
-    reading = reading_options(calculator.model, options.elements, options.total_charge)
+    reading = reading_options(calculator.model, options.elements, options.total_charge, options.cell)
     frames = (frame.atoms for frame in iterate_frames(options.file, reading))
     first = list(islice(frames, 2))
-    if options.timestep is not None:
+    timestep = _timestep(options.timestep, first)
+    if timestep is not None:
         tracked = console.track(chain(first, frames), "Frames")
-        spectrum = trajectory_spectrum(
-            tracked, calculator, options.timestep * units.fs, options.temperature, options.width
-        )
+        spectrum = trajectory_spectrum(tracked, calculator, timestep * units.fs, options.temperature, options.width)
         if (end := spectrum.wavenumbers[-1]) < 4000:
             console.facts(
                 {"warning": f"frames this far apart reach {end:.0f} cm⁻¹; higher bands are folded back below it"}
@@ -55,6 +56,14 @@ def write_spectra(options: Namespace, console: Console) -> None:
     with replacing(options.out.with_suffix(".png")) as temporary:
         plot({"": spectrum}, title).savefig(temporary, dpi=150)
     console.facts({"method": title, "table": str(options.out), "plot": str(options.out.with_suffix(".png"))})
+
+
+def _timestep(stated: float | None, first: list[Atoms]) -> float | None:
+    """In fs. The file's own, unless one is stated that agrees with it and may have more digits."""
+    own = interval(first[0], first[1]) if len(first) > 1 else None
+    if stated is not None and own and abs(stated - own) > TOLERANCE * abs(own):
+        raise ValueError(f"--timestep is {stated:g} fs, but the file's frames are {own:g} fs apart; leave it out")
+    return (own or None) if stated is None else stated
 
 
 def _harmonic(atoms: Atoms, calculator: ACECalculator, relax: bool, console: Console) -> Modes:

@@ -53,6 +53,10 @@ def _magnetism(model: ModelConfig, frames: Sequence[Frame], targets: Sequence[Pr
         return "none"
     if not needed and _are_starting_guesses(given):
         return "none"
+    return kind_of_moments(frames)
+
+
+def kind_of_moments(frames: Sequence[Frame]) -> Any:
     vectors = any(np.ndim(stored_input(frame.atoms, "magmoms")) > 1 for frame in frames)  # type: ignore[arg-type]
     return "noncollinear" if vectors else "collinear"
 

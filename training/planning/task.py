@@ -11,6 +11,7 @@ from ..config import BasisConfig, DescentConfig, TrainConfig
 from ..data.dataset import Dataset
 from ..data.frames import Frame, keys_found
 from ..data.geometry import shortest_distances
+from ..data.readers.common import CONVERTED
 from ..data.split import split_off
 from ..data.targets import Target, resolve_targets
 from ..data.weights import require_types, whole_weight
@@ -18,7 +19,7 @@ from ..evaluation import labelled_targets
 from ..output.console import Console
 from ..output.folder import with_options_of
 from .choices import choose_kind
-from .input_choices import choose_inputs
+from .input_choices import choose_inputs, kind_of_moments
 
 STEP_ATOMS = 150
 BY_ELEMENT = ("r0", "pair_cutoffs", "core_radii", "inputs", "element_groups")
@@ -40,8 +41,12 @@ def initial_model(config: TrainConfig) -> ACE | None:
     return model
 
 
-def frames_with_weight(frames: list[Frame], config: TrainConfig, initial: ACE | None, console: Console) -> list[Frame]:
-    """Training frames of weight zero are left out at once, so that they play no part in any choice either."""
+def frames_that_count(frames: list[Frame], config: TrainConfig, initial: ACE | None, console: Console) -> list[Frame]:
+    """Training frames without a weight or a label are left out at once, so that they play no part in any choice."""
+    labelled = [frame for frame in frames if frame.atoms.calc is not None or CONVERTED not in frame.atoms.info]
+    if 0 < len(labelled) < len(frames):
+        console.facts({"no labels": f"left out {len(frames) - len(labelled)} frames, such as a force field's steps"})
+        frames = labelled
     require_types(config.config_type_weights, frames)
     taken = {*config.targets, *config.properties, *(config.model.inputs or ())}
     taken |= {stated.key for stated in config.properties.values() if stated.key}
@@ -76,7 +81,10 @@ def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -
     """Settle what the model predicts, from what, and by which solver."""
     targets = resolve_targets(config.targets, config.properties, frames, initial)
     if initial is None:
-        model = choose_inputs(config.model, frames, [target.property for target in targets])
+        model = config.model
+        if config.moments_as_input:  # Even if they look like starting guesses.
+            model = replace(model, magnetism=model.magnetism or kind_of_moments(frames))
+        model = choose_inputs(model, frames, [target.property for target in targets])
         model = choose_kind(replace(config, model=model), frames)
         targets = [target._replace(property=model.adapted(target.property)) for target in targets]
     else:

@@ -1,0 +1,39 @@
+"""When the frames of a trajectory were taken, as far as their `info` says."""
+
+from collections.abc import Iterable, Iterator
+from numbers import Real
+
+from ase import Atoms
+
+TIME = "time_fs"
+CLOCKS = ("step", TIME, "time", "Time", "timestep")
+"""The keys that advance with the time, in whatever unit. The first that a trajectory has is the most exact."""
+
+TOLERANCE = 0.02
+"""Of an interval. Files round their times."""
+
+
+def interval(first: Atoms, second: Atoms, key: str = TIME) -> float | None:
+    """From one frame to the next, if both have that key."""
+    before, after = first.info.get(key), second.info.get(key)
+    if not (isinstance(before, Real) and isinstance(after, Real)):
+        return None
+    return float(after) - float(before)
+
+
+def evenly_spaced(frames: Iterable[Atoms]) -> Iterator[Atoms]:
+    """The same frames, as long as each follows the last after the same time."""
+    last, key, usual = None, None, 0.0
+    for index, atoms in enumerate(frames):
+        if last is not None and key is None:
+            key = next((key for key in CLOCKS if interval(last, atoms, key)), None)
+            usual = (interval(last, atoms, key) or 0.0) if key and index == 1 else 0.0
+        if last is not None and key is not None:
+            now = interval(last, atoms, key)
+            if now is None or abs(now - usual) > TOLERANCE * abs(usual):
+                raise ValueError(
+                    f"the frames are unevenly spaced: '{key}' goes from {last.info.get(key)} to {atoms.info.get(key)} "
+                    f"at frame {index}, after intervals of {usual:g}; a spectrum needs one unbroken run"
+                )
+        last = atoms
+        yield atoms

@@ -1,0 +1,25 @@
+"""The other names under which files have the built-in labels."""
+
+from torchace.properties import BUILT_IN
+
+VIRIALS = ("virial", "virials")
+"""Minus the stress times the volume."""
+
+ALIASES = {
+    "energy": ("total_energy",),
+    "forces": ("force",),
+    "stress": VIRIALS,
+    "dipole": ("mu", "dipole_moment"),
+    "polarizability": ("alpha", "pol", "polarisability"),
+    "born_effective_charges": ("bec", "born_charges"),
+    "magmoms": ("magnetic_moments",),
+    "magnetic_forces": ("force_mag", "mag_forces", "magforces"),
+    "electronegativities": ("de_dq", "dedq"),
+}
+"""Other names of the built-in targets. Any name may also start with `REF_`, and be in any letter case."""
+
+
+def canonical_name(name: str) -> str:
+    """The built-in that a name stands for, or the name itself."""
+    plain = name.lower().removeprefix("ref_")
+    return next((known for known in BUILT_IN if plain in (known, *ALIASES.get(known, ()))), name)

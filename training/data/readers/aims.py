@@ -1,0 +1,101 @@
+"""FHI-aims's output."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from .common import File, set_clock, structure, with_labels
+from .text import numbers_in, rows_like, table, take
+
+_VALUES = {"Total energy corrected": "energy", "Electronic free energy": "free_energy"}
+
+
+@dataclass
+class _Step:
+    symbols: list[str] = field(default_factory=list)
+    positions: Any = None
+    cell: Any = None
+    labels: dict[str, Any] = field(default_factory=dict)
+    clock: tuple[int | None, float | None] = (None, None)
+    is_converged: bool = False
+
+    def following(self) -> "_Step":
+        return _Step(self.symbols, self.positions, self.cell)
+
+
+def read(file: File) -> Iterator[Atoms]:
+    """A relaxation prints a structure before its step. Dynamics prints it afterwards."""
+    lines, step = file.whole_lines(), _Step()
+    charge, ended = 0.0, False
+    is_placed = True  # Whether the positions are known to be those of this step.
+    try:
+        for line in lines:
+            is_updated = "Updated atomic structure" in line
+            if "Begin self-consistency loop" in line and not step.is_converged:
+                step.labels.clear()  # The same structure starts again, as it does after sc_init_iter.
+            elif "energy" in step.labels and (is_updated or "Begin self-consistency loop" in line):
+                if is_placed:
+                    yield _frame(step, charge)
+                step, is_placed = step.following(), False
+            if is_updated or ("Atomic structure" in line and "preceding time step" in line):
+                _read_structure(step, lines)
+                is_placed = True
+            elif stated := re.match(r"\s+Charge =\s*([-+.\dE]+)", line):
+                charge = float(stated[1])
+            elif "Have a nice day" in line:
+                ended = True
+            elif re.search("SELF-CONSISTENCY CYCLE DID NOT CONVERGE|scf_solver: SCF cycle not converged", line):
+                file.note("some of its steps have not converged")
+            else:
+                _read_line(step, line, lines)
+    except EOFError:
+        pass
+    if "energy" in step.labels and is_placed and (ended or "forces" in step.labels):
+        yield _frame(step, charge)
+    if not ended:
+        raise EOFError("it lacks FHI-aims's last lines")
+
+
+def _read_structure(step: _Step, lines: Iterator[str]) -> None:
+    words = [row.split() for row in rows_like(lines, r"\s*(lattice_vector|atom|velocity|x \[A\])\s|\s*$")]
+    atoms = [row for row in words if row[:1] == ["atom"]]
+    if len(atoms) != len(step.symbols):
+        raise ValueError(f"a structure has {len(atoms)} of the {len(step.symbols)} atoms")
+    step.positions = table((" ".join(row) for row in atoms), 1)
+    if vectors := [" ".join(row) for row in words if row[:1] == ["lattice_vector"]]:
+        step.cell = table(vectors, 1)
+
+
+def _read_line(step: _Step, line: str, lines: Iterator[str]) -> None:
+    title, _, text = line.lstrip(" |").partition(":")
+    title = title.strip()
+    if title.startswith("Self-consistency cycle converged"):
+        step.is_converged = True
+    elif title == "Unit cell":
+        step.cell = table(take(lines, 3), 1)
+    elif title == "Atomic structure":
+        rows = rows_like(lines, r"\s*\|\s*\d+: Species")
+        step.symbols = [re.sub(r"[^A-Za-z].*", "", row.partition("Species")[2].split()[0]) for row in rows]
+        step.positions = table(rows, -3)
+    elif title in _VALUES and "Ha" not in text:  # Those in hartree are of single iterations.
+        step.labels[_VALUES[title]] = numbers_in(text, count=1).item()
+    elif title.startswith("Total atomic forces"):
+        step.labels["forces"] = table(rows_like(lines, r"\s*\|\s*\d+\s"), -3)
+    elif re.match("Analytical stress tensor - Symmetrized|Numerical stress tensor", title):
+        step.labels["stress"] = table(rows_like(lines, r"\s*\|\s+[xyz]\s+-?\d"), 2).reshape(3, 3)
+    elif title == "Total dipole moment [eAng]" and step.cell is None:
+        step.labels["dipole"] = numbers_in(text, count=3)
+    elif title == "Time step number":
+        step.clock = int(text), None
+    elif title == "Simulation time":
+        step.clock = step.clock[0], 1000 * numbers_in(text, count=1).item()
+
+
+def _frame(step: _Step, charge: float) -> Atoms:
+    atoms = structure(step.symbols, np.array(step.positions), step.cell)
+    set_clock(atoms, *step.clock)
+    return with_labels(atoms, "FHI-aims", total_charge=charge or None, **step.labels)

@@ -1,0 +1,27 @@
+"""ASE's databases, and all else that ASE reads."""
+
+from collections.abc import Iterator
+
+import ase.db
+import ase.io
+import numpy as np
+from ase import Atoms
+
+from .common import File, is_per_atom_by_shape
+
+
+def read_database(file: File) -> Iterator[Atoms]:
+    """A row's own keys and its data become `info`, or `arrays` if they are arrays with an entry for each atom."""
+    for row in ase.db.connect(file.path).select():
+        atoms = row.toatoms()
+        for key, value in (row.key_value_pairs | dict(row.data)).items():
+            shape = np.shape(value) if isinstance(value, np.ndarray) else ()
+            if shape[:1] == (len(atoms),) and is_per_atom_by_shape(shape):
+                atoms.arrays[key] = value
+            else:
+                atoms.info[key] = value
+        yield atoms
+
+
+def read(file: File) -> Iterator[Atoms]:
+    return ase.io.iread(file.path, ":", do_not_split_by_at_sign=True)

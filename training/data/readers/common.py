@@ -1,0 +1,152 @@
+"""What every reader is given, and how it makes a frame."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from importlib import import_module
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.data import atomic_numbers
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from torchace.simulate.clock import TIME
+
+from .text import clean_lines
+
+CONVERTED = "converted_from"
+"""In `info`: the code whose conventions the reader knew. The built-in labels are in ASE's units and signs by now."""
+
+RESULTS = ("energy", "free_energy", "energies", "forces", "stress", "dipole", "charges", "magmoms")
+"""What ASE's extxyz reader returns as a calculator's results. All else stays in `info` or `arrays`."""
+
+SPIN_AXES = "spin_axes"
+"""In `info`: the matrix that turns the moments into the frame of the positions, if they are in another."""
+
+PER_ATOM = ("born_effective_charges",)
+ISOTOPES = {"D": 2.014101778, "T": 3.016049278}
+HEAD_LINES = 400
+
+
+@dataclass
+class File:
+    """A file or a folder that is being read.
+
+    Attributes:
+        elements: The symbols of its integer types.
+        has_cell: Whether the user has supplied a cell, in case it lacks one.
+    """
+
+    path: Path
+    elements: Sequence[str] = ()
+    has_cell: bool = False
+    noted: set[str] = field(default_factory=set)
+
+    def lines(self) -> Iterator[str]:
+        return clean_lines(self.path)
+
+    def whole_lines(self) -> Iterator[str]:
+        """Of a program's output. If that was killed in the middle of a line, its last number cannot be trusted."""
+        for line in self.lines():
+            if not line.endswith("\n") and line.strip():
+                raise EOFError("the file ends in the middle of a line")
+            yield line
+
+    @cached_property
+    def head(self) -> str:
+        """The first lines that are not blank, by which the format is told."""
+        if self.path.is_dir():
+            return ""
+        found = []
+        try:
+            for line in islice(filter(str.strip, self.lines()), HEAD_LINES):
+                found.append(line[:20_000])
+        except EOFError:  # A compressed file that was cut short.
+            pass
+        return "".join(found)
+
+    def note(self, text: str) -> None:
+        """Tell the user, once for this file."""
+        if text not in self.noted:
+            self.noted.add(text)
+            warnings.warn(f"{self.path}: {text}", stacklevel=2)
+
+
+def structure(symbols: Sequence[str], positions: Any, cell: Any = None, pbc: Any = None) -> Atoms:
+    """Periodic if it has a cell, unless `pbc` says otherwise. D and T are hydrogen with their masses."""
+    if np.shape(positions) != (len(symbols), 3):
+        raise ValueError(f"it has {len(symbols)} atoms, but positions of the shape {np.shape(positions)}")
+    symbols = [symbol.capitalize() for symbol in symbols]
+    if unknown := [symbol for symbol in symbols if symbol not in atomic_numbers and symbol not in ISOTOPES]:
+        raise ValueError(f"{unknown[0]!r} is no chemical symbol")
+    elements = ["H" if symbol in ISOTOPES else symbol for symbol in symbols]
+    atoms = Atoms(elements, positions, cell=cell, pbc=cell is not None if pbc is None else pbc)
+    set_isotopes(atoms, symbols)
+    return atoms
+
+
+def set_isotopes(atoms: Atoms, symbols: Sequence[str]) -> None:
+    if ISOTOPES.keys() & set(symbols) and not atoms.has("masses"):
+        atoms.set_masses([ISOTOPES.get(symbol) for symbol in symbols])
+
+
+def with_labels(atoms: Atoms, code: str | None, **labels: Any) -> Atoms:
+    """Attach the labels that are not None. With the name of a `code`, they are known to be in ASE's units."""
+    results = {}
+    for name, value in labels.items():
+        if value is None:
+            continue
+        if name in ("forces", "charges", "magmoms", *PER_ATOM) and len(value) != len(atoms):
+            raise ValueError(f"it has {len(atoms)} atoms, but {name} for {len(value)}")
+        if name == "stress" and np.shape(value) == (3, 3):
+            value = full_3x3_to_voigt_6_stress(value)
+        if name in RESULTS:
+            results[name] = value
+        elif name in PER_ATOM:
+            atoms.arrays[name] = np.reshape(value, (len(atoms), -1))
+        else:
+            atoms.info[name] = value
+    if code:
+        atoms.info[CONVERTED] = code
+    atoms.calc = SinglePointCalculator(atoms, **results) if results else None
+    return atoms
+
+
+def is_per_atom_by_shape(shape: tuple[int, ...]) -> bool:
+    """Of an array whose first axis is as long as there are atoms. With three, six or nine, it may be one tensor."""
+    return set(shape) != {3} and shape not in ((6,), (6, 6), (9,))
+
+
+def set_clock(atoms: Atoms, step: int | None, femtoseconds: float | None = None) -> None:
+    """Where a frame of a trajectory stands, as far as its file says."""
+    if step is not None:
+        atoms.info["step"] = step
+    if femtoseconds is not None:
+        atoms.info[TIME] = femtoseconds
+
+
+def named(types: np.ndarray, elements: Sequence[str], first: int = 0) -> list[str]:
+    """The symbols of a file's integer types, which count from `first`."""
+    if unknown := [symbol for symbol in elements if symbol.capitalize() not in {*atomic_numbers, *ISOTOPES}]:
+        raise ValueError(f"{unknown[0]!r} is no chemical symbol")
+    if types.min() < first or types.max() >= first + len(elements):
+        given = f", and only {' '.join(elements)} are named" if elements else ""
+        raise ValueError(
+            f"its atoms have the types {first} to {types.max():.0f}{given}; name them in order with --elements"
+        )
+    return [elements[int(index) - first].capitalize() for index in types]
+
+
+def library(name: str) -> Any:
+    """A module of the extra `codes`."""
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ValueError(
+            f"that needs {name.partition('.')[0]}; install torchace with its extra 'codes': pip install '.[codes]'"
+        ) from None

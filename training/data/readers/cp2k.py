@@ -1,0 +1,100 @@
+"""CP2K's trajectories: PROJECT-pos-1.xyz, with PROJECT-frc-1.xyz and PROJECT-1.cell if they lie beside it."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+
+from .common import File, set_clock, with_labels
+from .text import clean_lines, numbers_in, table
+from .xyz import Block, parsed, xyz_blocks
+
+_KIND = re.compile(r"(?<![a-z])(pos|frc|vel)(?![a-z])(?!.*(?<![a-z])(pos|frc|vel)(?![a-z]))")
+"""The last of these words in a file's name."""
+
+_HEADER = re.compile(r"\s*i\s*=\s*(?P<step>\d+),(\s*time\s*=\s*(?P<time>\S+),)?\s*E\s*=\s*(?P<energy>\S+)")
+
+
+def _beside(path: Path, kind: str) -> Path:
+    return path.with_name(_KIND.sub(kind, path.name))
+
+
+def positions_file(path: Path) -> Path:
+    """For a file of forces or velocities that has one, the file of its positions. Any other path stays as it is."""
+    positions = _beside(path, "pos") if path.name else path
+    return positions if positions != path and positions.is_file() and _has_header(path) else path
+
+
+def _has_header(path: Path) -> bool:
+    return path.is_file() and any(map(_HEADER.match, File(path).head.splitlines()[1:2]))
+
+
+class _Companion:
+    """The entries of another file by step. It may have fewer or more steps than the positions."""
+
+    def __init__(self, entries: Iterator[tuple[int, Any]]) -> None:
+        self.entries = entries
+        self.step, self.value = -1, None
+
+    def at(self, step: int) -> Any:
+        """Each entry is given once, so a restart that repeats some steps keeps the two files in line."""
+        while self.step < step:
+            self.step, self.value = next(self.entries, (2**62, None))
+        if self.step != step:
+            return None
+        self.step = -1
+        return self.value
+
+
+def read(file: File) -> Iterator[Atoms]:
+    if (kind := _KIND.search(file.path.name)) and kind[1] != "pos":
+        what = {"frc": "forces", "vel": "velocities"}[kind[1]]
+        raise ValueError(f"it holds {what}, and the positions {_beside(file.path, 'pos').name} are not beside it")
+    force_file = _beside(file.path, "frc")
+    cell_file = file.path.with_name(re.sub(r"-pos(-\d+)\.xyz.*", r"\1.cell", file.path.name))
+    has_forces, has_cells = (path != file.path and path.is_file() for path in (force_file, cell_file))
+    forces = _Companion(_steps(force_file) if has_forces else iter(()))
+    cells = _Companion(_cells(cell_file) if has_cells else iter(()))
+    if not has_cells and not file.has_cell:
+        file.note("it has no cell, and is read as a cluster; if it is periodic, give --cell, or its PROJECT-1.cell")
+
+    for step, block in _steps(file.path):
+        atoms, header = parsed(block), _header(block)
+        set_clock(atoms, step, float(header["time"]) if header["time"] else None)
+        if has_cells:
+            atoms.cell, atoms.pbc = _cell_at(cells, step, cell_file), True
+        force = None
+        if (own := forces.at(step)) is not None:
+            if abs(float(_header(own)["energy"]) - float(header["energy"])) > 1e-7:
+                raise ValueError(f"step {step} has another energy in {force_file.name}, so they are not of one run")
+            force = table(own.rows, 1) * units.Hartree / units.Bohr
+        elif has_forces:
+            file.note(f"some steps have no forces in {force_file.name}")
+        yield with_labels(atoms, "CP2K", energy=float(header["energy"]) * units.Hartree, forces=force)
+
+
+def _header(block: Block) -> re.Match[str]:
+    if not (found := _HEADER.match(block.comment)):
+        raise ValueError(f"expected CP2K's 'i = ..., E = ...', but found {block.comment.strip()[:40]!r}")
+    return found
+
+
+def _steps(path: Path) -> Iterator[tuple[int, Block]]:
+    for block in xyz_blocks(clean_lines(path)):
+        yield int(_header(block)["step"]), block
+
+
+def _cells(path: Path) -> Iterator[tuple[int, np.ndarray]]:
+    for line in File(path).whole_lines():
+        if line.strip() and not line.lstrip().startswith("#"):
+            values = numbers_in(line, count=11)  # The step, the time, and the three vectors in Å.
+            yield int(values[0]), values[2:].reshape(3, 3)
+
+
+def _cell_at(cells: _Companion, step: int, path: Path) -> np.ndarray:
+    if (cell := cells.at(step)) is None:
+        raise EOFError(f"{path.name} lacks step {step}")
+    return cell

@@ -1,0 +1,139 @@
+"""VASP's OUTCAR."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from ase import Atoms
+
+from .common import SPIN_AXES, File
+from .text import numbers_in, rows_like, table, take
+from .vasp import KBAR, Setup, Step, frames
+
+_TAG = re.compile(r"\b(IBRION|POTIM|NELM|NELECT|IDIPOL|ML_OUTBLOCK)\s*=\s*(-?[\d.]+)")
+_BERRY = re.compile(r"p\[(ion|elc)\]=\((.*)\)\s*(electrons|\|e\|)")
+_OF_INTEREST = re.compile(
+    r"Iteration|POSITION  |FREE ENERGIE|in kB|direct lattice v|magnetization \(|dipol|BORN EFFECTIVE CHARGES|"
+    r"MACROSCOPIC STATIC|SAXIS to|General timing"
+)
+
+
+def read(file: File) -> Iterator[Atoms]:
+    parser = _Parser(file)
+    return frames(file, parser.setup, parser.steps())
+
+
+class _Parser:
+    """A step ends with its energy. Tensors come later, so finished steps are held until no more can come for them."""
+
+    def __init__(self, file: File) -> None:
+        self.file, self.lines = file, file.whole_lines()
+        self.setup = Setup()
+        self.titles: list[str] = []
+        self.cell: np.ndarray | None = None
+        self.spin_axes: np.ndarray | None = None
+        self.step = Step()
+        self.held: list[Step] = []
+        self.ended = False
+
+    def steps(self) -> Iterator[Step]:
+        try:
+            for line in self.lines:
+                if not self.held and not self.step.iterations:
+                    self._read_header(line)
+                if _OF_INTEREST.search(line):
+                    self._read(line)
+                # With finite differences, the tensors at the end of the file are those of the first structure.
+                if len(self.held) > 1 and not 5 <= self.setup.tags.get("IBRION", 0) <= 8:
+                    yield self.held.pop(0)
+        except EOFError:
+            pass
+        yield from self.held
+        if not self.ended:
+            raise EOFError("it lacks VASP's last lines")
+
+    def _read_header(self, line: str) -> None:
+        setup, text = self.setup, line.partition("=")[2]
+        setup.tags |= {name: float(value) for name, value in _TAG.findall(line)}
+        if line.startswith(" POTCAR:") and (symbol := re.search(r"POTCAR:\s+\S+\s+([A-Z][a-z]?)", line)):
+            self.titles.append(symbol[1])
+        elif "ions per type" in line:
+            setup.counts = numbers_in(text).astype(int).tolist()
+            setup.symbols = self.titles[: len(setup.counts)]  # They are listed twice.
+        elif setup.counts and re.match(r"\s+POMASS\s*=", line):
+            setup.masses = [float(mass) for mass in re.findall(r"\d+\.\d\d", text)]  # Heavy ones touch each other.
+        elif setup.counts and re.match(r"\s+ZVAL\s*=", line):
+            setup.valences = numbers_in(text).tolist()
+
+    def _read(self, line: str) -> None:
+        count = sum(self.setup.counts)
+        # What follows the energy without a new iteration still belongs to the finished step.
+        latest = self.held[-1] if self.held and not self.step.iterations else self.step
+        if re.search(r"- *Iteration +\d+\(", line):
+            self.ended = False
+            self.step = Step(iterations=self.step.iterations + 1)
+        elif "direct lattice vectors" in line:
+            self.cell = table(take(self.lines, 3))
+        elif line.startswith("  in kB") and self.step.iterations:
+            self.step.labels["stress"] = -KBAR * numbers_in(line, 2, 6)[[0, 1, 2, 4, 5, 3]]
+        elif line.split()[:2] == ["POSITION", "TOTAL-FORCE"]:
+            values = table(take(self.lines, count, skip=1), count=6)
+            self.step.positions, self.step.labels["forces"] = values[:, :3], values[:, 3:]
+        elif "FREE ENERGIE" in line:
+            self._finish("ML FREE" not in line, "".join(take(self.lines, 4)))
+        elif "General timing" in line:
+            self.ended = True
+        elif "SAXIS to cartesian" in line:
+            self.spin_axes = table(re.sub("m_.", "", row) for row in take(self.lines, 3, skip=1))
+        elif axis := re.match(r" magnetization \(([xyz])\)", line):
+            rows = rows_like(self.lines, r"\s*\d+\s+-?\d")
+            if rows and (latest is self.step or latest.labels):
+                self._add_moments(latest, "xyz".index(axis[1]), table(rows, -1, 1)[:, 0])
+        elif "dipol" in line:
+            self._read_dipole(latest, line)
+        elif self.held and re.search(r"MACROSCOPIC STATIC DIELECTRIC TENSOR \(including local field effects", line):
+            if "RPA" not in line:
+                self.held[0].labels["dielectric_tensor"] = table(take(self.lines, 3, skip=1))
+        elif self.held and "BORN EFFECTIVE CHARGES" in line and "excluding" not in line:
+            rows = take(self.lines, 4 * count, skip=1)  # Each ion has a title, and a row for each axis of the field.
+            self.held[0].labels["born_effective_charges"] = table((x for k, x in enumerate(rows) if k % 4), 1).reshape(
+                count, 9
+            )
+
+    def _add_moments(self, step: Step, axis: int, moments: np.ndarray) -> None:
+        """Collinear moments are printed as x alone."""
+        if axis == 0:
+            step.labels["magmoms"] = moments
+            return
+        step.labels["magmoms"] = np.column_stack([step.labels["magmoms"], moments])
+        if self.spin_axes is not None and not np.allclose(self.spin_axes, np.eye(3)):
+            step.labels[SPIN_AXES] = self.spin_axes
+            self.file.note("its moments are in the frame of SAXIS; as inputs, they are turned to that of the cell")
+
+    def _read_dipole(self, step: Step, line: str) -> None:
+        """A dipole in 'electrons Angst' has the opposite of the usual sign."""
+        if berry := _BERRY.search(line):
+            part = numbers_in(berry[2], count=3) * (-1 if berry[3] == "electrons" else 1)
+            step.dipole_parts[berry[1]] = part
+            if len(step.dipole_parts) == 2:
+                step.labels["dipole"] = sum(step.dipole_parts.values())
+        elif line.startswith(" dipolmoment") and self.setup.has_whole_dipole:
+            step.labels["dipole"] = numbers_in(line, 1, 3) * (-1 if "electrons" in line else 1)
+
+    def _finish(self, is_dft: bool, text: str) -> None:
+        step, self.step = self.step, Step()
+        step.cell = self.cell
+        if is_dft:
+            energies = re.search(r"TOTEN\s*=\s*(\S+).*sigma->0\)\s*=\s*(\S+)", text, re.DOTALL)
+            if not energies:
+                raise ValueError("its 'FREE ENERGIE' is not followed by the energies")
+            step.labels |= {"free_energy": float(energies[1]), "energy": float(energies[2])}
+        else:
+            step.labels = {}
+        last = self.held[-1] if self.held else None
+        if not is_dft or last is None or step.positions is None or not step.is_where(last):
+            self.held.append(step)
+        elif not last.labels:  # The force field's step was done again with DFT.
+            self.held[-1] = step
+        else:  # The same structure in a finite field. Whatever else is printed for it goes nowhere.
+            self.step = Step(iterations=1)

@@ -1,0 +1,146 @@
+"""Which reader a file goes to. Text is told by its first lines, whatever the file is called."""
+
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ase import Atoms
+from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats
+
+from . import (
+    aims,
+    ase_files,
+    cp2k,
+    cp2k_log,
+    deepmd,
+    espresso,
+    fitsnap,
+    gaussian,
+    ipi,
+    lammps,
+    magres,
+    ml_ab,
+    mlip,
+    npz,
+    orca,
+    outcar,
+    pymatgen_json,
+    runner,
+    vasprun,
+    xyz,
+)
+from .common import File
+from .text import open_bytes
+
+
+class Format(NamedTuple):
+    name: str
+    matches: Callable[[File], object]
+    read: Callable[[File], Iterator[Atoms]]
+    is_run: bool = False  # A program writes it as it goes, so a file that breaks off still has good steps.
+
+
+def _starts(pattern: str) -> Callable[[File], object]:
+    """After any lines of comment."""
+    return lambda file: re.match(rf"(?:[ \t]*#.*\n)*\s*(?:{pattern})", file.head)
+
+
+def _has(pattern: str) -> Callable[[File], object]:
+    return lambda file: re.search(pattern, file.head, re.MULTILINE)
+
+
+def _xyz_with(pattern: str) -> Callable[[File], object]:
+    """In its line of comment."""
+    return _starts(rf"\d+[ \t]*\n{pattern}")
+
+
+def _suffix(file: File) -> str:
+    return Path(get_compression(file.path.name)[0]).suffix.lower()
+
+
+def _is_xyz(file: File) -> object:
+    return _suffix(file) in (".xyz", ".extxyz") or _xyz_with(r"(?i:.*properties\s*=)")(file)
+
+
+def _is_npz(file: File) -> bool:
+    if not zipfile.is_zipfile(file.path):
+        return False
+    with zipfile.ZipFile(file.path) as archive:
+        return all(name.endswith(".npy") for name in archive.namelist())
+
+
+def _ase_knows(file: File) -> bool:
+    """It takes any file that ends in .out for Quantum ESPRESSO's, which has been ruled out by now."""
+    try:
+        return filetype(str(file.path)) in ioformats.keys() - {"espresso-out"}
+    except UnknownFileTypeError:
+        return False
+
+
+FORMATS = (
+    Format("DeePMD", lambda file: file.path.is_dir() and not (file.path / "metadata.json").exists(), deepmd.read),
+    Format("sGDML or rMD17 .npz", _is_npz, npz.read),
+    Format("i-PI", _xyz_with(r"\s*#\s*CELL[({\[]"), ipi.read_xyz, is_run=True),
+    Format("i-PI", _starts(r"TITLE.*\w\{\w*\}"), ipi.read_pdb, is_run=True),
+    Format("CP2K", _xyz_with(r"\s*i\s*=\s*\d+,.*E\s*="), cp2k.read, is_run=True),
+    Format("GPUMD", _xyz_with(r"Time=[\d.]+ pbc=.*Lattice="), xyz.read_gpumd, is_run=True),
+    Format("FitSNAP", _xyz_with(r'Lattice = ".*stress="'), xyz.read_fitsnap),
+    Format("LAMMPS dump", _xyz_with(r"\s*Atoms\. Timestep:"), xyz.read_lammps, is_run=True),
+    Format("MLIP .cfg", _starts(r"BEGIN_CFG\s"), mlip.read),
+    Format("RuNNer", _starts(r"begin\s"), runner.read),
+    Format("extended XYZ", _is_xyz, xyz.read),
+    Format("LAMMPS dump", _starts("ITEM: "), lammps.read, is_run=True),
+    Format("FitSNAP", _starts(r'\{\s*"Dataset"'), fitsnap.read),
+    Format("pymatgen JSON", _starts(r'(?=[\[{])(?s:.*)("pymatgen\.|"sites"|"columns")'), pymatgen_json.read),
+    Format("magres", _has(r"\A\s*#\$magres"), magres.read),
+    Format("vasprun.xml", _has(r"^\s*<modeling>"), vasprun.read, is_run=True),
+    Format("OUTCAR", _has(r"^ vasp\.\d.*\n(?s:.*)^ (POTCAR|INCAR):"), outcar.read, is_run=True),
+    Format("ML_AB", _starts(r"\S+ Version\s+\*+\s+The number of configurations"), ml_ab.read, is_run=True),
+    Format("Gaussian", _has(r"Entering Gaussian System|Gaussian, Inc\."), gaussian.read, is_run=True),
+    Format("ORCA", _has(r"\* O   R   C   A \*"), orca.read, is_run=True),
+    Format("Quantum ESPRESSO", _has(r"Program PWSCF"), espresso.read, is_run=True),
+    Format("FHI-aims", _has(r"Invoking FHI-aims|^\s*FHI-aims version|^  Input geometry:"), aims.read, is_run=True),
+    Format("CP2K", _has(r"^ CP2K\| version string"), cp2k_log.read, is_run=True),
+    Format("ASE database", lambda file: _suffix(file) in (".db", ".json", ".aselmdb"), ase_files.read_database),
+    Format("a format of ASE", _ase_knows, ase_files.read),
+)
+"""The first that matches is taken."""
+
+OTHER_KINDS = {
+    rb"PK\x03\x04": "a zip archive or a model file",
+    rb"\x89HDF": "an HDF5 file",
+    rb"\x93NUMPY": "a single NumPy array",
+    rb"\s*<": "XML",
+    rb"\s*[\[{]": "JSON",
+    rb"(?s).*\0": "binary data",
+    rb"\s*\Z": "empty",
+    rb"": "text",
+}
+"""By their first bytes."""
+
+PICKLE = (
+    "is a pickle, which is never opened, since that can run any code in it. If you trust it, convert it yourself. For "
+    "pacemaker's: table = pandas.read_pickle(FILE, compression='gzip'); give each of table.ase_atoms its energy and "
+    "forces in a SinglePointCalculator, and write them with ase.io.write('train.xyz', ...)"
+)
+
+
+def format_of(file: File) -> Format:
+    start = b""
+    if file.path.is_file():
+        with open_bytes(file.path) as raw:
+            start = raw.read(200)
+    if re.match(rb"\x80[\x02-\x05]", start) or re.search(r"\.(pckl|pkl|pickle)(\.\w+)?$", file.path.name):
+        raise ValueError(f"{file.path} {PICKLE}")
+    if found := next((known for known in FORMATS if file.path.stat().st_size and known.matches(file)), None):
+        return found
+    kind = next(kind for pattern, kind in OTHER_KINDS.items() if re.match(pattern, start))
+    if kind == "text":
+        kind = f"text that starts with {file.head.strip().partition(chr(10))[0][:40]!r}"
+    raise ValueError(f"{file.path} seems to be {kind}, in no known format. {supported()}")
+
+
+def supported() -> str:
+    return f"Supported: {', '.join(dict.fromkeys(known.name for known in FORMATS))}"

@@ -1,0 +1,98 @@
+"""Text as people's programs and editors write it."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_FORTRAN_EXPONENT = re.compile(
+    r"""(?<![^\s="',\[])([-+]?(?:\d+\.\d*|\.\d+|\d+(?=[dD][-+])))[dD](?=[-+]?\d+(?![^\s"',\]]))"""
+)
+_JOINED_MINUS = re.compile(r"(?<=\d)-(?=\d*\.)")
+
+
+def open_bytes(path: Path) -> Any:
+    """Unpacked if it is compressed, whatever it is called."""
+    with path.open("rb") as file:
+        start = file.read(5)
+    opener = next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)
+    return opener(path, "rb")
+
+
+def clean_lines(path: Path) -> Iterator[str]:
+    """Of a file that may be compressed, in UTF-8 or UTF-16, with any line ends and with exponents like 1.0D-3."""
+    with open_bytes(path) as raw:
+        start = raw.read(4)
+        raw.seek(0)
+        encoding = "utf-8-sig"
+        if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+            encoding = "utf-32" if start == codecs.BOM_UTF32_LE else "utf-16"
+        elif 0 in start[:2]:
+            encoding = "utf-16-le" if start[0] else "utf-16-be"
+        # A byte of another code page can only be in a comment, or else it spoils a number and is reported there.
+        with io.TextIOWrapper(raw, encoding, errors="replace") as text:
+            for line in text:
+                if not line.isascii():
+                    line = line.replace("\ufeff", "").replace("\u00a0", " ").replace("\u2212", "-")
+                yield _FORTRAN_EXPONENT.sub(r"\1e", line) if "d" in line or "D" in line else line
+
+
+def blocks(lines: Iterator[str], begin: str, end: str) -> Iterator[list[str]]:
+    """The lines from each `begin` to its `end`."""
+    block: list[str] = []
+    for line in lines:
+        if not (words := line.split()) or (not block and words[0].startswith("#")):
+            continue
+        if (words[0] == begin) == bool(block):
+            raise ValueError(f"it has no '{end}'" if block else f"expected '{begin}', but found {line.strip()[:40]!r}")
+        block.append(line)
+        if words[0] == end:
+            yield block
+            block = []
+    if block:
+        raise EOFError(f"the file ends before its '{end}'")
+
+
+def take(lines: Iterator[str], count: int, skip: int = 0) -> list[str]:
+    """The next `count` lines, after some that do not matter."""
+    found = list(islice(lines, skip, skip + count))
+    if len(found) < count:
+        raise EOFError("the file ends in the middle of a table")
+    return found
+
+
+def rows_like(lines: Iterator[str], pattern: str, patience: int = 6) -> list[str]:
+    """The next run of lines that start with a pattern, if it begins within `patience` lines. One more is consumed."""
+    found = []
+    for count, line in enumerate(lines):
+        if re.match(pattern, line):
+            found.append(line)
+        elif found or count >= patience:
+            return found
+    raise EOFError("the file ends in the middle of a table")
+
+
+def numbers_in(line: str, first: int = 0, count: int | None = None) -> np.ndarray:
+    """Its words from `first` on, which may be negative. Fortran leaves no space before the sign of a long number."""
+    words = _JOINED_MINUS.sub(" -", line).split()[first:][:count]
+    try:
+        values = np.array(words, float)
+    except ValueError:
+        values = np.array([np.nan])
+    if not np.isfinite(values).all() or len(values) < (count or 1):
+        raise ValueError(f"expected {count or 'some'} numbers in the line {line.strip()[:90]!r}")
+    return values
+
+
+def table(lines: Iterable[str], first: int = 0, count: int = 3) -> np.ndarray:
+    """(lines, count)."""
+    return np.array([numbers_in(line, first, count) for line in lines]).reshape(-1, count)
