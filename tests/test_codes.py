@@ -1,5 +1,6 @@
 """The outputs of other codes give the frames that they were written from, and never other numbers."""
 
+import gc
 import gzip
 import json
 import lzma
@@ -8,6 +9,7 @@ import sys
 import tracemalloc
 import warnings
 from importlib.util import find_spec
+from itertools import islice
 
 import ase.io
 import numpy as np
@@ -19,6 +21,7 @@ from conftest import unavailable
 from torchace_training import read
 from torchace_training.cli import main
 from torchace_training.data.frames import Reading, iterate_frames
+from torchace_training.data.readers.text import numbers_in
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(is large for|outlier)")
 
@@ -124,18 +127,24 @@ def test_a_damaged_line_gives_an_error_or_no_wrong_atoms(code, tmp_path):
 
 @pytest.mark.parametrize("code", sorted(set(RUNS) - {"gaussian", "espresso"}))
 def test_memory_does_not_grow_with_the_frames_that_are_let_go(code, tmp_path):
-    def peak(count):
+    def held_halfway(count):
         (tmp_path / "run").write_text(written(code, count)[1])
         tracemalloc.start()
         try:
-            assert sum(1 for _ in iterate_frames(tmp_path / "run", Reading(["O", "H"], cell=9))) == count
-            return tracemalloc.get_traced_memory()[1]
+            frames = iterate_frames(tmp_path / "run", Reading(["O", "H"], cell=9))
+            assert sum(1 for _ in islice(frames, count // 2)) == count // 2
+            gc.collect()  # It also empties Python's stores of free objects, which fill up over hundreds of frames.
+            return tracemalloc.get_traced_memory()[0]
         finally:
             tracemalloc.stop()
 
     with warnings.catch_warnings(action="ignore"):
-        peak(2)
-        assert peak(160) < peak(60) + 40_000
+        gc.freeze()  # So that collecting takes no time.
+        try:
+            held_halfway(2)
+            assert held_halfway(200) < held_halfway(90) + 20_000
+        finally:
+            gc.unfreeze()
 
 
 @pytest.mark.parametrize("ibrion", [-1, 6])
@@ -154,6 +163,95 @@ def test_a_finite_field_gives_no_further_frame(tmp_path):
     in_field.positions = in_field.calc.atoms.positions = at_rest.positions
     (tmp_path / "OUTCAR").write_text(outputs.outcar([at_rest, in_field], ibrion=-1))
     assert_frames(read(tmp_path / "OUTCAR"), [at_rest], ["energy", "forces", "dipole"])
+
+
+@pytest.mark.parametrize("code", ["outcar", "orca", "gaussian", "aims", "espresso"])
+def test_joined_runs_keep_their_own_structures_and_charges(code, tmp_path):
+    frames, first = written(code, 2)
+    others = outputs.frames(periodic=frames[0].pbc.all(), charge=-1)[2:]
+    second, names = CODES[code][0](others), CODES[code][1]
+    (tmp_path / "both").write_text(first + second)
+    assert_frames(read_noting(tmp_path / "both")[0], frames + others, names)
+    if code != "espresso":
+        (tmp_path / "both").write_text(first[: len(first) * 3 // 4] + second)
+        found, notes = read_noting(tmp_path / "both")
+        assert_frames(found[:1] + found[-2:], frames[:1] + others, names)
+        assert "cut off" in notes
+
+
+def test_numbers_that_touch():
+    assert numbers_in("  0.000000000100.500000000-12.250000000 3").tolist() == [0, 100.5, -12.25, 3]
+
+
+def test_an_outcar_with_a_thousand_atoms_of_a_type(tmp_path):
+    text = outputs.outcar(frames := outputs.frames(1)).replace("1   2\n", "11000\n").replace("magnetization", "")
+    row = outputs.rows(np.c_[frames[0].positions, frames[0].get_forces()][2])
+    (tmp_path / "OUTCAR").write_text(text.replace(row, 999 * row))
+    (frame,) = iterate_frames(tmp_path / "OUTCAR", Reading())
+    assert frame.atoms.get_chemical_formula() == "H1000O"
+
+
+def test_gaussians_forces_without_an_input_orientation(tmp_path):
+    frames, text = written("gaussian", 1)
+    frames[0].calc.results["forces"] = frames[0].positions - frames[0].positions.mean(0)  # In the molecule's plane.
+    text = outputs.gaussian(frames)
+    start, end = (text.index(" " * 25 + name) for name in ("Input", "Standard"))
+    typed = outputs.rows(frames[0].positions[:, [2, 0, 1]] + 1, " {symbol} ")
+    (tmp_path / "a.log").write_text(text[:start] + typed + "\n" + text[end:])
+    assert_frames(read(tmp_path / "a.log"), frames, ["forces"])
+    (tmp_path / "a.log").write_text(text[:start] + text[end:])
+    (atoms,), notes = read_noting(tmp_path / "a.log")
+    assert "forces" not in atoms.calc.results and "PrintInputOrient" in notes
+
+
+@pytest.mark.parametrize("title", ["Counterpoise corrected", "ONIOM: extrapolated"])
+def test_gaussians_combined_energies(title, tmp_path):
+    frames, text = written("gaussian", 1)
+    (tmp_path / "a.log").write_text(text.replace(" Dipole moment", f" {title} energy =   -2.5\n Dipole moment"))
+    (atoms,), _ = read_noting(tmp_path / "a.log")
+    assert_frames([atoms], frames, ["forces"])
+    assert atoms.get_potential_energy() == pytest.approx(-2.5 * units.Hartree) and "dipole" not in atoms.calc.results
+
+
+def test_orca_states_the_charge_once_and_may_have_ghosts(tmp_path):
+    frames, text = written("orca", 2)
+    (tmp_path / "a.out").write_text(" ".join(text.rsplit(" Total Charge", 1)))
+    assert_frames(read(tmp_path / "a.out"), frames, MOLECULAR)
+    nuclei = "CARTESIAN COORDINATES (A.U.)\n-----\n" + outputs.rows([[8], [0], [1]], "   {i} {symbol} ", " 0", ".4f")
+    (tmp_path / "a.out").write_text(text.replace(" Total Charge", nuclei + "\n Total Charge"))
+    assert read(tmp_path / "a.out")[0].get_forces() == pytest.approx(frames[0].get_forces()[[0, 2]], abs=1e-5)
+
+
+def test_aims_finds_a_numerical_stress_before_the_energy(tmp_path):
+    frames, text = written("aims", 1)
+    text = text.replace("Self-consistency cycle converged", "").replace("Analytical", "Numerical")
+    (tmp_path / "a.out").write_text(text.replace("  | Total energy", "  Begin self-consistency loop\n  | Total energy"))
+    assert_frames(read(tmp_path / "a.out"), frames, POTENTIAL)
+
+
+def test_a_lammps_dump_may_be_called_xyz(tmp_path):
+    frames, text = written("lammps", 1)
+    (tmp_path / "dump.xyz").write_text(text)
+    assert_frames(read(tmp_path / "dump.xyz", elements=["O", "H"]), frames, ["forces"])
+
+
+def test_neps_columns_in_any_letter_case(tmp_path):
+    (tmp_path / "a.xyz").write_text("2\nPROPERTIES=SPECIES:S:1:Pos:R:3:FORCES:R:3\nC 0 0 0 2 0 0\nO 1.2 0 0 -2 0 0\n")
+    (atoms,) = read(tmp_path / "a.xyz")
+    assert atoms.positions[1, 0] == 1.2 and atoms.get_forces()[1, 0] == -2
+
+
+def test_ipis_pdb_is_in_angstrom_unless_it_says_otherwise(tmp_path):
+    ase.io.write(tmp_path / "a.pdb", ase.Atoms("H2", [[0, 0, 0], [0.75, 0, 0]], cell=[5, 5, 5], pbc=True))
+    (tmp_path / "a.pdb").write_text("TITLE positions{angstrom}\n" + (tmp_path / "a.pdb").read_text())
+    assert read(tmp_path / "a.pdb")[0].get_volume() == pytest.approx(125)
+
+
+def test_magres_labels_that_end_in_digits(tmp_path):
+    sites = "atom H:2 H1 11 0 0 0\natom H H11 1 1 0 0\natom H H 100 2 0 0\n"
+    tensors = "".join(f"ms {site} {f'{k} ' * 9}\n" for k, site in enumerate(["H1 11", "H11 1", "H100"]))
+    (tmp_path / "a").write_text(f"#$magres-abinitio-v1.0\n[atoms]\n{sites}[/atoms]\n[magres]\n{tensors}[/magres]\n")
+    assert read(tmp_path / "a")[0].arrays["ms"][:, 0, 0].tolist() == [0, 1, 2]
 
 
 def test_cp2ks_files_are_matched_by_step(tmp_path):
@@ -309,6 +407,7 @@ class Trap:
         ("data.xyz", pickle.dumps(Trap()), "never opened"),
         ("notes.out", b"Dear reader,\n", "seems to be text that starts with 'Dear reader,'.*Supported: .*OUTCAR"),
         ("vaspout.h5", b"\x89HDF\r\n\x1a\n\0\0", "seems to be an HDF5 file.*Supported"),
+        ("a.xyz.xz", lzma.compress(b"3\n")[:30] + bytes(30), "cannot be unpacked"),
         ("a.json", b'{"a": 1}', "Supported"),
         ("OUTCAR", b"", "seems to be empty"),
     ],

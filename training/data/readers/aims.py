@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from .common import File, set_clock, structure, with_labels
+from .common import File, each_run, set_clock, structure, with_labels
 from .text import numbers_in, rows_like, table, take
 
 _VALUES = {"Total energy corrected": "energy", "Electronic free energy": "free_energy"}
@@ -28,15 +28,20 @@ class _Step:
 
 
 def read(file: File) -> Iterator[Atoms]:
+    return each_run(file, file.whole_lines(), "Invoking FHI-aims", _read_run)
+
+
+def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
     """A relaxation prints a structure before its step. Dynamics prints it afterwards."""
-    lines, step = file.whole_lines(), _Step()
+    step = _Step()
     charge, ended = 0.0, False
     is_placed = True  # Whether the positions are known to be those of this step.
     try:
         for line in lines:
             is_updated = "Updated atomic structure" in line
             if "Begin self-consistency loop" in line and not step.is_converged:
-                step.labels.clear()  # The same structure starts again, as it does after sc_init_iter.
+                # The same structure starts again, as it does after sc_init_iter, and after its numerical stress.
+                step.labels = {"stress": step.labels.get("stress")}
             elif "energy" in step.labels and (is_updated or "Begin self-consistency loop" in line):
                 if is_placed:
                     yield _frame(step, charge)

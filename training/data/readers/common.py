@@ -1,11 +1,13 @@
 """What every reader is given, and how it makes a frame."""
 
+import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
-from itertools import islice
+from itertools import groupby, islice
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +77,33 @@ class File:
         if text not in self.noted:
             self.noted.add(text)
             warnings.warn(f"{self.path}: {text}", stacklevel=2)
+
+
+def each_run(
+    file: File, lines: Iterator[str], banner: str, read_run: Callable[[File, Iterator[str]], Iterator[Atoms]]
+) -> Iterator[Atoms]:
+    """Outputs may be joined or appended to. Each start of the program, told by its `banner`, is read on its own."""
+    cut = None
+    for _, own in groupby(_with_runs(lines, re.compile(banner)), itemgetter(0)):
+        if cut:
+            file.note(f"one of its runs was cut off ({cut}), so only the finished steps of that were read")
+        try:
+            yield from read_run(file, map(itemgetter(1), own))
+            cut = None
+        except EOFError as error:
+            cut = error
+    if cut:
+        raise cut
+
+
+def _with_runs(lines: Iterator[str], banner: re.Pattern[str]) -> Iterator[tuple[int, str]]:
+    """Each line with the number of its run. What comes before the first banner belongs to the first."""
+    starts = 0
+    for line in lines:
+        if found := banner.search(line):
+            starts += 1
+            line = line[found.start() :]  # The run before may have been killed in the middle of this line.
+        yield max(starts, 1), line
 
 
 def structure(symbols: Sequence[str], positions: Any, cell: Any = None, pbc: Any = None) -> Atoms:

@@ -16,7 +16,8 @@ from ase.data import chemical_symbols
 
 from torchace.units import conversion_factor
 
-from .common import File, library, structure, with_labels
+from .common import File, each_run, library, structure, with_labels
+from .text import table
 
 _GEOMETRY = re.compile(r"\s+(Input|Z-Matrix|Standard) orientation:")
 _JOB = re.compile(r" (#|Link1|Entering|Charge =)")
@@ -26,17 +27,26 @@ _ENERGY = re.compile(r" SCF Done| Energy=.*NIter")
 _OTHER_ENERGIES = re.compile(r"^ (?:E2\(\S+\) =\s*\S+ E\(\S+\)|Total Energy, E\(\S+\)) =\s*(\S+)", re.MULTILINE)
 """Those of double hybrids and of excited states, which cclib passes over."""
 
+_COMBINED_ENERGY = re.compile(r"^ (?:Counterpoise:? corrected|ONIOM: extrapolated) energy =\s*(\S+)", re.MULTILINE)
+"""Of several calculations on parts of the structure. All else in such a log, but for the forces, is of one part."""
+
+_TYPED_ATOM = re.compile(r"^ [A-Za-z\d]\S*(?: +(?:0|-1))?((?: +-?\d+\.\d*){3})(?: +[HML\d].*)? *$", re.MULTILINE)
+
 _LEFT_OUT = re.compile(r" (Berny optimization|Step number|Optimization (completed|stopped)|Rotational)|\s+Item +Value")
 """cclib would drop structures by its count of an optimisation's steps, and fails on huge rotational constants."""
 
 
 def read(file: File) -> Iterator[Atoms]:
+    return each_run(file, file.lines(), " Entering Gaussian System", _read_run)
+
+
+def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
     cclib = library("cclib")
-    for text in _parts(file):
+    for text in _parts(lines):
         yield _frame(cclib, text, file)
 
 
-def _parts(file: File) -> Iterator[str]:
+def _parts(lines: Iterator[str]) -> Iterator[str]:
     """The start of the job, and the lines from one structure to the next that has an energy.
 
     After an optimisation, its last structure is printed again, with the dipole but no energy.
@@ -44,7 +54,7 @@ def _parts(file: File) -> Iterator[str]:
     start: list[str] = []
     parts: list[list[str]] = []
     try:
-        for line in file.lines():
+        for line in lines:
             if line.strip() and not line.endswith("\n") and "Normal termination" not in line:
                 raise EOFError
             if _LEFT_OUT.match(line):
@@ -83,9 +93,11 @@ def _frame(cclib: Any, text: str, file: File) -> Atoms:
     atoms.pbc[: is_vector.sum()] = True
 
     labels: dict[str, Any] = {"energy": _energy(cclib, data, text), "total_charge": getattr(data, "charge", None)}
-    if hasattr(data, "grads"):  # They are forces, in spite of their name.
-        forces = _turned(data.grads[-1], data.atomcoords[0], data.atomcoords[-1])
+    if (forces := _forces(data, text, file)) is not None:
         labels["forces"] = forces[real[: len(forces)]] * units.Hartree / units.Bohr
+    if _COMBINED_ENERGY.search(text):
+        file.note("of a counterpoise or ONIOM job, only the combined energy and forces are read")
+        return with_labels(atoms, "Gaussian", **labels)
     if len(getattr(data, "moments", ())) > 1 and not atoms.pbc.any():
         labels["dipole"] = data.moments[1] * units.Debye
         if hasattr(data, "mpenergies") and "using the SCF density" in text:
@@ -99,7 +111,7 @@ def _frame(cclib: Any, text: str, file: File) -> Atoms:
 
 def _energy(cclib: Any, data: Any, text: str) -> float | None:
     """Of the highest level."""
-    if found := _OTHER_ENERGIES.findall(text):
+    if found := _COMBINED_ENERGY.findall(text) or _OTHER_ENERGIES.findall(text):
         return float(found[-1]) * units.Hartree
     for name in ("ccenergies", "mpenergies", "scfenergies"):
         if hasattr(data, name):  # cclib's electronvolt is not quite ASE's.
@@ -107,9 +119,27 @@ def _energy(cclib: Any, data: Any, text: str) -> float | None:
     return None
 
 
-def _turned(vectors: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """A structure that is printed again may have its axes swapped."""
+def _forces(data: Any, text: str, file: File) -> np.ndarray | None:
+    """In the orientation of the last positions. Gaussian prints them in that of the input.
+
+    cclib turns them only if the log has the input orientation, which by default it has for at most 50 atoms.
+    """
+    if not hasattr(data, "grads"):  # They are forces, in spite of their name.
+        return None
+    forces, positions = data.grads[-1], data.atomcoords[-1]
+    if "Standard orientation" not in text or re.search("(Input|Z-Matrix) orientation", text):
+        return forces @ _rotation(data.atomcoords[0], positions)  # If printed again, its axes may be swapped.
+    typed = table(_TYPED_ATOM.findall(text.partition("Charge =")[2].partition("Standard orientation")[0]))
+    if typed.shape == positions.shape:
+        rotation = _rotation(typed, positions)
+        if np.allclose((typed - typed.mean(0)) @ rotation, positions - positions.mean(0), atol=1e-3):
+            return forces @ rotation
+    file.note("left out forces whose orientation it does not give; set Geom=PrintInputOrient or NoSymm")
+    return None
+
+
+def _rotation(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     if np.allclose(before, after, atol=1e-5):
-        return vectors
+        return np.eye(3)
     U, _, Vt = np.linalg.svd((before - before.mean(0)).T @ (after - after.mean(0)))
-    return vectors @ U @ Vt
+    return U @ Vt

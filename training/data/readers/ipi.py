@@ -1,4 +1,4 @@
-"""i-PI's trajectories, in XYZ or PDB. A comment states the cell, the step and the units, by default atomic."""
+"""i-PI's trajectories, in XYZ or PDB. A comment states the cell, the step and any units."""
 
 import io
 import re
@@ -15,8 +15,6 @@ from .xyz import xyz_blocks
 
 LENGTHS = {
     "atomic_unit": units.Bohr,
-    "automatic": units.Bohr,
-    "": units.Bohr,
     "angstrom": 1.0,
     "ase": 1.0,
     "nanometer": 10.0,
@@ -37,7 +35,7 @@ def read_xyz(file: File) -> Iterator[Atoms]:
             cell = matrix.T if stated[1] == "H" else matrix
         else:
             raise ValueError(f"its cell is given as {stated[1]}; expected abcABC, H or GENH")
-        yield _in_angstrom(structure([row.split()[0] for row in rows], table(rows, 1), cell), comment)
+        yield _in_angstrom(structure([row.split()[0] for row in rows], table(rows, 1), cell), comment, "atomic_unit")
 
 
 def read_pdb(file: File) -> Iterator[Atoms]:
@@ -46,20 +44,21 @@ def read_pdb(file: File) -> Iterator[Atoms]:
         block.append(line)
         if line.startswith("END"):
             read = ase.io.read(io.StringIO("".join(block)), format="proteindatabank")
-            yield _in_angstrom(structure(read.symbols, read.positions, read.cell.array), block[0])
+            yield _in_angstrom(structure(read.symbols, read.positions, read.cell.array), block[0], "angstrom")
             block = []
     if block:
         raise EOFError("the file ends before its 'END'")
 
 
-def _in_angstrom(atoms: Atoms, comment: str) -> Atoms:
+def _in_angstrom(atoms: Atoms, comment: str, default_unit: str) -> Atoms:
     stated = {name: unit.strip() for name, unit in re.findall(r"(\w+)\{([\w/ ]*)\}", comment) if name != "CELL"}
-    cell_unit = stated.pop("cell", "")
-    quantity, unit = next(iter(stated.items()), ("positions", ""))
+    stated = {name: default_unit if unit in ("", "automatic") else unit for name, unit in stated.items()}
+    cell_unit = stated.pop("cell", default_unit)
+    quantity, unit = next(iter(stated.items()), ("positions", default_unit))
     if quantity not in POSITIONS:
         raise ValueError(f"it holds {quantity}; give the file of the positions or of x_centroid")
     if unknown := {unit, cell_unit} - LENGTHS.keys():
-        raise ValueError(f"its unit {unknown.pop()!r} is none of {', '.join(filter(None, LENGTHS))}")
+        raise ValueError(f"its unit {unknown.pop()!r} is none of {', '.join(LENGTHS)}")
     atoms.positions *= LENGTHS[unit]
     atoms.cell = np.array(atoms.cell) * LENGTHS[cell_unit]
     if step := re.search(r"Step:\s*(\d+)", comment):

@@ -22,6 +22,8 @@ def read(file: File) -> Iterator[Atoms]:
             expected = " or ".join(f"{', '.join(keys)} ({code})" for code, keys in LAYOUTS.items())
             raise ValueError(f"it has the keys {', '.join(archive)}; expected {expected}")
         numbers, positions, energies, forces = (archive.get(key) for key in LAYOUTS[code])
+        if code == "sGDML" and "e_unit" not in archive and _text(archive, "type", "") == "d":
+            file.note("it states no unit, and sGDML's kcal/mol is assumed; for another, add the key e_unit to it")
         is_known = code == "rMD17" or "e_unit" in archive or _text(archive, "type", "") == "d"
         length = conversion_factor(_text(archive, "r_unit", "Å"), "Å")
         energy = conversion_factor(_text(archive, "e_unit", "kcal/mol"), "eV") if is_known else 1.0

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from ase import Atoms
 
-from .common import SPIN_AXES, File
+from .common import SPIN_AXES, File, each_run
 from .text import numbers_in, rows_like, table, take
 from .vasp import KBAR, Setup, Step, frames
 
@@ -19,15 +19,19 @@ _OF_INTEREST = re.compile(
 
 
 def read(file: File) -> Iterator[Atoms]:
-    parser = _Parser(file)
+    return each_run(file, file.whole_lines(), r" vasp\.\d.*(complex|gamma-only|\(build)", _read_run)
+
+
+def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
+    parser = _Parser(file, lines)
     return frames(file, parser.setup, parser.steps())
 
 
 class _Parser:
     """A step ends with its energy. Tensors come later, so finished steps are held until no more can come for them."""
 
-    def __init__(self, file: File) -> None:
-        self.file, self.lines = file, file.whole_lines()
+    def __init__(self, file: File, lines: Iterator[str]) -> None:
+        self.file, self.lines = file, lines
         self.setup = Setup()
         self.titles: list[str] = []
         self.cell: np.ndarray | None = None
@@ -58,7 +62,8 @@ class _Parser:
         if line.startswith(" POTCAR:") and (symbol := re.search(r"POTCAR:\s+\S+\s+([A-Z][a-z]?)", line)):
             self.titles.append(symbol[1])
         elif "ions per type" in line:
-            setup.counts = numbers_in(text).astype(int).tolist()
+            # Each has four places, so one of 1000 or more touches the one before it.
+            setup.counts = [int(count) for count in re.findall(r"\d{1,4}?(?=(?:\d{4})*\b)", text)]
             setup.symbols = self.titles[: len(setup.counts)]  # They are listed twice.
         elif setup.counts and re.match(r"\s+POMASS\s*=", line):
             setup.masses = [float(mass) for mass in re.findall(r"\d+\.\d\d", text)]  # Heavy ones touch each other.
@@ -96,9 +101,8 @@ class _Parser:
                 self.held[0].labels["dielectric_tensor"] = table(take(self.lines, 3, skip=1))
         elif self.held and "BORN EFFECTIVE CHARGES" in line and "excluding" not in line:
             rows = take(self.lines, 4 * count, skip=1)  # Each ion has a title, and a row for each axis of the field.
-            self.held[0].labels["born_effective_charges"] = table((x for k, x in enumerate(rows) if k % 4), 1).reshape(
-                count, 9
-            )
+            del rows[::4]
+            self.held[0].labels["born_effective_charges"] = table(rows, 1).reshape(count, 9)
 
     def _add_moments(self, step: Step, axis: int, moments: np.ndarray) -> None:
         """Collinear moments are printed as x alone."""

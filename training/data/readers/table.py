@@ -1,7 +1,9 @@
 """Which reader a file goes to. Text is told by its first lines, whatever the file is called."""
 
+import lzma
 import re
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -90,8 +92,8 @@ FORMATS = (
     Format("LAMMPS dump", _xyz_with(r"\s*Atoms\. Timestep:"), xyz.read_lammps, is_run=True),
     Format("MLIP .cfg", _starts(r"BEGIN_CFG\s"), mlip.read),
     Format("RuNNer", _starts(r"begin\s"), runner.read),
-    Format("extended XYZ", _is_xyz, xyz.read),
     Format("LAMMPS dump", _starts("ITEM: "), lammps.read, is_run=True),
+    Format("extended XYZ", _is_xyz, xyz.read),
     Format("FitSNAP", _starts(r'\{\s*"Dataset"'), fitsnap.read),
     Format("pymatgen JSON", _starts(r'(?=[\[{])(?s:.*)("pymatgen\.|"sites"|"columns")'), pymatgen_json.read),
     Format("magres", _has(r"\A\s*#\$magres"), magres.read),
@@ -128,10 +130,7 @@ PICKLE = (
 
 
 def format_of(file: File) -> Format:
-    start = b""
-    if file.path.is_file():
-        with open_bytes(file.path) as raw:
-            start = raw.read(200)
+    start = _first_bytes(file) if file.path.is_file() else b""
     if re.match(rb"\x80[\x02-\x05]", start) or re.search(r"\.(pckl|pkl|pickle)(\.\w+)?$", file.path.name):
         raise ValueError(f"{file.path} {PICKLE}")
     if found := next((known for known in FORMATS if file.path.stat().st_size and known.matches(file)), None):
@@ -140,6 +139,16 @@ def format_of(file: File) -> Format:
     if kind == "text":
         kind = f"text that starts with {file.head.strip().partition(chr(10))[0][:40]!r}"
     raise ValueError(f"{file.path} seems to be {kind}, in no known format. {supported()}")
+
+
+def _first_bytes(file: File) -> bytes:
+    """The head is read too, so that a damaged archive shows here."""
+    with open_bytes(file.path) as raw:
+        try:
+            start, _ = raw.read(200), file.head
+        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+            raise ValueError(f"{file.path} seems to be compressed, but cannot be unpacked ({error})") from None
+    return start
 
 
 def supported() -> str:

@@ -18,6 +18,7 @@ _FORTRAN_EXPONENT = re.compile(
     r"""(?<![^\s="',\[])([-+]?(?:\d+\.\d*|\.\d+|\d+(?=[dD][-+])))[dD](?=[-+]?\d+(?![^\s"',\]]))"""
 )
 _JOINED_MINUS = re.compile(r"(?<=\d)-(?=\d*\.)")
+_JOINED_NUMBERS = re.compile(r"(?<![\d.])\d+(?:\.\d{4,}){2,}(?![\w.])")
 
 
 def open_bytes(path: Path) -> Any:
@@ -82,8 +83,8 @@ def rows_like(lines: Iterator[str], pattern: str, patience: int = 6) -> list[str
 
 
 def numbers_in(line: str, first: int = 0, count: int | None = None) -> np.ndarray:
-    """Its words from `first` on, which may be negative. Fortran leaves no space before the sign of a long number."""
-    words = _JOINED_MINUS.sub(" -", line).split()[first:][:count]
+    """Its words from `first` on, which may be negative. Fortran leaves no space before a long number."""
+    words = _JOINED_NUMBERS.sub(_parted, _JOINED_MINUS.sub(" -", line)).split()[first:][:count]
     try:
         values = np.array(words, float)
     except ValueError:
@@ -91,6 +92,13 @@ def numbers_in(line: str, first: int = 0, count: int | None = None) -> np.ndarra
     if not np.isfinite(values).all() or len(values) < (count or 1):
         raise ValueError(f"expected {count or 'some'} numbers in the line {line.strip()[:90]!r}")
     return values
+
+
+def _parted(joined: re.Match[str]) -> str:
+    """They all have as many decimals as the last."""
+    decimals = len(joined[0].rpartition(".")[2])
+    numbers = re.findall(rf"\d+\.\d{{{decimals}}}", joined[0])
+    return " ".join(numbers) if "".join(numbers) == joined[0] else joined[0]
 
 
 def table(lines: Iterable[str], first: int = 0, count: int = 3) -> np.ndarray:

@@ -20,6 +20,9 @@ _KEYWORDS = re.compile(rf"(?<!\S)({'|'.join(_SPELLING)})(?=\s*=)", re.IGNORECASE
 _SIX_NUMBERS = re.compile(r"""(?<!\S)(stress|virial)(?=\s*=\s*["\[{]\s*(?:[-+.\deE]+[\s,]+){5}[-+.\deE]+\s*["\]}])""")
 """Under these two keys, ASE insists on nine."""
 
+_OWN_COLUMNS = re.compile(r"\b(species(?=:S:1)|pos(?=:R:3))", re.IGNORECASE)
+"""NEP takes them in any letter case. Without its own spelling, ASE puts all atoms at the origin."""
+
 _COLUMN = re.compile(r"([\w.-]+):[SRIL]:(\d+)")
 
 TENSORS = {"dipole", "pol", "adipole", "apol", "bec"}
@@ -77,6 +80,7 @@ def _ends_within_a_number(rows: Sequence[str]) -> bool:
 def parsed(block: Block) -> Atoms:
     comment = _KEYWORDS.sub(lambda found: _SPELLING[found[1].lower()], block.comment)
     comment = _SIX_NUMBERS.sub(r"\1_of_six", comment)
+    comment = _OWN_COLUMNS.sub(lambda found: found[0].lower(), comment)
     species = 0
     if block.rows and (stated := re.search(r"Properties\s*=\s*\W?([\w:.-]+)", comment)):
         columns = [name for name, width in _COLUMN.findall(stated[1]) for _ in range(min(int(width), 10_000))]
