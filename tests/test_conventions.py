@@ -68,6 +68,46 @@ def test_gradients_of_turned_molecules_are_noticed():
     assert "forces.sign -1" in notes_of(frames)
 
 
+@pytest.mark.parametrize("kind", ["fixed atom", "changing cell"])
+def test_gradients_are_noticed_in_slabs_and_at_constant_pressure(kind):
+    frames = copper()
+    for k, atoms in enumerate(frames):
+        if kind == "fixed atom":
+            atoms.positions[0] = 0
+        else:
+            atoms.set_cell(atoms.cell * (1 + 1e-4 * (k % 3 + k)), scale_atoms=True)
+        atoms.calc = EMT()
+        results = {"energy": atoms.get_potential_energy(), "forces": -atoms.get_forces(), "stress": atoms.get_stress()}
+        if kind == "fixed atom":
+            results["forces"][0] = np.nan
+        atoms.calc = SinglePointCalculator(atoms, **results)
+    assert "forces.sign -1" in (notes := notes_of(frames)) and "stress" not in notes
+
+
+def test_a_coarse_scan_of_a_steep_wall_raises_no_alarm():
+    frames = [ase.Atoms("Ne2", [[0, 0, 0], [r, 0, 0]]) for r in np.arange(1.0, 3.5, 0.5)]
+    for atoms in frames:
+        energy = 100 * np.exp(-4.5 * atoms.positions[1, 0])
+        atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=4.5 * energy * np.outer([-1, 1], [1, 0, 0]))
+    assert "work of" not in notes_of(frames)
+
+
+def test_a_virial_under_other_names_and_units():
+    frames, others = copper(), []
+    for atoms in frames:
+        others.append(atoms.copy())
+        others[-1].info["REF_virial"] = -atoms.get_stress(voigt=False) * atoms.get_volume()
+    assert read([frames[0], others[1]])[1].get_stress() == pytest.approx(frames[1].get_stress())
+    others[0].info = {"virial": 1000 * others[0].info["REF_virial"]}
+    assert not notes_of(others[0], properties={"stress": {"unit": "meV"}})
+
+
+def test_an_option_that_does_not_apply_is_reported():
+    frames = copper()
+    frames[0].info["converted_from"] = "VASP"
+    assert "do not apply" in notes_of(frames, properties={"forces": {"sign": -1}})
+
+
 @pytest.mark.parametrize("task", ["zuo_si", "zuo_mo", "acac", "sio2", "fcc_iron", "carbon_chain", "ion_pair"])
 def test_sound_data_raise_no_contradiction(shared, task):
     notes = notes_of(shared / "bench" / task / "train.xyz")

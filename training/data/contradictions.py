@@ -32,19 +32,24 @@ SMALLEST_WORK = 1e-4
 AGREEMENT = 1.3
 """Numbers agree if their ratio is within this factor of one."""
 
+SMALLEST_MISTAKE = 1.6
+"""As a factor. That of bohr for Å is 1.9, while the trapezoid rule can miss a steep wall by 1.5."""
+
+NEGLIGIBLE = 0.1
+"""The work of the stress, as a fraction of that of the forces, below which a change of the cell does not matter."""
+
 
 def contradictions(labelled: Sequence[Labelled]) -> list[str]:
     notes = [*_zero_notes(labelled), *_virial_notes(labelled)]
     changes = [change for pair in _close_pairs(labelled) if (change := _change(*pair))]
-    by_forces = _common_ratio([(c.energy, c.of_forces) for c in changes if c.of_stress is None])
+    by_forces = _common_ratio([(c.energy, c.of_forces) for c in changes if c.is_by_forces])
     if by_forces:
         notes.append(
             f"the energies of close frames change by {by_forces:.3g} times the work of their forces; "
             + _remedy("forces", "eV/Å", by_forces, "gradients")
         )
-    # Frames that differ by a strain alone test the stress, whatever the forces' unit.
-    strained = [c for c in changes if c.of_stress is not None]
-    by_stress = _common_ratio([(c.energy - (by_forces or 1) * c.of_forces, c.of_stress or 0.0) for c in strained])
+    strained = [c for c in changes if not c.is_by_forces]
+    by_stress = _common_ratio([(c.energy - (by_forces or 1) * c.of_forces, c.of_stress) for c in strained])
     if by_stress:
         notes.append(
             f"the energies' slope with the volume is {by_stress:.3g} times the stress; "
@@ -82,6 +87,8 @@ def _virial_notes(labelled: Sequence[Labelled]) -> list[str]:
         stress = labels.get("stress")
         if virial is None or stress is None or not np.isfinite(stress).all() or not has_volume(frame.atoms):
             continue
+        if not any("stress" in key.lower() for key, _ in frame.entries()):
+            continue  # The label is the virial itself, in whatever unit and sign were stated.
         virial = np.asarray(virial, float)
         if virial.size not in (6, 9):
             continue
@@ -98,7 +105,7 @@ def _virial_notes(labelled: Sequence[Labelled]) -> list[str]:
 
 
 def _close_pairs(labelled: Sequence[Labelled]) -> Iterator[tuple[Labelled, Labelled]]:
-    """Frames of the same atoms and state that follow each other, by volume and else in the data's order."""
+    """Frames of the same atoms and state that follow each other in the data, or by volume."""
     groups = defaultdict(list)
     for item in labelled:
         atoms = item[0].atoms
@@ -107,7 +114,9 @@ def _close_pairs(labelled: Sequence[Labelled]) -> Iterator[tuple[Labelled, Label
             groups[atoms.numbers.tobytes(), atoms.pbc.tobytes(), str(stated_charge(atoms)), inputs].append(item)
     pairs: list[tuple[Labelled, Labelled]] = []
     for group in groups.values():
-        pairs += pairwise(sorted(group, key=lambda item: round(item[0].atoms.cell.volume, 6)))
+        by_volume = np.argsort([round(frame.atoms.cell.volume, 6) for frame, _ in group], kind="stable")
+        neighbours = {(min(pair), max(pair)) for order in (range(len(group)), by_volume) for pair in pairwise(order)}
+        pairs += [(group[first], group[second]) for first, second in sorted(neighbours)]
     return iter(pairs[:: 1 + len(pairs) // MOST_PAIRS])
 
 
@@ -116,13 +125,17 @@ class _Change(NamedTuple):
 
     energy: float
     of_forces: float
-    of_stress: float | None  # None if the cell stays as it is
+    of_stress: float
+
+    @property
+    def is_by_forces(self) -> bool:
+        return abs(self.of_stress) <= NEGLIGIBLE * abs(self.of_forces)
 
 
 def _change(first: Labelled, second: Labelled) -> _Change | None:
     a, b = first[0].atoms, second[0].atoms
     forces = [labels.get("forces", np.full((len(a), 3), np.nan)) for _, labels in (first, second)]
-    of_stress = None
+    of_stress = 0.0
     if not a.pbc.any():
         rotation = _rotation(b, a)
         moves = (b.positions - b.positions.mean(0)) @ rotation - (a.positions - a.positions.mean(0))
@@ -140,8 +153,9 @@ def _change(first: Labelled, second: Labelled) -> _Change | None:
     else:
         return None
     largest = np.linalg.norm(moves, axis=1).max()
-    of_forces = 0.0 if largest < 1e-4 else float(-np.sum((forces[0] + forces[1]) / 2 * moves))
-    if largest > LARGEST_MOVE or not np.isfinite([of_forces, of_stress or 0.0]).all():
+    works = -(forces[0] + forces[1]) / 2 * moves
+    of_forces = float(works[np.abs(moves) > 1e-6].sum()) if largest > 1e-4 else 0.0  # Fixed atoms may have no label.
+    if largest > LARGEST_MOVE or not np.isfinite([of_forces, of_stress]).all():
         return None
     return _Change((second[1]["energy"] - first[1]["energy"]).item(), of_forces, of_stress)
 
@@ -160,7 +174,7 @@ def _common_ratio(pairs: Sequence[tuple[float, float]]) -> float | None:
         return None
     ratio = float(np.median(ratios))
     is_common = np.mean([_agree(own, ratio) for own in ratios]) >= 0.8
-    return ratio if is_common and not _agree(ratio, 1.0) else None
+    return ratio if is_common and not 1 / SMALLEST_MISTAKE < ratio < SMALLEST_MISTAKE else None
 
 
 def _agree(a: float, b: float) -> bool:

@@ -23,7 +23,7 @@ def key_in(frame: Frame, target: Target) -> str:
     if own := [key for key in (target.key, *target.other_keys) if key in keys]:
         return own[0]
     if canonical_name(target.key) == "stress" and not target.is_virial and target.factor() == 1:
-        return next((key for key in keys if key.lower() in VIRIALS), target.key)
+        return next((key for key in keys if key.lower().removeprefix("ref_") in VIRIALS), target.key)
     return target.key
 
 

@@ -11,7 +11,6 @@ from .contradictions import contradictions
 from .dataset import Dataset
 from .duplicates import earlier_copies
 from .frames import Frame, keys_found
-from .readers.common import CONVERTED
 from .suspects import suspects
 
 REPEATED_FRACTION = 0.02
@@ -20,14 +19,7 @@ REPEATED_FRACTION = 0.02
 def data_notes(data: Dataset) -> list[str]:
     """Those that hold for any model."""
     frames = [example.frame for example in data.examples]
-    notes = suspects(frames, data.targets) + contradictions([(e.frame, e.labels) for e in data.examples])
-    for target in data.targets:
-        if converted := [frame for frame in frames if target.factor(frame) != target.factor()]:
-            notes.append(
-                f"the unit and sign stated for {target.property.name} do not apply to {converted[0].source}, which was "
-                f"converted from {converted[0].atoms.info[CONVERTED]} already"
-            )
-    return notes
+    return suspects(frames, data.targets) + contradictions([(e.frame, e.labels) for e in data.examples])
 
 
 def label_notes(data: Dataset, model: ACE) -> list[str]:

@@ -28,6 +28,7 @@ PLAUSIBLE = {
 def suspects(frames: Sequence[Frame], targets: Sequence[Target]) -> list[str]:
     unsure = [frame for frame in frames if CONVERTED not in frame.atoms.info]
     notes = _length_notes(unsure[:: max(1, len(unsure) // SAMPLE)]) if unsure else []
+    notes += _unused_option_notes(frames, targets)
     frames = [frame for frame in frames if not is_lone_atom(frame.atoms, BOND_RANGE)]  # They stand out on purpose.
     for target in targets:
         name, key = target.property.name, target.key
@@ -53,6 +54,17 @@ def suspects(frames: Sequence[Frame], targets: Sequence[Target]) -> list[str]:
         elif not found[0][0].is_per_atom(key):
             sizes = sizes / atoms
         notes += _outliers(key, [frame for frame, _ in found], sizes)
+    return notes
+
+
+def _unused_option_notes(frames: Sequence[Frame], targets: Sequence[Target]) -> list[str]:
+    notes = []
+    for target in targets:
+        if converted := [frame for frame in frames if target.factor(frame) != target.factor()]:
+            notes.append(
+                f"the unit and sign stated for {target.property.name} do not apply to {converted[0].source}, which was "
+                f"converted from {converted[0].atoms.info[CONVERTED]} already"
+            )
     return notes
 
 
