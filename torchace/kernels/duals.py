@@ -8,11 +8,19 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from llvmlite import ir
 from numba import types
-from numba.extending import overload
+from numba.core.cgutils import alloca_once
+from numba.extending import intrinsic, overload
 
 from .backend import OPTIONS, step
-from .lanes import load, positive, splat, store, zero
+from .lanes import BYTES, load, positive, put, splat, store, total, zero
+
+
+REGISTERS = 36
+"""Enough for the harmonics up to l = 5."""
+
+_ROWS = ir.ArrayType(ir.VectorType(ir.FloatType(), BYTES // 4), REGISTERS)
 
 
 class Dual(NamedTuple):
@@ -70,6 +78,13 @@ def _store(array: Any, row: Any, x: Any) -> None:
     store(array.slope, row, x.slope)
 
 
+def _put(array: Any, index: Any, x: Any) -> None:
+    put(array.value, index, x.value)
+    put(array.slope, index, x.slope)
+
+
+on_duals(put, _put)
+on_duals(total, lambda x: Dual(total(x.value), total(x.slope)))
 on_duals(load, lambda array, row: Dual(load(array.value, row), load(array.slope, row)))
 on_duals(splat, lambda array, index: Dual(splat(array.value, index), splat(array.slope, index)))
 on_duals(zero, lambda array: Dual(zero(array.value), zero(array.slope)))
@@ -90,6 +105,26 @@ def result(x: Any) -> Any:
 # Numba returns an array only from a function that counts references.
 on_duals(value, lambda x: x.value, plain=lambda x: x, _nrt=True)
 on_duals(result, lambda x: x.slope, plain=lambda x: x, _nrt=True)
+
+
+@intrinsic
+def registers(_: Any, like: Any) -> Any:
+    """Up to `REGISTERS` rows of an array's or a `Dual`'s type, for `load` and `store`, within the calling function.
+
+    They are on the stack. If all indices are constants once the loops are unrolled, they end up in registers.
+    """
+
+    def on_stack(context: Any, builder: Any, kind: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        array.data = builder.bitcast(alloca_once(builder, _ROWS), array.data.type)
+        return array._getvalue()
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        if _is_dual(like):
+            return context.make_tuple(builder, like, [on_stack(context, builder, kind) for kind in like])
+        return on_stack(context, builder, like)
+
+    return like(like), emit
 
 
 @step

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function
+from numba.core.cgutils import get_or_insert_function, intp_t
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
@@ -115,6 +115,18 @@ def at(builder: Any, array: Any, index: Any) -> Any:
 def splat(builder: Any, array: Any, index: Any) -> Any:
     """One entry in all lanes."""
     return _broadcast(builder, builder.load(builder.gep(array, [index])))
+
+
+@_builtin(types.Array, types.Integer, types.Float, result=lambda *_: types.void)
+def put(builder: Any, array: Any, index: Any, value: Any) -> None:
+    """Set one entry."""
+    builder.store(value, builder.gep(array, [index]))
+
+
+@_builtin(types.Array, result=lambda _: types.intp)
+def width(_: Any, array: Any) -> Any:
+    """The number of lanes of its type."""
+    return intp_t(_vector_of(array.type.pointee).count)
 
 
 @_builtin(types.Array)

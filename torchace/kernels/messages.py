@@ -1,190 +1,137 @@
 """Pooling with channels: the neighbours' states times learned radial functions and harmonics, with lanes over channels.
 
-    P[a, b, i, c] = Σ_(edges i ← j) (Σ_k W[path of a and b, k, c] g[k, edge]) h[a, j, c] Y[b, edge]
+    R[edge, s, l, c] = Σ_k g[k, edge] W[k, s, l, c]
+    P[a, b, i, c] = Σ_(edges i ← j) R[edge, irrep of a, l of b, c] h[a, j, c] Y[edge, b]
 
-Each atom's P is then coupled to irreps. Nothing with a channel axis is stored for an edge.
+Each atom's P is then coupled to irreps. R is held for one atom's edges at a time. The kernels are compiled for each
+highest l, so that all harmonics of a state are summed in registers.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from .backend import kernel, step
-from .duals import add, clear, result, value
-from .lanes import at, load, splat, store, total, zero
-from .operation import Operation
-from .tiles import workspace
+from .duals import add, clear, registers, value
+from .lanes import at, load, put, splat, store, total, width, zero
+from .matrices import Strided, product
 
 
 class Paths(NamedTuple):
-    ranges: np.ndarray  # (paths, 4): the first and last + 1 rows of h, and of Y. P lists their pairs in this order.
-    output: np.ndarray  # (terms,): out[output] += value P[pair]
-    pair: np.ndarray
-    value: np.ndarray
-    pairs: int
-    outputs: int
+    states: np.ndarray  # (irreps + 1,): the first row of each irrep of h
+    starts: np.ndarray  # (outputs + 1,): in the terms. out[output] = Σ_terms value P[pair]
+    pair: np.ndarray  # (terms,): a × harmonics + b
+    value: np.ndarray  # (terms,)
+    degrees: tuple[int, ...]  # 0, 1, ..., the highest l
 
 
 class Edges(NamedTuple):
-    centre: np.ndarray
-    neighbour: np.ndarray
-    runs: np.ndarray  # where the centre changes. Any order of edges is right; sorted ones are fastest.
+    """Of some atoms in a row."""
+
+    starts: np.ndarray  # (atoms + 1,): each one's first edge, among all edges
+    neighbour: np.ndarray  # (all edges,)
 
 
 class Operands(NamedTuple):
-    W: Any  # (paths, functions, channels), with whole lanes of channels
-    g: Any  # (functions, edges)
-    Y: Any  # (rows, edges)
-    h: Any  # (rows, atoms, channels)
-
-
-@dataclass
-class Messages(Operation):
-    """`Operands` -> (outputs, atoms, channels)."""
-
-    twin: Callable[..., Tensor]
-    paths: Paths
-    edges: Edges
-    weights = 1
-
-    def forward(self, W: np.ndarray, g: Any, Y: Any, h: Any) -> np.ndarray:
-        out, longest = np.zeros((self.paths.outputs, *value(h).shape[1:]), W.dtype), self._longest()
-        work = workspace(self.paths.pairs, W), workspace(longest, g), workspace(longest, g)
-        _forward(out, self.paths, self.edges, Operands(W, g, Y, h), work)
-        return out
-
-    def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, W: np.ndarray, g: Any, Y: Any, h: Any) -> Operands:
-        out, longest = Operands._make(np.zeros(value(x).shape, W.dtype) for x in (W, g, Y, h)), self._longest()
-        work = *(workspace(longest, g) for _ in range(4)), workspace(self.paths.pairs, W)
-        lanes = workspace((len(out.g) + len(out.Y)) * longest * (wanted[1] or wanted[2]), W)
-        _adjoint(out, wanted[0], seed, self.paths, self.edges, Operands(W, g, Y, h), work, lanes)
-        return out
-
-    def _longest(self) -> int:
-        return int((self.edges.runs[1:] - self.edges.runs[:-1]).max(initial=0))
+    W: Any  # (functions, irreps, degrees, channels)
+    g: Any  # (functions, all edges)
+    Y: Any  # (these atoms' edges, harmonics)
+    h: Any  # (components, all atoms, channels)
 
 
 @step
-def _combine(out: Any, x: Any, first: int, stride: int, V: np.ndarray, row: int, skip: int, size: int, n: int) -> None:
-    """out[e] = Σ_(k < size) x[first + k stride + e] V[row + k skip], with up to four rows of V held in registers."""
-    k = 0
-    while k < size:
-        a, b, nothing = first + k * stride, row + k * skip, zero(out)
-        if size - k < 3:
-            V0 = load(V, b)
-            for e in range(n):
-                store(out, e, (load(out, e) if k else nothing) + splat(x, a + e) * V0)
-            k += 1
-            continue
-        V0, V1, V2 = load(V, b), load(V, b + skip), load(V, b + 2 * skip)
-        V3, last = (load(V, b + 3 * skip), a + 3 * stride) if size - k > 3 else (zero(V), a)
-        for e in range(n):
-            low = (load(out, e) if k else nothing) + splat(x, a + e) * V0 + splat(x, a + stride + e) * V1
-            store(out, e, low + splat(x, a + 2 * stride + e) * V2 + splat(x, last + e) * V3)
-        k += 4
-
-
-@step
-def _project(out: np.ndarray, row: int, skip: int, x: Any, first: int, stride: int, V: Any, size: int, n: int) -> None:
-    """out[row + k skip] += Σ_e x[first + k stride + e] V[e] for k < size, four at a time: the adjoint of `_combine`."""
-    for k in range(0, size, 4):
-        a = first + k * stride
-        b, c, d = (
-            a + min(1, size - k - 1) * stride,
-            a + min(2, size - k - 1) * stride,
-            a + min(3, size - k - 1) * stride,
-        )
-        A = B = C = D = result(zero(V))
-        for e in range(n):
-            v = load(V, e)
-            A, B = A + result(splat(x, a + e) * v), B + result(splat(x, b + e) * v)
-            C, D = C + result(splat(x, c + e) * v), D + result(splat(x, d + e) * v)
-        for offset, subtotal in enumerate((A, B, C, D)):
-            if k + offset < size:
-                add(out, row + (k + offset) * skip, subtotal)
-
-
-@step
-def _outer(lanes: np.ndarray, first: int, U: Any, V: np.ndarray, row: int, skip: int, size: int, n: int) -> None:
-    """lanes[(first + k) n + e] += U[e] V[row + k skip]: the derivative of `_combine` by x, lane by lane."""
-    for k in range(size):
-        v = load(V, row + k * skip)
-        for e in range(n):
-            add(lanes, (first + k) * n + e, result(load(U, e)) * v)
+def _radial(R: Any, operands: Operands, start: int, count: int) -> None:
+    W, g = operands.W, operands.g
+    shape = count, len(W), W[0].size // width(W)
+    product(R, 0, Strided(g, start, 1, value(g).shape[1]), W, 0, shape, False)
 
 
 @kernel
-def _forward(out: np.ndarray, paths: Paths, edges: Edges, operands: Operands, work: Any) -> None:
-    (W, g, Y, h), (P, R, messages) = operands, work
-    atoms, count, functions, tiles = out.shape[1], len(edges.centre), W.shape[1], W.shape[2] // P.shape[1]
-    for run in range(len(edges.runs) - 1):
-        start, n = edges.runs[run], edges.runs[run + 1] - edges.runs[run]
+def pool(out: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, P: Any) -> None:
+    """Fill the first rows of out (rows, these atoms, channels)."""
+    (W, _, Y, h), degrees, sums = operands, len(paths.degrees), registers(out)
+    atoms, everyone, tiles, harmonics = len(edges.starts) - 1, value(h).shape[1], W.shape[3] // width(W), degrees**2
+    columns = W.shape[1] * degrees * tiles
+    for atom in range(atoms):
+        start, count = edges.starts[atom], edges.starts[atom + 1] - edges.starts[atom]
+        own = (start - edges.starts[0]) * harmonics
+        _radial(R, operands, start, count)
         for tile in range(tiles):
-            clear(P, 0, paths.pairs)
-            pair = 0
-            for path, (a0, a1, b0, b1) in enumerate(paths.ranges):
-                _combine(R, g, start, count, W, path * functions * tiles + tile, tiles, functions, n)
-                for a in range(a0, a1):
-                    for e in range(n):
-                        store(
-                            messages,
-                            e,
-                            load(R, e) * load(h, (a * atoms + at(edges.neighbour, start + e)) * tiles + tile),
-                        )
-                    _project(P, pair, 1, Y, b0 * count + start, count, messages, b1 - b0, n)
-                    pair += b1 - b0
-            for term in range(len(paths.value)):
-                row = (at(paths.output, term) * atoms + edges.centre[start]) * tiles + tile
-                add(out, row, splat(paths.value, term) * load(P, at(paths.pair, term)))
+            for s in range(W.shape[1]):
+                for a in range(paths.states[s], paths.states[s + 1]):
+                    for b in range(harmonics):
+                        store(sums, b, zero(out))
+                    for e in range(count):
+                        state = load(h, (a * everyone + at(edges.neighbour, start + e)) * tiles + tile)
+                        for l in range(degrees):
+                            message = state * load(R, e * columns + (s * degrees + l) * tiles + tile)
+                            for b in range(l * l, (l + 1) ** 2):
+                                add(sums, b, splat(Y, own + e * harmonics + b) * message)
+                    for b in range(harmonics):
+                        store(P, a * harmonics + b, load(sums, b))
+            for row in range(len(paths.starts) - 1):
+                coupled = zero(out)
+                for term in range(at(paths.starts, row), at(paths.starts, row + 1)):
+                    coupled += splat(paths.value, term) * load(P, at(paths.pair, term))
+                store(out, (row * atoms + atom) * tiles + tile, coupled)
 
 
 @kernel
-def _adjoint(
-    by: Operands,
-    of_weights: bool,
-    seed: np.ndarray,
-    paths: Paths,
-    edges: Edges,
-    operands: Operands,
-    work: Any,
-    lanes: np.ndarray,
+def pool_adjoint(
+    by: Operands, seed: Any, paths: Paths, edges: Edges, operands: Operands, transposed: np.ndarray, work: Any
 ) -> None:
-    """The derivatives by g and Y are left out if `lanes`, in which they gather, has no room."""
-    (W, g, Y, h), (R, by_R, messages, by_messages, omega) = operands, work
-    atoms, count, functions, tiles = seed.shape[1], len(edges.centre), W.shape[1], W.shape[2] // omega.shape[1]
-    for run in range(len(edges.runs) - 1):
-        start, n = edges.runs[run], edges.runs[run + 1] - edges.runs[run]
-        clear(lanes, 0, min(len(lanes), (functions + len(by.Y)) * n))
-        for tile in range(tiles):
-            clear(omega, 0, paths.pairs)
-            for term in range(len(paths.value)):
-                row = (at(paths.output, term) * atoms + edges.centre[start]) * tiles + tile
-                add(omega, at(paths.pair, term), splat(paths.value, term) * load(seed, row))
-            pair = 0
-            for path, (a0, a1, b0, b1) in enumerate(paths.ranges):
-                weights = path * functions * tiles + tile
-                _combine(R, g, start, count, W, weights, tiles, functions, n)
-                for a in range(a0, a1):
-                    _combine(by_messages, Y, b0 * count + start, count, omega, pair, 1, b1 - b0, n)
-                    for e in range(n):
-                        row = (a * atoms + at(edges.neighbour, start + e)) * tiles + tile
-                        state, radial, weight = load(h, row), load(R, e), load(by_messages, e)
-                        store(by_R, e, (load(by_R, e) if a > a0 else zero(R)) + weight * state)
-                        store(messages, e, radial * state)
-                        add(by.h, row, result(weight * radial))
-                    if len(lanes) and b0:  # Y_0 is constant.
-                        _outer(lanes, functions + b0, messages, omega, pair, 1, b1 - b0, n)
-                    pair += b1 - b0
-                if of_weights:
-                    _project(by.W, weights, tiles, g, start, count, by_R, functions, n)
-                if len(lanes):
-                    _outer(lanes, 0, by_R, W, weights, tiles, functions, n)
-        if not len(lanes):
-            continue
-        for k in range(functions + len(by.Y)):
-            sums = by.g[k, start:] if k < functions else by.Y[k - functions, start:]
-            for e in range(n):
-                sums[e] = total(load(lanes, k * n + e))
+    """Add the derivatives by W and h to `by`, and set those by Y and by g, which is (these edges, whole lanes).
+
+    `transposed` is W as (columns, whole lanes of functions). W is left out if `by.W` is empty, and g and Y if `by.g` is.
+    """
+    (W, g, Y, h), (R, by_R, omega), degrees = operands, work, len(paths.degrees)
+    atoms, everyone, tiles, harmonics = len(edges.starts) - 1, value(h).shape[1], W.shape[3] // width(W), degrees**2
+    columns, pairs = W.shape[1] * degrees * tiles, len(value(h)) * harmonics
+    by_Y, by_radial = registers(seed), registers(seed)
+    for atom in range(atoms):
+        start, count = edges.starts[atom], edges.starts[atom + 1] - edges.starts[atom]
+        own = start - edges.starts[0]
+        _radial(R, operands, start, count)
+        _uncouple(omega, seed, paths, atom, tiles, pairs)
+        for e in range(count):
+            for b in range(harmonics):
+                store(by_Y, b, zero(seed))
+            for tile in range(tiles):
+                for s in range(W.shape[1]):
+                    radial = e * columns + s * degrees * tiles + tile
+                    for l in range(degrees):
+                        store(by_radial, l, zero(seed))
+                    for a in range(paths.states[s], paths.states[s + 1]):
+                        row = (a * everyone + at(edges.neighbour, start + e)) * tiles + tile
+                        state, by_state = load(h, row), load(by.h, row)
+                        for l in range(degrees):
+                            message, by_message = state * load(R, radial + l * tiles), zero(seed)
+                            for b in range(l * l, (l + 1) ** 2):
+                                weight = load(omega, tile * pairs + a * harmonics + b)
+                                by_message += splat(Y, (own + e) * harmonics + b) * weight
+                                add(by_Y, b, message * weight)
+                            add(by_radial, l, by_message * state)
+                            by_state += by_message * load(R, radial + l * tiles)
+                        store(by.h, row, by_state)
+                    for l in range(degrees):
+                        store(by_R, radial + l * tiles, load(by_radial, l))
+            if len(value(by.g)):
+                for b in range(1, harmonics):  # Y_0 is constant.
+                    put(by.Y, (own + e) * harmonics + b, total(load(by_Y, b)))
+        if len(value(by.g)):
+            across = transposed.shape[1] // width(W)
+            rows = Strided(by_R, 0, len(transposed), 1)
+            product(by.g, own * across, rows, transposed, 0, (count, len(transposed), across), False)
+        if len(value(by.W)):
+            product(by.W, 0, Strided(g, start, value(g).shape[1], 1), by_R, 0, (len(W), count, columns), True)
+
+
+@step
+def _uncouple(omega: Any, seed: Any, paths: Paths, atom: int, tiles: int, pairs: int) -> None:
+    """The derivatives by one atom's P, as (tiles, pairs)."""
+    clear(omega, 0, tiles * pairs)
+    for tile in range(tiles):
+        for row in range(len(paths.starts) - 1):
+            weight = load(seed, (row * value(seed).shape[1] + atom) * tiles + tile)
+            for term in range(at(paths.starts, row), at(paths.starts, row + 1)):
+                add(omega, tile * pairs + at(paths.pair, term), splat(paths.value, term) * weight)

@@ -107,6 +107,12 @@ def contract_adjoint(program: Program, c: np.ndarray, x: Any, subtotals: Any, se
         for term in range(at(program.starts, row), at(program.starts, row + 1)):
             add(omega, at(program.inner, term), splat(c, term) * weighted)
         add(omega, outer, weight * load(subtotals, row))
+    multiply_adjoint(program, x, omega)
+
+
+@step
+def multiply_adjoint(program: Program, x: Any, omega: Any) -> None:
+    """Pass the derivatives by the nodes on to their factors."""
     for node in range(len(program.left) - 1, -1, -1):
         left, right, weight = at(program.left, node), at(program.right, node), load(omega, program.variables + node)
         add(omega, left, weight * load(x, right))

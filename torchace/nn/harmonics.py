@@ -2,6 +2,7 @@
 
 from math import sqrt
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,8 +46,12 @@ class SphericalHarmonics(Module):
             raise ValueError(f"the vectors have the shape {tuple(vectors.shape)}; expected (edges, 3)")
         components = vectors.T.contiguous()
         if uses_kernels(self.backend, components):
-            return Harmonics(self._twin, self.recurrence.astype(array(components).dtype, "C"))(components).T
+            return self.operation(array(components).dtype)(components).T
         return self._twin(components).T
+
+    def operation(self, dtype: np.dtype) -> Harmonics:
+        """The kernel, from (3, edges) to (harmonics, edges)."""
+        return Harmonics(self._twin, self.recurrence.astype(dtype, "C"))
 
     def _twin(self, components: Tensor) -> Tensor:
         x, y, z = components * components.square().sum(0).rsqrt()

@@ -11,7 +11,7 @@ from ..graph import Graph, check_graph
 from ..irreps import Irrep, format_irreps, parse_irreps
 from .elements import ElementModule, alike_weights
 from .harmonics import SphericalHarmonics
-from .layers import IDENTITY, ChannelLayer, edge_functions
+from .layers import IDENTITY, ChannelLayer, bonds_of, through_layers
 from .magnitudes import neighbour_sums
 from .module import require_dtype
 from .radial import RadialBasis
@@ -59,7 +59,7 @@ class Layer(ElementModule):
 
         self.radial, self.harmonics = radial, SphericalHarmonics(int(tables.paths[:, 1].max()))
         self.identity = alike_weights(None, len(elements), IDENTITY)
-        self.layer = ChannelLayer(tables, radial.rows, self.channels, IDENTITY, None)
+        self.layer = ChannelLayer(tables, radial.rows, self.harmonics.l_max + 1, self.channels, None)
         # The higher radial functions start out weaker, which keeps the first R smooth.
         gain = torch.arange(1.0, radial.rows + 1, dtype=torch.float64) ** -0.5
         gain = 0.5 * gain / (gain * neighbour_sums(radial).random.cpu()).norm()
@@ -90,9 +90,8 @@ class Layer(ElementModule):
         species = self.species(graph.numbers)
         h = features.new_zeros(features.shape[0], self.rows_in * self.channels).index_add(1, self.slots_in, features)
         h = h.unflatten(1, (self.rows_in, self.channels)).transpose(0, 1).contiguous()
-        g, Y, edge_index = edge_functions(self.radial, self.harmonics, graph, species)
-        identity = self.identity.index_select(0, species) * IDENTITY**-0.5
-        h = self.layer(h, g * self.gain, Y, edge_index, identity)
+        weights = self.layer.weights(self.gain, self.identity * IDENTITY**-0.5)
+        h = through_layers([self.layer], [weights], self.harmonics, bonds_of(self.radial, graph, species), h, species)
         return h.transpose(0, 1).flatten(1).index_select(1, self.slots_out)
 
     def extra_repr(self) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +13,10 @@ from ..graph import Graph
 from ..irreps import Irrep, parse_irreps
 from ..kernels.backend import array, indices, uses_kernels
 from ..kernels.lanes import lane_count
-from ..kernels.messages import Edges, Messages, Paths
+from ..kernels.layer import Plan, Routes, Weights
+from ..kernels.messages import Edges, Paths
+from ..kernels.products import compile_contraction
+from ..kernels.stack import Stack
 from .harmonics import SphericalHarmonics
 from .module import Module
 from .polynomial import Polynomial
@@ -22,18 +26,25 @@ IDENTITY = 8
 """The length of an element's embedding, from which each layer takes the weights of its contraction."""
 
 
-def edge_functions(
-    radial: RadialBasis, harmonics: SphericalHarmonics, graph: Graph, species: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Radial functions and harmonics as (functions, edges), in the modules' precision, and the edges within reach."""
-    vectors, edge_index = graph.vectors().to(radial.cutoffs.dtype), graph.edge_index
-    r = vectors.square().sum(1).sqrt()
+class Bonds(NamedTuple):
+    """The edges within the layers' reach, in their precision."""
+
+    edge_index: Tensor  # (2, edges)
+    vectors: Tensor  # (3, edges): Å
+    g: Tensor  # (functions, edges): the radial functions
+
+
+def bonds_of(radial: RadialBasis, graph: Graph, species: Tensor) -> Bonds:
+    vectors, edge_index = graph.vectors().to(radial.cutoffs.dtype).T.contiguous(), graph.edge_index
+    r = vectors.square().sum(0).sqrt()
     if radial.backend != "export":
-        inside = r < radial.cutoff
-        if not inside.all():
-            vectors, r, edge_index = vectors[inside], r[inside], edge_index[:, inside]
+        inside, is_sorted = r < radial.cutoff, (edge_index[0].diff() >= 0).all()
+        if not (inside.all() and is_sorted):
+            kept = inside.nonzero()[:, 0]
+            kept = kept if is_sorted else kept[edge_index[0, kept].argsort(stable=True)]
+            vectors, r, edge_index = (x.index_select(-1, kept) for x in (vectors, r, edge_index))
     centre, neighbour = (species.index_select(0, atoms) for atoms in edge_index)
-    return radial(r, centre, neighbour).T, harmonics(vectors).T, edge_index
+    return Bonds(edge_index, vectors, radial(r, centre, neighbour).T)
 
 
 def normal(random: torch.Generator | None, *shape: int) -> nn.Parameter:
@@ -65,51 +76,72 @@ class Linear(Module):
         self.sums = target.tolist() != list(range(targets[-1]))
         self.size = targets[-1]
         self.weight = normal(random, len(pairs), channels, channels)
+        routes = indices([(sources[k], targets[j], given[k].dim) for k, j in pairs])
+        self.routes = Routes(routes, indices(routes[:, [1, 0, 2]]), sources[-1], targets[-1])
 
-    def forward(self, x: Tensor) -> Tensor:
+    def matrices(self) -> Tensor:
+        return self.weight * self.norms
+
+    def forward(self, x: Tensor, matrices: Tensor) -> Tensor:
         if self.selects:
             x = x.index_select(0, self.source)
-        y = torch.bmm(x, (self.weight * self.norms).index_select(0, self.matrix))
+        y = torch.bmm(x, matrices.index_select(0, self.matrix))
         return y.new_zeros(self.size, *y.shape[1:]).index_add(0, self.target, y) if self.sums else y
 
 
 class ChannelPool(Module):
     """Σ_j R_c(r) [h_jc ⊗ Y_l], where each channel c of each path has a radial function of its own, R = Σ_k W_k g_k."""
 
-    path: Tensor
+    slots: Tensor
+    slot: Tensor
     state: Tensor
     harmonic: Tensor
     coupling: Tensor
 
-    def __init__(self, tables: LayerTables, functions: int, channels: int, random: torch.Generator | None) -> None:
+    def __init__(
+        self, tables: LayerTables, functions: int, degrees: int, channels: int, random: torch.Generator | None
+    ) -> None:
         super().__init__()
         starts = starts_of(parse_irreps(tables.irreps_in))
-        ranges = [(starts[k], starts[k + 1], l**2, (l + 1) ** 2) for k, l in tables.paths.tolist()]
-        pairs = {(a, b): p for p, (a0, a1, b0, b1) in enumerate(ranges) for a in range(a0, a1) for b in range(b0, b1)}
+        self.shape = (len(starts) - 1, degrees)
+        pairs = {
+            (a, b): k * degrees + l
+            for k, l in tables.paths.tolist()
+            for a in range(starts[k], starts[k + 1])
+            for b in range(l**2, (l + 1) ** 2)
+        }
         output, monomials, value = tables.messages
-        pair = [list(pairs).index((a, b)) for a, b in monomials.tolist()]
-        self.paths = Paths(
-            indices(ranges), indices(output), indices(pair), array(value), len(pairs), int(output.max()) + 1
-        )
+        pair = torch.tensor([list(pairs).index((a, b)) for a, b in monomials.tolist()])
         state, harmonic = torch.tensor(list(pairs)).T
-        coupling = value.new_zeros(self.paths.outputs, len(pairs)).index_put((output, torch.tensor(pair)), value)
-        self.register_tables(path=torch.tensor(list(pairs.values())), state=state, harmonic=harmonic, coupling=coupling)
-        self.weight = normal(random, len(ranges), functions, channels)
+        outputs = int(output.max()) + 1
+        self.register_tables(
+            slots=tables.paths[:, 0].long() * degrees + tables.paths[:, 1],
+            slot=torch.tensor(list(pairs.values())),
+            state=state,
+            harmonic=harmonic,
+            coupling=value.new_zeros(outputs, len(pairs)).index_put((output, pair), value),
+        )
+        order = np.argsort(array(output), kind="stable")
+        self.paths = Paths(
+            indices(starts),
+            indices(np.searchsorted(array(output)[order], np.arange(outputs + 1))),
+            indices(array(monomials[:, 0] * degrees**2 + monomials[:, 1])[order]),
+            array(value)[order],
+            tuple(range(degrees)),
+        )
+        self.weight = normal(random, len(tables.paths), functions, channels)
 
-    def forward(self, g: Tensor, Y: Tensor, h: Tensor, edge_index: Tensor) -> Tensor:
+    def radial_weights(self, gain: Tensor) -> Tensor:
+        """(functions, irreps, degrees, channels), with zeros where there is no path."""
+        W = (self.weight * gain).transpose(0, 1)
+        if W.shape[1] < self.shape[0] * self.shape[1]:
+            W = W.new_zeros(W.shape[0], self.shape[0] * self.shape[1], W.shape[2]).index_add(1, self.slots, W)
+        return W.unflatten(1, self.shape)
+
+    def forward(self, W: Tensor, g: Tensor, Y: Tensor, h: Tensor, edge_index: Tensor) -> Tensor:
         """g and Y are (functions, edges), and h is (components, atoms, channels), as is the result."""
-        twin = partial(self._twin, edge_index)
-        if not uses_kernels(self.backend, h):
-            return twin(self.weight, g, Y, h)
-        (centre, neighbour), dtype, W = array(edge_index), array(g).dtype, self.weight
-        edges = Edges(centre, neighbour, np.flatnonzero(np.diff(centre, prepend=-1, append=-1)))
-        pool = Messages(twin, self.paths._replace(value=self.paths.value.astype(dtype)), edges)
-        if missing := -h.shape[2] % lane_count(dtype):
-            return pool(nn.functional.pad(W, (0, missing)), g, Y, nn.functional.pad(h, (0, missing)))[:, :, :-missing]
-        return pool(W, g, Y, h)
-
-    def _twin(self, edge_index: Tensor, W: Tensor, g: Tensor, Y: Tensor, h: Tensor) -> Tensor:
-        R, states = (g.T @ W).index_select(0, self.path), h.index_select(1, edge_index[1]).index_select(0, self.state)
+        R = (g.T @ W.flatten(1, 2).transpose(0, 1)).index_select(0, self.slot)
+        states = h.index_select(1, edge_index[1]).index_select(0, self.state)
         terms = R * states * Y.index_select(0, self.harmonic)[:, :, None]
         pooled = h.new_zeros(terms.shape[0], *h.shape[1:]).index_add(1, edge_index[0], terms)
         return (self.coupling @ pooled.flatten(1)).unflatten(1, h.shape[1:])
@@ -118,34 +150,97 @@ class ChannelPool(Module):
 class ChannelLayer(Module):
     """h -> Σ_f w_f(element) B_f(A) in each channel, where A is the neighbours' pooled h plus the atom's own.
 
-    h is (components, atoms, channels) on both sides. `torchace.nn.Layer` offers this in e3nn's layout.
+    h is (components, atoms, channels) on both sides. `through_layers` evaluates it, and `torchace.nn.Layer` offers it
+    in e3nn's layout. `degrees` is the number of l that the harmonics have.
     """
 
     value: Tensor
 
     def __init__(
-        self, tables: LayerTables, functions: int, channels: int, identity: int, random: torch.Generator | None
+        self, tables: LayerTables, functions: int, degrees: int, channels: int, random: torch.Generator | None
     ) -> None:
         super().__init__()
         states, base, outputs, messages = (
             parse_irreps(getattr(tables, f"irreps_{name}")) for name in ("in", "base", "out", "messages")
         )
+        self.channels = channels
         self.send = Linear(states, states, channels, random)
-        self.pool = ChannelPool(tables, functions, channels, random)
+        self.pool = ChannelPool(tables, functions, degrees, channels, random)
         self.receive = Linear(messages + states, base, channels, random)
-        self.weight = normal(random, tables.functions, identity, channels)
+        self.weight = normal(random, tables.functions, IDENTITY, channels)
         output, monomials, value = tables.contraction
         variables = 1 + tables.functions + starts_of(base)[-1]
         self.polynomial = Polynomial(output, monomials, variables, starts_of(outputs)[-1], first_apart=True)
         self.register_tables(value=self.polynomial.ordered(value[None]))
         self.update = Linear(outputs + states, outputs, channels, random)
+        terms = [array(x) for x in tables.contraction]
+        contraction = compile_contraction(terms, tables.functions, starts_of(base)[-1], channels)
+        self.plans = {
+            dtype: Plan(
+                self.send.routes,
+                self.pool.paths._replace(value=self.pool.paths.value.astype(kind)),
+                self.receive.routes,
+                contraction._replace(c=contraction.c.astype(kind)),
+                self.update.routes,
+            )
+            for dtype, kind in ((torch.float32, np.float32), (torch.float64, np.float64))
+        }
 
-    def forward(self, h: Tensor, g: Tensor, Y: Tensor, edge_index: Tensor, identity: Tensor) -> Tensor:
-        A = self.receive(torch.cat([self.pool(g, Y, self.send(h), edge_index), h]))
-        A = A * (1 + A.square().mean((0, 2), keepdim=True)).rsqrt()  # Bounded, so that its powers cannot run away.
-        x = torch.cat([torch.ones_like(A[:1]), identity @ self.weight, A])
+    def weights(self, gain: Tensor, identity: Tensor) -> Weights:
+        """With their scales. `gain` is that of each radial function, and `identity` each element's embedding."""
+        products = (identity @ self.weight).transpose(0, 1)
+        radial = self.pool.radial_weights(gain)
+        return Weights(self.send.matrices(), radial, self.receive.matrices(), products, self.update.matrices())
+
+    def forward(self, W: Weights, h: Tensor, g: Tensor, Y: Tensor, edge_index: Tensor, species: Tensor) -> Tensor:
+        """In plain torch. Channels beyond its own are zero, and only fill the kernels' lanes."""
+        pooled = self.pool(W.radial, g, Y, self.send(h, W.send), edge_index)
+        A = self.receive(torch.cat([pooled, h]), W.receive)
+        mean_square = A.square().sum((0, 2), keepdim=True) / (A.shape[0] * self.channels)
+        A = A * (1 + mean_square).rsqrt()  # Bounded, so that its powers cannot run away.
+        x = torch.cat([torch.ones_like(A[:1]), W.products.index_select(0, species).transpose(0, 1), A])
         B = self.polynomial.evaluate(self.value, x.flatten(1)).unflatten(1, h.shape[1:])
-        return self.update(torch.cat([B, h]))
+        return self.update(torch.cat([B, h]), W.update)
+
+
+def through_layers(
+    layers: Sequence[Any],
+    weights: Sequence[Weights],
+    harmonics: SphericalHarmonics,
+    bonds: Bonds,
+    h: Tensor,
+    species: Tensor,
+) -> Tensor:
+    """h (components, atoms, channels) after some `ChannelLayer`s, by the kernels or else by their twin."""
+    twin = partial(_in_torch, layers, harmonics, bonds.edge_index, species)
+    if not uses_kernels(harmonics.backend, h):
+        return twin(*(x for W in weights for x in W), bonds.vectors, bonds.g, h)
+
+    (centre, neighbour), channels = array(bonds.edge_index), h.shape[2]
+    edges = Edges(np.searchsorted(centre, np.arange(len(species) + 1)), neighbour)
+    plans = [layer.plans[h.dtype] for layer in layers]
+    dtype = plans[0].paths.value.dtype
+    stack = Stack(twin, plans, harmonics.operation(dtype), edges, array(species))
+    if missing := -channels % lane_count(dtype):
+        weights = [_padded(W, missing) for W in weights]
+        h = nn.functional.pad(h, (0, missing))
+    h = stack(*(x for W in weights for x in W), bonds.vectors, bonds.g, h)
+    return h[:, :, :channels] if missing else h
+
+
+def _padded(W: Weights, missing: int) -> Weights:
+    along_both = Weights(send=2, radial=1, receive=2, products=1, update=2)
+    return Weights._make(nn.functional.pad(x, (0, missing) * axes) for x, axes in zip(W, along_both, strict=True))
+
+
+def _in_torch(
+    layers: Sequence[Any], harmonics: SphericalHarmonics, edge_index: Tensor, species: Tensor, *operands: Tensor
+) -> Tensor:
+    *weights, vectors, g, h = operands
+    Y, size = harmonics(vectors.T).T, len(Weights._fields)
+    for index, layer in enumerate(layers):
+        h = layer(Weights._make(weights[index * size : (index + 1) * size]), h, g, Y, edge_index, species)
+    return h
 
 
 class Gate(Module):

@@ -1,6 +1,7 @@
 """A stack of layers, from elements and inputs to gated features, and the last linear maps from those to properties."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from ..graph import Graph
 from ..irreps import SCALAR, Irrep, parse_irreps
 from .elements import alike_weights
 from .harmonics import SphericalHarmonics
-from .layers import IDENTITY, ChannelLayer, Gate, edge_functions
+from .layers import IDENTITY, Bonds, ChannelLayer, Gate, bonds_of, through_layers
 from .module import Module
 from .radial import RadialBasis
 
@@ -56,7 +57,8 @@ class Layers(Module):
         self.has_references = False
         self.register_tables(references=torch.zeros(elements, dtype=torch.bool))
         states = parse_irreps(tables[0].irreps_in)
-        self.radial, self.harmonics = radial, SphericalHarmonics(int(tables[0].paths[:, 1].max()))
+        degrees = 1 + max(int(table.paths[:, 1].max()) for table in tables)
+        self.radial, self.harmonics = radial, SphericalHarmonics(degrees - 1)
         self.register_buffer("gain", torch.full((radial.size, 1), 0.1, dtype=torch.float64))
 
         starts, given = starts_of(states), [SCALAR, *inputs]
@@ -64,7 +66,7 @@ class Layers(Module):
         self.register_tables(input_index=torch.tensor(rows)[:, 0], input_row=torch.tensor(rows)[:, 1])
         self.embedding = alike_weights(random, len(given), elements, channels)
         self.identity = alike_weights(random, 1, elements, IDENTITY)
-        self.stack = nn.ModuleList(ChannelLayer(table, radial.size, channels, IDENTITY, random) for table in tables)
+        self.stack = nn.ModuleList(ChannelLayer(table, radial.size, degrees, channels, random) for table in tables)
         self.states = starts[-1]
         self.irreps = parse_irreps(tables[-1].irreps_out)
         self.channels = channels
@@ -80,15 +82,15 @@ class Layers(Module):
 
     def forward(self, graph: Graph, species: Tensor, inputs: Sequence[Tensor]) -> Features:
         """`inputs` are (components, atoms). It works in its own precision, and returns that of the graph."""
-        g, Y, edge_index = self.edge_functions(graph, species)
+        bonds = bonds_of(self.radial, graph, species)
         if not self.has_references:
-            return self._features(g, Y, edge_index, species, inputs, graph.positions.dtype)
+            return self._features(bonds, species, inputs, graph.positions.dtype)
 
         # A lone atom of each element goes through the layers behind the structures' atoms.
         atoms, elements = species.shape[0], self.references.shape[0]
         with_lone = torch.cat([species, torch.ones_like(self.references, dtype=torch.long).cumsum(0) - 1])
         inputs = [nn.functional.pad(x, (0, elements)) for x in inputs]
-        found = self._features(g, Y, edge_index, with_lone, inputs, graph.positions.dtype)
+        found = self._features(bonds, with_lone, inputs, graph.positions.dtype)
         lone = found[SCALAR].narrow(1, atoms, elements) * self.references[:, None]
         features = {irrep: x.narrow(1, 0, atoms) for irrep, x in found.items()}
         features[BINDING] = features[SCALAR] - lone.index_select(1, species)
@@ -96,27 +98,21 @@ class Layers(Module):
         features[MEAN_BINDING] = bound * self.binding.index_select(0, species)[:, None]
         return features
 
-    def _features(
-        self, g: Tensor, Y: Tensor, edge_index: Tensor, species: Tensor, inputs: Sequence[Tensor], dtype: torch.dtype
-    ) -> Features:
+    def _features(self, bonds: Bonds, species: Tensor, inputs: Sequence[Tensor], dtype: torch.dtype) -> Features:
         h = self.embedding.index_select(1, species)
         if inputs:
             x = torch.cat([torch.ones_like(inputs[0][:1]), *inputs]).to(h.dtype)
             h = x[:, :, None] * h.index_select(0, self.input_index)
             h = h.new_zeros(self.states, *h.shape[1:]).index_add(0, self.input_row, h)
-        identity = self.identity[0].index_select(0, species) * IDENTITY**-0.5
-        for layer in self.stack:
-            h = layer(h, g, Y, edge_index, identity)
+        identity = self.identity[0] * IDENTITY**-0.5
+        layers: Any = self.stack
+        weights = [layer.weights(self.gain, identity) for layer in layers]
+        h = through_layers(layers, weights, self.harmonics, bonds, h, species)
         scalars, tensors = (part.to(dtype) for part in self.gate(h))
         features: Features = {SCALAR: scalars[None]}
         if others := self.irreps[1:]:
             features |= zip(others, tensors.split([irrep.dim for irrep in others]), strict=True)
         return features
-
-    def edge_functions(self, graph: Graph, species: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Radial functions and harmonics as (functions, edges), and the edges that they belong to."""
-        g, Y, edge_index = edge_functions(self.radial, self.harmonics, graph, species)
-        return g * self.gain, Y, edge_index
 
 
 class FeatureMap(Module):

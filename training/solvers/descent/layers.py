@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchace import ACE, Graph, Property
 from torchace.model.responses import by_source, changed, from_gradient, perturb, responding
+from torchace.nn.layers import bonds_of
 from torchace.nn.network import BINDING
 
 from ...config import DescentConfig, TargetConfig
@@ -190,7 +191,8 @@ def _scale_radial_functions(model: ACE, data: Dataset, smoothness: float) -> Non
     assert model.layers
     model.layers.gain.copy_(torch.arange(1, len(model.layers.gain) + 1.0)[:, None] ** -smoothness)
     graphs = [batch.graph for batch in data.sample(SAMPLE_ATOMS).loader(model.layers.radial.cutoff)]
-    square = sum(model.layers.edge_functions(g, model.atomic_base.species(g.numbers))[0].square().sum() for g in graphs)
+    bonds = [bonds_of(model.layers.radial, graph, model.atomic_base.species(graph.numbers)) for graph in graphs]
+    square = sum((each.g * model.layers.gain).square().sum() for each in bonds)
     model.layers.gain *= 0.5 * (sum(len(graph.numbers) for graph in graphs) / max(float(square), 1e-12)) ** 0.5
 
 

@@ -1,0 +1,218 @@
+"""One layer with channels and its adjoint, for a block of atoms, as a sequence of kernels.
+
+    X = [pool(sent), h]        A = X W_receive        Z = [contraction(A), h]        h' = Z W_update
+
+Arrays that depend on the structure have a leading axis of their values and, for second derivatives, their slopes.
+"""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .backend import kernel
+from .duals import Dual
+from .harmonics import Harmonics
+from .lanes import BYTES, lane_count
+from .matrices import mix, mix_by_weights
+from .messages import Edges, Operands, Paths, pool, pool_adjoint
+from .products import Contraction, contraction, contraction_adjoint
+
+
+def aligned(shape: Sequence[int], like: np.ndarray) -> np.ndarray:
+    """Not initialised, and starting on a cache line."""
+    raw = np.empty(prod(shape) * like.itemsize + BYTES, np.uint8)
+    return np.ndarray(shape, like.dtype, raw, _misalignment(raw))
+
+
+@kernel
+def _misalignment(raw: np.ndarray) -> int:
+    """NumPy would take several times as long to tell an address."""
+    return -np.int64(raw.ctypes.data) % BYTES
+
+
+def zeros(shape: Sequence[int], like: np.ndarray) -> np.ndarray:
+    out = aligned(shape, like)
+    out.fill(0)
+    return out
+
+
+def copied(x: np.ndarray) -> np.ndarray:
+    """Contiguous and aligned."""
+    out = aligned(x.shape, x)
+    out[...] = x
+    return out
+
+
+def _dual(x: np.ndarray) -> Any:
+    return x[0] if len(x) == 1 else Dual(x[0], x[1])
+
+
+def _rows(like: np.ndarray, *counts: int) -> tuple[Any, ...]:
+    """Work space, as several arrays of rows of lanes."""
+    whole, parts, start = aligned((len(like), sum(counts), lane_count(like.dtype)), like), [], 0
+    for count in counts:
+        parts.append(_dual(whole[:, start : start + count]))
+        start += count
+    return tuple(parts)
+
+
+class Routes(NamedTuple):
+    """Of a linear map between irreps."""
+
+    forward: np.ndarray  # (matrices, 3): the first row of the source and of the target, and how many there are
+    backward: np.ndarray  # with source and target exchanged
+    sources: int
+    targets: int
+
+
+def linear(x: np.ndarray, W: np.ndarray, routes: Routes) -> np.ndarray:
+    out = zeros((len(x), routes.targets, *x.shape[2:]), x)
+    for part, given in zip(out, x, strict=True):
+        mix(part, given, W, routes.forward)
+    return out
+
+
+def linear_adjoint(
+    seed: np.ndarray, x: np.ndarray, transposed: np.ndarray, routes: Routes, by_W: np.ndarray
+) -> np.ndarray:
+    """The derivative by x. That by the weights, or else its slope, is added to `by_W` unless that is empty."""
+    out = zeros(x.shape, x)
+    for part, weight, given in zip(out, seed, x[::-1], strict=True):
+        mix(part, weight, transposed, routes.backward)
+        if len(by_W):
+            mix_by_weights(by_W, given, weight, routes.forward)
+    return out
+
+
+class Plan(NamedTuple):
+    """The tables of a layer."""
+
+    send: Routes
+    paths: Paths
+    receive: Routes
+    contraction: Contraction
+    update: Routes
+
+
+class Weights(NamedTuple):
+    """With whole lanes of channels."""
+
+    send: Any  # (matrices, channels, channels), like receive and update
+    radial: Any  # (functions, irreps, degrees, channels)
+    receive: Any
+    products: Any  # (elements, functions, channels)
+    update: Any
+
+    def transposed(self) -> "Weights":
+        """For the adjoint. The radial weights become (columns, whole lanes of functions)."""
+        functions = len(self.radial)
+        radial = zeros((self.radial[0].size, functions + -functions % lane_count(self.radial.dtype)), self.radial)
+        radial[:, :functions] = self.radial.reshape(functions, -1).T
+        return Weights(copied(self.send.mT), radial, copied(self.receive.mT), None, copied(self.update.mT))
+
+
+class Block:
+    """Some atoms in a row, with their edges."""
+
+    def __init__(self, atoms: slice, edges: Edges, species: np.ndarray, harmonics: Harmonics) -> None:
+        self.atoms, self.species, self.harmonics = atoms, species[atoms], harmonics
+        self.edges = Edges(edges.starts[atoms.start : atoms.stop + 1], edges.neighbour)
+        self.span = slice(self.edges.starts[0], self.edges.starts[-1])
+        self.longest = int((self.edges.starts[1:] - self.edges.starts[:-1]).max())
+
+    def angular(self, vectors: np.ndarray) -> np.ndarray:
+        """Y of its edges, as (edges, harmonics)."""
+        own = np.ascontiguousarray(vectors[:, :, self.span])
+        parts = [self.harmonics.forward(_dual(own[: order + 1])) for order in range(len(own))]
+        return np.ascontiguousarray(np.array(parts).mT)
+
+    def angular_adjoint(self, by_Y: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """The derivative by its edges' vectors, or else its slope."""
+        own, seeds = np.ascontiguousarray(vectors[:, :, self.span]), np.ascontiguousarray(by_Y.mT)[::-1]
+        return sum(self.harmonics.adjoint([True], seed, _dual(own[: k + 1]))[0] for k, seed in enumerate(seeds))
+
+
+class Inputs(NamedTuple):
+    """Of a layer, for all atoms and edges."""
+
+    g: np.ndarray
+    h: np.ndarray
+    sent: np.ndarray  # h W_send
+
+
+class Steps(NamedTuple):
+    """What a block's adjoint needs of its forward pass."""
+
+    Y: np.ndarray
+    X: np.ndarray
+    A: np.ndarray
+    Z: np.ndarray
+
+
+def steps(plan: Plan, W: Weights, block: Block, given: Inputs, Y: np.ndarray) -> Steps:
+    h, paths, program = given.h[:, :, block.atoms], plan.paths, plan.contraction.program
+    X, Z = (aligned((len(h), routes.sources, *h.shape[2:]), h) for routes in (plan.receive, plan.update))
+    states = h.shape[1]
+    X[:, -states:] = Z[:, -states:] = h
+
+    work = _rows(h, block.longest * _columns(W), states * len(paths.degrees) ** 2)
+    pool(_dual(X), paths, block.edges, Operands(W.radial, _dual(given.g), _dual(Y), _dual(given.sent)), *work)
+    A = linear(X, W.receive, plan.receive)
+    contraction(_dual(Z), plan.contraction, W.products, block.species, _dual(A), *_rows(h, program.size))
+    return Steps(Y, X, A, Z)
+
+
+def _columns(W: Weights) -> int:
+    """Of an edge's radial functions, in tiles."""
+    return W.radial[0].size // lane_count(W.radial.dtype)
+
+
+class Sums(NamedTuple):
+    """The derivatives that one thread adds up. Those by the weights are empty unless they are wanted."""
+
+    weights: Weights  # `radial` and `products` have the leading axis
+    sent: np.ndarray
+
+
+class Adjoints(NamedTuple):
+    """The derivatives by what belongs to a block alone. Those by g and Y are empty unless they are wanted."""
+
+    h: np.ndarray
+    g: np.ndarray  # (edges, whole lanes of functions)
+    Y: np.ndarray
+
+
+def steps_adjoint(
+    plan: Plan,
+    W: Weights,
+    transposed: Weights,
+    block: Block,
+    given: Inputs,
+    kept: Steps,
+    seed: np.ndarray,
+    sums: Sums,
+    of_edges: bool,
+) -> Adjoints:
+    (Y, X, A, Z), by, program, states = kept, sums.weights, plan.contraction.program, given.h.shape[1]
+    by_Z, by_A = linear_adjoint(seed, Z, transposed.update, plan.update, by.update), aligned(A.shape, A)
+    work = _rows(A, program.size, program.size)
+    contraction_adjoint(
+        _dual(by.products), _dual(by_A), _dual(by_Z), plan.contraction, W.products, block.species, _dual(A), work
+    )
+    by_X = linear_adjoint(by_A, X, transposed.receive, plan.receive, by.receive)
+
+    edges = Y.shape[1] if of_edges else 0
+    by_g, by_Y = aligned((len(A), edges, transposed.radial.shape[1]), A), np.zeros((len(A), edges, Y.shape[2]), A.dtype)
+    radial, tiles = block.longest * _columns(W), A.shape[3] // lane_count(A.dtype)
+    pool_adjoint(
+        Operands(_dual(by.radial), _dual(by_g), _dual(by_Y), _dual(sums.sent)),
+        _dual(by_X),
+        plan.paths,
+        block.edges,
+        Operands(W.radial, _dual(given.g), _dual(Y), _dual(given.sent)),
+        transposed.radial,
+        _rows(A, radial, radial, tiles * states * Y.shape[2]),
+    )
+    return Adjoints(by_Z[:, -states:] + by_X[:, -states:], by_g, by_Y)

@@ -1,0 +1,87 @@
+"""Products of small matrices, with lanes over the columns. BLAS would spend longer on the call than on the product."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.core.codegen import get_host_cpu_features
+
+from .backend import kernel, step
+from .duals import add, registers
+from .lanes import load, splat, store, width, zero
+
+ROWS = 4
+ONE, TWO, FOUR = (0,), (0,) * 2, (0,) * 4
+"""The length of a tuple is part of its type, so a loop over it is unrolled, and its sums stay in registers."""
+
+WIDEST = 4 if "+avx512f" in get_host_cpu_features() else 1
+"""Tiles in a block. The sums of a wider one would not fit into the registers."""
+
+
+class Strided(NamedTuple):
+    """A matrix within an array: its entry (m, k) is at first + m by_row + k by_column."""
+
+    array: Any
+    first: int
+    by_row: int
+    by_column: int
+
+
+@step
+def product(out: Any, first: int, x: Strided, V: Any, start: int, shape: tuple[int, int, int], adds: bool) -> None:
+    """out[m] = Σ_k x[m, k] V[k], or += if it `adds`. `shape` is that of x, and the tiles in a row of V and of out.
+
+    The rows of out begin at the tile `first`, and those of V at `start`.
+    """
+    tile = 0
+    while tile < shape[2]:
+        left = min(shape[2] - tile, WIDEST)
+        if left == 4:
+            tile += _columns(out, first + tile, x, V, start + tile, shape, adds, FOUR)
+        elif left > 1:
+            tile += _columns(out, first + tile, x, V, start + tile, shape, adds, TWO)
+        else:
+            tile += _columns(out, first + tile, x, V, start + tile, shape, adds, ONE)
+
+
+@step
+def _columns(out: Any, first: int, x: Strided, V: Any, start: int, shape: Any, adds: bool, block: Any) -> int:
+    """As many tiles of every row as `block` is long."""
+    (rows, columns, tiles), wide, sums = shape, len(block), registers(out)
+    for top in range(0, rows, ROWS):
+        for n in range(ROWS * wide):
+            store(sums, n, zero(out))
+        for k in range(columns):
+            for m in range(ROWS):  # Rows beyond the last repeat it, and are not stored.
+                entry = splat(x.array, x.first + min(top + m, rows - 1) * x.by_row + k * x.by_column)
+                for t in range(wide):
+                    add(sums, m * wide + t, entry * load(V, start + k * tiles + t))
+        for m in range(ROWS):
+            if top + m < rows:
+                for t in range(wide):
+                    place = first + (top + m) * tiles + t
+                    store(out, place, load(sums, m * wide + t) + (load(out, place) if adds else zero(out)))
+    return wide
+
+
+@kernel
+def mix(out: np.ndarray, x: np.ndarray, W: np.ndarray, routes: np.ndarray) -> None:
+    """out[target : target + size] += x[source : source + size] @ W[n], for the n-th route (source, target, size).
+
+    x and out are (components, atoms, channels).
+    """
+    _, atoms, channels = x.shape
+    tiles = channels // width(x)
+    for n, (source, target, size) in enumerate(routes):
+        rows = Strided(x, source * atoms * channels, channels, 1)
+        product(out, target * atoms * tiles, rows, W, n * channels * tiles, (size * atoms, channels, tiles), True)
+
+
+@kernel
+def mix_by_weights(by_W: np.ndarray, x: np.ndarray, seed: np.ndarray, routes: np.ndarray) -> None:
+    """Add the derivative of Σ seed · out by the matrices of `mix`."""
+    _, atoms, channels = x.shape
+    tiles = channels // width(x)
+    for n, (source, target, size) in enumerate(routes):
+        columns = Strided(x, source * atoms * channels, 1, channels)
+        shape = channels, size * atoms, tiles
+        product(by_W, n * channels * tiles, columns, seed, target * atoms * tiles, shape, True)

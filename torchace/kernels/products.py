@@ -1,0 +1,126 @@
+"""The contraction of a layer, with lanes over channels: B = Σ_f w_f(element) B_f(Â), where Â = A / √(1 + mean A²)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .backend import indices, kernel, step
+from .duals import add, clear, value
+from .elementary import sqrt  # It knows duals.
+from .lanes import at, load, splat, store, total, width, zero
+from .polynomial import Program, compile_program, multiply, multiply_adjoint
+
+
+class Contraction(NamedTuple):
+    """Each output of the program is one component of one B_f. They are sorted by the component."""
+
+    program: Program  # in the variables (1, Â)
+    c: np.ndarray  # (terms,)
+    starts: np.ndarray  # (outputs + 1,): in the program's rows
+    function: np.ndarray  # (outputs,)
+    component: np.ndarray  # (outputs,): of B
+    components: int
+    channels: int  # without those that only fill the lanes
+
+
+def compile_contraction(terms: Sequence[np.ndarray], functions: int, rows: int, channels: int) -> Contraction:
+    """From terms (component, monomial, value) in the variables (1, the weights, Â), with the weight first."""
+    component, monomials, c = terms
+    pairs, output = np.unique(np.column_stack([component, monomials[:, 0] - 1]), axis=0, return_inverse=True)
+    factors = -np.sort(-np.maximum(monomials[:, 1:] - functions, 0), axis=1)
+    # One factor stays apart, and all terms that share it are summed first. Then the products to be kept are few.
+    last = np.count_nonzero(factors, axis=1)[:, None] - 1
+    others = np.where(np.arange(factors.shape[1]) == last, 0, factors)
+    apart = np.column_stack([np.take_along_axis(factors, last, 1), others])
+    program, order, _ = compile_program(output.ravel(), apart, 1 + rows, first_apart=True)
+    starts = np.searchsorted(program.output, np.arange(len(pairs) + 1))
+    tables = map(indices, (starts, pairs[:, 1], pairs[:, 0]))
+    return Contraction(program, c[order], *tables, int(component.max()) + 1, channels)  # type: ignore[call-arg]
+
+
+@step
+def _bound(A: Any, atom: int, channels: int) -> Any:
+    """1 / √(1 + mean A²), in all lanes."""
+    (rows, atoms, padded), squares = value(A).shape, zero(A)
+    tiles = padded // width(value(A))
+    for row in range(rows):
+        for tile in range(tiles):
+            entry = load(A, (row * atoms + atom) * tiles + tile)
+            squares += entry * entry
+    return 1 / sqrt(1 + (zero(A) + total(squares)) * (1 / (rows * channels)))
+
+
+@step
+def _variables(x: Any, program: Program, A: Any, place: int, stride: int, bound: Any) -> None:
+    store(x, 0, zero(x) + 1)
+    for row in range(program.variables - 1):
+        store(x, 1 + row, bound * load(A, place + row * stride))
+    multiply(program, x)
+
+
+@kernel
+def contraction(out: Any, tables: Contraction, w: np.ndarray, species: np.ndarray, A: Any, x: Any) -> None:
+    """Fill the first rows of out. It and A are (rows, atoms, channels), and w is (elements, functions, channels)."""
+    program, tiles = tables.program, w.shape[2] // width(w)
+    stride = len(species) * tiles
+    for atom, element in enumerate(species):
+        bound = _bound(A, atom, tables.channels)
+        for tile in range(tiles):
+            place = atom * tiles + tile
+            _variables(x, program, A, place, stride, bound)
+            for component in range(tables.components):
+                store(out, place + component * stride, zero(x))
+            for output in range(len(tables.function)):
+                B = zero(x)
+                for row in range(at(tables.starts, output), at(tables.starts, output + 1)):
+                    inner = zero(x)
+                    for term in range(at(program.starts, row), at(program.starts, row + 1)):
+                        inner += splat(tables.c, term) * load(x, at(program.inner, term))
+                    B += inner * load(x, at(program.outer, row))
+                weight = load(w, (element * w.shape[1] + at(tables.function, output)) * tiles + tile)
+                add(out, place + at(tables.component, output) * stride, B * weight)
+
+
+@kernel
+def contraction_adjoint(
+    by_w: Any, by_A: Any, seed: Any, tables: Contraction, w: np.ndarray, species: np.ndarray, A: Any, work: Any
+) -> None:
+    """Add to the derivatives by w, unless they are empty, and set those by A."""
+    (x, omega), program, tiles = work, tables.program, w.shape[2] // width(w)
+    stride, rows = len(species) * tiles, program.variables - 1
+    for atom, element in enumerate(species):
+        bound, along = _bound(A, atom, tables.channels), zero(A)
+        for tile in range(tiles):
+            place = atom * tiles + tile
+            _variables(x, program, A, place, stride, bound)
+            clear(omega, 0, program.variables + len(program.left))
+            for output in range(len(tables.function)):
+                own = (element * w.shape[1] + at(tables.function, output)) * tiles + tile
+                by_output = load(seed, place + at(tables.component, output) * stride)
+                B = _function_adjoint(omega, tables, output, x, by_output * load(w, own))
+                if len(value(by_w)):
+                    add(by_w, own, by_output * B)
+            multiply_adjoint(program, x, omega)
+            for row in range(rows):
+                store(by_A, place + row * stride, load(omega, 1 + row))
+                along += load(omega, 1 + row) * load(x, 1 + row)
+        shrinking = (zero(A) + total(along)) * bound * (1 / (rows * tables.channels))  # through the bound itself
+        for row in range(rows):
+            for place in range(row * stride + atom * tiles, row * stride + (atom + 1) * tiles):
+                store(by_A, place, bound * (load(by_A, place) - shrinking * load(A, place)))
+
+
+@step
+def _function_adjoint(omega: Any, tables: Contraction, output: int, x: Any, weight: Any) -> Any:
+    """One output of the program. Its derivatives, times the weight, are added to ω."""
+    program, B = tables.program, zero(x)
+    for row in range(at(tables.starts, output), at(tables.starts, output + 1)):
+        inner, outer = zero(x), load(x, at(program.outer, row))
+        weighted = weight * outer
+        for term in range(at(program.starts, row), at(program.starts, row + 1)):
+            inner += splat(tables.c, term) * load(x, at(program.inner, term))
+            add(omega, at(program.inner, term), splat(tables.c, term) * weighted)
+        add(omega, at(program.outer, row), weight * inner)
+        B += inner * outer
+    return B

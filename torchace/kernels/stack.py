@@ -1,0 +1,156 @@
+"""A stack of layers as one differentiable operation, in blocks of atoms and on several threads."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .duals import Dual
+from .harmonics import Harmonics
+from .layer import (
+    Block,
+    Inputs,
+    Plan,
+    Steps,
+    Sums,
+    Weights,
+    aligned,
+    copied,
+    linear,
+    linear_adjoint,
+    steps,
+    steps_adjoint,
+    zeros,
+)
+from .messages import Edges
+from .operation import Operation
+from .threads import in_parallel
+
+Result = TypeVar("Result")
+
+BLOCK_ATOMS = 48
+"""So that a block's intermediate results stay in the second-level cache."""
+
+WORK_PER_THREAD = 12_000
+"""Edges times channels. Waking a thread for less than this costs more than it saves."""
+
+KEPT_BYTES = 2**28
+"""Beyond this, the adjoint computes a block's intermediate results again."""
+
+
+@dataclass
+class Stack(Operation):
+    """(each layer's `Weights`..., vectors (3, edges), g (functions, edges), h) -> the last layer's h.
+
+    h is (components, atoms, channels). The edges are sorted by their centres.
+    """
+
+    twin: Callable[..., Tensor]
+    plans: Sequence[Plan]
+    harmonics: Harmonics
+    edges: Edges
+    species: np.ndarray
+    inputs: list[Inputs] = field(default_factory=list)
+    kept: dict[tuple[int, int], Steps] = field(default_factory=dict)  # by layer and first atom
+
+    def __post_init__(self) -> None:
+        self.weights = len(Weights._fields) * len(self.plans)
+        atoms, work = len(self.species), len(self.edges.neighbour) * self.plans[0].contraction.channels
+        # One thread adds up in the order of two, so that a fit on either gives the same bits.
+        count = max(1, min(max(2, torch.get_num_threads()), work // WORK_PER_THREAD, atoms))
+        blocks = count * -(-atoms // (count * BLOCK_ATOMS))
+        ends = [atoms * k // blocks for k in range(blocks + 1)]
+        every = [Block(slice(*pair), self.edges, self.species, self.harmonics) for pair in pairwise(ends)]
+        self.lots = [every[k::count] for k in range(count)]
+
+    def forward(self, *operands: Any) -> np.ndarray:
+        weights, vectors, g, h = self._unpacked(operands)
+        rows = sum(plan.receive.sources + plan.receive.targets + plan.update.sources for plan in self.plans)
+        keeps = rows * h[:, 0].nbytes < KEPT_BYTES
+        self.inputs, self.kept = [], {}
+        for index, (plan, W) in enumerate(zip(self.plans, weights, strict=True)):
+            self.inputs.append(Inputs(g, h, linear(h, W.send, plan.send)))
+            h = aligned((len(h), plan.update.targets, *h.shape[2:]), h)
+            self._in_lots(partial(self._forward, index, W, vectors, h, keeps))
+        return h[-1]
+
+    def _forward(
+        self, index: int, W: Weights, vectors: np.ndarray, out: np.ndarray, keeps: bool, lot: list[Block]
+    ) -> None:
+        for block in lot:
+            found = self._steps(index, W, block, vectors)
+            out[:, :, block.atoms] = linear(found.Z, W.update, self.plans[index].update)
+            if keeps:
+                self.kept[index, block.atoms.start] = found
+
+    def _steps(self, index: int, W: Weights, block: Block, vectors: np.ndarray) -> Steps:
+        if (index, block.atoms.start) in self.kept:
+            return self.kept[index, block.atoms.start]
+        first = self.kept.get((0, block.atoms.start))
+        return steps(self.plans[index], W, block, self.inputs[index], first.Y if first else block.angular(vectors))
+
+    def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, *operands: Any) -> list[Any]:
+        weights, vectors, g, h = self._unpacked(operands)
+        if len(self.inputs[0].h) != len(h) or len(h) > 1:  # What is kept is of a pass with other slopes, or none.
+            self.forward(*operands)
+        of_weights, of_edges = any(wanted[: self.weights]), any(wanted[self.weights : -1])
+        by_edges = (np.zeros_like(vectors[0]), np.zeros_like(g[0])) if of_edges else None
+        by_h, by_weights = zeros((len(h), *seed.shape), seed), []
+        by_h[0] = seed
+        for index in reversed(range(len(self.plans))):
+            W, given = weights[index], self.inputs[index]
+            transposed, own = W.transposed(), aligned(given.h.shape, h)
+            work = partial(self._adjoint, index, W, transposed, vectors, by_h, own, by_edges, of_weights)
+            sums, *others = self._in_lots(work)
+            for other in others:
+                for whole, part in zip((*sums.weights, sums.sent), (*other.weights, other.sent), strict=True):
+                    whole += part
+            by_h = linear_adjoint(sums.sent, given.h, transposed.send, self.plans[index].send, sums.weights.send)
+            by_h += own
+            by_weights[:0] = sums.weights._replace(radial=sums.weights.radial[-1], products=sums.weights.products[-1])
+        return [*by_weights, *(by_edges or (None, None)), by_h[-1]]
+
+    def _adjoint(
+        self,
+        index: int,
+        W: Weights,
+        transposed: Weights,
+        vectors: np.ndarray,
+        seed: np.ndarray,
+        by_h: np.ndarray,
+        by_edges: tuple[np.ndarray, np.ndarray] | None,
+        of_weights: bool,
+        lot: list[Block],
+    ) -> Sums:
+        given = self.inputs[index]
+        sums = Sums(_zero_weights(W, len(seed), of_weights), zeros(given.sent.shape, seed))
+        for block in lot:
+            kept, own = self._steps(index, W, block, vectors), copied(seed[:, :, block.atoms])
+            by = steps_adjoint(self.plans[index], W, transposed, block, given, kept, own, sums, bool(by_edges))
+            by_h[:, :, block.atoms] = by.h
+            if by_edges:
+                by_vectors, by_g = by_edges
+                by_vectors[:, block.span] += block.angular_adjoint(by.Y, vectors)
+                by_g[:, block.span] += by.g[-1, :, : len(by_g)].T
+        return sums
+
+    def _in_lots(self, work: Callable[[list[Block]], Result]) -> list[Result]:
+        threads = min(torch.get_num_threads(), len(self.lots))
+        return in_parallel(lambda k: work(self.lots[k]), len(self.lots), threads)
+
+    def _unpacked(self, operands: Sequence[Any]) -> tuple[list[Weights], np.ndarray, np.ndarray, np.ndarray]:
+        size = len(Weights._fields)
+        weights = [Weights._make(operands[start : start + size]) for start in range(0, self.weights, size)]
+        vectors, g, h = (np.stack(x) if isinstance(x, Dual) else x[None] for x in operands[self.weights :])
+        return weights, vectors, g, h
+
+
+def _zero_weights(W: Weights, parts: int, wanted: bool) -> Weights:
+    shapes = Weights._make((len(x) if wanted else 0, *x.shape[1:]) for x in W)
+    shapes = shapes._replace(radial=(parts, *shapes.radial), products=(parts, *shapes.products))
+    return Weights._make(zeros(shape, W.send) for shape in shapes)
