@@ -16,7 +16,6 @@ from numba.extending import intrinsic, overload
 from .backend import OPTIONS, step
 from .lanes import BYTES, load, positive, put, splat, store, total, zero
 
-
 REGISTERS = 36
 """Enough for the harmonics up to l = 5."""
 

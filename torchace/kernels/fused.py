@@ -85,6 +85,7 @@ def work_for(centre: Centre, geometry: Geometry, gradient: bool) -> Work:
 def predict(
     G: np.ndarray,
     sums: Sums,
+    seeds: np.ndarray,
     element: int,
     centre: Centre,
     energy: tuple[Form, Form],
@@ -93,7 +94,10 @@ def predict(
     tiles: np.ndarray,
     work: Work,
 ) -> None:
-    """Fill G (outputs, atoms) for some tiles of one element. With an embedding or a core, row 0 becomes the energy."""
+    """Fill G (outputs, atoms) for some tiles of one element. With an embedding or a core, row 0 becomes the energy.
+
+    The derivatives are those of that row, or of Σ seeds · G if there are any seeds.
+    """
     (embedding, core), shells = energy, work.shells
     for atoms in tiles:
         fill_shells(shells, geometry, atoms, centre.cutoffs)
@@ -108,6 +112,8 @@ def predict(
         if len(sums.by_positions):
             for density in range(centre.outputs):
                 store(work.seed, density, scale * load(work.seed, density))
+            if len(seeds):
+                gather(work.seed, seeds, atoms, 0.0)
             contract_adjoint(centre.program, centre.c, work.x, work.subtotals, work.seed, work.omega)
             _derivatives(sums, centre, geometry, S, atoms, work)
 

@@ -82,7 +82,7 @@ def pool_adjoint(
 ) -> None:
     """Add the derivatives by W and h to `by`, and set those by Y and by g, which is (these edges, whole lanes).
 
-    `transposed` is W as (columns, whole lanes of functions). W is left out if `by.W` is empty, and g and Y if `by.g` is.
+    `transposed` is W as (columns, whole lanes of functions). An empty `by.W` leaves out W, and `by.g` both g and Y.
     """
     (W, g, Y, h), (R, by_R, omega), degrees = operands, work, len(paths.degrees)
     atoms, everyone, tiles, harmonics = len(edges.starts) - 1, value(h).shape[1], W.shape[3] // width(W), degrees**2

@@ -24,6 +24,9 @@ class Operation:
     dual_adjoint = True
     """Whether `adjoint` takes `Dual`s."""
 
+    takes_duals = True
+    """Whether either does."""
+
     twin: Callable[..., Tensor]
     forward: Callable[..., np.ndarray]
 
@@ -59,7 +62,7 @@ class _Forward(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, *slopes: Tensor | None) -> Tensor:
         operation, operands = ctx.operation, ctx.saved_tensors
-        if any(slope is not None for slope in slopes[: operation.weights]):
+        if not operation.takes_duals or any(slope is not None for slope in slopes[: operation.weights]):
             filled = tuple(torch.zeros_like(x) if s is None else s for x, s in zip(operands, slopes, strict=True))
             return torch.autograd.functional.jvp(operation.twin, tuple(x.detach() for x in operands), filled)[1]
         return torch.from_numpy(operation.forward(*operation.duals(operands, slopes)))
@@ -81,6 +84,7 @@ class _Adjoint(torch.autograd.Function):
             return (None,) * len(ctx.needs_input_grad)
         if (
             torch.is_grad_enabled()
+            or not operation.takes_duals
             or any(slope is not None for slope in slopes[: operation.weights])
             or (any(wanted) and not operation.dual_adjoint)
         ):
@@ -95,7 +99,8 @@ def _second_derivatives(operation: Operation, tensors: Sequence[Tensor], slopes:
     differentiable = torch.is_grad_enabled()
     with torch.enable_grad():
         seed, *operands = (x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in tensors)
-        first = torch.autograd.grad(operation.twin(*operands), operands, seed, create_graph=True)
+        result = operation.twin(*operands)
+        first = torch.autograd.grad(result, operands, seed, create_graph=True, materialize_grads=True)
         along: Any = sum((g * slope).sum() for g, slope in zip(first, slopes, strict=True) if slope is not None)
         return torch.autograd.grad(along, [seed, *operands], create_graph=differentiable, allow_unused=True)
 

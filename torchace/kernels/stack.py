@@ -7,7 +7,6 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .duals import Dual
@@ -29,11 +28,11 @@ from .layer import (
 )
 from .messages import Edges
 from .operation import Operation
-from .threads import in_parallel
+from .threads import in_parallel, kernel_threads
 
 Result = TypeVar("Result")
 
-BLOCK_ATOMS = 48
+BLOCK_ATOMS = 80
 """So that a block's intermediate results stay in the second-level cache."""
 
 WORK_PER_THREAD = 12_000
@@ -61,8 +60,7 @@ class Stack(Operation):
     def __post_init__(self) -> None:
         self.weights = len(Weights._fields) * len(self.plans)
         atoms, work = len(self.species), len(self.edges.neighbour) * self.plans[0].contraction.channels
-        # One thread adds up in the order of two, so that a fit on either gives the same bits.
-        count = max(1, min(max(2, torch.get_num_threads()), work // WORK_PER_THREAD, atoms))
+        count = max(1, min(kernel_threads(), work // WORK_PER_THREAD, atoms))
         blocks = count * -(-atoms // (count * BLOCK_ATOMS))
         ends = [atoms * k // blocks for k in range(blocks + 1)]
         every = [Block(slice(*pair), self.edges, self.species, self.harmonics) for pair in pairwise(ends)]
@@ -96,7 +94,7 @@ class Stack(Operation):
 
     def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, *operands: Any) -> list[Any]:
         weights, vectors, g, h = self._unpacked(operands)
-        if len(self.inputs[0].h) != len(h) or len(h) > 1:  # What is kept is of a pass with other slopes, or none.
+        if len(h) > 1 or len(self.inputs[0].h) > 1:  # What is kept has other slopes.
             self.forward(*operands)
         of_weights, of_edges = any(wanted[: self.weights]), any(wanted[self.weights : -1])
         by_edges = (np.zeros_like(vectors[0]), np.zeros_like(g[0])) if of_edges else None
@@ -140,8 +138,7 @@ class Stack(Operation):
         return sums
 
     def _in_lots(self, work: Callable[[list[Block]], Result]) -> list[Result]:
-        threads = min(torch.get_num_threads(), len(self.lots))
-        return in_parallel(lambda k: work(self.lots[k]), len(self.lots), threads)
+        return in_parallel(lambda k: work(self.lots[k]), len(self.lots), len(self.lots))
 
     def _unpacked(self, operands: Sequence[Any]) -> tuple[list[Weights], np.ndarray, np.ndarray, np.ndarray]:
         size = len(Weights._fields)

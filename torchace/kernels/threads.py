@@ -4,13 +4,19 @@ Kernels release the GIL, so Python's own threads will do. Unlike those of OpenMP
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from itertools import accumulate
 from typing import TypeVar
 
+import torch
+
 Result = TypeVar("Result")
+
+_reserved = ContextVar("threads", default=0)
 
 
 @cache
@@ -20,6 +26,22 @@ def _workers(count: int) -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_workers.cache_clear)
+
+
+def kernel_threads() -> int:
+    return _reserved.get() or torch.get_num_threads()
+
+
+@contextmanager
+def kernels_alone() -> Iterator[None]:
+    """Keep torch to one thread, and leave its others to the kernels. Small tensors gain nothing from them."""
+    token = _reserved.set(threads := torch.get_num_threads())
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        _reserved.reset(token)
 
 
 def shares_for(threads: int, most: int) -> list[float]:

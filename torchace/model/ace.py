@@ -76,7 +76,7 @@ class ACE(Model):
         self.outputs = nn.ModuleList(self.heads.values())
         self.layers = build_layers(config, tables, seed)
         self.has_basis = any(head.has_basis for head in self.heads.values())
-        self.fused = FusedPath(self.atomic_base, self.heads)
+        self.fused = FusedPath(self.atomic_base, self.heads, self.layers)
 
         self.properties = {target.name: target for target in expanded} | cheap_responses(self.heads, config)
         if "energy" in self.heads:
@@ -117,14 +117,14 @@ class ACE(Model):
             A = self.atomic_base(graph) if base is None else base(graph)
         return Environment(graph, self.atomic_base.species(graph.numbers), A, self.features(graph))
 
-    def features(self, graph: Graph) -> Features | None:
-        """What the layers give, if there are any."""
+    def features(self, graph: Graph, weights: Sequence[Tensor] | None = None) -> Features | None:
+        """What the layers give, if there are any. `weights` is `layers.weights()`, for a caller who has it already."""
         if self.layers is None:
             return None
         require_cutoff(graph, self.layers.radial.cutoff)
         species, states = self.atomic_base.species(graph.numbers), self.atomic_base.states
         inputs = [] if states is None else [read(graph, species) for read in states.readers]
-        return self.layers(graph, species, inputs)
+        return self.layers(graph, species, inputs, weights)
 
     @property
     def cutoff(self) -> float:

@@ -1,54 +1,51 @@
 """Prediction through the fused kernel, for whenever nothing is to be differentiated afterwards."""
 
-from collections.abc import Mapping, Sequence
-from itertools import groupby
-from operator import is_
-from threading import get_ident
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
-from ase.data import atomic_numbers
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from ..graph import Graph, geometry_of
 from ..kernels.backend import array, uses_kernels
 from ..kernels.bonds import Geometry, sort_bonds
-from ..kernels.energy import LINEAR, NO_CORE, Form
-from ..kernels.fused import Sums, Work, predict, work_for
-from ..kernels.threads import in_parallel, shares_for
-from ..kernels.tiles import tiled
+from ..kernels.fused import Sums
 from ..nn import OneParticleBasis
+from ..nn.network import Layers
 from ..properties import Property
+from .fused_basis import FusedBasis
+from .fused_layers import FusedLayers, Pass
 from .head import ATOMIC_ENERGIES, Head
-from .layout import Layout, lay_out
 from .responses import from_gradient, outside_inference_mode, perturb
-
-WORK_PER_THREAD = 60_000
-"""Terms times tiles. Waking a thread for less than this costs more than it saves."""
-
-_NOTHING = np.empty((0, 0))
 
 
 class FusedPath:
-    """The energy and its responses take one pass of the kernel, and all other properties together another."""
+    """The energy and its responses take one pass of the kernel, and all other properties together another.
 
-    def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head]) -> None:
+    Derivatives of those others by the positions take one more for each component. Layers have kernels of their own.
+    """
+
+    def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head], layers: Layers | None = None) -> None:
         self.base, self.heads = base, heads
-        self.numbers = [atomic_numbers[symbol] for symbol in base.elements]
-        self._layouts: dict[Any, Layout] = {}
+        self.layers = FusedLayers(layers) if layers else None
+        self.basis = FusedBasis(base, heads)
 
     def can_give(self, targets: Sequence[Property]) -> bool:
-        """The kernel runs on a CPU, knows no layers, and takes one backward pass."""
-        if not targets or any(target.takes_several_passes for target in targets):
-            return False
-        has_layers = any(head.maps for head in self.heads.values())
-        return not has_layers and uses_kernels(self.base.backend, self.base.radial.cutoffs)
+        """From a geometry alone. The kernels run on a CPU."""
+        return bool(targets) and self.is_usable and not any(target.takes_several_passes for target in targets)
+
+    @property
+    def is_usable(self) -> bool:
+        return uses_kernels(self.base.backend, self.base.radial.cutoffs)
 
     def can_stand_in(self, graph: Graph, targets: Sequence[Property]) -> bool:
         """For the modules, which are needed if autograd is to differentiate the results, backwards or forwards."""
-        if torch.is_grad_enabled() or not self.can_give(targets):
+        if torch.is_grad_enabled() or self.layers or not targets or not self.is_usable:
+            return False
+        if any(p.is_pairwise or (p.takes_several_passes and p.by != "positions") for p in targets):
             return False
         tensors = graph.positions, graph.cell, graph.total_charge, *graph.inputs.values()
         return all(unpack_dual(x).tangent is None for x in tensors)
@@ -56,88 +53,136 @@ class FusedPath:
     def of_graph(self, graph: Graph, targets: Sequence[Property]) -> dict[str, Tensor]:
         """With the graph's own edges and precision."""
         with outside_inference_mode(graph) as graph:
-            species = array(self.base.species(graph.numbers))
-            bonds = sort_bonds(array(graph.edge_index), array(graph.shifts), species, len(self.numbers))
-            return self(graph, geometry_of(graph, bonds), targets, array(graph.cell).dtype)[0]
+            geometry, dtype = self.geometry(graph), array(graph.cell).dtype
+            direct = [target for target in targets if not target.takes_several_passes]
+            results = (self(graph, geometry, direct, dtype)[0] or {}) if direct else {}
+            for target in (target for target in targets if target.takes_several_passes):
+                results[target.name] = self._by_positions(graph, geometry, target)
+        return {target.name: results[target.name] for target in targets}
+
+    def geometry(self, graph: Graph) -> Geometry:
+        species = array(self.base.species(graph.numbers))
+        return geometry_of(
+            graph, sort_bonds(array(graph.edge_index), array(graph.shifts), species, len(self.base.elements))
+        )
 
     def __call__(
         self, graph: Graph, geometry: Geometry, targets: Sequence[Property], dtype: Any
-    ) -> tuple[dict[str, Tensor], np.ndarray]:
-        """The targets, and the shortest distances (elements, elements). The edges are the geometry's."""
+    ) -> tuple[dict[str, Tensor] | None, np.ndarray]:
+        """The targets, and the shortest distances (elements, elements). The edges are the geometry's.
+
+        There are no results if layers would have to give way to a core, which only the modules can do.
+        """
         sources = list(dict.fromkeys("energy" if p == ATOMIC_ENERGIES else p.source for p in targets))
         responses = [target for target in targets if target.derivative]
         species = self.base.species(graph.numbers)
         inputs = {response.by for response in responses} - {"positions", "strain"}
         with torch.set_grad_enabled(bool(inputs)):
             perturbed, changes = perturb(graph, inputs) if inputs else (graph, {})
-            S = self.base.states(perturbed, species) if self.base.states else torch.empty(0, len(species))
+            S = self._states(perturbed, species)
+            learned = self.layers and self.layers.run(graph, geometry, species, self._inputs(perturbed, species))
         arguments = geometry, array(species), array(S).astype(dtype, copy=False)
 
         results, others = {}, [name for name in sources if name != "energy"]
         if others:
-            G, sums = self._run(others, *arguments, gradient=False)
+            G, sums = self._irreps(others, *arguments, gradient=False)
+            features = learned and learned.features(graph.positions.dtype)
             widths = [self.heads[name].width for name in others]
             for name, irreps in zip(others, torch.from_numpy(G.T).to(graph.positions).split(widths, 1), strict=True):
+                irreps = irreps + self.heads[name].learned(features) if features else irreps
                 results[name] = self.heads[name].readout(irreps, graph, geometry=geometry)
         if "energy" in sources:
-            G, sums = self._run(["energy"], *arguments, gradient=bool(responses))
-            results[ATOMIC_ENERGIES.name] = torch.from_numpy(G[0]).to(graph.positions)
-            results["energy"] = graph.sum(results[ATOMIC_ENERGIES.name])
-            gradients = {
-                "positions": torch.from_numpy(sums.by_positions),
-                "strain": torch.from_numpy(sums.by_strain + sums.by_strain.mT) / 2,
-            }
-            if changes:
-                by_states = torch.from_numpy(sums.by_states).to(S)
-                gradients |= zip(changes, torch.autograd.grad(S, list(changes.values()), by_states), strict=True)
-            results |= {p.name: from_gradient(p, gradients[p.by].to(graph.positions), graph) for p in responses}
-        return {target.name: results[target.name] for target in targets}, np.sqrt(sums.shortest)
+            G, sums = self._irreps(["energy"], *arguments, gradient=bool(responses))
+        shortest = np.minimum(sums.shortest, learned.network.near.shortest) if learned else sums.shortest
+        if "energy" in sources:
+            if learned and self._touches_core(shortest):
+                return None, np.sqrt(shortest)
+            results |= self._energy(graph, G[0], sums, S, learned, responses, changes)
+        return {target.name: results[target.name] for target in targets}, np.sqrt(shortest)
 
-    def _layout(self, names: Sequence[str], dtype: Any) -> Layout:
-        expansions = [expansion for name in names for expansion in self.heads[name].contraction.expansions]
-        folded, key = [expansion.fold() for expansion in expansions], (*names, dtype)
-        if key not in self._layouts or not all(map(is_, folded, self._layouts[key].folded)):
-            self._layouts[key] = lay_out(self.base, expansions, folded, dtype)
-        return self._layouts[key]
+    def _states(self, graph: Graph, species: Tensor) -> Tensor:
+        return self.base.states(graph, species) if self.base.states else torch.empty(0, len(species))
 
-    def _run(
+    def _inputs(self, graph: Graph, species: Tensor) -> list[Tensor]:
+        return [read(graph, species) for read in self.base.states.readers] if self.base.states else []
+
+    def _touches_core(self, shortest: np.ndarray) -> bool:
+        core = self.heads["energy"].core
+        return core is not None and bool((shortest < array(core.inner) ** 2).any())
+
+    def _energy(
+        self,
+        graph: Graph,
+        energies: np.ndarray,
+        sums: Sums,
+        S: Tensor,
+        learned: Pass | None,
+        responses: Sequence[Property],
+        changes: Mapping[str, Tensor],
+    ) -> dict[str, Tensor]:
+        """With its responses, from what the complete basis and the layers give."""
+        by_positions, by_strain = sums.by_positions, sums.by_strain
+        paths = [(S, sums.by_states)]  # From the inputs: a tensor, and the energy's derivative by it.
+        if learned:
+            own, slopes = learned.energies(self.heads["energy"])
+            energies = energies + own
+            if responses:
+                *by_geometry, by_first = learned.gradients(slopes)
+                by_positions, by_strain = by_positions + by_geometry[0], by_strain + by_geometry[1]
+                paths.append((learned.first, by_first))
+        results = {ATOMIC_ENERGIES.name: torch.from_numpy(energies).to(graph.positions)}
+        results["energy"] = graph.sum(results[ATOMIC_ENERGIES.name])
+        gradients = {
+            "positions": torch.from_numpy(by_positions),
+            "strain": torch.from_numpy(by_strain + by_strain.mT) / 2,
+        }
+        if changes:
+            ends = [(x, torch.from_numpy(seed).to(x)) for x, seed in paths if x.requires_grad]
+            found = torch.autograd.grad([x for x, _ in ends], list(changes.values()), [seed for _, seed in ends])
+            gradients |= zip(changes, found, strict=True)
+        return results | {p.name: from_gradient(p, gradients[p.by].to(graph.positions), graph) for p in responses}
+
+    def _by_positions(self, graph: Graph, geometry: Geometry, target: Property) -> Tensor:
+        """Autograd goes through the readout, and the kernel takes its derivatives by the atoms' irreps from there."""
+        species = self.base.species(graph.numbers)
+        arguments = geometry, array(species), array(self._states(graph, species).to(graph.positions))
+        layout = self.basis.layout([target.source], arguments[2].dtype)
+        G = torch.from_numpy(self.basis.run(layout, None, *arguments, gradient=False)[0].T).to(graph.positions)
+        with torch.enable_grad():
+            perturbed, changes = perturb(graph, ["positions"])
+            components = self.heads[target.source].readout(G.requires_grad_(), perturbed).sum(0).flatten().unbind()
+            variables = [G, changes["positions"]]
+            found = [torch.autograd.grad(x, variables, retain_graph=True, materialize_grads=True) for x in components]
+        rows: list[Tensor] = []
+        for seeds, direct in found:
+            # The components of a symmetric tensor come twice.
+            twin = next((k for k in range(len(rows)) if torch.equal(found[k][0], seeds)), None)
+            if twin is not None and torch.equal(found[twin][1], direct):
+                rows.append(rows[twin])
+                continue
+            sums = self.basis.run(layout, None, *arguments, gradient=True, seeds=array(seeds.T))[1]
+            rows.append(direct + torch.from_numpy(sums.by_positions).to(direct))
+        return torch.stack(rows, dim=1).reshape(len(species), *target.shape)
+
+    def _irreps(
         self, names: Sequence[str], geometry: Geometry, species: np.ndarray, S: np.ndarray, gradient: bool
     ) -> tuple[np.ndarray, Sums]:
-        """The outputs as (outputs, atoms), and the sums over all threads."""
-        layout = self._layout(names, S.dtype)
-        atoms, elements = len(species), len(self.numbers)
-        G, tiles = np.empty((layout.centres[0].outputs, atoms), S.dtype), tiled(species, S.dtype)
-        forms = {k: self._forms(self.heads[names[0]], k) for k in set(tiles.kind.tolist())}
-        centre = layout.centres[tiles.kind[0]]
-        cost = len(tiles.kind) * (len(centre.c) + len(centre.pooling.radial) * geometry.bonds.longest)
-        threads = max(1, min(torch.get_num_threads(), len(tiles.kind) // 2, cost // WORK_PER_THREAD))
-        ends = [0, *(round(fraction * len(tiles.kind)) for fraction in shares_for(threads, cost // WORK_PER_THREAD))]
-        rooms: dict[tuple[int, int], Work] = {}
+        """Of the complete basis. Beside layers, it may be the constants alone."""
+        layout = self.basis.layout(names, S.dtype)
+        if any(self.heads[name].has_basis for name in names):
+            return self.basis.run(layout, self.heads[names[0]], geometry, species, S, gradient)
+        own, folded = torch.from_numpy(species), iter(layout.folded)
+        parts = [self.heads[n].constants(own, list(islice(folded, len(self.heads[n].readout.inputs)))) for n in names]
+        return np.hstack([array(part) for part in parts], dtype=float).T, self.basis.sums(geometry, S, gradient)
 
-        def work(share: int) -> Sums:
-            rows = atoms if gradient else 0
-            shapes = (rows, 3), (len(geometry.cells), 3, 3), (len(S), rows)
-            sums = Sums._make([*map(np.zeros, shapes), np.full((elements, elements), np.inf)])
-            start = ends[share]
-            for k, run in groupby(tiles.kind[start : ends[share + 1]].tolist()):
-                room, stop = (get_ident(), k), start + len(list(run))
-                if room not in rooms:
-                    rooms[room] = work_for(layout.centres[k], geometry, gradient)
-                predict(G, sums, k, layout.centres[k], forms[k], geometry, S, tiles.items[start:stop], rooms[room])
-                start = stop
-            return sums
-
-        total, *others = in_parallel(work, len(ends) - 1, threads)
-        for sums in others:
-            for whole, part in zip(total[:3], sums[:3], strict=True):
-                whole += part
-            np.minimum(total.shortest, sums.shortest, out=total.shortest)
-        G = G.astype(float, copy=False)
-        G[0] += layout.constants[species]
-        return G, total
-
-    def _forms(self, head: Head, element: int) -> tuple[Form, Form]:
-        return (
-            Form(LINEAR, _NOTHING) if head.embedding is None else head.embedding.form(element),
-            Form(NO_CORE, _NOTHING) if head.core is None else head.core.form(element, self.numbers),
-        )
+    def changes(
+        self, graph: Graph, source: str, samples: Sequence[Sequence[Tensor]], responses: Sequence[Property]
+    ) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
+        """For each sample of changes of a head's weights, those of the atoms' irreps and of the energy's responses."""
+        species = self.base.species(graph.numbers)
+        arguments = self.geometry(graph), array(species), array(self._states(graph, species).to(graph.positions))
+        for layout in self.basis.sample_layouts(source, samples, bool(responses), arguments[2].dtype):
+            G, sums = self.basis.run(layout, None, *arguments, gradient=bool(responses))
+            results = self._energy(graph, G[0], sums, torch.empty(0), None, responses, {}) if responses else {}
+            for irreps in torch.from_numpy(G.T).to(graph.positions).split(self.heads[source].width, dim=1):
+                yield irreps, results

@@ -36,9 +36,10 @@ class Predictor:
         """The properties in their Cartesian shapes, without a structure axis."""
         model, targets = self.model, [self.model.describe(name) for name in names]
         with torch.inference_mode(False), torch.no_grad():
+            results = None
             if isinstance(structure, Atoms) and model.fused is not None and model.fused.can_give(targets):
                 graph, geometry, results = self._fused(model.fused, structure, targets)
-            else:
+            if results is None:
                 graph = single_graph(model, structure)
                 geometry, results = None, model(graph, names)
             if self.domain is not None:
@@ -50,7 +51,7 @@ class Predictor:
 
     def _fused(
         self, fused: FusedPath, atoms: Atoms, targets: Sequence[Property]
-    ) -> tuple[Graph, Geometry, dict[str, Tensor]]:
+    ) -> tuple[Graph, Geometry | None, dict[str, Tensor] | None]:
         """The kernel reads the neighbour list as the search leaves it, so the graph gets no edges."""
         check_geometry(atoms)
         charge = training_charge(self.model.metadata)

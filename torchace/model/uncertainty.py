@@ -1,7 +1,7 @@
 """Uncertainties from the posterior of the last layer. docs/uncertainty.md says what they mean."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from ..graph import Graph
 from ..nn.expansion import Expansion, variables
 from ..properties import Property
+from .fused import FusedPath
 from .head import Environment, Head
 from .responses import responding
 
@@ -30,6 +31,7 @@ class WithLastLayer(Protocol):
 
     heads: dict[str, Head]
     posterior: Posterior | None
+    fused: FusedPath
 
     def describe(self, name: str) -> Property: ...
 
@@ -55,17 +57,34 @@ def variances(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> tuple
         )
     squares: dict[str, list[Tensor]] = defaultdict(list)
     shares: dict[str, list[Tensor]] = defaultdict(list)
-    with torch.no_grad(), responding(graph, targets) as (perturbed, with_responses):
-        environment = model.environment(perturbed, sources)
-        for source in sources:
-            head = model.heads[source]
-            for weights in zip(*model.posterior.samples[source], strict=True):
-                G = _change(head, environment, [weight.to(graph.positions) for weight in weights])
-                results = with_responses(head.results(G, perturbed, offset=False))
-                shares[source].append(G.detach().square().mean(1))
-                for name in results.keys() & set(names):
-                    squares[name].append(results[name].detach().square())
+    with torch.no_grad():
+        for source, G, results in _changes(model, graph, targets):
+            shares[source].append(G.detach().square().mean(1))
+            for name in results.keys() & set(names):
+                squares[name].append(results[name].detach().square())
     return _means(squares), _means(shares)
+
+
+def _changes(
+    model: WithLastLayer, graph: Graph, targets: Sequence[Property]
+) -> Iterator[tuple[str, Tensor, dict[str, Tensor]]]:
+    """For each head and each of its samples, the changes of the atoms' irreps and of the properties."""
+    assert model.posterior is not None
+    samples = {source: model.posterior.samples[source] for source in (model.source(p.name) for p in targets)}
+    responses = [target for target in targets if target.derivative]
+    are_geometric = all(p.by in ("positions", "strain") and not p.takes_several_passes for p in responses)
+    if are_geometric and model.fused.can_stand_in(graph, targets):
+        for source, own in samples.items():
+            for G, results in model.fused.changes(graph, source, own, responses if source == "energy" else []):
+                yield source, G, results or model.heads[source].results(G, graph, offset=False)
+        return
+    with responding(graph, targets) as (perturbed, with_responses):
+        environment = model.environment(perturbed, samples)
+        for source, own in samples.items():
+            head = model.heads[source]
+            for weights in zip(*own, strict=True):
+                G = _change(head, environment, [weight.to(graph.positions) for weight in weights])
+                yield source, G, with_responses(head.results(G, perturbed, offset=False))
 
 
 def _means(squares: dict[str, list[Tensor]]) -> dict[str, Tensor]:

@@ -11,7 +11,7 @@ from ..graph import Graph, check_graph
 from ..irreps import Irrep, format_irreps, parse_irreps
 from .elements import ElementModule, alike_weights
 from .harmonics import SphericalHarmonics
-from .layers import IDENTITY, ChannelLayer, bonds_of, through_layers
+from .layers import IDENTITY, ChannelLayer, bonds_of, in_whole_lanes, through_layers
 from .magnitudes import neighbour_sums
 from .module import require_dtype
 from .radial import RadialBasis
@@ -91,7 +91,9 @@ class Layer(ElementModule):
         h = features.new_zeros(features.shape[0], self.rows_in * self.channels).index_add(1, self.slots_in, features)
         h = h.unflatten(1, (self.rows_in, self.channels)).transpose(0, 1).contiguous()
         weights = self.layer.weights(self.gain, self.identity * IDENTITY**-0.5)
-        h = through_layers([self.layer], [weights], self.harmonics, bonds_of(self.radial, graph, species), h, species)
+        bonds = bonds_of(self.radial, graph, species)
+        h = through_layers([self.layer], self.harmonics, bonds, species, in_whole_lanes(h, self.backend), *weights)
+        h = h[:, :, : self.channels]
         return h.transpose(0, 1).flatten(1).index_select(1, self.slots_out)
 
     def extra_repr(self) -> str:

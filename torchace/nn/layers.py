@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from ..basis.layers import LayerTables, starts_of
 from ..graph import Graph
 from ..irreps import Irrep, parse_irreps
-from ..kernels.backend import array, indices, uses_kernels
-from ..kernels.lanes import lane_count
+from ..kernels.backend import Backend, array, indices, uses_kernels
+from ..kernels.lanes import BYTES
 from ..kernels.layer import Plan, Routes, Weights
 from ..kernels.messages import Edges, Paths
 from ..kernels.products import compile_contraction
@@ -80,7 +80,7 @@ class Linear(Module):
         self.routes = Routes(routes, indices(routes[:, [1, 0, 2]]), sources[-1], targets[-1])
 
     def matrices(self) -> Tensor:
-        return self.weight * self.norms
+        return in_whole_lanes(self.weight * self.norms, self.backend, axes=2)
 
     def forward(self, x: Tensor, matrices: Tensor) -> Tensor:
         if self.selects:
@@ -136,7 +136,7 @@ class ChannelPool(Module):
         W = (self.weight * gain).transpose(0, 1)
         if W.shape[1] < self.shape[0] * self.shape[1]:
             W = W.new_zeros(W.shape[0], self.shape[0] * self.shape[1], W.shape[2]).index_add(1, self.slots, W)
-        return W.unflatten(1, self.shape)
+        return in_whole_lanes(W.unflatten(1, self.shape), self.backend)
 
     def forward(self, W: Tensor, g: Tensor, Y: Tensor, h: Tensor, edge_index: Tensor) -> Tensor:
         """g and Y are (functions, edges), and h is (components, atoms, channels), as is the result."""
@@ -188,7 +188,7 @@ class ChannelLayer(Module):
 
     def weights(self, gain: Tensor, identity: Tensor) -> Weights:
         """With their scales. `gain` is that of each radial function, and `identity` each element's embedding."""
-        products = (identity @ self.weight).transpose(0, 1)
+        products = in_whole_lanes((identity @ self.weight).transpose(0, 1), self.backend)
         radial = self.pool.radial_weights(gain)
         return Weights(self.send.matrices(), radial, self.receive.matrices(), products, self.update.matrices())
 
@@ -204,33 +204,23 @@ class ChannelLayer(Module):
 
 
 def through_layers(
-    layers: Sequence[Any],
-    weights: Sequence[Weights],
-    harmonics: SphericalHarmonics,
-    bonds: Bonds,
-    h: Tensor,
-    species: Tensor,
+    layers: Sequence[Any], harmonics: SphericalHarmonics, bonds: Bonds, species: Tensor, h: Tensor, *weights: Tensor
 ) -> Tensor:
     """h (components, atoms, channels) after some `ChannelLayer`s, by the kernels or else by their twin."""
     twin = partial(_in_torch, layers, harmonics, bonds.edge_index, species)
     if not uses_kernels(harmonics.backend, h):
-        return twin(*(x for W in weights for x in W), bonds.vectors, bonds.g, h)
-
-    (centre, neighbour), channels = array(bonds.edge_index), h.shape[2]
+        return twin(*weights, bonds.vectors, bonds.g, h)
+    centre, neighbour = array(bonds.edge_index)
     edges = Edges(np.searchsorted(centre, np.arange(len(species) + 1)), neighbour)
     plans = [layer.plans[h.dtype] for layer in layers]
-    dtype = plans[0].paths.value.dtype
-    stack = Stack(twin, plans, harmonics.operation(dtype), edges, array(species))
-    if missing := -channels % lane_count(dtype):
-        weights = [_padded(W, missing) for W in weights]
-        h = nn.functional.pad(h, (0, missing))
-    h = stack(*(x for W in weights for x in W), bonds.vectors, bonds.g, h)
-    return h[:, :, :channels] if missing else h
+    stack = Stack(twin, plans, harmonics.operation(plans[0].paths.value.dtype), edges, array(species))
+    return stack(*weights, bonds.vectors, bonds.g, h)
 
 
-def _padded(W: Weights, missing: int) -> Weights:
-    along_both = Weights(send=2, radial=1, receive=2, products=1, update=2)
-    return Weights._make(nn.functional.pad(x, (0, missing) * axes) for x, axes in zip(W, along_both, strict=True))
+def in_whole_lanes(x: Tensor, backend: Backend, axes: int = 1) -> Tensor:
+    """With zeros behind the channels of its last axes, where the kernels will take it."""
+    missing = -x.shape[-1] % (BYTES // x.element_size()) if uses_kernels(backend, x) else 0
+    return nn.functional.pad(x, (0, missing) * axes) if missing else x
 
 
 def _in_torch(
@@ -256,11 +246,15 @@ class Gate(Module):
         self.hidden = normal(random, 2, channels, channels)
         self.gates = normal(random, len(irreps) - 1, channels, channels)
 
-    def forward(self, h: Tensor) -> tuple[Tensor, Tensor]:
-        """The invariants (atoms, 3 channels), and the rest (components, atoms, channels)."""
+    def weights(self) -> list[Tensor]:
+        """With their scales."""
+        scale = self.hidden.shape[2] ** -0.5
+        return [in_whole_lanes(weight * scale, self.backend, axes=2) for weight in (self.hidden, self.gates)]
+
+    def forward(self, h: Tensor, hidden: Tensor, gates: Tensor) -> Tensor:
+        """The invariants, two sets of hidden units, and the other rows of h."""
         scalars, tensors = h.split([1, h.shape[0] - 1])
-        hidden = nn.functional.silu(scalars @ (self.hidden * h.shape[2] ** -0.5))
-        if len(self.gates):
-            gates = torch.sigmoid(hidden[1] @ (self.gates * h.shape[2] ** -0.5))
-            tensors = 2 * tensors * gates.index_select(0, self.row)
-        return torch.cat([scalars, hidden]).transpose(0, 1).flatten(1), tensors
+        units = nn.functional.silu(scalars @ hidden)
+        if len(gates):
+            tensors = 2 * tensors * torch.sigmoid(units[1] @ gates).index_select(0, self.row)
+        return torch.cat([scalars, units, tensors])

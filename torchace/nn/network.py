@@ -1,17 +1,23 @@
 """A stack of layers, from elements and inputs to gated features, and the last linear maps from those to properties."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..basis.layers import LayerTables, starts_of
-from ..graph import Graph
+from ..graph import Graph, geometry_of
 from ..irreps import SCALAR, Irrep, parse_irreps
+from ..kernels.backend import array, uses_kernels
+from ..kernels.bonds import sort_bonds
+from ..kernels.network import INVARIANTS, Architecture, Network
+from ..kernels.radial import RadialForms
 from .elements import alike_weights
 from .harmonics import SphericalHarmonics
-from .layers import IDENTITY, Bonds, ChannelLayer, Gate, bonds_of, through_layers
+from .layers import IDENTITY, Bonds, ChannelLayer, Gate, bonds_of, in_whole_lanes, through_layers
 from .module import Module
 from .radial import RadialBasis
 
@@ -71,6 +77,7 @@ class Layers(Module):
         self.irreps = parse_irreps(tables[-1].irreps_out)
         self.channels = channels
         self.gate = Gate(self.irreps, channels, random)
+        self._architectures: dict[torch.dtype, Architecture] = {}
 
     def add_references(self, elements: Sequence[int]) -> None:
         """Also give the features `BINDING` and `MEAN_BINDING`."""
@@ -80,39 +87,82 @@ class Layers(Module):
         self.references[list(elements)] = True
         self.has_references = True
 
-    def forward(self, graph: Graph, species: Tensor, inputs: Sequence[Tensor]) -> Features:
-        """`inputs` are (components, atoms). It works in its own precision, and returns that of the graph."""
-        bonds = bonds_of(self.radial, graph, species)
-        if not self.has_references:
-            return self._features(bonds, species, inputs, graph.positions.dtype)
+    def weights(self) -> list[Tensor]:
+        """Of all layers and the gate, as the kernels take them."""
+        identity = self.identity[0] * IDENTITY**-0.5
+        layers: Any = self.stack
+        return [x for layer in layers for x in layer.weights(self.gain, identity)] + self.gate.weights()
 
-        # A lone atom of each element goes through the layers behind the structures' atoms.
-        atoms, elements = species.shape[0], self.references.shape[0]
-        with_lone = torch.cat([species, torch.ones_like(self.references, dtype=torch.long).cumsum(0) - 1])
-        inputs = [nn.functional.pad(x, (0, elements)) for x in inputs]
-        found = self._features(bonds, with_lone, inputs, graph.positions.dtype)
-        lone = found[SCALAR].narrow(1, atoms, elements) * self.references[:, None]
-        features = {irrep: x.narrow(1, 0, atoms) for irrep, x in found.items()}
-        features[BINDING] = features[SCALAR] - lone.index_select(1, species)
-        bound = 1 - torch.exp(-features[BINDING].square().sum(2, keepdim=True) / self.binding_width)
-        features[MEAN_BINDING] = bound * self.binding.index_select(0, species)[:, None]
+    def forward(
+        self, graph: Graph, species: Tensor, inputs: Sequence[Tensor], weights: Sequence[Tensor] | None = None
+    ) -> Features:
+        """`inputs` are (components, atoms). It works in its own precision, and returns that of the graph.
+
+        `weights` is the result of `weights()`, for a caller who has it already.
+        """
+        weights = weights or self.weights()
+        operands = *weights, graph.positions, graph.cell, self.first_states(species, inputs)
+        if uses_kernels(self.backend, operands[-1]):
+            bonds = sort_bonds(array(graph.edge_index), array(graph.shifts), array(species), len(self.references))
+            twin = partial(self._twin, graph, species)
+            gated = Network(twin, self.architecture(), geometry_of(graph, bonds), array(species))(*operands)
+        else:
+            gated = self._twin(graph, species, *operands)
+        features = self.as_features(gated.to(graph.positions.dtype))
+        if self.has_references:
+            lone = self.lone_invariants(graph, inputs, weights)
+            features[BINDING] = features[SCALAR] - lone.index_select(1, species)
+            bound = 1 - torch.exp(-features[BINDING].square().sum(2, keepdim=True) / self.binding_width)
+            features[MEAN_BINDING] = bound * self.binding.index_select(0, species)[:, None]
         return features
 
-    def _features(self, bonds: Bonds, species: Tensor, inputs: Sequence[Tensor], dtype: torch.dtype) -> Features:
+    def first_states(self, species: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+        """(components, atoms, channels), from the elements and the inputs."""
         h = self.embedding.index_select(1, species)
         if inputs:
             x = torch.cat([torch.ones_like(inputs[0][:1]), *inputs]).to(h.dtype)
             h = x[:, :, None] * h.index_select(0, self.input_index)
             h = h.new_zeros(self.states, *h.shape[1:]).index_add(0, self.input_row, h)
-        identity = self.identity[0] * IDENTITY**-0.5
-        layers: Any = self.stack
-        weights = [layer.weights(self.gain, identity) for layer in layers]
-        h = through_layers(layers, weights, self.harmonics, bonds, h, species)
-        scalars, tensors = (part.to(dtype) for part in self.gate(h))
-        features: Features = {SCALAR: scalars[None]}
-        if others := self.irreps[1:]:
-            features |= zip(others, tensors.split([irrep.dim for irrep in others]), strict=True)
-        return features
+        return in_whole_lanes(h, self.backend)
+
+    def as_features(self, gated: Tensor) -> Features:
+        if gated.shape[2] > self.channels:
+            gated = gated[:, :, : self.channels]
+        invariants, *tensors = gated.split([INVARIANTS, *(irrep.dim for irrep in self.irreps[1:])])
+        return {SCALAR: invariants.transpose(0, 1).flatten(1)[None]} | dict(zip(self.irreps[1:], tensors, strict=True))
+
+    def lone_invariants(self, graph: Graph, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
+        """(1, elements, functions): of a lone atom with inputs of zero, or zero if its element has no reference."""
+        species = torch.ones_like(self.references, dtype=torch.long).cumsum(0) - 1
+        h = self.first_states(species, [x.new_zeros(x.shape[0], species.shape[0]) for x in inputs])
+        none = Bonds(graph.edge_index[:, :0], h.new_zeros(3, 0), h.new_zeros(self.radial.rows, 0))
+        gated = self._gated(none, species, h, weights).to(graph.positions.dtype)
+        return self.as_features(gated)[SCALAR] * self.references[:, None]
+
+    def architecture(self) -> Architecture:
+        dtype = self.gain.dtype
+        if dtype not in self._architectures:
+            plans, ((parameters, mixing), kinds) = [layer.plans[dtype] for layer in self.stack], self.radial.forms
+            kind = plans[0].paths.value.dtype
+            self._architectures[dtype] = Architecture(
+                plans,
+                self.harmonics.operation(kind),
+                RadialForms(parameters, mixing.astype(kind)),
+                self.radial.rows,
+                np.broadcast_to(kinds, (len(self.references),) * 2).copy(),
+                self.radial.cutoff,
+                array(self.gate.row),
+            )
+        return self._architectures[dtype]
+
+    def _twin(self, graph: Graph, species: Tensor, *operands: Tensor) -> Tensor:
+        *weights, positions, cell, h = operands
+        bonds = bonds_of(self.radial, graph._replace(positions=positions, cell=cell), species)
+        return self._gated(bonds, species, h, weights)
+
+    def _gated(self, bonds: Bonds, species: Tensor, h: Tensor, weights: Sequence[Tensor]) -> Tensor:
+        *of_layers, hidden, gates = weights
+        return self.gate(through_layers(list(self.stack), self.harmonics, bonds, species, h, *of_layers), hidden, gates)
 
 
 class FeatureMap(Module):

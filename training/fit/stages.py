@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from torchace import ACE
 from torchace.io.model_file import read_archive
+from torchace.kernels.threads import kernels_alone
 from torchace.model.design import learned_range
 
 from ..config import TrainConfig
@@ -144,10 +145,8 @@ class Fit:
             self._solve(model, only_offsets=True)
         linear = without_layers(model)
         train, valid = (remainders(linear, data) for data in (self.train, self.valid))
-        with _one_thread():
-            solver = LayerDescent(
-                model, self.targets, config.descent, self.world, train, self.fresh, str(config.solver)
-            )
+        solver = LayerDescent(model, self.targets, config.descent, self.world, train, self.fresh, str(config.solver))
+        with kernels_alone():
             self._descend(solver, train, valid)
         with self._falling_back_on(solver.progress.best_weights):
             self._solve_last_layer(solver.progress.best_weights, self.valid)
@@ -262,14 +261,3 @@ class Fit:
             raise ValueError(f"{path} holds no state to resume from; go on from its weights with --initial")
         solver.resume(checkpoint)
         self.console.facts({"resumed": f"after epoch {solver.progress.epoch}"})
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """The tensors of a step are so small that more threads would cost processor time and gain next to nothing."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

@@ -74,10 +74,14 @@ class Descent(LightningModule):
         return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter.numel()]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        self.free = self.free_parameters()  # Finding them takes as long as a tenth of a step.
         self.optimizer = self.new_optimizer()
         if self.optimizer_state:
             self.optimizer.load_state_dict(self.optimizer_state)
         return self.optimizer
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch if device.type == "cpu" else super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def sums(self, batch: Batch, power: Power) -> dict[str, Tensor]:
         return self.loss.sums(self.predictions(batch.graph, list(batch.labels)), batch, power)
@@ -89,7 +93,7 @@ class Descent(LightningModule):
             raise ValueError(
                 f"the loss is {loss.item()} in epoch {self.progress.epoch + 1}; lower --descent.learning_rate"
             )
-        self.world.add_gradients(self.free_parameters())
+        self.world.add_gradients(self.free)
         return loss
 
     def validation_step(self, batch: Batch) -> None:

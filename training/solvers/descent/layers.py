@@ -1,7 +1,7 @@
 """Fitting the layers, in single precision, to what the complete basis and the constants leave of the labels."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -36,7 +36,7 @@ DISPLACEMENT = 2e-3
 
 def without_layers(model: ACE) -> ACE:
     linear = deepcopy(model)
-    linear.layers = None
+    linear.layers = linear.fused.layers = None
     for head in linear.heads.values():
         del head.maps[:]
     return linear
@@ -73,9 +73,10 @@ class LayerDescent(Descent):
         self.student = deepcopy(model)
         assert self.student.layers
         self.student.layers.float().requires_grad_(True)
-        for source in {target.source for target in self.properties.values()}:
-            for last in self.student.heads[source].maps:
-                last.requires_grad_(True)
+        sources = dict.fromkeys(target.source for target in self.properties.values())
+        self.last_weights = [
+            last.weight.requires_grad_(True) for source in sources for last in self.student.heads[source].maps
+        ]
         self.register_buffer("typical_norm", torch.zeros(()))
 
     def new_optimizer(self) -> torch.optim.Optimizer:
@@ -86,9 +87,9 @@ class LayerDescent(Descent):
     def update_model(self) -> None:
         self.model.load_state_dict(self.student.state_dict())
 
-    def outputs(self, graph: Graph) -> dict[str, Tensor]:
+    def outputs(self, graph: Graph, weights: Sequence[Tensor] | None = None) -> dict[str, Tensor]:
         """The layers' share of each head that has targets."""
-        features, heads = self.student.features(graph), self.student.heads
+        features, heads = self.student.features(graph, weights), self.student.heads
         assert features is not None
         sources = dict.fromkeys(target.source for target in self.properties.values())
         return {name: heads[name].readout(heads[name].learned(features), graph, offset=False) for name in sources}
@@ -98,7 +99,7 @@ class LayerDescent(Descent):
             return with_responses(self.outputs(perturbed))
 
     def training_step(self, batch: Batch, index: int) -> None:
-        step, parameters = self.progress.epoch * self.steps_per_epoch + index, self.free_parameters()
+        step, parameters = self.progress.epoch * self.steps_per_epoch + index, self.free
         self.optimizer.zero_grad()
         self.train_losses.append(self.shared_loss(self.gradient(batch, step, parameters) if batch else None).item())
 
@@ -111,7 +112,7 @@ class LayerDescent(Descent):
             group["lr"] = (
                 STEP_SCALE * self.config.learning_rate * min((step + 1) / WARM_UP, 1, remaining / (1 - PLATEAU))
             )
-        self.optimizers().step()  # type: ignore[union-attr]
+        self.optimizer.step()
 
     def step_loss(self, predictions: Mapping[str, Tensor], batch: Batch) -> Tensor:
         sums = self.loss.sums(predictions, batch, LENGTHS)
@@ -132,12 +133,15 @@ class LayerDescent(Descent):
             return loss
 
         perturbed, changes = perturb(graph, {target.by for own in responses.values() for target in own})
-        outputs = self.outputs(perturbed)
+        assert self.student.layers
+        weights = self.student.layers.weights()  # Both passes share them, and autograd goes on from them only once.
+        ends = [x for x in (*weights, *self.last_weights) if x.numel()]
+        outputs = self.outputs(perturbed, weights)
         slopes, by_weights = {}, {}
         predictions = {name: outputs[name].detach().requires_grad_() for name in labels if name in outputs}
         for source, own in responses.items():
             by, components = list(dict.fromkeys(target.by for target in own)), outputs[source][0].numel()
-            variables, s = [*(changes[name] for name in by), *parameters], _component(outputs[source], step)
+            variables, s = [*(changes[name] for name in by), *ends], _component(outputs[source], step)
             found = torch.autograd.grad(s, variables, retain_graph=True, materialize_grads=True)
             slopes[source] = {name: x.requires_grad_() for name, x in zip(by, found, strict=False)}
             by_weights[source] = found[len(by) :]
@@ -147,16 +151,19 @@ class LayerDescent(Descent):
         (loss := self.step_loss(predictions, batch._replace(labels=labels))).backward()
 
         seeds: dict[str, Any] = {name: x.grad for name, x in predictions.items() if name in outputs}
+        totals: list[Tensor] = []
         for source in responses:
             direction: dict[str, Any] = {name: x.grad for name, x in slopes[source].items()}
             largest = max(float(x.abs().max()) for x in direction.values()) or 1.0
             size = (-1) ** step * DISPLACEMENT / largest  # With alternating signs, the difference's error averages out.
-            moved = self.outputs(changed(graph, {name: size * x for name, x in direction.items()}))
-            values = [(moved[name] * seeds.pop(name)).sum() for name in list(seeds)]
-            torch.autograd.backward([_component(moved[source], step) / size, *values], inputs=parameters)
-            for parameter, gradient in zip(parameters, by_weights[source], strict=True):
-                if parameter.grad is not None:
-                    parameter.grad.sub_(gradient, alpha=1 / size)
+            moved = self.outputs(changed(graph, {name: size * x for name, x in direction.items()}), weights)
+            s = _component(moved[source], step) / size + sum(
+                (moved[name] * seeds.pop(name)).sum() for name in list(seeds)
+            )
+            after = torch.autograd.grad(s, ends, retain_graph=True, materialize_grads=True)
+            change = torch._foreach_sub(after, by_weights[source], alpha=1 / size)
+            totals = list(torch._foreach_add(totals, change) if totals else change)
+        torch.autograd.backward(ends, totals, inputs=parameters)
         return loss
 
 
