@@ -3,6 +3,7 @@
     python scripts/accuracy.py ../shared/bench [CONFIG ...] [--defaults] [--options="--model.layers 1"]
 
 The folder holds the tasks, their limits in targets.json, and score.py, which scores a model through ASE alone.
+A row that has options in place of a config is called TASK_default.
 Also shown are the time of a prediction, the share of the test errors that lie within their 90 % intervals, the share of
 the test frames with an extrapolation warning, and the errors of cross-validation relative to the test errors.
 """
@@ -77,6 +78,8 @@ def measure(bench: Path, row: dict[str, Any], defaults: bool, changes: list[str]
     task, targets = bench / row["task"], list(row["limits"])
     names = [target.removesuffix("%cell") for target in targets]
     options = ["--targets", *names] if defaults else [CONFIGS / f"{row['config']}.yaml"]
+    if "options" in row:
+        options = shlex.split(row["options"])
     with tempfile.TemporaryDirectory() as scratch:
         out = (keep or Path(scratch)) / row["config"]
         start = cpu_minutes()
@@ -117,12 +120,11 @@ def main() -> int:
     parser.add_argument("--options", type=shlex.split, default=[], help="further options of torchace train")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs there")
     arguments = parser.parse_intermixed_args()
-    rows = {
-        row["config"]: row
-        for group in json.loads((arguments.bench / "targets.json").read_text()).values()
-        for row in group
-        if "config" in row
-    }
+    rows: dict[str, Any] = {}
+    for group in json.loads((arguments.bench / "targets.json").read_text()).values():
+        for row in group:
+            name = row.setdefault("config", f"{row['task']}_default")
+            rows.setdefault(name, row)
     if unknown := set(arguments.configs) - set(rows):
         parser.error(f"targets.json has no limits for {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", ExtrapolationWarning)

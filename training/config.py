@@ -93,10 +93,13 @@ class DirectConfig:
     Args:
         max_iterations: The most solves spent on choosing the prior and the noise levels, for each irrep.
         robust_passes: Further passes over the data, in which labels with large errors lose weight.
+        bound_crystals: Keep the crystals of each element that has frames of its own above its ground state, at all
+            volumes, and give its lone atom a plausible energy. It is set if the config names no model.
     """
 
     max_iterations: int = 10
     robust_passes: int = 0
+    bound_crystals: bool = False
 
     def __post_init__(self) -> None:
         _require_positive(self, "max_iterations")
@@ -170,6 +173,9 @@ class TrainConfig:
         cell: Of the frames that have none, which makes them periodic: the side of a cube, three lengths, those and
             three angles, or three vectors, in Å and degrees.
         moments_as_input: Take the labels magmoms, such as the moments that DFT found, as the input of a magnetic model.
+        minutes: The processor time in which to find and fit the best model, by default 10. It applies if the config
+            names no model, by a preset, degree limits, a size, options of layers or a solver.
+        prefer: With speed, that search keeps to the complete basis, which predicts several times faster than layers.
     """
 
     train: Files = ()
@@ -197,9 +203,11 @@ class TrainConfig:
     logger: Names = ()
     cell: tuple[float, ...] = ()
     moments_as_input: bool = False
+    minutes: float | None = None
+    prefer: Literal["accuracy", "speed"] = "accuracy"
 
     def __post_init__(self) -> None:
-        _require_positive(self, "devices", "num_nodes")
+        _require_positive(self, "devices", "num_nodes", "minutes")
         for kind, weight in self.config_type_weights.items():
             if not 0 <= weight < float("inf"):
                 raise ValueError(f"config_type_weights has {kind}: {weight}; a weight is zero or positive")

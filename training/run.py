@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from ase import Atoms
 
 from torchace import ACE, load
 
-from .config import BasisConfig, TrainConfig
+from .config import TrainConfig
 from .config_file import FILE_OPTIONS, config_text, read_config
 from .config_values import configured
 from .data.dataset import Dataset
@@ -30,14 +31,11 @@ from .output.description import describe_model
 from .output.diagnosis import heavy_tail_note, ion_notes, quantum_notes
 from .output.loggers import RunLog, clear_logs, names_and_objects, require_loggers, run_log
 from .output.report import report_html
-from .planning.branches import on_one_branch
-from .planning.choices import choose_model
-from .planning.experience import experience
-from .planning.memory import require_memory, require_neighbours
-from .planning.references import hold_references, reference_notes, renew_references
-from .planning.task import datasets, define_task, frames_that_count, initial_model, with_new_elements
-from .solvers.direct.left_out import Errors
-from .solvers.problems import drop_unlabelled
+from .planning.references import reference_notes
+from .planning.search import COLUMNS as SEARCH_COLUMNS
+from .planning.search import SEARCH_KEY, Search, names_a_model, with_choices
+from .planning.setup import set_up
+from .planning.task import frames_that_count, initial_model, with_new_elements
 
 REPORTED_ATOMS = 5000
 """Training errors are measured on frames with about this many atoms in all; validation and test errors on all."""
@@ -62,6 +60,7 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
             `train`, `valid` and `test` may be lists of ASE structures. `logger` may be a name such as "tensorboard", a
             Lightning `Logger`, or a list of those.
     """
+    start = time.process_time()
     if not isinstance(config, TrainConfig):
         config = read_config(config) if config else TrainConfig()
     options["logger"], own_loggers = names_and_objects(options.get("logger", config.logger))
@@ -75,7 +74,7 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
         folder.claim(config)
 
     sources = {name: source for name in FILE_OPTIONS if (source := in_memory.get(name) or getattr(config, name))}
-    config, model, sets = _set_up(config, sources, console)
+    config, model, sets = _set_up(config, sources, console, start)
     facts = {name: f"{len(data)} frames, {data.sizes().sum()} atoms" for name, data in sets.items()}
     facts |= {target.property.name: sets["train"].describe(target) for target in sets["train"].targets}
     notes = [*label_notes(sets["train"], model), *reference_notes(model, sets["train"]), *duplicate_notes(sets)]
@@ -93,7 +92,7 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
         fit.log = log
         solved = _fit_and_save(fit, config, console)
         told = [*facts.items(), *described.items(), *solved.items()]
-        metrics = _report(model, sets, fit.left_out, config, told, console)
+        metrics = _report(model, sets, fit, config, told, console)
         log.log_errors(metrics)
     return Run(model, config, metrics)
 
@@ -113,40 +112,45 @@ def _fit_and_save(fit: Fit, config: TrainConfig, console: Console) -> dict[str, 
 
 
 def _set_up(
-    config: TrainConfig, sources: Mapping[str, Source], console: Console
+    config: TrainConfig, sources: Mapping[str, Source], console: Console, start: float
 ) -> tuple[TrainConfig, ACE, dict[str, Dataset]]:
     """The config with every choice made, the model before the fit, and the data."""
     if "train" not in sources:
         raise ValueError("there is no training data; give it with --train FILE")
     initial = initial_model(config)
-    references = config.model.reference_energies
-    if initial is None and (path := folder.resumed(config)):
-        config = replace(config, model=folder.with_options_of(config.model, load(path).config))
     reading, frames = _read(config, sources, initial, console)
     if initial is not None:
         initial = with_new_elements(initial, frames["train"], console)
-    config, targets = define_task(config, frames["train"], initial)
-    sets = datasets(frames, targets, config)
-    if initial is None:
-        config = replace(config, model=choose_model(config, sets["train"]), basis=BasisConfig())
-    for data in sets.values():
-        data.require_elements(config.model.elements or ())
-        require_neighbours(data, config.model.cutoff or 0.0)
-    require_memory(config, sets["train"], initial)
 
-    if initial is None:
-        model = ACE(config.model, [target.property for target in targets], seed=0)  # config.seed is for the data.
-        hold_references(model, model.reference_energies)
-    else:
-        model = initial
-        renew_references(model, references, sets["train"])
-        config = replace(config, model=model.config)
-    drop_unlabelled(model, sets["train"])
-    model.metadata |= experience(model, sets["train"], fresh=initial is None) | {"reading": reading.remembered()}
-    sets = on_one_branch(model, sets)
-    model.metadata.setdefault("labels", {}).update({target.property.name: target.reading() for target in targets})
-    model.metadata[folder.IDENTITY_KEY] = folder.identity(config, model, sets)
+    saved = load(path) if initial is None and (path := folder.resumed(config)) else None
+    found = saved.metadata.get(SEARCH_KEY) if saved else _search(config, frames, console, start)
+    if found and not names_a_model(config):
+        config = with_choices(config, found["choices"])
+    elif config.minutes is not None or config.prefer != TrainConfig.prefer:
+        console.facts({"note": "minutes and prefer have no effect here: no model is searched for"})
+    if saved:
+        config = replace(config, model=folder.with_options_of(config.model, saved.config))
+
+    config, model, sets = set_up(config, frames, initial)
+    model.metadata |= {"reading": reading.remembered(), folder.IDENTITY_KEY: folder.identity(config, model, sets)}
+    model.metadata.pop(SEARCH_KEY, None)
+    if found:
+        model.metadata[SEARCH_KEY] = found
     return config, model, sets
+
+
+def _search(
+    config: TrainConfig, frames: dict[str, list[Frame]], console: Console, start: float
+) -> dict[str, Any] | None:
+    """The options that it chose, and what it compared. Several processes would each time it differently."""
+    if names_a_model(config) or World.of(config).size > 1 or config.accelerator != "cpu":
+        return None
+    search = Search(config, frames, console, start)
+    choices = search.choices()
+    if search.rows:
+        console.table(SEARCH_COLUMNS, search.rows)
+    console.facts({"chosen": search.reason})
+    return {"choices": choices, "compared": search.rows, "reason": search.reason}
 
 
 def _read(
@@ -168,14 +172,14 @@ def _read(
 def _report(
     model: ACE,
     sets: dict[str, Dataset],
-    left_out: Errors,
+    fit: Fit,
     config: TrainConfig,
     facts: list[tuple[str, str]],
     console: Console,
 ) -> dict[str, Metrics]:
     sample = sets["train"].sample(REPORTED_ATOMS)
     comparisons = {"train": compare(model, sample, console)}
-    if estimates := compare_left_out(model, sets["train"], left_out):
+    if estimates := compare_left_out(model, sets["train"], fit.left_out):
         comparisons[CROSS_VALIDATION] = estimates
     comparisons |= {name: compare(model, data, console) for name, data in sets.items() if name != "train"}
     metrics = {split: {name: c.metrics() for name, c in compared.items()} for split, compared in comparisons.items()}
@@ -202,7 +206,9 @@ def _report(
     console.table(ERROR_COLUMNS, error_rows(metrics))
     console.facts(notes)
     if config.out is not None:
-        page = report_html(model, comparisons, metrics, [*facts, *notes.items()], config_text(config))
+        page = report_html(
+            model, comparisons, metrics, [*facts, *notes.items()], config_text(config), sets["train"], fit.history
+        )
         folder.write(config, "report.html", page)
         console.facts({"model": str(Path(config.out) / "model.pt"), "report": str(Path(config.out) / "report.html")})
     return metrics

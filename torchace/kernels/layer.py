@@ -160,7 +160,8 @@ def steps(plan: Plan, W: Weights, block: Block, given: Inputs, Y: np.ndarray) ->
     work = _rows(h, block.longest * _columns(W), states * len(paths.degrees) ** 2)
     pool(_dual(X), paths, block.edges, Operands(W.radial, _dual(given.g), _dual(Y), _dual(given.sent)), *work)
     A = linear(X, W.receive, plan.receive)
-    contraction(_dual(Z), plan.contraction, W.products, block.species, _dual(A), *_rows(h, program.size))
+    work = _rows(h, program.size, A.shape[3] // lane_count(A.dtype))
+    contraction(_dual(Z), plan.contraction, W.products, block.species, _dual(A), work)
     return Steps(Y, X, A, Z)
 
 
@@ -197,7 +198,8 @@ def steps_adjoint(
 ) -> Adjoints:
     (Y, X, A, Z), by, program, states = kept, sums.weights, plan.contraction.program, given.h.shape[1]
     by_Z, by_A = linear_adjoint(seed, Z, transposed.update, plan.update, by.update), aligned(A.shape, A)
-    work = _rows(A, program.size, program.size)
+    tiles = A.shape[3] // lane_count(A.dtype)
+    work = _rows(A, program.size, program.size, tiles, tiles)
     contraction_adjoint(
         _dual(by.products), _dual(by_A), _dual(by_Z), plan.contraction, W.products, block.species, _dual(A), work
     )
@@ -205,7 +207,7 @@ def steps_adjoint(
 
     edges = Y.shape[1] if of_edges else 0
     by_g, by_Y = aligned((len(A), edges, transposed.radial.shape[1]), A), np.zeros((len(A), edges, Y.shape[2]), A.dtype)
-    radial, tiles = block.longest * _columns(W), A.shape[3] // lane_count(A.dtype)
+    radial = block.longest * _columns(W)
     pool_adjoint(
         Operands(_dual(by.radial), _dual(by_g), _dual(by_Y), _dual(sums.sent)),
         _dual(by_X),

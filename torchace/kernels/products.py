@@ -1,4 +1,4 @@
-"""The contraction of a layer, with lanes over channels: B = Σ_f w_f(element) B_f(Â), where Â = A / √(1 + mean A²)."""
+"""The contraction of a layer, with lanes over channels: B = Σ_f w_f(element) B_f(Â), with Â = A / √(1 + mean A²)."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ class Contraction(NamedTuple):
     component: np.ndarray  # (outputs,): of B
     components: int
     channels: int  # without those that only fill the lanes
+    by_channel: bool = False  # whether the mean of A² is each channel's own, or that of all
 
 
 def compile_contraction(terms: Sequence[np.ndarray], functions: int, rows: int, channels: int) -> Contraction:
@@ -40,15 +41,19 @@ def compile_contraction(terms: Sequence[np.ndarray], functions: int, rows: int, 
 
 
 @step
-def _bound(A: Any, atom: int, channels: int) -> Any:
-    """1 / √(1 + mean A²), in all lanes."""
-    (rows, atoms, padded), squares = value(A).shape, zero(A)
-    tiles = padded // width(value(A))
-    for row in range(rows):
+def _means(out: Any, tables: Contraction, x: Any, y: Any, atom: int) -> None:
+    """For each tile of one atom, the mean of x y over the rows, and over all channels unless each has its own."""
+    (rows, atoms, padded), whole = value(x).shape, zero(x)
+    tiles = padded // width(value(x))
+    for tile in range(tiles):
+        own = zero(x)
+        for place in range(atom * tiles + tile, rows * atoms * tiles, atoms * tiles):
+            own += load(x, place) * load(y, place)
+        store(out, tile, own * (1 / rows))
+        whole += own
+    if not tables.by_channel:
         for tile in range(tiles):
-            entry = load(A, (row * atoms + atom) * tiles + tile)
-            squares += entry * entry
-    return 1 / sqrt(1 + (zero(A) + total(squares)) * (1 / (rows * channels)))
+            store(out, tile, (zero(x) + total(whole)) * (1 / (rows * tables.channels)))
 
 
 @step
@@ -60,15 +65,15 @@ def _variables(x: Any, program: Program, A: Any, place: int, stride: int, bound:
 
 
 @kernel
-def contraction(out: Any, tables: Contraction, w: np.ndarray, species: np.ndarray, A: Any, x: Any) -> None:
+def contraction(out: Any, tables: Contraction, w: np.ndarray, species: np.ndarray, A: Any, work: Any) -> None:
     """Fill the first rows of out. It and A are (rows, atoms, channels), and w is (elements, functions, channels)."""
-    program, tiles = tables.program, w.shape[2] // width(w)
+    (x, squares), program, tiles = work, tables.program, w.shape[2] // width(w)
     stride = len(species) * tiles
     for atom, element in enumerate(species):
-        bound = _bound(A, atom, tables.channels)
+        _means(squares, tables, A, A, atom)
         for tile in range(tiles):
             place = atom * tiles + tile
-            _variables(x, program, A, place, stride, bound)
+            _variables(x, program, A, place, stride, 1 / sqrt(1 + load(squares, tile)))
             for component in range(tables.components):
                 store(out, place + component * stride, zero(x))
             for output in range(len(tables.function)):
@@ -87,13 +92,13 @@ def contraction_adjoint(
     by_w: Any, by_A: Any, seed: Any, tables: Contraction, w: np.ndarray, species: np.ndarray, A: Any, work: Any
 ) -> None:
     """Add to the derivatives by w, unless they are empty, and set those by A."""
-    (x, omega), program, tiles = work, tables.program, w.shape[2] // width(w)
+    (x, omega, squares, overlaps), program, tiles = work, tables.program, w.shape[2] // width(w)
     stride, rows = len(species) * tiles, program.variables - 1
     for atom, element in enumerate(species):
-        bound, along = _bound(A, atom, tables.channels), zero(A)
+        _means(squares, tables, A, A, atom)
         for tile in range(tiles):
             place = atom * tiles + tile
-            _variables(x, program, A, place, stride, bound)
+            _variables(x, program, A, place, stride, 1 / sqrt(1 + load(squares, tile)))
             clear(omega, 0, program.variables + len(program.left))
             for output in range(len(tables.function)):
                 own = (element * w.shape[1] + at(tables.function, output)) * tiles + tile
@@ -104,10 +109,11 @@ def contraction_adjoint(
             multiply_adjoint(program, x, omega)
             for row in range(rows):
                 store(by_A, place + row * stride, load(omega, 1 + row))
-                along += load(omega, 1 + row) * load(x, 1 + row)
-        shrinking = (zero(A) + total(along)) * bound * (1 / (rows * tables.channels))  # through the bound itself
-        for row in range(rows):
-            for place in range(row * stride + atom * tiles, row * stride + (atom + 1) * tiles):
+        _means(overlaps, tables, by_A, A, atom)
+        for tile in range(tiles):  # So far, by_A is the derivative by Â.
+            bound = 1 / sqrt(1 + load(squares, tile))
+            shrinking = load(overlaps, tile) * bound * bound
+            for place in range(atom * tiles + tile, rows * stride, stride):
                 store(by_A, place, bound * (load(by_A, place) - shrinking * load(A, place)))
 
 

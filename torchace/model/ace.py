@@ -115,7 +115,8 @@ class ACE(Model):
         A = None
         if any(self.heads[source].has_basis for source in sources):
             A = self.atomic_base(graph) if base is None else base(graph)
-        return Environment(graph, self.atomic_base.species(graph.numbers), A, self.features(graph))
+        features = self.features(graph) if any(self.heads[source].maps for source in sources) else None
+        return Environment(graph, self.atomic_base.species(graph.numbers), A, features)
 
     def features(self, graph: Graph, weights: Sequence[Tensor] | None = None) -> Features | None:
         """What the layers give, if there are any. `weights` is `layers.weights()`, for a caller who has it already."""

@@ -14,7 +14,7 @@ from ..basis.selection import Factor, Selection
 from ..basis.states import StateTables, all_states, input_variables, state_tables
 from ..basis.tables import CouplingTable, coupling_table
 from ..irreps import Irrep
-from ..nn import BesselBasis, OneParticleBasis, Readout, SymmetricContraction
+from ..nn import BesselBasis, ChebyshevBasis, OneParticleBasis, Readout, SymmetricContraction
 from ..nn.charge_flow import BondFlow, ChargeFlow, FragmentFlow
 from ..nn.network import Layers
 from ..nn.states import States
@@ -65,7 +65,9 @@ def build_tables(config: ModelConfig, properties: Sequence[Property]) -> Tables:
     tables = build_basis(config, wanted)._replace(cartesian=[r.basis for r in readouts], embedding=embedding, core=core)
     if not config.channels:
         return tables
-    outputs = [irrep for readout in readouts for irrep in readout.inputs]
+    outputs = [irrep for readout in readouts if config.has_layers(readout.target.name) for irrep in readout.inputs]
+    if not outputs:
+        raise ValueError("every property is among the linear_properties, which leaves the layers nothing to do")
     sizes = (getattr(config, option) for option in ("l_max", "hidden_l", "layer_order", "layers"))
     return tables._replace(layers=layer_tables(_input_irreps(config, tables), outputs, *sizes))
 
@@ -83,7 +85,8 @@ def build_layers(config: ModelConfig, tables: Tables, seed: int | None) -> Layer
     if not tables.layers:
         return None
     cutoffs = np.minimum(tables.radial["cutoff"], config.layer_cutoff or np.inf)
-    radial = BesselBasis(config.layer_radial or 0, cutoffs if np.ptp(cutoffs) else cutoffs.max())
+    size, cutoff = config.layer_radial or 0, cutoffs if np.ptp(cutoffs) else cutoffs.max()
+    radial = ChebyshevBasis(size, cutoff, config.layer_r0) if config.layer_r0 else BesselBasis(size, cutoff)
     return Layers(
         tables.layers,
         radial,
@@ -91,6 +94,7 @@ def build_layers(config: ModelConfig, tables: Tables, seed: int | None) -> Layer
         _input_irreps(config, tables),
         config.channels or 0,
         _random(seed),
+        config.layer_bound == "channel",
     )
 
 
@@ -153,7 +157,7 @@ def build_head(
         basis=tables.cartesian[position],
         flow=_charge_flow(config, tables) if target.charge_rule else None,
     )
-    couplings, channels = tables.couplings[position], config.channels or 0
+    couplings, channels = tables.couplings[position], (config.channels or 0) if config.has_layers(target.name) else 0
     core = build_part(tables.core) if target.name == "energy" else None
     if target.name != "energy" or tables.embedding is None:
         return Head(SymmetricContraction(base, readout.irreps_in, tables=couplings), readout, None, core, channels)

@@ -109,7 +109,7 @@ class ModelConfig:
         layers: How many layers there are. Each reaches one layer_cutoff further.
         layer_cutoff: The range of a layer in Å, if it is to be shorter than the cutoff.
         layer_order: The most factors in a product within a channel.
-        layer_radial: The number of Bessel functions that the learned radial functions are made of.
+        layer_radial: The number of functions that the learned radial functions are made of.
         l_max: The highest l of a bond in a layer.
         hidden_l: The highest l that one layer hands to the next.
         element_groups: Elements that the complete basis does not tell apart as neighbours, which keeps it small, such
@@ -123,6 +123,11 @@ class ModelConfig:
             evenly within connected fragments, which is not smooth where those part. Files of formats 1 and 2 have that.
         reference_energies: The energies of lone atoms in eV, such as {H: -13.6}, which the model then gives exactly.
             Training adds those of the lone atoms in its data, unless this is {}.
+        layer_r0: If set, the layers' radial functions are made of Chebyshev functions with this r0 in Å, which resolve
+            short distances best. Otherwise they are made of Bessel functions.
+        layer_bound: Whether a layer's atomic base is bounded by its size over all channels, as it is by default, or in
+            each channel on its own, which is more accurate.
+        linear_properties: In a model with layers, the properties that do without them. Each needs degree limits.
     """
 
     elements: tuple[str, ...] | None = None
@@ -152,6 +157,9 @@ class ModelConfig:
     latent_charges: bool | None = None
     charge_flow: Literal["bonds", "fragments"] | None = None
     reference_energies: dict[str, float] | None = None
+    layer_r0: float | None = None
+    layer_bound: Literal["atom", "channel"] | None = None
+    linear_properties: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.cutoff is not None and not 0 < self.cutoff < float("inf"):
@@ -177,6 +185,13 @@ class ModelConfig:
                 raise ValueError(f"{option} is {value}; it must be from {low} to {high}")
         if self.layer_cutoff is not None and not 0 < self.layer_cutoff <= (self.cutoff or float("inf")):
             raise ValueError(f"layer_cutoff is {self.layer_cutoff}; it must be positive, and at most the cutoff")
+        if self.layer_r0 is not None and not 0 < self.layer_r0 < float("inf"):
+            raise ValueError(f"layer_r0 is {self.layer_r0}; it must be a positive length in Å")
+        if self.layer_bound not in (None, "atom", "channel"):
+            raise ValueError(f"layer_bound is {self.layer_bound!r}; choose atom or channel")
+        for name in self.linear_properties or ():
+            if self.max_degree is None and name not in self.property_degrees:
+                raise ValueError(f"linear_properties has '{name}', which has no degree limits; set property_degrees")
         for symbol, charge in self.formal_charges.items():
             if symbol not in chemical_symbols[1:] or not float(charge).is_integer():
                 raise ValueError(f"formal_charges has {symbol}: {charge}; expected an element and a whole number")
@@ -190,10 +205,10 @@ class ModelConfig:
         """With the options of the layers filled in, if it has a preset or any of them."""
         stated = {option: getattr(self, option) for option in LAYER_LIMITS if getattr(self, option) is not None}
         options = PRESETS[self.preset or "medium"] | stated
-        if not stated and self.preset is None and self.layer_cutoff is None:
+        if not stated and self.preset is None and self.layer_cutoff is None and self.layer_r0 is None:
             return self
         if not options["channels"]:
-            if stated.keys() - {"channels"} or self.layer_cutoff:
+            if stated.keys() - {"channels"} or self.layer_cutoff or self.layer_r0:
                 raise ValueError("a linear model has no layers; leave out their options, or choose another preset")
             return replace(self, channels=0)
         if self.embedding != "linear":
@@ -287,6 +302,10 @@ class ModelConfig:
         if limits is None:
             raise ValueError(f"the model config has no degree limits for '{name}'; set max_degree, like [12, 10, 8]")
         return tuple(limits)
+
+    def has_layers(self, name: str) -> bool:
+        """Whether the layers have a share in this property."""
+        return bool(self.channels) and name not in (self.linear_properties or ())
 
     def stand_ins(self) -> list[int]:
         """For each element, the index of the one whose factors it has as a neighbour: the first of its group."""

@@ -80,7 +80,9 @@ class FusedPath:
         with torch.set_grad_enabled(bool(inputs)):
             perturbed, changes = perturb(graph, inputs) if inputs else (graph, {})
             S = self._states(perturbed, species)
-            learned = self.layers and self.layers.run(graph, geometry, species, self._inputs(perturbed, species))
+            learned = None
+            if self.layers and any(self.heads[name].maps for name in sources):
+                learned = self.layers.run(graph, geometry, species, self._inputs(perturbed, species))
         arguments = geometry, array(species), array(S).astype(dtype, copy=False)
 
         results, others = {}, [name for name in sources if name != "energy"]
@@ -89,12 +91,14 @@ class FusedPath:
             features = learned and learned.features(graph.positions.dtype)
             widths = [self.heads[name].width for name in others]
             for name, irreps in zip(others, torch.from_numpy(G.T).to(graph.positions).split(widths, 1), strict=True):
-                irreps = irreps + self.heads[name].learned(features) if features else irreps
+                if features and self.heads[name].maps:
+                    irreps = irreps + self.heads[name].learned(features)
                 results[name] = self.heads[name].readout(irreps, graph, geometry=geometry)
         if "energy" in sources:
             G, sums = self._irreps(["energy"], *arguments, gradient=bool(responses))
         shortest = np.minimum(sums.shortest, learned.network.near.shortest) if learned else sums.shortest
         if "energy" in sources:
+            learned = learned if self.heads["energy"].maps else None
             if learned and self._touches_core(shortest):
                 return None, np.sqrt(shortest)
             results |= self._energy(graph, G[0], sums, S, learned, responses, changes)

@@ -50,7 +50,7 @@ class Head(nn.Module):
         graph, species, A, features = environment
         own = species if A is None else species.narrow(0, 0, A.shape[0])
         G = self.contraction(A, own, folded) if self.has_basis else self.constants(own, folded)
-        if features is not None:
+        if features is not None and self.maps:
             G = G + self.learned(features)
         if self.embedding is None and self.core is None:
             return G
@@ -87,6 +87,6 @@ def set_reference_energies(head: Head, layers: Layers | None, energies: Mapping[
         raise ValueError(f"reference_energies has {', '.join(sorted(unknown))}, which is not among the elements")
     for symbol, energy in energies.items():
         expansion.weight[expansion.elements.index(symbol), 0] = energy
-    if energies and layers is not None:
+    if energies and layers is not None and head.maps:
         layers.add_references([expansion.elements.index(symbol) for symbol in energies])
         head.maps[0].source = BINDING

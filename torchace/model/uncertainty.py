@@ -104,7 +104,7 @@ def _change(head: Head, environment: Environment, weights: Sequence[Tensor]) -> 
     else:
         expansions: list[Expansion] = head.contraction.expansions
         G = torch.cat([e.polynomial(c, variables(A), species) for e, c in zip(expansions, folded, strict=False)]).T
-    if features is None:
+    if features is None or not head.maps:
         return G
     return G + torch.cat([last(features, weight) for last, weight in zip(head.maps, weights[count:], strict=True)], 1)
 

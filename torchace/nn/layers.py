@@ -151,19 +151,26 @@ class ChannelLayer(Module):
     """h -> Σ_f w_f(element) B_f(A) in each channel, where A is the neighbours' pooled h plus the atom's own.
 
     h is (components, atoms, channels) on both sides. `through_layers` evaluates it, and `torchace.nn.Layer` offers it
-    in e3nn's layout. `degrees` is the number of l that the harmonics have.
+    in e3nn's layout. `degrees` is the number of l that the harmonics have. A is bounded by its mean square
+    over all channels, or `by_channel`.
     """
 
     value: Tensor
 
     def __init__(
-        self, tables: LayerTables, functions: int, degrees: int, channels: int, random: torch.Generator | None
+        self,
+        tables: LayerTables,
+        functions: int,
+        degrees: int,
+        channels: int,
+        random: torch.Generator | None,
+        by_channel: bool = False,
     ) -> None:
         super().__init__()
         states, base, outputs, messages = (
             parse_irreps(getattr(tables, f"irreps_{name}")) for name in ("in", "base", "out", "messages")
         )
-        self.channels = channels
+        self.channels, self.by_channel = channels, by_channel
         self.send = Linear(states, states, channels, random)
         self.pool = ChannelPool(tables, functions, degrees, channels, random)
         self.receive = Linear(messages + states, base, channels, random)
@@ -180,7 +187,7 @@ class ChannelLayer(Module):
                 self.send.routes,
                 self.pool.paths._replace(value=self.pool.paths.value.astype(kind)),
                 self.receive.routes,
-                contraction._replace(c=contraction.c.astype(kind)),
+                contraction._replace(c=contraction.c.astype(kind), by_channel=by_channel),
                 self.update.routes,
             )
             for dtype, kind in ((torch.float32, np.float32), (torch.float64, np.float64))
@@ -196,7 +203,9 @@ class ChannelLayer(Module):
         """In plain torch. Channels beyond its own are zero, and only fill the kernels' lanes."""
         pooled = self.pool(W.radial, g, Y, self.send(h, W.send), edge_index)
         A = self.receive(torch.cat([pooled, h]), W.receive)
-        mean_square = A.square().sum((0, 2), keepdim=True) / (A.shape[0] * self.channels)
+        mean_square = A.square().mean(0)
+        if not self.by_channel:
+            mean_square = mean_square.sum(1, keepdim=True) / self.channels
         A = A * (1 + mean_square).rsqrt()  # Bounded, so that its powers cannot run away.
         x = torch.cat([torch.ones_like(A[:1]), W.products.index_select(0, species).transpose(0, 1), A])
         B = self.polynomial.evaluate(self.value, x.flatten(1)).unflatten(1, h.shape[1:])

@@ -35,6 +35,7 @@ class Layers(Module):
     Args:
         inputs: The irreps of the atoms' inputs, in the order of their rows.
         random: The source of the first weights, or None for torch's own.
+        by_channel: Whether each channel of the atomic base is bounded on its own.
 
     Attributes:
         gain: The scale of each radial function. Training sets it such that the atomic base is of order one.
@@ -58,6 +59,7 @@ class Layers(Module):
         inputs: Sequence[Irrep],
         channels: int,
         random: torch.Generator | None,
+        by_channel: bool = False,
     ) -> None:
         super().__init__()
         self.has_references = False
@@ -72,7 +74,9 @@ class Layers(Module):
         self.register_tables(input_index=torch.tensor(rows)[:, 0], input_row=torch.tensor(rows)[:, 1])
         self.embedding = alike_weights(random, len(given), elements, channels)
         self.identity = alike_weights(random, 1, elements, IDENTITY)
-        self.stack = nn.ModuleList(ChannelLayer(table, radial.size, degrees, channels, random) for table in tables)
+        self.stack = nn.ModuleList(
+            ChannelLayer(table, radial.size, degrees, channels, random, by_channel) for table in tables
+        )
         self.states = starts[-1]
         self.irreps = parse_irreps(tables[-1].irreps_out)
         self.channels = channels

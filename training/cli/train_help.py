@@ -17,6 +17,8 @@ COMMON = (
     "valid",
     "test",
     "targets",
+    "minutes",
+    "prefer",
     "out",
     "overwrite",
     "resume",

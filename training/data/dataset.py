@@ -144,6 +144,10 @@ class Dataset:
                 names = ", ".join(sorted(unknown))
                 raise ValueError(f"{frame.origin}: unknown element {names}: the model only knows {', '.join(known)}")
 
+    def with_targets(self, names: Collection[str]) -> "Dataset":
+        """Those of its targets that have these names."""
+        return Dataset(self.examples, [t for t in self.targets if t.property.name in names], self.inputs)
+
     def subset(self, indices: Iterable[int]) -> "Dataset":
         return Dataset((self.examples[index] for index in indices), self.targets, self.inputs)
 

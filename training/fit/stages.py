@@ -24,9 +24,10 @@ from ..output.loggers import RunLog
 from ..solvers.descent.base import PROGRESS_KEY, Descent
 from ..solvers.descent.densities import seed_densities
 from ..solvers.descent.last_layer import calibrate, keep_the_better, validation_errors
-from ..solvers.descent.layers import LayerDescent, without_layers
+from ..solvers.descent.layers import LayerDescent, learned_part, without_layers
 from ..solvers.descent.linear import LBFGS, Adam
 from ..solvers.direct.anchor import anchor_rows, reference_energies, tether_rows
+from ..solvers.direct.crystals import elements_to_bound
 from ..solvers.direct.left_out import Errors
 from ..solvers.direct.solver import DirectSolver
 from ..solvers.offsets import fit_offsets
@@ -50,6 +51,8 @@ class Fit:
     Attributes:
         log: Gets the losses of each epoch. Like the console, it stays with the first process.
         choices: What the solvers chose, in words.
+        history: After a descent, the losses of each epoch.
+        is_trial: Whether only its errors matter, and neither their estimates nor the uncertainties.
         left_out: After a direct fit, the errors of each frame if the fit had not had it.
     """
 
@@ -62,6 +65,9 @@ class Fit:
     log: RunLog = field(default_factory=RunLog)
     choices: dict[str, str] = field(default_factory=dict)
     left_out: Errors = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+    is_trial: bool = False
+    has_bounds: bool = False
 
     def __post_init__(self) -> None:
         self.fresh = self.config.initial is None
@@ -136,31 +142,49 @@ class Fit:
             self._solve(model)
             return
         assert self.valid is not None
-        if self.fresh and model.has_basis and config.descent.linear_start:
-            linear = without_layers(model)
-            self._solve(linear)
-            for own, solved in zip(model.heads.values(), linear.cpu().heads.values(), strict=True):
-                own.contraction.load_state_dict(solved.contraction.state_dict())
-        else:
-            self._solve(model, only_offsets=True)
+        train, valid = (learned_part(model, data) for data in (self.train, self.valid))
+        learned = {target.property.source for target in train.targets}
+        first = {target.source for target in self.properties} - learned
+        if self.fresh and config.descent.linear_start:
+            first |= {name for name in learned if model.heads[name].has_basis}
+        self._solve(model, only_offsets=True, heads=learned - first)
+        if first:
+            self._solve_without_layers(first)
+        if not learned:
+            return
         linear = without_layers(model)
-        train, valid = (remainders(linear, data) for data in (self.train, self.valid))
+        train, valid = (remainders(linear, data) for data in (train, valid))
         solver = LayerDescent(model, self.targets, config.descent, self.world, train, self.fresh, str(config.solver))
         with kernels_alone():
             self._descend(solver, train, valid)
+        if self.is_trial:
+            return
         with self._falling_back_on(solver.progress.best_weights):
-            self._solve_last_layer(solver.progress.best_weights, self.valid)
+            self._solve_last_layer(solver.progress.best_weights, self.valid, learned)
         self._warn_of_unlabelled_heads()
 
-    def _solve_last_layer(self, before: dict[str, Tensor], valid: Dataset) -> None:
-        errors = validation_errors(self.model.cpu(), valid, self.targets)
+    def _solve_without_layers(self, heads: Collection[str]) -> None:
+        """The complete basis of these heads. Those that never get layers keep its uncertainties."""
+        model, linear = self.model, without_layers(self.model)
+        self._solve(linear, heads=heads)
+        for own, solved in zip(model.heads.values(), linear.cpu().heads.values(), strict=True):
+            own.contraction.load_state_dict(solved.contraction.state_dict())
+        if any(not model.heads[name].maps for name in heads):
+            model.posterior = linear.posterior
+        self.left_out = {}
+
+    def _solve_last_layer(self, before: dict[str, Tensor], valid: Dataset, heads: Collection[str]) -> None:
+        errors = validation_errors(self.model.cpu(), learned_part(self.model, valid), self.targets)
         if self.fresh:  # The prior is centred on the present weights.
-            for problem in problems_of(self.model, self.properties):
+            for problem in problems_of(self.model, [target for target in self.properties if target.source in heads]):
                 problem.assign(torch.zeros_like(problem.coefficients()))
-        self._solve(self.model)
-        gained = ", ".join(keep_the_better(self.model.cpu(), before, errors, valid, self.targets))
-        self.choices["last layer"] = f"the direct solve lowered the validation errors of {gained or 'nothing'}"
-        calibrate(self.model, valid)
+        self._solve(self.model, heads=heads)
+        if self.has_bounds:  # The weights of the descent may lie outside them.
+            errors = {name: error for name, error in errors.items() if self.model.source(name) != "energy"}
+        gained = keep_the_better(self.model.cpu(), before, errors, valid, self.targets)
+        names = ", ".join(name for name in gained if any(self.model.source(target) == name for target in errors))
+        self.choices["last layer"] = f"the direct solve lowered the validation errors of {names or 'nothing'}"
+        calibrate(self.model, learned_part(self.model, valid))
 
     @contextmanager
     def _falling_back_on(self, weights: dict[str, Tensor]) -> Iterator[None]:
@@ -178,14 +202,16 @@ class Fit:
     def _warn_of_unlabelled_heads(self) -> None:
         """The heads that the new data or the validation set leave out."""
         assert self.model.posterior and self.valid
-        if others := [name for name in self.model.heads if all(p.source != name for p in self.properties)]:
+        learned = [name for name, head in self.model.heads.items() if head.maps]
+        if others := [name for name in learned if all(p.source != name for p in self.properties)]:
             self.choices["warning"] = (
                 f"the layers have changed under {', '.join(others)}, which had no labels and may now be wrong; fit "
                 "them too, or keep the layers with --solver direct"
             )
         for name in others:
             self.model.posterior.samples.pop(name, None)
-        if unchecked := [name for name in self.targets if name not in self.model.posterior.gain]:
+        names = [target.name for target in self.properties if target.source in learned]
+        if unchecked := [name for name in names if name not in self.model.posterior.gain]:
             self.choices["uncertainties"] = f"too narrow for {', '.join(unchecked)}, which the validation set lacks"
 
     def _solve(self, model: ACE, only_offsets: bool = False, heads: Collection[str] | None = None) -> None:
@@ -203,7 +229,11 @@ class Fit:
             anchor = anchor_rows(model, self.train, columns["energy"])
         weights = max((len(p.coefficients()) for p in problems if any(t.derivative for t in p.targets)), default=0)
         directions = max(6, ROWS_PER_WEIGHT * weights // len(self.train))
-        cross_validated = self.train if self.config.solver == "direct" else None
+        cross_validated = self.train if self.config.solver == "direct" and not self.is_trial else None
+        bounded = []
+        if self.config.direct.bound_crystals and "energy" in columns and model.tables.embedding is None:
+            bounded = elements_to_bound(model, self.train)
+            self.has_bounds = bool(bounded)
         solver = DirectSolver(
             model,
             problems,
@@ -214,6 +244,7 @@ class Fit:
             directions,
             self.world,
             cross_validated,
+            bounded,
         )
         trainer = new_trainer(
             self.config,
@@ -251,6 +282,7 @@ class Fit:
             if not solver.is_done():
                 trainer.fit(solver, loader, valid.loader(cutoff, share=share))
         solver.model.load_state_dict(progress.best_weights)
+        self.history = progress.history
         ending = "stopped early" if progress.epoch < config.descent.max_epochs else "reached descent.max_epochs"
         kept = f"kept the weights after {progress.best_epoch}, with validation loss {progress.best_loss:.3g}"
         self.choices[str(config.solver)] = f"{ending} after {progress.epoch} epochs; {kept}"

@@ -23,6 +23,8 @@ def describe_model(model: ACE) -> dict[str, str]:
             f"{config.layers} of {config.channels} channels, within {model.layers.radial.cutoff:g} Å; order "
             f"{config.layer_order}, l up to {config.l_max}, {config.layer_radial} radial functions; {weights} weights"
         )
+        if config.linear_properties:
+            facts["layers"] += f"; not for {', '.join(config.linear_properties)}"
     if config.formal_charges:
         facts["formal charges"] = ", ".join(f"{symbol} {charge:+g}" for symbol, charge in config.formal_charges.items())
     if model.reference_energies:

@@ -27,6 +27,12 @@ LATER_OPTIONS = {
     "config_type_weights": {},
     "cell": [],
     "moments_as_input": False,
+    "minutes": None,
+    "prefer": "accuracy",
+    "direct.bound_crystals": False,
+    "model.layer_r0": None,
+    "model.layer_bound": None,
+    "model.linear_properties": None,
 }
 """Newer than the first checkpoints. With the values that those stand for, they are no part of a run's identity."""
 

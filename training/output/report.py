@@ -12,7 +12,11 @@ from matplotlib.figure import Figure
 from torchace import ACE, __version__
 from torchace.nn import Readout
 
+from ..data.dataset import Dataset
 from ..evaluation import CROSS_VALIDATION, ERROR_COLUMNS, Comparison, Metrics, error_rows
+from ..planning.search import COLUMNS as SEARCH_COLUMNS
+from ..planning.search import SEARCH_KEY
+from .curves import energy_curves, learning_curve
 
 COLOURS = {"train": "#a0a8b4", CROSS_VALIDATION: "#009e73", "valid": "#e69f00", "test": "#0062b1"}
 MAX_POINTS = 3000
@@ -32,8 +36,10 @@ def report_html(
     metrics: Mapping[str, Metrics],
     choices: Iterable[tuple[str, str]],
     config: str,
+    data: Dataset,
+    history: Sequence[Mapping[str, float]],
 ) -> str:
-    """`comparisons` and `metrics` are keyed by set, then by target."""
+    """`comparisons` and `metrics` are keyed by set, then by target. `data` is the training set."""
     plots = []
     for name in dict.fromkeys(name for targets in comparisons.values() for name in targets):
         sets = {split: targets[name] for split, targets in comparisons.items() if name in targets}
@@ -52,7 +58,9 @@ def report_html(
 <h2>Parity plots</h2>
 <p>A tensor has one plot for each of its irreps, in orthonormal components. Lower panels show prediction − label.</p>
 {"".join(plots)}
+{_curves(model, data, history)}
 <h2>Choices</h2>
+{_comparison(model)}
 {_table((), choices)}
 <h2>Config</h2>
 <pre>{escape(config)}</pre>
@@ -60,6 +68,24 @@ def report_html(
 </body>
 </html>
 """
+
+
+def _curves(model: ACE, data: Dataset, history: Sequence[Mapping[str, float]]) -> str:
+    parts = []
+    if figures := energy_curves(model, data):
+        parts += ["<h2>Beyond the data</h2><p>The energy of pairs of atoms, and against the volume.</p>"]
+        parts += [_image(figure, title) for title, figure in figures.items()]
+    if len(history) > 1:
+        parts += ["<h2>Learning curve</h2>", _image(learning_curve(history), "learning curve")]
+    return "\n".join(parts)
+
+
+def _comparison(model: ACE) -> str:
+    search = model.metadata.get(SEARCH_KEY)
+    if not search:
+        return ""
+    table = _table(SEARCH_COLUMNS, search["compared"]) if search["compared"] else ""
+    return f"{table}<p>Chosen: {escape(search['reason'])}.</p>"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -117,6 +143,10 @@ def _parity_plot(title: str, unit: str, sets: Mapping[str, tuple[np.ndarray, np.
     errors.set_ylabel("error")
     parity.legend(loc="upper left", frameon=False, markerscale=2, handletextpad=0)
 
+    return _image(figure, title)
+
+
+def _image(figure: Figure, title: str) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=120)
     return f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'

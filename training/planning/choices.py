@@ -1,7 +1,7 @@
 """Choosing from the training data what the config leaves open. docs/training.md gives the rules in words."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
@@ -51,10 +51,14 @@ def choose_kind(config: TrainConfig, frames: Sequence[Frame]) -> ModelConfig:
     stated = model.max_degree or model.property_degrees or config.basis != BasisConfig() or model.embedding != "linear"
     if stated or model.channels is not None or config.solver in ("direct", "lbfgs"):
         return model
-    elements = tuple({symbol for frame in frames for symbol in frame.atoms.symbols.species()})
-    least = ModelConfig(elements, max_degree=LEAST_DEGREES)
-    too_large = basis_sizes(least, BUILT_IN["energy"])[0][1] > SIZE_RANGE[1]
+    too_large = has_many_elements({symbol for frame in frames for symbol in frame.atoms.symbols.species()})
     return replace(model, preset="medium").with_preset() if too_large or config.solver == "soap" else model
+
+
+def has_many_elements(elements: Collection[str]) -> bool:
+    """So many that even the least useful complete basis would be too large."""
+    least = ModelConfig(tuple(elements), max_degree=LEAST_DEGREES)
+    return basis_sizes(least, BUILT_IN["energy"])[0][1] > SIZE_RANGE[1]
 
 
 def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
@@ -88,6 +92,8 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
     possible = {*names, *keys_found(frames), *BUILT_IN} - {name for name, p in BUILT_IN.items() if p.derivative}
     if unknown := model.property_degrees.keys() - possible:
         raise ValueError(f"model.property_degrees has {sorted(unknown)}, but the expansions are {names}")
+    if unknown := set(model.linear_properties or ()) - set(names):
+        raise ValueError(f"model.linear_properties has {sorted(unknown)}, but the expansions are {names}")
     model = _with_charge_rules(model, expanded, data)
     references = chosen_references(model, model.reference_energies, data) if "energy" in names else {}
     model = replace(model, reference_energies=references)

@@ -55,7 +55,7 @@ def _adjust(model: ACE, problem: Problem, normal: Tensor) -> None:
     expansion = problem.expansions[0]
     active = expansion.active[:, 0]
     bound = torch.zeros_like(active)
-    if problem.head == "energy" and model.layers:
+    if problem.head == "energy" and model.layers and model.layers.has_references:
         bound = model.layers.references & ~active
     free = active | bound
     change = torch.linalg.pinv(normal[:, :-1] * free * free[:, None], atol=1e-12, rtol=1e-12) @ normal[:, -1]

@@ -129,8 +129,8 @@ def remainders(model: ACE, data: Dataset) -> Dataset:
     """The same frames, with the model's errors as their labels."""
     examples, predict = [], Predictor(model, None)
     for example in data.examples:
-        predictions = predict(example.frame.atoms, list(example.labels))
-        labels = {name: x - predictions[name].reshape(x.shape) for name, x in example.labels.items()}
+        predictions = predict(example.frame.atoms, [target.property.name for target in data.targets])
+        labels = {name: example.labels[name] - x.reshape(example.labels[name].shape) for name, x in predictions.items()}
         examples.append(example._replace(labels=labels))
     return Dataset(examples, data.targets, data.inputs)
 

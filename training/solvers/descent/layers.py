@@ -30,6 +30,8 @@ BINDING_STEEPNESS = 10.0
 WARM_UP, PLATEAU = 100, 0.2
 """The rate rises over this many steps, and falls linearly to zero after this fraction of the run."""
 
+MEAN_RATE = (1 + PLATEAU) / 2
+
 DISPLACEMENT = 2e-3
 """The largest change by which a response's share of the gradient is found: in Å, in µB, or of the strain."""
 
@@ -40,6 +42,11 @@ def without_layers(model: ACE) -> ACE:
     for head in linear.heads.values():
         del head.maps[:]
     return linear
+
+
+def learned_part(model: ACE, data: Dataset) -> Dataset:
+    """With the targets that the layers have a share in."""
+    return data.with_targets([t.property.name for t in data.targets if model.heads[t.property.source].maps])
 
 
 class LayerDescent(Descent):
@@ -58,6 +65,7 @@ class LayerDescent(Descent):
         fresh: bool,
         optimizer: str,
     ) -> None:
+        targets = {name: targets[name] for name in (target.property.name for target in data.targets)}
         super().__init__(model, targets, config, world)
         self.kind = optimizer
         self.properties = {name: model.describe(name) for name in targets}

@@ -43,6 +43,18 @@ def posterior(data: Sequence[Rows], widths: np.ndarray, noise: np.ndarray) -> So
     return found._replace(log_noise=counts @ np.log(noise * np.sqrt(2 * np.pi)))
 
 
+def covariance_times(
+    solution: Solution, data: Sequence[Rows], widths: np.ndarray, noise: np.ndarray, X: np.ndarray
+) -> np.ndarray:
+    """The covariance of the coefficients times Xᵀ, given what `posterior` was given."""
+    scaled = (X * widths).T
+    if solution.residuals is None:
+        return widths[:, None] * (solution.factor @ (solution.factor.T @ scaled))
+    Z = np.vstack([rows.matrix()[:, :-1] * (widths / level) for rows, level in zip(data, noise, strict=True)])
+    V = solve_triangular(solution.factor, Z, trans="T", overwrite_b=True, check_finite=False)
+    return widths[:, None] * (scaled - V.T @ (V @ scaled))
+
+
 def _by_columns(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) -> Solution:
     """RᵀR = ZᵀZ + 1 is the inverse of the covariance of u."""
     R = np.eye(scales.shape[1], order="F")

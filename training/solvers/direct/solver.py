@@ -1,6 +1,7 @@
 """The direct solver: one pass over the data, then linear algebra."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,9 +16,10 @@ from ...fit.processes import World
 from ...output.console import Console
 from ..prior import Prior
 from ..problems import Problem, equations
+from .crystals import Element, correction
 from .evidence import maximise_evidence
 from .left_out import LeftOut
-from .posterior import SAMPLES, posterior
+from .posterior import SAMPLES, covariance_times, posterior
 from .rows import Rows
 
 ENERGY_EMPHASIS = 8.0
@@ -35,6 +37,7 @@ class DirectSolver(LightningModule):
     """Streams the rows of each problem into a triangular factor, and solves at the end of each epoch.
 
     Given the whole data set as `cross_validated`, its last epoch also finds each frame's errors without that frame.
+    The crystals of the `bounded` elements are kept above their ground states.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class DirectSolver(LightningModule):
         directions: int,
         world: World,
         cross_validated: Dataset | None = None,
+        bounded: Sequence[Element] = (),
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -63,6 +67,7 @@ class DirectSolver(LightningModule):
         self.world = world
         self.choices: dict[str, str] = {}
         self.cross_validated = cross_validated
+        self.bounded = bounded
         self.left_out: LeftOut | None = None
 
     def configure_optimizers(self) -> None:
@@ -138,8 +143,11 @@ class DirectSolver(LightningModule):
             scales = noise
         if self.left_out:
             self.left_out.solve(index, solution, widths, dict(zip(rows, scales, strict=False)))
-        change = widths * solution.u - self.changes.get(index, 0)
-        self.changes[index] = widths * solution.u
+        whole = widths * solution.u
+        if self.bounded and problem.head == "energy":
+            whole += correction(self.bounded, whole, partial(covariance_times, solution, blocks, widths, scales))
+        change = whole - self.changes.get(index, 0)
+        self.changes[index] = whole
         problem.assign(problem.coefficients() + torch.from_numpy(change).to(self.device))
         self.noise[index] = dict(zip(rows, noise, strict=True))
         self._record(problem, torch.from_numpy(widths * solution.samples.T), self.noise[index])

@@ -1,0 +1,11 @@
+# Energies and forces of aspirin, as accurate as half an hour allows.
+targets: [energy, forces]
+properties:
+  energy: {weight: 0.15}
+model:
+  cutoff: 5.0
+  channels: 64
+  l_max: 3
+  layer_r0: 2.0
+  layer_bound: channel
+descent: {max_epochs: 250, batch_size: 6, valid_fraction: 0.02, weight_decay: 0.0003}
