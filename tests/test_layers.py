@@ -109,7 +109,7 @@ def test_eighty_elements_get_channels_by_themselves():
         structures.append(atoms)
     options = {"targets": ["gap"], "descent": {"max_epochs": 5}, "out": None, "quiet": True}
     run = train(train=structures[:240], test=structures[240:], **options)
-    assert run.model.elements == tuple(chemical_symbols[1:81]) and run.config.model.preset == "medium"
+    assert run.model.elements == tuple(chemical_symbols[1:81]) and run.model.layers
     counts, gaps = (
         np.array([np.bincount(a.numbers, minlength=81) for a in structures]),
         [a.info["gap"] for a in structures],

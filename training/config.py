@@ -93,8 +93,8 @@ class DirectConfig:
     Args:
         max_iterations: The most solves spent on choosing the prior and the noise levels, for each irrep.
         robust_passes: Further passes over the data, in which labels with large errors lose weight.
-        bound_crystals: Keep the crystals of each element that has frames of its own above its ground state, at all
-            volumes, and give its lone atom a plausible energy. It is set if the config names no model.
+        bound_crystals: For a linear energy: keep the crystals of each element that has frames of its own above its
+            ground state at all volumes, and give its lone atom a plausible energy. Set if the config names no model.
     """
 
     max_iterations: int = 10

@@ -1,8 +1,5 @@
-# Dipole and three orders of polarizability of one water molecule. An atom has two neighbours, so order 2 is complete.
+# Dipole and three orders of polarizability of one water molecule. The defaults give it the complete basis.
 targets: [dipole, polarizability, beta, gamma]
 properties:
   beta: {unit: a.u.}
   gamma: {unit: a.u.}
-model:
-  cutoff: 5.0
-  max_degree: [14, 14]

@@ -5,3 +5,4 @@ properties:
 model:
   cutoff: 5.0
   max_degree: [20, 18, 15, 13]
+direct: {bound_crystals: true}

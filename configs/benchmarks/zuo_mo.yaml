@@ -5,3 +5,4 @@ properties:
 model:
   cutoff: 5.2
   max_degree: [20, 20, 19]
+direct: {bound_crystals: true}

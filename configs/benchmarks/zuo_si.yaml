@@ -5,3 +5,4 @@ properties:
 model:
   cutoff: 6.0
   max_degree: [20, 20, 17, 15]
+direct: {bound_crystals: true}

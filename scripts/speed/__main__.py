@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from . import modules, potentials, processes, tensors, training
+from . import layers, modules, potentials, processes, tensors, training
 from .timing import HEADER
 
 COMPARISONS = (
@@ -16,6 +16,7 @@ COMPARISONS = (
     training.linear_fit,
     training.adam_step,
     potentials.torchscript,
+    layers.layers,
     modules.channels,
     modules.warning,
 )
@@ -23,7 +24,7 @@ COMPARISONS = (
 
 OTHERS = (potentials.precision, processes.start_up, processes.scaling)
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (*COMPARISONS, *OTHERS)}
-NEED_DATA = {"water", "linear_fit", "adam_step"}
+NEED_DATA = {"water", "linear_fit", "adam_step", "layers"}
 
 parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of {', '.join(BENCHMARKS)}")

@@ -27,7 +27,7 @@ def aligned(shape: Sequence[int], like: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _misalignment(raw: np.ndarray) -> int:
+def _misalignment(raw: np.ndarray) -> np.int64:
     """NumPy would take several times as long to tell an address."""
     return -np.int64(raw.ctypes.data) % BYTES
 
@@ -131,7 +131,8 @@ class Block:
     def angular_adjoint(self, by_Y: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """The derivative by its edges' vectors, or else its slope."""
         own, seeds = np.ascontiguousarray(vectors[:, :, self.span]), np.ascontiguousarray(by_Y.mT)[::-1]
-        return sum(self.harmonics.adjoint([True], seed, _dual(own[: k + 1]))[0] for k, seed in enumerate(seeds))
+        parts = [self.harmonics.adjoint([True], seed, _dual(own[: k + 1]))[0] for k, seed in enumerate(seeds)]
+        return sum(parts[1:], parts[0])
 
 
 class Inputs(NamedTuple):

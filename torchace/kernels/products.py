@@ -36,8 +36,9 @@ def compile_contraction(terms: Sequence[np.ndarray], functions: int, rows: int, 
     apart = np.column_stack([np.take_along_axis(factors, last, 1), others])
     program, order, _ = compile_program(output.ravel(), apart, 1 + rows, first_apart=True)
     starts = np.searchsorted(program.output, np.arange(len(pairs) + 1))
-    tables = map(indices, (starts, pairs[:, 1], pairs[:, 0]))
-    return Contraction(program, c[order], *tables, int(component.max()) + 1, channels)  # type: ignore[call-arg]
+    components = int(component.max()) + 1
+    sums = indices(starts), indices(pairs[:, 1]), indices(pairs[:, 0])
+    return Contraction(program, c[order], *sums, components, channels)
 
 
 @step

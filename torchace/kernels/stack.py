@@ -98,7 +98,8 @@ class Stack(Operation):
             self.forward(*operands)
         of_weights, of_edges = any(wanted[: self.weights]), any(wanted[self.weights : -1])
         by_edges = (np.zeros_like(vectors[0]), np.zeros_like(g[0])) if of_edges else None
-        by_h, by_weights = zeros((len(h), *seed.shape), seed), []
+        by_weights: list[Any] = []
+        by_h = zeros((len(h), *seed.shape), seed)
         by_h[0] = seed
         for index in reversed(range(len(self.plans))):
             W, given = weights[index], self.inputs[index]

@@ -180,7 +180,7 @@ class FusedPath:
         return np.hstack([array(part) for part in parts], dtype=float).T, self.basis.sums(geometry, S, gradient)
 
     def changes(
-        self, graph: Graph, source: str, samples: Sequence[Sequence[Tensor]], responses: Sequence[Property]
+        self, graph: Graph, source: str, samples: Sequence[Tensor], responses: Sequence[Property]
     ) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
         """For each sample of changes of a head's weights, those of the atoms' irreps and of the energy's responses."""
         species = self.base.species(graph.numbers)

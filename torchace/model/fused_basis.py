@@ -90,7 +90,7 @@ class FusedBasis:
         G[0] += layout.constants[species]
         return G, total
 
-    def sample_layouts(self, source: str, samples: Sequence[Sequence[Tensor]], apart: bool, dtype: Any) -> list[Layout]:
+    def sample_layouts(self, source: str, samples: Sequence[Tensor], apart: bool, dtype: Any) -> list[Layout]:
         """One for each sample, or else one whose outputs are those of all, so that they share the atomic base."""
         key = source, apart, dtype
         if key not in self._samples or not all(map(is_, samples, self._samples[key][0])):

@@ -11,7 +11,7 @@ from ..graph import Graph, check_graph
 from ..irreps import Irrep, format_irreps, parse_irreps
 from .elements import ElementModule, alike_weights
 from .harmonics import SphericalHarmonics
-from .layers import IDENTITY, ChannelLayer, bonds_of, in_whole_lanes, through_layers
+from .layers import IDENTITY, ChannelLayer, bonds_of, degrees_of, in_whole_lanes, through_layers
 from .magnitudes import neighbour_sums
 from .module import require_dtype
 from .radial import RadialBasis
@@ -57,7 +57,7 @@ class Layer(ElementModule):
         self.rows_in = sum(irrep.dim for irrep in set(given))
         tables = single_layer_tables(list(dict.fromkeys(given)), list(dict.fromkeys(wanted)), l_max, order)
 
-        self.radial, self.harmonics = radial, SphericalHarmonics(int(tables.paths[:, 1].max()))
+        self.radial, self.harmonics = radial, SphericalHarmonics(degrees_of([tables]) - 1)
         self.identity = alike_weights(None, len(elements), IDENTITY)
         self.layer = ChannelLayer(tables, radial.rows, self.harmonics.l_max + 1, self.channels, None)
         # The higher radial functions start out weaker, which keeps the first R smooth.

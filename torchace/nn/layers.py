@@ -47,6 +47,11 @@ def bonds_of(radial: RadialBasis, graph: Graph, species: Tensor) -> Bonds:
     return Bonds(edge_index, vectors, radial(r, centre, neighbour).T)
 
 
+def degrees_of(tables: Sequence[LayerTables]) -> int:
+    """How many l the harmonics are to have. The kernels are compiled for each number, and fewer than 3 gain little."""
+    return max(3, *(1 + int(table.paths[:, 1].max()) for table in tables))
+
+
 def normal(random: torch.Generator | None, *shape: int) -> nn.Parameter:
     """All weights are of order one, so that one step size suits them. Each use divides by the root of its fan-in."""
     return nn.Parameter(torch.randn(shape, generator=random, dtype=torch.float64))

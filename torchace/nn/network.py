@@ -17,7 +17,7 @@ from ..kernels.network import INVARIANTS, Architecture, Network
 from ..kernels.radial import RadialForms
 from .elements import alike_weights
 from .harmonics import SphericalHarmonics
-from .layers import IDENTITY, Bonds, ChannelLayer, Gate, bonds_of, in_whole_lanes, through_layers
+from .layers import IDENTITY, Bonds, ChannelLayer, Gate, bonds_of, degrees_of, in_whole_lanes, through_layers
 from .module import Module
 from .radial import RadialBasis
 
@@ -65,7 +65,7 @@ class Layers(Module):
         self.has_references = False
         self.register_tables(references=torch.zeros(elements, dtype=torch.bool))
         states = parse_irreps(tables[0].irreps_in)
-        degrees = 1 + max(int(table.paths[:, 1].max()) for table in tables)
+        degrees = degrees_of(tables)
         self.radial, self.harmonics = radial, SphericalHarmonics(degrees - 1)
         self.register_buffer("gain", torch.full((radial.size, 1), 0.1, dtype=torch.float64))
 
@@ -133,7 +133,9 @@ class Layers(Module):
         if gated.shape[2] > self.channels:
             gated = gated[:, :, : self.channels]
         invariants, *tensors = gated.split([INVARIANTS, *(irrep.dim for irrep in self.irreps[1:])])
-        return {SCALAR: invariants.transpose(0, 1).flatten(1)[None]} | dict(zip(self.irreps[1:], tensors, strict=True))
+        features: Features = {SCALAR: invariants.transpose(0, 1).flatten(1)[None]}
+        features.update(zip(self.irreps[1:], tensors, strict=True))
+        return features
 
     def lone_invariants(self, graph: Graph, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
         """(1, elements, functions): of a lone atom with inputs of zero, or zero if its element has no reference."""
@@ -146,7 +148,9 @@ class Layers(Module):
     def architecture(self) -> Architecture:
         dtype = self.gain.dtype
         if dtype not in self._architectures:
-            plans, ((parameters, mixing), kinds) = [layer.plans[dtype] for layer in self.stack], self.radial.forms
+            layers: Any = self.stack
+            plans = [layer.plans[dtype] for layer in layers]
+            (parameters, mixing), kinds = self.radial.forms
             kind = plans[0].paths.value.dtype
             self._architectures[dtype] = Architecture(
                 plans,

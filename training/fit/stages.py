@@ -67,7 +67,6 @@ class Fit:
     left_out: Errors = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)
     is_trial: bool = False
-    has_bounds: bool = False
 
     def __post_init__(self) -> None:
         self.fresh = self.config.initial is None
@@ -179,10 +178,8 @@ class Fit:
             for problem in problems_of(self.model, [target for target in self.properties if target.source in heads]):
                 problem.assign(torch.zeros_like(problem.coefficients()))
         self._solve(self.model, heads=heads)
-        if self.has_bounds:  # The weights of the descent may lie outside them.
-            errors = {name: error for name, error in errors.items() if self.model.source(name) != "energy"}
         gained = keep_the_better(self.model.cpu(), before, errors, valid, self.targets)
-        names = ", ".join(name for name in gained if any(self.model.source(target) == name for target in errors))
+        names = ", ".join(name for name in gained if name in heads)
         self.choices["last layer"] = f"the direct solve lowered the validation errors of {names or 'nothing'}"
         calibrate(self.model, learned_part(self.model, valid))
 
@@ -231,9 +228,8 @@ class Fit:
         directions = max(6, ROWS_PER_WEIGHT * weights // len(self.train))
         cross_validated = self.train if self.config.solver == "direct" and not self.is_trial else None
         bounded = []
-        if self.config.direct.bound_crystals and "energy" in columns and model.tables.embedding is None:
+        if self.config.direct.bound_crystals and "energy" in columns:
             bounded = elements_to_bound(model, self.train)
-            self.has_bounds = bool(bounded)
         solver = DirectSolver(
             model,
             problems,

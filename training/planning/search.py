@@ -13,6 +13,7 @@ import numpy as np
 
 from torchace.model.build import basis_sizes
 from torchace.model.config import LAYER_LIMITS
+from torchace.model.domain import BOND_RANGE
 from torchace.model.outputs import expanded_properties
 
 from ..config import BasisConfig, TargetConfig, TrainConfig
@@ -21,6 +22,7 @@ from ..data.frames import Frame
 from ..data.split import split_off
 from ..data.targets import by_canonical_name
 from ..output.console import Console
+from ..solvers.direct.crystals import ground_states
 from . import networks
 from .choices import choose_model, has_many_elements
 from .networks import Options
@@ -119,8 +121,10 @@ class Search:
             self.reason = "the complete basis, for speed"
         elif max(small.relative.values()) < NEARLY_EXACT:
             self.reason = "the complete basis, which is nearly exact already"
+        elif not (candidates := self._open_to_layers()):
+            self.reason = "the complete basis, whose crystals can be kept above the ground state at all volumes"
         else:
-            learned = self._better_with_layers(small, held_out)
+            learned = self._better_with_layers(candidates, small, held_out)
         if len(learned) == len(self.sources):
             return self._layers(learned, {})
 
@@ -193,14 +197,18 @@ class Search:
             variants += [{"cutoff": round(cutoff + 1, 1)}, {"cutoff": round(cutoff - 0.8, 1)}]
         if max(small.relative[name] for name in names) < NEARLY_EXACT:
             return {}
-        best, chosen = small, {}
+        best, chosen = small, Options()
         for variant in variants[: int(VARIANTS_SHARE * self.budget / small.seconds)]:
             found = self._basis_trial(chosen | variant, frames)
             if _ratio(found.errors, best.errors, names) < CLEARLY_BETTER:
                 best, chosen = found, chosen | variant
         return chosen
 
-    def _better_with_layers(self, small: Trial, frames: dict[str, list[Frame]]) -> list[str]:
+    def _open_to_layers(self) -> list[str]:
+        is_bounded = not self.linear.model.input_configs() and ground_states(self.data, BOND_RANGE)
+        return [source for source in self.sources if source != "energy" or not is_bounded]
+
+    def _better_with_layers(self, candidates: Sequence[str], small: Trial, frames: dict[str, list[Frame]]) -> list[str]:
         options = self._layers(self.sources, {})
         whole = options["descent"]["max_epochs"]
         epochs = min(max(2, round(PROBE_SHARE * self.budget / self.epoch_seconds)), whole)
@@ -213,7 +221,7 @@ class Search:
         self._record(f"{model['layers']} layers of {model['channels']} channels, {epochs} epochs", probe, gain)
 
         learned = []
-        for source in self.sources:
+        for source in candidates:
             names = [target.name for target in self.targets if target.source == source]
             if _ratio(probe.errors, small.errors, names) * gain / self._basis_gain() < CLEARLY_BETTER:
                 learned.append(source)
@@ -229,7 +237,7 @@ class Search:
         options: Options = {
             "model": {"cutoff": cutoff, "layer_r0": r0, "layer_bound": "channel"},
             "descent": {"batch_size": batch, "valid_fraction": networks.valid_fraction(self.data)},
-            "direct": {"bound_crystals": True},
+            "direct": {"bound_crystals": bool(basis)},
             "properties": {name: {"weight": x} for name, x in networks.loss_weights(targets).items()},
         }
         if basis:

@@ -143,7 +143,7 @@ class LayerDescent(Descent):
         perturbed, changes = perturb(graph, {target.by for own in responses.values() for target in own})
         assert self.student.layers
         weights = self.student.layers.weights()  # Both passes share them, and autograd goes on from them only once.
-        ends = [x for x in (*weights, *self.last_weights) if x.numel()]
+        ends = [x for x in (*weights, self.student.layers.embedding, *self.last_weights) if x.numel()]
         outputs = self.outputs(perturbed, weights)
         slopes, by_weights = {}, {}
         predictions = {name: outputs[name].detach().requires_grad_() for name in labels if name in outputs}

@@ -97,8 +97,11 @@ def scaled(atoms: Atoms, factor: float) -> Atoms:
 
 @torch.no_grad()
 def elements_to_bound(model: ACE, data: Dataset) -> list[Element]:
-    """With the model's present weights. An energy that depends on inputs has no one ground state."""
-    if model.inputs:
+    """With the model's present weights.
+
+    An energy that depends on inputs has no one ground state, and the last of its layers has too few weights to spare.
+    """
+    if model.inputs or model.heads["energy"].maps or model.tables.embedding:
         return []
     found = []
     for symbol, example in ground_states(data, model.cutoff).items():
