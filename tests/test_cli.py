@@ -37,7 +37,7 @@ def test_train_fits_every_labelled_built_in(trained):
 def test_the_report_is_self_contained_with_a_plot_for_each_irrep(trained):
     report = (trained / "report.html").read_text(encoding="utf-8")
     plots = re.findall(r'<img alt="([^"]*)" src="data:image/png', report)
-    assert plots == ["energy, 0e", "forces, 1o", "dipole, 1o", "polarizability, 0e", "polarizability, 2e"]
+    assert plots == ["energy, 0e", "forces, 1o", "dipole, 1o", "polarizability, 0e", "polarizability, 2e", "dimers"]
     assert not re.search(r'(src|href)="(?!data:)', report)
 
 

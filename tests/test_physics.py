@@ -184,7 +184,9 @@ def test_second_derivatives(model):
     assert_same(
         (by_r * dr).sum(), derivative(lambda s: projected_forces(positions + s * dr, weight), 1e-4), tolerance=1e-7
     )
-    assert_same((by_w * dw).sum(), derivative(lambda s: projected_forces(positions, weight + s * dw)), tolerance=1e-8)
+    assert_same(
+        (by_w * dw).sum(), derivative(lambda s: projected_forces(positions, weight + s * dw), 3e-4), tolerance=1e-8
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)

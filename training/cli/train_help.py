@@ -24,8 +24,6 @@ COMMON = (
     "resume",
     "initial",
     "model.cutoff",
-    "basis.size",
-    "descent.max_epochs",
     "accelerator",
     "logger",
 )

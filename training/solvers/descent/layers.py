@@ -81,11 +81,13 @@ class LayerDescent(Descent):
         self.student = deepcopy(model)
         assert self.student.layers
         self.student.layers.float().requires_grad_(True)
-        sources = dict.fromkeys(target.source for target in self.properties.values())
-        self.last_weights = [
-            last.weight.requires_grad_(True) for source in sources for last in self.student.heads[source].maps
-        ]
+        self.sources = list(dict.fromkeys(target.source for target in self.properties.values()))
+        for weight in self.last_weights():
+            weight.requires_grad_(True)
         self.register_buffer("typical_norm", torch.zeros(()))
+
+    def last_weights(self) -> list[Tensor]:
+        return [last.weight for source in self.sources for last in self.student.heads[source].maps]
 
     def new_optimizer(self) -> torch.optim.Optimizer:
         kind = torch.optim.AdamW if self.kind == "adam" else SOAP
@@ -99,8 +101,7 @@ class LayerDescent(Descent):
         """The layers' share of each head that has targets."""
         features, heads = self.student.features(graph, weights), self.student.heads
         assert features is not None
-        sources = dict.fromkeys(target.source for target in self.properties.values())
-        return {name: heads[name].readout(heads[name].learned(features), graph, offset=False) for name in sources}
+        return {name: heads[name].readout(heads[name].learned(features), graph, offset=False) for name in self.sources}
 
     def predictions(self, graph: Graph, names: list[str]) -> dict[str, Tensor]:
         with responding(graph, [self.properties[name] for name in names]) as (perturbed, with_responses):
@@ -143,7 +144,7 @@ class LayerDescent(Descent):
         perturbed, changes = perturb(graph, {target.by for own in responses.values() for target in own})
         assert self.student.layers
         weights = self.student.layers.weights()  # Both passes share them, and autograd goes on from them only once.
-        ends = [x for x in (*weights, self.student.layers.embedding, *self.last_weights) if x.numel()]
+        ends = [x for x in (*weights, self.student.layers.embedding, *self.last_weights()) if x.numel()]
         outputs = self.outputs(perturbed, weights)
         slopes, by_weights = {}, {}
         predictions = {name: outputs[name].detach().requires_grad_() for name in labels if name in outputs}
