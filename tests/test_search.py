@@ -11,9 +11,10 @@ from helpers import assert_same, labelled, randomised
 
 import torchace
 from torchace import ACE, ModelConfig
-from torchace_training import TrainConfig, read_config, train
+from torchace_training import TrainConfig, evaluate, read_config, train
 from torchace_training.config_values import configured
 from torchace_training.data.frames import read_frames
+from torchace_training.fit import stages
 from torchace_training.output.console import SILENT
 from torchace_training.planning import search
 from torchace_training.planning.trials import Trial
@@ -91,6 +92,29 @@ def test_each_property_gets_the_kind_that_suits_it(methanol, staged, monkeypatch
     assert abs(after["energy"] - before["energy"]) > 1e-6
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert 'alt="dimers"' in page and 'alt="learning curve"' in page
+
+
+def test_similar_errors_get_a_blend_with_the_share_that_fits(methanol, staged, monkeypatch):
+    staged({"energy", "forces"}, 1e-5)
+    monkeypatch.setattr(search, "SIMILAR", 0.05)
+    assert planned(methanol).descent.blend
+
+    blend, expected = stages.blend, []
+
+    def with_labels_of_a_known_mixture(model, linear, heads, valid, configs):
+        for atoms, example in zip(methanol[50:], valid.examples, strict=True):
+            for name in example.labels:
+                example.labels[name][:] = 0.3 * linear.predict(atoms)[name] + 0.7 * model.predict(atoms)[name]
+            expected.append(example.labels["forces"])
+        return blend(model, linear, heads, valid, configs)
+
+    monkeypatch.setattr(stages, "blend", with_labels_of_a_known_mixture)
+    model = {"max_degree": [4], "channels": 4, "layers": 1, "l_max": 1, "reference_energies": {"H": 3.21}}
+    options = {"targets": ["energy", "forces"], "descent": {"max_epochs": 2, "blend": True}, "out": None}
+    model = train(train=methanol[:50], valid=methanol[50:], model=model, **options, quiet=True).model
+    assert_same(model.predict(methanol[50])["forces"], expected[0])
+    assert model.predict(Atoms("H"))["energy"] == pytest.approx(3.21, abs=1e-9)
+    assert model.uncertainty(methanol[0])["forces_uncertainty"].all()
 
 
 def planned(frames, **options):

@@ -123,6 +123,8 @@ class DescentConfig:
             few labels it leaves little to learn from, and false does better.
         radial_smoothness: For new layers: the k-th Bessel function is scaled by k to minus this power. At about 2, they
             learn more slowly, but err far less at distances that the data lack.
+        blend: For new layers beside a complete basis: fit each to the labels on its own, and mix the two as the
+            validation set favours. It helps where both reach similar errors, and overrules linear_start.
     """
 
     max_epochs: int = 100
@@ -133,6 +135,7 @@ class DescentConfig:
     weight_decay: float = 0.005
     linear_start: bool = True
     radial_smoothness: float = 0.5
+    blend: bool = False
 
     def __post_init__(self) -> None:
         _require_positive(self, "max_epochs", "patience", "learning_rate", "batch_size", "valid_fraction")

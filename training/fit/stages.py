@@ -22,6 +22,7 @@ from ..data.dataset import Dataset
 from ..output.console import SILENT, Console
 from ..output.loggers import RunLog
 from ..solvers.descent.base import PROGRESS_KEY, Descent
+from ..solvers.descent.blend import blend
 from ..solvers.descent.densities import seed_densities
 from ..solvers.descent.last_layer import calibrate, keep_the_better, validation_errors
 from ..solvers.descent.layers import LayerDescent, learned_part, without_layers
@@ -144,8 +145,10 @@ class Fit:
         train, valid = (learned_part(model, data) for data in (self.train, self.valid))
         learned = {target.property.source for target in train.targets}
         first = {target.source for target in self.properties} - learned
-        if self.fresh and config.descent.linear_start:
-            first |= {name for name in learned if model.heads[name].has_basis}
+        both = {name for name in learned if self.fresh and model.heads[name].has_basis}
+        blended = both if config.descent.blend else set[str]()
+        if config.descent.linear_start:
+            first |= both - blended
         self._solve(model, only_offsets=True, heads=learned - first)
         if first:
             self._solve_without_layers(first)
@@ -159,7 +162,11 @@ class Fit:
         if self.is_trial:
             return
         with self._falling_back_on(solver.progress.best_weights):
-            self._solve_last_layer(solver.progress.best_weights, self.valid, learned)
+            if learned - blended:
+                self._solve_last_layer(solver.progress.best_weights, self.valid, learned - blended)
+            if blended:
+                self._blend(blended, self.valid)
+            calibrate(model, learned_part(model, self.valid))
         self._warn_of_unlabelled_heads()
 
     def _solve_without_layers(self, heads: Collection[str]) -> None:
@@ -174,14 +181,24 @@ class Fit:
 
     def _solve_last_layer(self, before: dict[str, Tensor], valid: Dataset, heads: Collection[str]) -> None:
         errors = validation_errors(self.model.cpu(), learned_part(self.model, valid), self.targets)
-        if self.fresh:  # The prior is centred on the present weights.
-            for problem in problems_of(self.model, [target for target in self.properties if target.source in heads]):
-                problem.assign(torch.zeros_like(problem.coefficients()))
+        if self.fresh:
+            self._clear_last_layer(self.model, heads)
         self._solve(self.model, heads=heads)
         gained = keep_the_better(self.model.cpu(), before, errors, valid, self.targets)
         names = ", ".join(name for name in gained if name in heads)
         self.choices["last layer"] = f"the direct solve lowered the validation errors of {names or 'nothing'}"
-        calibrate(self.model, learned_part(self.model, valid))
+
+    def _clear_last_layer(self, model: ACE, heads: Collection[str]) -> None:
+        """The direct solver's prior is centred on the present weights."""
+        for problem in problems_of(model, [target for target in self.properties if target.source in heads]):
+            problem.assign(torch.zeros_like(problem.coefficients()))
+
+    def _blend(self, heads: Collection[str], valid: Dataset) -> None:
+        linear = without_layers(self.model)
+        self._clear_last_layer(linear, heads)
+        self._solve(linear, heads=heads)
+        shares = blend(self.model.cpu(), linear.cpu(), heads, learned_part(self.model, valid), self.targets)
+        self.choices["blend"] = "the complete basis has " + ", ".join(f"{x:.0%} of {n}" for n, x in shares.items())
 
     @contextmanager
     def _falling_back_on(self, weights: dict[str, Tensor]) -> Iterator[None]:

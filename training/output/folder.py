@@ -33,6 +33,7 @@ LATER_OPTIONS = {
     "model.layer_r0": None,
     "model.layer_bound": None,
     "model.linear_properties": None,
+    "descent.blend": False,
 }
 """Newer than the first checkpoints. With the values that those stand for, they are no part of a run's identity."""
 

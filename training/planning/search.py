@@ -51,6 +51,9 @@ BY_SIZE, BY_TIME = 0.3, 0.3
 CLEARLY_BETTER = 0.87
 """Less of a gain may be chance, and is not worth slower predictions or a change of the usual settings."""
 
+SIMILAR = 0.75
+"""If the short run of layers has more than this of a small basis's errors, both are fitted, and blended."""
+
 FLOPS = 2.5e10
 EPOCH_EXTRAS, RUN_EXTRAS = (1.12, 0.12), (6, 15.0)
 """Beside its steps, an epoch takes this factor and these seconds more, and a run these epochs and seconds."""
@@ -99,6 +102,7 @@ class Search:
         self.sources = list(dict.fromkeys(target.source for target in self.targets))
         self.rows: list[list[str]] = []
         self.reason = ""
+        self.blended: list[str] = []
 
     def left(self) -> float:
         return self.end - time.process_time()
@@ -125,11 +129,11 @@ class Search:
             self.reason = "the complete basis, whose crystals can be kept above the ground state at all volumes"
         else:
             learned = self._better_with_layers(candidates, small, held_out)
-        if len(learned) == len(self.sources):
+        if len(learned) == len(self.sources) and not self.blended:
             return self._layers(learned, {})
 
-        kept = [target.name for target in self.targets if target.source not in learned]
-        basis["model"] |= self._best_variant(small, held_out, kept)
+        if kept := [target.name for target in self.targets if target.source not in learned]:
+            basis["model"] |= self._best_variant(small, held_out, kept)
         basis |= self._affordable_size(basis, small, self.left() * (0.3 if learned else 0.9))
         return self._layers(learned, basis, small) if learned else basis
 
@@ -223,9 +227,16 @@ class Search:
         learned = []
         for source in candidates:
             names = [target.name for target in self.targets if target.source == source]
-            if _ratio(probe.errors, small.errors, names) * gain / self._basis_gain() < CLEARLY_BETTER:
+            ratio = _ratio(probe.errors, small.errors, names)
+            if ratio * gain / self._basis_gain() < CLEARLY_BETTER:
                 learned.append(source)
-        kinds = {"layers": learned, "the complete basis": [name for name in self.sources if name not in learned]}
+                if ratio > SIMILAR:
+                    self.blended.append(source)
+        kinds = {
+            "layers": [name for name in learned if name not in self.blended],
+            "the complete basis": [name for name in self.sources if name not in learned],
+            "a blend of both": self.blended,
+        }
         self.reason = "; ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items() if names)
         return learned
 
@@ -241,8 +252,10 @@ class Search:
             "properties": {name: {"weight": x} for name, x in networks.loss_weights(targets).items()},
         }
         if basis:
-            seconds -= self._basis_seconds(self._problems(basis), small) * (1 - len(sources) / len(self.sources))
+            share = 1 - (len(sources) - len(self.blended)) / len(self.sources)
+            seconds -= share * self._basis_seconds(self._problems(basis), small)
             options["model"] |= self._beside_layers(sources, basis, cutoff)
+            options["descent"] |= {"blend": bool(self.blended)}
 
         steps = ceil(len(self.data) / with_choices(self.config, options).descent.batch_size)
         sizes = networks.sizes_for(targets)
@@ -267,8 +280,8 @@ class Search:
             "cutoff": model.cutoff,
             "layer_cutoff": min(layer_cutoff, model.cutoff or layer_cutoff),
             "l_weight": model.l_weight,
-            "property_degrees": {name: model.degrees(name) for name in kept},
-            "linear_properties": kept,
+            "property_degrees": {name: model.degrees(name) for name in [*kept, *self.blended]},
+            "linear_properties": kept or None,
         }
 
     def _epoch_seconds(self, options: Options, steps: int) -> float:

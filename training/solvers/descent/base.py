@@ -45,6 +45,7 @@ class Descent(LightningModule):
 
     loss: Loss
     stops_early = True
+    leeway = 1.0  # An epoch is kept if its validation loss is below this many times the lowest so far.
 
     def __init__(self, model: ACE, targets: Mapping[str, TargetConfig], config: DescentConfig, world: World) -> None:
         super().__init__()
@@ -118,7 +119,8 @@ class Descent(LightningModule):
             progress.history[-1]["train_loss"] = sum(self.train_losses) / len(self.train_losses)
         self.valid_sums, self.train_losses = torch.zeros_like(self.valid_sums), []
         self.update_model()
-        if loss < progress.best_loss or not progress.best_weights:
+        lowest = min((row["valid_loss"] for row in progress.history[:-1]), default=np.inf)
+        if loss < self.leeway * lowest or not progress.best_weights:
             progress.best_weights.update(deepcopy(self.model.state_dict()))
             progress.best_epoch, progress.best_loss = progress.epoch, loss
         self.trainer.should_stop = self.is_done()

@@ -53,6 +53,7 @@ class LayerDescent(Descent):
     """Minimises the `Loss` of lengths. The labels are what the complete basis and the constants leave."""
 
     stops_early = False
+    leeway = 1.25  # The last epochs have the smallest steps, and an earlier one that seems a little better was lucky.
     typical_norm: Tensor
 
     def __init__(
