@@ -10,6 +10,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from scipy.spatial.transform import Rotation
 
 from torchace import ACE, InputConfig, ModelConfig, Property, position_derivative
+from torchace.coulomb.charges import OWN_CHARGE
 from torchace.inputs import ARRAYS
 from torchace.nn import set_backend
 from torchace.properties import BUILT_IN
@@ -30,6 +31,7 @@ TENSORS = (
 BUILT_INS = ("energy", "dipole", "polarizability", "charges", "born_effective_charges")
 
 CORE = {"H-H": 1.5, "H-O": 1.25, "O-O": 1.6}
+CHARGES = {"charge_degree": (3, 2), "charge_width": 0.4}
 
 KINDS = {
     "tensors": (
@@ -107,6 +109,16 @@ KINDS = {
         ),
         ("energy", "dipole", "polarizability", "magmoms"),
     ),
+    "learned charges, spins": (
+        ModelConfig(
+            ("H", "O"), 3.5, r0=2.0, max_degree=(4, 4), magnetism="collinear", electrostatics="learned", **CHARGES
+        ),
+        ("energy", "dipole"),
+    ),
+    "equilibrated charges, a layer": (
+        ModelConfig(("H", "O"), 3.5, channels=4, layers=1, layer_order=2, electrostatics="equilibrated", **CHARGES),
+        ("energy", "charges"),
+    ),
 }
 
 
@@ -117,6 +129,8 @@ def randomised(model, seed=0):
             weight.normal_(generator=generator)
         for expansion in (e for head in model.heads.values() for e in head.contraction.expansions):
             expansion.weight *= expansion.active
+        if OWN_CHARGE in model.heads:  # Otherwise atoms would be ions at any distance.
+            model.heads[OWN_CHARGE].contraction.expansions[0].weight[:, 0] = 0
     return model
 
 

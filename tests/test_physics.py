@@ -104,7 +104,8 @@ def test_a_slab_is_a_molecule_along_its_open_axis(model):
     boxed = wide.copy()
     boxed.cell[2, 2], boxed.pbc = 30, True
     expected = [*model.predict(boxed)["dipole"][:2], model.predict(atoms)["dipole"][2]]
-    assert_same(model.predict(wide)["dipole"], expected)
+    is_polarised = model.config.electrostatics == "equilibrated"  # by its images, which have a charge
+    assert_same(model.predict(wide)["dipole"], expected, tolerance=1e-2 if is_polarised else 1e-10)
     assert not np.allclose(expected, model.predict(atoms)["dipole"])
 
 

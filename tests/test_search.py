@@ -11,7 +11,7 @@ from helpers import assert_same, labelled, randomised
 
 import torchace
 from torchace import ACE, ModelConfig
-from torchace_training import TrainConfig, evaluate, read_config, train
+from torchace_training import TrainConfig, read_config, train
 from torchace_training.config_values import configured
 from torchace_training.data.frames import read_frames
 from torchace_training.fit import stages

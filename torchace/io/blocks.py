@@ -24,7 +24,7 @@ BLOCK_EDGES = 6000
 
 def is_local(model: Model) -> TypeGuard[ACE]:
     """Whether an atom's share of every property and response depends on nothing but its neighbours."""
-    if not isinstance(model, ACE) or model.layers is not None:
+    if not isinstance(model, ACE) or model.layers is not None or model.electrostatics is not None:
         return False
     return all(p.source == "energy" for p in model.properties.values() if p.derivative)
 

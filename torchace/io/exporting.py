@@ -42,6 +42,8 @@ def export(
     model = as_any_model(model)
     if not isinstance(model, ACE) and format == "yace":
         raise ValueError("the yace format holds an ACE, and no network of your own")
+    if format == "pt2" and isinstance(model, ACE) and model.electrostatics:
+        raise ValueError("a pt2 program cannot hold electrostatics, whose sums depend on the cell; use torchscript")
     with replacing(path) as temporary, temporary.open("wb") as file:
         if format == "yace" and isinstance(model, ACE):
             from .potentials.yace_writer import write_yace

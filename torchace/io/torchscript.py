@@ -6,11 +6,12 @@ from typing import BinaryIO
 import torch
 from torch import Tensor
 
+from ..coulomb.ewald import choose_terms
 from ..model.base import Model
 from ..model.domain import training_charge
 from .blocks import Blockwise, is_local
 from .traceable import checked_trace
-from .tracing import complaints, example_inputs, exported, scriptable
+from .tracing import charge_width, complaints, example_inputs, exported, scriptable
 
 
 class ExportedACE(torch.nn.Module):
@@ -22,6 +23,7 @@ class ExportedACE(torch.nn.Module):
         self.traced = Blockwise(model) if is_local(model) else scriptable(checked_trace(model, example))
         self.complaints = complaints(model)
         self.cutoff = model.cutoff
+        self.charge_width = charge_width(model)
         self.total_charge = float(training_charge(model.metadata))
         self.elements = list(model.elements)
         self.inputs = list(example)
@@ -56,7 +58,15 @@ class ExportedACE(torch.nn.Module):
         if bool(((given["edge_index"] < 0) | (given["edge_index"] >= len(given["numbers"]))).any()):
             raise ValueError("the input 'edge_index' has an index that is no atom's")
 
-        values = self.traced([given[name].contiguous() for name in self.inputs])
+        tensors = [given[name].contiguous() for name in self.inputs]
+        if self.charge_width > 0:
+            positions, cell = given["positions"].double().reshape(-1, 3), given["cell"].double()
+            if not bool(positions.isfinite().all()) or not bool(cell.isfinite().all()):
+                raise ValueError("a position or the cell is NaN or inf")
+            pbc = given["pbc"].reshape(-1, 3) != 0
+            terms = choose_terms(positions.detach(), given["batch"].long(), cell.detach(), pbc, self.charge_width)
+            tensors += [terms.images, terms.waves, terms.beta, terms.heights]
+        values = self.traced(tensors)
         for index, complaint in enumerate(self.complaints):
             if not bool(values[index]):
                 raise ValueError(complaint)

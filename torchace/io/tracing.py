@@ -14,7 +14,9 @@ from ase.data import atomic_numbers
 from torch import Tensor, fx
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from ..coulomb.ewald import Terms
 from ..graph import Graph
+from ..model.ace import ACE
 from ..model.base import Model, first_weight
 from ..neighbours import OVERLAP
 from ..nn import set_backend
@@ -54,14 +56,28 @@ def example_inputs(model: Model, batched: bool) -> dict[str, Tensor]:
 
 
 def trace(model: Model, inputs: dict[str, Tensor]) -> fx.GraphModule:
-    """A module from the inputs, in their order, to a list of checks and then the properties."""
-    twin = frozen(model)
+    """A module from the inputs, in their order, to a list of checks and then the properties.
+
+    With electrostatics, the `Terms` of its sums follow the inputs.
+    """
+    twin, example, width = frozen(model), list(inputs.values()), charge_width(model)
+    if width:
+        cell = inputs["cell"]
+        example += [cell.new_ones(shape) for shape in ((1021, 3), (1031, 3), len(cell), len(cell))]
 
     def evaluate(*tensors: Tensor) -> list[Tensor]:
-        graph = as_graph(twin, dict(zip(inputs, tensors, strict=True)))
+        graph = as_graph(twin, dict(zip(inputs, tensors, strict=False)))
+        if isinstance(twin, ACE) and twin.electrostatics:
+            terms = Terms._make(aten._to_copy(x, dtype=graph.cell.dtype) for x in tensors[len(inputs) :])
+            twin.electrostatics.traced = terms, width
         return [*checks(twin, graph), *twin(graph, list(twin.properties)).values()]
 
-    return traced(evaluate, list(inputs.values()))
+    return traced(evaluate, example)
+
+
+def charge_width(model: Model) -> float:
+    """In Å, or zero for a model without electrostatics."""
+    return float(model.electrostatics.width) if isinstance(model, ACE) and model.electrostatics else 0.0
 
 
 @torch.no_grad()

@@ -139,3 +139,22 @@ def _fill_lane(shells: Shells, geometry: Geometry, atom: int, lane: int, element
         shortest = min(shortest, square)
     shells.shortest[element] = shortest
     return np.int32(shell)
+
+
+def edges_within(geometry: Geometry, cutoff: float) -> np.ndarray:
+    """(5, edges): the centre, the neighbour and the shift of each bond that is shorter than the cutoff."""
+    found = np.empty((len(geometry.bonds.edges) + 1 if cutoff else 0, 5), np.int64)
+    return found[: _list_within(found, geometry, cutoff) if cutoff else 0].T.copy()
+
+
+@kernel
+def _list_within(found: np.ndarray, geometry: Geometry, cutoff: float) -> int:
+    count = 0
+    for i in range(len(geometry.positions)):
+        for edge in range(*edges_of(geometry, i)):
+            _, x, y, z = bond_vector(geometry, i, edge)
+            found[count, 0] = i
+            for column in range(4):
+                found[count, 1 + column] = geometry.bonds.edges[edge, column]
+            count += x * x + y * y + z * z < cutoff * cutoff
+    return count

@@ -17,6 +17,7 @@ from .build import Tables, build_atomic_base, build_head, build_layers, build_ta
 from .config import ModelConfig
 from .fused import FusedPath
 from .head import ATOMIC_ENERGIES, Environment, set_reference_energies
+from .long_range import LongRange, build_electrostatics, with_further_expansions
 from .outputs import cheap_responses, expanded_properties, resolved, responses_on_request
 from .predictor import Predictor, jacobian, single_graph, without_structure_axis
 from .responses import responding
@@ -41,6 +42,7 @@ class ACE(Model):
         inputs: The symmetry of everything that it depends on besides species and geometry, by name.
         heads: The contraction and the readout of each property that is not derived from another.
         layers: The learned layers that all heads share, if it has channels.
+        electrostatics: The rule for its own charges and their Coulomb energy, if it has those.
         posterior: Of the last layer, if training has left one.
         metadata: Plain data that is saved with the model. Training notes here how it read the labels.
     """
@@ -59,10 +61,11 @@ class ACE(Model):
         super().__init__()
         if not config.elements or config.cutoff is None:
             raise ValueError("a model needs elements and a cutoff in its config; only training can choose them")
-        self.config = config = config.with_preset()
+        config = config.with_preset()
         self.metadata = {}
         self.posterior: Posterior | None = None
         targets = resolved(properties, config)
+        self.config = config = with_further_expansions(config, targets)
         expanded = expanded_properties(targets, config)
         self.tables = tables = tables or build_tables(config, expanded)
 
@@ -76,9 +79,11 @@ class ACE(Model):
         self.outputs = nn.ModuleList(self.heads.values())
         self.layers = build_layers(config, tables, seed)
         self.has_basis = any(head.has_basis for head in self.heads.values())
-        self.fused = FusedPath(self.atomic_base, self.heads, self.layers)
+        self.electrostatics = build_electrostatics(config, np.asarray(tables.radial["cutoff"]))
+        self.fused = FusedPath(self.atomic_base, self.heads, self.layers, self.electrostatics)
 
-        self.properties = {target.name: target for target in expanded} | cheap_responses(self.heads, config)
+        hidden = self.electrostatics.sites if self.electrostatics else ()
+        self.properties = {p.name: p for p in expanded if p.name not in hidden} | cheap_responses(self.heads, config)
         if "energy" in self.heads:
             self.properties[ATOMIC_ENERGIES.name] = ATOMIC_ENERGIES
             set_reference_energies(self.heads["energy"], self.layers, config.reference_energies or {})
@@ -99,14 +104,29 @@ class ACE(Model):
             return self.fused.of_graph(graph, targets)
 
         require_dtype("the graph's positions", graph.positions, self.atomic_base.radial.cutoffs.dtype)
-        folded = {source: self.heads[source].contraction.fold() for source in sources}
-        results: dict[str, Tensor] = {}
+        once = not torch.is_grad_enabled() and not any(target.is_pairwise for target in targets)
+        evaluate = self.evaluator(sources, once)
         with responding(graph, targets) as (graph, with_responses):
-            environment = self.environment(graph, sources)  # A: the sums over neighbours
-            for source in sources:
-                G = self.heads[source](environment, folded[source])  # the irreps of each atom
-                results |= with_responses(self.heads[source].results(G, graph))  # Cartesian
+            results = with_responses(evaluate(graph))
         return {name: results[name] if torch.is_grad_enabled() else results[name].detach() for name in names}
+
+    def evaluator(self, sources: Sequence[str], once: bool) -> Callable[[Graph], dict[str, Tensor]]:
+        """The weights are folded now, so that under `torch.no_grad()` autograd does not follow them later."""
+        long_range = LongRange(self.electrostatics, self.heads, sources)
+        folded = {name: self.heads[name].contraction.fold() for name in (*sources, *long_range.sites)}
+
+        def evaluate(graph: Graph) -> dict[str, Tensor]:
+            environment = self.environment(graph, folded)  # A: the sums over neighbours
+            G = {name: self.heads[name](environment, folded[name]) for name in folded}  # the irreps of each atom
+            results: dict[str, Tensor] = {}
+            for source in sources:
+                results |= self.heads[source].results(G[source], graph)  # Cartesian
+            if long_range:
+                shares = long_range.results(G, graph, environment.species, once)
+                results |= {name: results[name] + share for name, share in shares.items()}
+            return results
+
+        return evaluate
 
     def environment(
         self, graph: Graph, sources: Iterable[str], base: Callable[[Graph], Tensor] | None = None

@@ -1,6 +1,6 @@
 """What the calculator and the exports need of a model, whether it is an `ACE` or someone's own network."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -64,6 +64,10 @@ class Model(nn.Module):
         """The property that another is a derivative or a share of, or else the property itself."""
         target = self.describe(name)
         return "energy" if target == ATOMIC_ENERGIES else target.source
+
+    def evaluator(self, sources: Sequence[str], once: bool) -> Callable[[Graph], dict[str, Tensor]]:
+        """A function for some properties that are no responses. They are to be differentiated `once`, or more often."""
+        return lambda graph: self(graph, sources)
 
     def readout_of(self, source: str) -> Readout | None:
         """The module that gives a source its Cartesian form, if that is known."""

@@ -21,6 +21,7 @@ from ..nn.states import States
 from ..properties import Property
 from .config import ModelConfig
 from .head import Head
+from .long_range import kind_of
 from .parts import Part, build_part, core_part, embedding_part, radial_part
 
 MAX_FUNCTIONS = 200_000
@@ -111,7 +112,7 @@ def build_basis(config: ModelConfig, wanted: Sequence[Sequence[tuple[Selection, 
 
     factors = sorted({factor for chosen in products.values() for product in chosen for factor in product})
     if bare := all(factor.own for factor in factors):
-        if not config.channels:
+        if not config.channels and not kind_of(config):
             raise ValueError(
                 "the degree limits leave no basis function that depends on the neighbours; raise max_degree"
             )

@@ -128,6 +128,14 @@ class ModelConfig:
         layer_bound: Whether a layer's atomic base is bounded by its size over all channels, as it is by default, or in
             each channel on its own, which is more accurate.
         linear_properties: In a model with layers, the properties that do without them. Each needs degree limits.
+        electrostatics: Adds the Coulomb energy of the model's own charges, at any distance. They are fixed for each
+            element, or learned from each atom's surroundings, or equilibrated along the bonds. By default it has none.
+        fixed_charges: For electrostatics, the charges of some elements in e, such as {O: -0.82, H: 0.41}, which are
+            then not fitted. Learned and equilibrated charges start from them.
+        charge_width: The standard deviation of the Gaussian charges, in Å. By default it is a seventh of the cutoff,
+            so that they act as points beyond that. For equilibrated charges, training also tries wider ones.
+        charge_degree: The max_degree of the expansions that the charges are made of. By default [5, 4], or lower for
+            more than four elements.
     """
 
     elements: tuple[str, ...] | None = None
@@ -160,6 +168,10 @@ class ModelConfig:
     layer_r0: float | None = None
     layer_bound: Literal["atom", "channel"] | None = None
     linear_properties: tuple[str, ...] | None = None
+    electrostatics: Literal["none", "fixed", "learned", "equilibrated"] | None = None
+    fixed_charges: dict[str, float] | None = None
+    charge_width: float | None = None
+    charge_degree: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.cutoff is not None and not 0 < self.cutoff < float("inf"):
@@ -200,6 +212,21 @@ class ModelConfig:
         for symbol, energy in (self.reference_energies or {}).items():
             if symbol not in chemical_symbols[1:] or not abs(energy) < float("inf"):
                 raise ValueError(f"reference_energies has {symbol}: {energy}; expected an element and a number in eV")
+        self._check_electrostatics()
+
+    def _check_electrostatics(self) -> None:
+        if self.electrostatics not in (None, "none", "fixed", "learned", "equilibrated"):
+            raise ValueError(f"electrostatics is {self.electrostatics!r}; choose none, fixed, learned or equilibrated")
+        for option in ("fixed_charges", "charge_width", "charge_degree"):
+            if self.electrostatics in (None, "none") and getattr(self, option) is not None:
+                raise ValueError(f"{option} has no effect without electrostatics; set that too")
+        if self.charge_width is not None and not 0 < self.charge_width < float("inf"):
+            raise ValueError(f"charge_width is {self.charge_width}; it must be a positive length in Å")
+        if self.fixed_charges and self.formal_charges:
+            raise ValueError("formal_charges are the fixed charges of electrostatics too; leave out fixed_charges")
+        for symbol, charge in (self.fixed_charges or {}).items():
+            if symbol not in (self.elements or chemical_symbols[1:]) or not abs(charge) < float("inf"):
+                raise ValueError(f"fixed_charges has {symbol}: {charge}; expected an element of the model and a number")
 
     def with_preset(self) -> "ModelConfig":
         """With the options of the layers filled in, if it has a preset or any of them."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from ..coulomb.charges import Electrostatics
 from ..graph import Graph, geometry_of
 from ..kernels.backend import array, uses_kernels
 from ..kernels.bonds import Geometry, sort_bonds
@@ -17,8 +18,10 @@ from ..nn import OneParticleBasis
 from ..nn.network import Layers
 from ..properties import Property
 from .fused_basis import FusedBasis
+from .fused_charges import long_range_shares
 from .fused_layers import FusedLayers, Pass
 from .head import ATOMIC_ENERGIES, Head
+from .long_range import LongRange
 from .responses import from_gradient, outside_inference_mode, perturb
 
 
@@ -28,8 +31,14 @@ class FusedPath:
     Derivatives of those others by the positions take one more for each component. Layers have kernels of their own.
     """
 
-    def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head], layers: Layers | None = None) -> None:
-        self.base, self.heads = base, heads
+    def __init__(
+        self,
+        base: OneParticleBasis,
+        heads: Mapping[str, Head],
+        layers: Layers | None = None,
+        electrostatics: Electrostatics | None = None,
+    ) -> None:
+        self.base, self.heads, self.electrostatics = base, heads, electrostatics
         self.layers = FusedLayers(layers) if layers else None
         self.basis = FusedBasis(base, heads)
 
@@ -46,6 +55,8 @@ class FusedPath:
         if torch.is_grad_enabled() or self.layers or not targets or not self.is_usable:
             return False
         if any(p.is_pairwise or (p.takes_several_passes and p.by != "positions") for p in targets):
+            return False
+        if self.electrostatics and any(target.takes_several_passes for target in targets):
             return False
         tensors = graph.positions, graph.cell, graph.total_charge, *graph.inputs.values()
         return all(unpack_dual(x).tangent is None for x in tensors)
@@ -102,6 +113,9 @@ class FusedPath:
             if learned and self._touches_core(shortest):
                 return None, np.sqrt(shortest)
             results |= self._energy(graph, G[0], sums, S, learned, responses, changes)
+        if long_range := LongRange(self.electrostatics, self.heads, sources):
+            shares = long_range_shares(long_range, self.basis, graph, geometry, responses)
+            results |= {name: results[name] + share for name, share in shares.items()}
         return {target.name: results[target.name] for target in targets}, np.sqrt(shortest)
 
     def _states(self, graph: Graph, species: Tensor) -> Tensor:

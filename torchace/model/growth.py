@@ -69,6 +69,10 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
             state[name] = state[name][index]
         elif name in ("layers.embedding", "layers.identity"):
             state[name] = state[name][:, index]
+        elif name in ("electrostatics.fixed", "electrostatics.log_hardness"):
+            state[name] = state[name][index]
+        elif name == "electrostatics.log_softness":
+            state[name] = state[name][index][:, index]
         elif name == "layers.binding":
             state[name] = torch.nn.functional.pad(state[name], (0, len(templates)))
     for position, own in enumerate(split):

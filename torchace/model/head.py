@@ -38,7 +38,7 @@ class Head(nn.Module):
         self.maps: list[FeatureMap] = nn.ModuleList()  # type: ignore[assignment]
         if channels:
             self.maps.extend(FeatureMap(irrep, channels) for irrep in readout.inputs)
-        self.has_basis = not channels or not all(expansion.is_constant for expansion in contraction.expansions)
+        self.has_basis = not all(expansion.is_constant for expansion in contraction.expansions)
         self.width = readout.width
 
     def last_layer(self) -> list[Expansion | FeatureMap]:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from ..properties import BUILT_IN, BY_POSITIONS, Property, position_derivative
 from .config import ModelConfig
 from .head import ATOMIC_ENERGIES
+from .long_range import further_expansions
 
 
 def resolved(properties: Iterable[str | Property], config: ModelConfig) -> list[Property]:
@@ -34,6 +35,9 @@ def expanded_properties(properties: Iterable[str | Property], config: ModelConfi
         raise ValueError("a model needs at least one property")
     if "energy" in expanded and ATOMIC_ENERGIES.name in expanded:
         raise ValueError("'energies' are the atoms' shares of 'energy'; give your own per-atom property another name")
+    for target in further_expansions(config):
+        if expanded.setdefault(target.name, target) != target:
+            raise ValueError(f"electrostatics needs the name '{target.name}'; give your own property another")
     return list(expanded.values())
 
 

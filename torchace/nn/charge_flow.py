@@ -116,14 +116,14 @@ class BondFlow(ChargeFlow):
         bonds = self._bonds(graph)
         return -bonds.potential(charges) * bonds.pull()
 
-    def _bonds(self, graph: Graph) -> "_WeightedBonds":
+    def _bonds(self, graph: Graph) -> "WeightedBonds":
         vectors = graph.vectors()
         weight = (1 - self._squared_ratios(vectors, graph).square()).clamp(min=0).square()[:, None]
         total = torch.ones_like(graph.positions[:, :1]).index_add(0, graph.edge_index[0], weight)
-        return _WeightedBonds(graph.edge_index[0], graph.edge_index[1], vectors, weight, total)
+        return WeightedBonds(graph.edge_index[0], graph.edge_index[1], vectors, weight, total)
 
 
-class _WeightedBonds(NamedTuple):
+class WeightedBonds(NamedTuple):
     """What `Links` is to the kernels."""
 
     centre: Tensor  # (edges,)

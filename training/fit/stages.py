@@ -1,4 +1,4 @@
-"""The stages of a fit: constants, a direct solve, a descent, and for a model with layers a direct solve again."""
+"""The stages of a fit: charges, constants, a direct solve, a descent, and with layers a direct solve again."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -21,6 +21,7 @@ from ..config import TrainConfig
 from ..data.dataset import Dataset
 from ..output.console import SILENT, Console
 from ..output.loggers import RunLog
+from ..solvers.charges.fit import fit_charges
 from ..solvers.descent.base import PROGRESS_KEY, Descent
 from ..solvers.descent.blend import blend
 from ..solvers.descent.densities import seed_densities
@@ -95,6 +96,8 @@ class Fit:
 
     def run(self) -> dict[str, str]:
         with joined(self.world, self.config.accelerator, self.run_worker), lightning_contained():
+            if self.model.electrostatics is not None:
+                self.choices |= fit_charges(self.model, self.train, self.targets, self.fresh, self.console)
             if self.model.layers is None:
                 self._fit_linear()
             else:
@@ -126,13 +129,12 @@ class Fit:
     def _solve_pairs(self) -> None:
         """With the constants held, a descent would spend its steps on the mean binding energy. Pairs take it up."""
         expansion = self.model.heads["energy"].contraction.expansions[0]
-        posterior = self.model.posterior
+        posterior, choices = self.model.posterior, dict(self.choices)
         active = expansion.active.clone()
         expansion.active &= (expansion.factor_indices >= 0).sum(1) <= 1
         self._solve(self.model, heads=["energy"])
         expansion.active = active
-        self.model.posterior = posterior
-        self.choices = {}
+        self.model.posterior, self.choices = posterior, choices
         self.model.cpu()
 
     def _fit_layers(self) -> None:

@@ -34,6 +34,10 @@ LATER_OPTIONS = {
     "model.layer_bound": None,
     "model.linear_properties": None,
     "descent.blend": False,
+    "model.electrostatics": None,
+    "model.fixed_charges": None,
+    "model.charge_width": None,
+    "model.charge_degree": None,
 }
 """Newer than the first checkpoints. With the values that those stand for, they are no part of a run's identity."""
 

@@ -10,6 +10,7 @@ from ase.data import atomic_numbers, covalent_radii
 
 from torchace import ModelConfig, Property
 from torchace.model.build import basis_sizes
+from torchace.model.long_range import kind_of, with_further_expansions
 from torchace.model.outputs import expanded_properties
 from torchace.neighbours import is_lone_atom
 from torchace.properties import BUILT_IN
@@ -82,7 +83,7 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
     if model.cutoff is not None and model.cutoff <= (closest := min(shortest.values(), default=0)):
         raise ValueError(f"no atom has a neighbour within {model.cutoff:g} Å; the closest is at {closest:.2f} Å")
     has_basis = not model.channels or model.max_degree or model.property_degrees or config.basis != BasisConfig()
-    if has_basis and model.radial == "chebyshev" and not isinstance(model.r0, float | int):
+    if (has_basis or kind_of(model)) and model.radial == "chebyshev" and not isinstance(model.r0, float | int):
         stated = model.r0 or {}
         pairs = [(a, b) for a, b in combinations_with_replacement(present, 2) if f"{b}-{a}" not in stated]
         model = replace(model, r0={f"{a}-{b}": _r0(a, b, shortest) for a, b in pairs} | stated)
@@ -102,12 +103,14 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
     if model.core == "zbl":
         model = replace(model, core_radii=_core_radii(model, shortest))
 
-    if config.basis != BasisConfig() and (model.max_degree or set(names) <= model.property_degrees.keys()):
+    fitted = {target.property.source for target in data.targets}
+    if config.basis != BasisConfig() and (model.max_degree or fitted <= model.property_degrees.keys()):
         raise ValueError("basis.size and basis.order choose the degree limits, but the model's config states them all")
+    model = with_further_expansions(model, [target.property for target in data.targets])
     if model.max_degree is None and (not model.channels or config.basis != BasisConfig()):
-        order = config.basis.order or _order(data, len(present))
+        order = config.basis.order or usual_order(data, len(present))
         degrees = {
-            target.name: _degrees(model, target, order, config.basis.size or _size(target, data))
+            target.name: degrees_within(model, target, order, config.basis.size or _size(target, data))
             for target in expanded
             if target.name not in model.property_degrees
         }
@@ -158,7 +161,7 @@ def _core_radii(model: ModelConfig, shortest: dict[str, float]) -> dict[str, flo
     return radii
 
 
-def _order(data: Dataset, elements: int) -> int:
+def usual_order(data: Dataset, elements: int) -> int:
     if not any(example.frame.atoms.pbc.any() for example in data.examples) and data.sizes().max() <= 3:
         return 2  # An atom has at most two neighbours.
     return 4 if elements == 1 else 3
@@ -169,7 +172,7 @@ def _size(target: Property, data: Dataset) -> int:
     return int(np.clip(min(WEIGHTS_PER_LABEL * rows, np.sqrt(FACTORISATION_FLOPS / (2 * rows))), *SIZE_RANGE))
 
 
-def _degrees(model: ModelConfig, target: Property, order: int, size: int) -> tuple[float, ...]:
+def degrees_within(model: ModelConfig, target: Property, order: int, size: int) -> tuple[float, ...]:
     """The highest limits, in proportion to DEGREE_PROFILE, that give no irrep more than `size` weights."""
     profile = (*DEGREE_PROFILE, *DEGREE_PROFILE[-1:] * order)[:order]
     scales = np.arange(min(1 + model.l_weight * target.rank, 12), MAX_DEGREE[order <= 2] + 0.01, 0.125)

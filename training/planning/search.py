@@ -14,6 +14,7 @@ import numpy as np
 from torchace.model.build import basis_sizes
 from torchace.model.config import LAYER_LIMITS
 from torchace.model.domain import BOND_RANGE
+from torchace.model.long_range import kind_of, without_electrostatics
 from torchace.model.outputs import expanded_properties
 
 from ..config import BasisConfig, TargetConfig, TrainConfig
@@ -92,8 +93,10 @@ class Search:
     """
 
     def __init__(self, config: TrainConfig, frames: dict[str, list[Frame]], console: Console, start: float) -> None:
-        self.config, self.console = config, console
         self.budget = 60 * (config.minutes or MINUTES)
+        if kind_of(config.model):  # The trials do without charges, and leave time for fitting those.
+            config, self.budget = replace(config, model=without_electrostatics(config.model)), 0.75 * self.budget
+        self.config, self.console = config, console
         self.end = start + self.budget
         self.linear, targets = define_task(replace(config, solver="direct"), frames["train"], None)
         self.data = datasets({"train": frames["train"]}, targets, self.linear)["train"]

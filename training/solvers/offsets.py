@@ -24,7 +24,7 @@ def fit_offsets(model: ACE, problems: Sequence[Problem], data: Dataset) -> None:
     scalars = [(p, t) for p in problems for t in p.targets if p.irrep == SCALAR and not (t.derivative or p.density)]
     if not scalars:
         return
-    untrained = not any(weight.any() for weight in model.outputs.parameters())
+    untrained = model.electrostatics is None and not any(weight.any() for weight in model.outputs.parameters())
     needs_edges = not untrained or model.reference_energies or any(target.charge_rule for _, target in scalars)
     size = len(model.elements)
     normal = torch.zeros(len(scalars), size, size + 1, dtype=torch.float64)

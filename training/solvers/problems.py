@@ -112,7 +112,7 @@ def _is_linear(model: ACE) -> bool:
     """In its active weights, and on its training data, which lie outside a core that training has placed."""
     expansions = (expansion for head in model.heads.values() for expansion in head.contraction.expansions)
     held = any((expansion.weight * ~expansion.active).any() for expansion in expansions)
-    held = held or bool(model.layers and model.layers.has_references)
+    held = held or bool(model.layers and model.layers.has_references) or model.electrostatics is not None
     return model.tables.embedding is None and model.config.core != "converted" and not held
 
 

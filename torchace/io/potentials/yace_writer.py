@@ -49,6 +49,8 @@ def _require_expressible(model: ACE) -> None:
     embedding = model.tables.embedding
     if "energy" not in model.heads:
         reason = f"it holds energies, and this model predicts only {', '.join(model.heads)}"
+    elif model.electrostatics is not None:
+        reason = "it has electrostatics, and PACE has nothing beyond the cutoff"
     elif model.config.element_groups:
         reason = "it has element_groups"
     elif model.layers is not None:

@@ -1,0 +1,199 @@
+"""A model's own charges, and their shares of its energy, dipole and polarizability."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Literal
+
+import torch
+from ase.data import atomic_numbers, covalent_radii
+from torch import Tensor, nn
+
+from ..graph import Graph
+from ..kernels.backend import uses_kernels
+from ..kernels.bonds import Geometry
+from ..nn.charge_flow import FragmentFlow, WeightedBonds
+from ..nn.module import Module
+from .equilibration import Hardness
+from .ewald import COULOMB, Terms, coulomb_matrix, matrix_by_structure
+from .mesh import REACH, Mesh
+
+Kind = Literal["fixed", "learned", "equilibrated"]
+
+ELECTRONEGATIVITY, OWN_CHARGE = "site electronegativities", "site charges"
+SITES: dict[str, tuple[str, ...]] = {
+    "fixed": (),
+    "learned": (ELECTRONEGATIVITY, OWN_CHARGE),
+    "equilibrated": (ELECTRONEGATIVITY,),
+}
+"""The scalars of each atom that the expansion must give for each kind: χ in V, and c in e."""
+
+SOFTNESS, HARDNESS = 0.1, 4.0
+"""At the start: of a bond of the usual length, in e²/eV, and of an atom beside its Gaussian's self-energy, in eV/e²."""
+
+BOND_REACH, BOND_DECAY = 2.5, 1.0
+"""Å. A bond's softness ends this far beyond the sum of the covalent radii, and falls by e in the second length."""
+
+FEW_ATOMS, POINTS_PER_PAIR = 64, {True: 20.0, False: 1.0}
+"""A mesh is taken for more atoms than the first, if it has fewer points than the second: with a cell, and without."""
+
+
+class Electrostatics(Module):
+    """The charges are, with a total Q on N atoms:
+
+        q_i = q⁰_i - Σ_j w_ij (V_i - V_j)        q⁰_i = Z_i + c_i + (Q - Σ_j (Z_j + c_j)) / N
+
+    Z is a constant for each element. Fixed charges have nothing else. Learned ones have c and V = χ from the expansion.
+    Equilibrated ones have the V that minimises the energy. docs/electrostatics.md has the energy and the weights w.
+
+    Args:
+        cutoffs: (elements, elements), in Å.
+        formal: The part of Z that the readouts know, and add to the dipole and the charges themselves.
+        fixed: The rest of Z.
+        width: Of the Gaussians, in Å.
+    """
+
+    formal: Tensor
+    lengths: Tensor
+    ranges: Tensor
+    fixed: Tensor
+    width: Tensor
+
+    def __init__(
+        self,
+        kind: Kind,
+        elements: Sequence[str],
+        cutoffs: Tensor,
+        formal: Mapping[str, float],
+        fixed: Mapping[str, float],
+        width: float,
+    ) -> None:
+        super().__init__()
+        self.kind, self.cutoff, self.sites = kind, float(cutoffs.max()), SITES[kind]
+        radii = torch.tensor([covalent_radii[atomic_numbers[symbol]] for symbol in elements])
+        lengths = torch.minimum(radii[:, None] + radii, 0.7 * cutoffs)
+        self.register_tables(lengths=lengths, ranges=torch.minimum(lengths + BOND_REACH, cutoffs))
+        self.register_tables(formal=torch.tensor([formal.get(symbol, 0.0) for symbol in elements]).double())
+        self.register_buffer("fixed", torch.tensor([fixed.get(symbol, 0.0) for symbol in elements], dtype=radii.dtype))
+        self.register_buffer("width", torch.tensor(width, dtype=torch.float64))
+        self.log_softness = nn.Parameter(torch.zeros_like(lengths))
+        self.log_hardness = nn.Parameter(torch.zeros_like(radii))
+        self.fragments = FragmentFlow(self.cutoff)
+        self.traced: tuple[Terms, float] | None = None  # with the width, while an export traces it
+
+    def edge_range(self) -> float:
+        """How far the graph's edges must reach, in Å, if `forward` is given a geometry."""
+        if float(self.width) < self.cutoff / REACH:
+            return self.cutoff
+        return 0.0 if self.kind == "fixed" else float(self.ranges.max())
+
+    def coulomb(self, graph: Graph, once: bool) -> Tensor | Mesh:
+        """The matrix, or a mesh if that is cheaper and the results are differentiated at most `once`."""
+        if self.traced:
+            return coulomb_matrix(graph, *self.traced)
+        atoms = len(graph.numbers)
+        if once and len(graph.cell) == 1 and atoms > FEW_ATOMS and uses_kernels(self.backend, graph.positions):
+            mesh = Mesh(graph, float(self.width), self.cutoff)
+            if math.prod(mesh.shape) < POINTS_PER_PAIR[mesh.is_periodic] * atoms**2:
+                return mesh.prepare()
+        return matrix_by_structure(graph, float(self.width))
+
+    def bonds(self, graph: Graph, species: Tensor) -> WeightedBonds:
+        centre, neighbour = graph.edge_index[0], graph.edge_index[1]
+        pair = species.index_select(0, centre) * self.lengths.shape[0] + species.index_select(0, neighbour)
+        at_length = (1 - (self.lengths / self.ranges) ** 2) ** 3 * torch.exp(-self.lengths / BOND_DECAY)
+        scales = SOFTNESS * torch.exp((self.log_softness + self.log_softness.T) / 2) / at_length
+        vectors = graph.vectors()
+        r = vectors.square().sum(1).sqrt()
+        envelope = (1 - (r / self.ranges.flatten().index_select(0, pair)).square()).clamp(min=0) ** 3
+        weight = (scales.flatten().index_select(0, pair) * envelope * torch.exp(-r / BOND_DECAY))[:, None]
+        total = torch.ones_like(graph.positions[:, :1]).index_add(0, centre, weight)
+        return WeightedBonds(centre, neighbour, vectors, weight, total)
+
+    def forward(
+        self,
+        sites: Mapping[str, Tensor],
+        graph: Graph,
+        species: Tensor,
+        wanted: Collection[str],
+        coulomb: Tensor | Mesh | None,
+        geometry: Geometry | None = None,
+    ) -> dict[str, Tensor]:
+        """The shares of `energies`, `charges`, `dipole` and `polarizability`, as far as they are wanted.
+
+        `sites` are (atoms, 1). The `coulomb` sum is needed for energies, and for any equilibration.
+        """
+
+        def spread_evenly(totals: Tensor) -> Tensor:
+            return (totals / graph.sizes()[:, None]).index_select(0, graph.batch)
+
+        formal, Z = (x.index_select(0, species)[:, None] for x in (self.formal, self.fixed))
+        known = formal + spread_evenly(graph.total_charge[:, None] - graph.sum(formal))
+        c = sites[OWN_CHARGE] if self.kind == "learned" else torch.zeros_like(Z)
+        c = c - spread_evenly(graph.sum(Z + c))
+        q = known + Z + c
+        shares = {"dipole": self._moments(Z, c, graph, geometry)} if "dipole" in wanted else {}
+
+        if self.kind == "equilibrated":
+            assert coulomb is not None
+            on_site = HARDNESS * self.log_hardness.exp() + COULOMB / (self.width * math.sqrt(math.pi))
+            hardness = Hardness(coulomb, on_site.index_select(0, species)[:, None])
+            q, found = _equilibrated(q, sites[ELECTRONEGATIVITY], hardness, self.bonds(graph, species), wanted)
+            shares = found | {name: x + found[name] for name, x in shares.items()}
+        else:
+            if self.kind == "learned":
+                bonds, chi = self.bonds(graph, species), sites[ELECTRONEGATIVITY]
+                q = q - bonds.outflow(chi)
+                shares = {name: x + chi * bonds.pull() for name, x in shares.items()}
+            if "energies" in wanted:
+                assert coulomb is not None
+                shares["energies"] = (q * (coulomb @ q))[:, 0] / 2
+        shares["charges"] = (q - known)[:, 0]
+        return {name: graph.sum(x) if name in ("dipole", "polarizability") else x for name, x in shares.items()}
+
+    def _moments(self, Z: Tensor, c: Tensor, graph: Graph, geometry: Geometry | None) -> Tensor:
+        """(atoms, 3). Molecules are put together. In a crystal, only the constant charges have a moment."""
+        if self.backend != "export" and not graph.pbc.any():
+            return (Z + c) * graph.positions
+        positions, endless = self.fragments.joined_positions(graph, geometry)
+        return Z * positions + c * torch.where(endless, graph.open_positions(), positions)
+
+    def extra_repr(self) -> str:
+        return self.kind
+
+
+def _equilibrated(
+    start: Tensor, chi: Tensor, H: Hardness, bonds: WeightedBonds, wanted: Collection[str]
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The charges, and each atom's share of what is wanted.
+
+    In a field F, a bond carries the charge w g, with g = V_i - V_j + F·r_ij. The energy is χ·q + q·H q / 2 and, for
+    each bond, w g² / 2 - w g F·r_ij. The dipole and the polarizability are its derivatives by F. All three are written
+    such that they are stationary in V, so their first derivatives need no derivative of V.
+    """
+
+    def drops(V: Tensor) -> Tensor:
+        return V.index_select(0, bonds.centre) - V.index_select(0, bonds.neighbour)
+
+    def over_bonds(values: Tensor) -> Tensor:
+        """Each atom has half of each of its bonds."""
+        weighted = bonds.weight * values.flatten(1) / 2
+        sums = weighted.new_zeros(chi.shape[0], weighted.shape[1]).index_add(0, bonds.centre, weighted)
+        return sums.unflatten(1, values.shape[1:])
+
+    V = H.solve(bonds, chi + H @ start)
+    g = drops(V)
+    q = start - 2 * over_bonds(g)
+    Hq, r = H @ q, bonds.vectors
+    shares = {"energies": (q * (chi + Hq / 2) + over_bonds(g * g) / 2)[:, 0]}
+    if "dipole" in wanted:
+        shares["dipole"] = over_bonds(g * r)
+    lacks_slope = "dipole" in wanted and q.requires_grad and not V.requires_grad
+    if "polarizability" in wanted or lacks_slope:
+        g_by_field = drops(H.solve(bonds, -(H @ bonds.pull()))) + r
+        q_by_field = -2 * over_bonds(g_by_field)
+        if lacks_slope:
+            shares["dipole"] = shares["dipole"] - q_by_field * (chi + Hq) - over_bonds(g * g_by_field)
+        alpha = over_bonds(g_by_field[:, :, None] * (2 * r - g_by_field)[:, None])
+        alpha = alpha - q_by_field[:, :, None] * (H @ q_by_field)[:, None]
+        shares["polarizability"] = (alpha + alpha.mT) / 2
+    return q, shares

@@ -1,0 +1,185 @@
+"""The descent on the few weights of the charges. The rest of the model is then fitted to what those leave."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from torchace import ACE, Property
+
+from ...config import TargetConfig
+from ...data.dataset import Batch, Dataset, Example
+from ...output.console import Console
+from ..problems import remainders
+from .misfit import Misfit
+from .shares import Shares, charges_alone, copy_charges, informative, shares_of
+from .unknowns import Unknowns, electronegativities
+
+SAMPLE_ATOMS, BATCH_ATOMS = 2000, 250
+
+WORK, STEP_RANGE = 100_000, (50, 300)
+"""The steps of a round are the first over the number of atoms, within the second."""
+
+FIRST_ROUNDS, FURTHER_ROUNDS = 2, 2
+"""For each candidate, and then for the best. Each round chooses the noise levels anew."""
+
+WIDTH_FACTORS = (1.0, 1.5, 2.2)
+"""An equilibrated atom is at least as hard as its Gaussian, so soft atoms need wide ones."""
+
+IONS_HANDICAP = 0.1
+"""Log evidence for each label. Molecules keep their charges exactly, unless ions lower the errors by about this share."""
+
+UNPLACED = {"fixed": 1.0, "learned": 0.01, "equilibrated": 1.0}
+"""e: by how much Z and c are expected to miss a structure's total charge."""
+
+
+class Candidate:
+    """One way to make the charges, with a small model of its own."""
+
+    def __init__(self, model: ACE, batches: list[Batch], targets: dict[str, Property], with_ions: bool) -> None:
+        self.model, self.with_ions = model, with_ions
+        self.shares = [Shares(model, batch.graph, targets) for batch in batches]
+        self.unknowns = Unknowns(model, [batch.graph for batch in batches], with_ions)
+        self.x = np.zeros(len(self.unknowns))
+
+    def predictions(self) -> tuple[list[dict[str, Tensor]], Tensor]:
+        shares, unplaced = zip(*(share() for share in self.shares), strict=True)
+        return list(shares), torch.cat(unplaced)
+
+    @torch.no_grad()
+    def adapt(self, misfit: Misfit) -> float:
+        self.unknowns.assign(torch.from_numpy(self.x))
+        return misfit.adapt(self.predictions()[0]) - IONS_HANDICAP * self.with_ions
+
+    def descend(self, misfit: Misfit, steps: int) -> None:
+        self.adapt(misfit)
+        options = {"maxfun": steps, "maxiter": steps, "maxcor": 100, "ftol": 1e-10}
+        self.x = minimize(self._loss, self.x, (misfit,), "L-BFGS-B", jac=True, options=options).x
+        self.unknowns.assign(torch.from_numpy(self.x))
+
+    @torch.enable_grad()
+    def _loss(self, point: np.ndarray, misfit: Misfit) -> tuple[float, np.ndarray]:
+        assert self.model.electrostatics is not None
+        x, tensors = torch.tensor(point, requires_grad=True), self.unknowns.tensors
+        self.unknowns.assign(x)
+        for tensor in tensors:
+            tensor.requires_grad_(True)
+        shares, unplaced = self.predictions()
+        loss = misfit(shares)
+        if self.with_ions:
+            loss = loss + (unplaced / UNPLACED[self.model.electrostatics.kind]).square().sum()
+        by_tensors = torch.autograd.grad(loss, tensors, materialize_grads=True)
+        (slope,) = torch.autograd.grad(self.unknowns.values(x), x, by_tensors)
+        for tensor in tensors:
+            tensor.requires_grad_(False)
+        return float(loss.detach()) + point @ point, slope.numpy() + 2 * point
+
+
+def fit_charges(
+    model: ACE, data: Dataset, configs: Mapping[str, TargetConfig], fresh: bool, console: Console
+) -> dict[str, str]:
+    """Changes the model in place, and tells what was found. A model that is not `fresh` is held near its charges."""
+    targets = informative(model, [target.property for target in data.targets])
+    if not targets and not fresh:
+        return {}
+    if not targets:
+        raise ValueError("electrostatics needs labels of energies, forces, dipoles, Born charges or atomic charges")
+    small = charges_alone(model)
+    sample = _without_charges(model, small, _sample(data).with_targets(targets), targets)
+    batches = list(sample.loader(model.cutoff, max(1, round(BATCH_ATOMS / sample.sizes().mean()))))
+    candidates = [Candidate(each, batches, targets, ions) for each, ions in _variants(small, fresh)]
+    best = candidates[0]
+    if len(best.unknowns):
+        misfit = Misfit(model, sample, batches, targets, configs)
+        steps = int(np.clip(WORK // sample.sizes().sum(), *STEP_RANGE))
+        for candidate in console.track(candidates, "Trying charges"):
+            if fresh:
+                candidate.unknowns.start_from_electronegativities()
+            for _ in range(FIRST_ROUNDS):
+                candidate.descend(misfit, steps)
+        if len(candidates) > 1:
+            best = max(candidates, key=lambda candidate: candidate.adapt(misfit))
+        for _ in console.track(range(FURTHER_ROUNDS), "Fitting charges"):
+            best.descend(misfit, steps)
+        if fresh and all(target.source == "energy" for target in targets.values()):
+            _choose_sign(best, batches)
+    copy_charges(best.model, model)
+    return {"charges": _describe(best, batches)}
+
+
+def _sample(data: Dataset) -> Dataset:
+    """With a frame of each element, and of each target's labels."""
+    examples = data.sample(SAMPLE_ATOMS).examples
+
+    def kinds(example: Example) -> set[str]:
+        labelled = {name for name, label in example.labels.items() if np.isfinite(label).any()}
+        return labelled | example.frame.atoms.symbols.species()
+
+    seen = set[str]().union(*map(kinds, examples))
+    for example in data.examples:
+        if new := kinds(example) - seen:
+            examples.append(example)
+            seen |= new
+    return Dataset(examples, data.targets, data.inputs)
+
+
+@torch.no_grad()
+def _without_charges(model: ACE, small: ACE, data: Dataset, targets: dict[str, Property]) -> Dataset:
+    """Its labels less all that the model gives besides the charges' shares."""
+    left = remainders(model, data)
+    for old, new in zip(data.examples, left.examples, strict=True):
+        graph = small.graph(old.frame.atoms)
+        shares = shares_of(small, graph, targets)[0]
+        for name, label in old.labels.items():
+            if targets[name] == model.describe(name):
+                new.labels[name] += shares[name].numpy(force=True).reshape(label.shape)
+            else:  # Its own expansion does not build on the charges.
+                new.labels[name] = label - small.heads[name].readout.offset(graph).numpy().reshape(label.shape)
+    return left
+
+
+def _variants(small: ACE, fresh: bool) -> list[tuple[ACE, bool]]:
+    """Models to start from, and whether their Z and c are to be fitted."""
+    assert small.electrostatics is not None
+    kind = small.electrostatics.kind
+    if kind == "fixed":
+        return [(small, True)]
+    if kind == "learned":
+        return [(small, False), (deepcopy(small), True)]
+    variants = []
+    for factor in WIDTH_FACTORS if fresh and small.config.charge_width is None else (1.0,):
+        variants.append((copy := deepcopy(small), False))
+        copy.get_buffer("electrostatics.width").mul_(factor)
+    return variants
+
+
+@torch.no_grad()
+def _charges(model: ACE, batches: list[Batch]) -> Tensor:
+    return torch.cat([model(batch.graph, ["charges"])["charges"] for batch in batches])
+
+
+@torch.no_grad()
+def _choose_sign(candidate: Candidate, batches: list[Batch]) -> None:
+    """Opposite charges have the same energy, unless some are given. The electronegative elements get the negative."""
+    model, species = candidate.model, candidate.unknowns.species
+    assert model.electrostatics is not None
+    if model.config.formal_charges or model.config.fixed_charges or any(b.graph.total_charge.any() for b in batches):
+        return
+    if _charges(model, batches) @ electronegativities(model, species)[species] > 0:
+        model.electrostatics.fixed.neg_()
+        for name in model.electrostatics.sites:
+            model.heads[name].contraction.expansions[0].weight.neg_()
+
+
+def _describe(candidate: Candidate, batches: list[Batch]) -> str:
+    model, species = candidate.model, candidate.unknowns.species
+    assert model.electrostatics is not None
+    q = _charges(model, batches)
+    means = ", ".join(f"{model.elements[k]} {q[species == k].mean():+.2f}" for k in species.unique().tolist())
+    text = f"{float(model.electrostatics.width):.2g} Å wide; on average {means} e"
+    if model.electrostatics.kind == "learned":
+        text += "; molecules can be ions" if candidate.with_ions else "; they move only within molecules"
+    return text

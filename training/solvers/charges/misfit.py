@@ -1,0 +1,121 @@
+"""What the labels say against some charges, once the best short-range energy for those has been taken off.
+
+That energy is linear in its weights, so it is eliminated by a projection (Golub and Pereyra 1973). A complete basis of
+modest size stands in for the model's own, which may be far larger, or have layers.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchace import ACE, Property
+from torchace.model.build import basis_sizes
+from torchace.model.long_range import without_electrostatics
+from torchace.properties import BUILT_IN
+
+from ...config import TargetConfig
+from ...data.dataset import Batch, Dataset
+from ...fit.loss import weighted
+from ...planning.choices import degrees_within, usual_order
+from ..direct.evidence import maximise_evidence
+from ..direct.rows import Rows
+from ..direct.solver import ENERGY_EMPHASIS
+from ..offsets import fit_offsets
+from ..prior import Prior
+from ..problems import equations, problems_of
+from .shares import plain_config
+
+STAND_IN_SIZE = 1200
+EVIDENCE_STEPS = 8
+LEAST_NOISE = 1e-4
+"""Of a target that has no short-range part, relative to its first errors."""
+
+
+def stand_in(model: ACE, data: Dataset) -> ACE:
+    config = replace(without_electrostatics(plain_config(model.config)), property_degrees={})
+    degrees = model.config.degrees("energy")
+    size = basis_sizes(replace(config, max_degree=degrees), BUILT_IN["energy"])[0][1]
+    if model.heads["energy"].maps or size > STAND_IN_SIZE:
+        degrees = degrees_within(config, BUILT_IN["energy"], usual_order(data, len(model.elements)), STAND_IN_SIZE)
+    return ACE(replace(config, max_degree=degrees), ["energy"]).requires_grad_(False)
+
+
+class Misfit:
+    """Takes the charges' shares in each batch, and gives errors in units of their noise.
+
+    Args:
+        data: Its labels are what all but the charges leave. The `batches` are its own.
+    """
+
+    def __init__(
+        self,
+        model: ACE,
+        data: Dataset,
+        batches: Sequence[Batch],
+        targets: Mapping[str, Property],
+        configs: Mapping[str, TargetConfig],
+    ) -> None:
+        self.batches, self.targets, self.configs = batches, targets, configs
+        self.projected = [name for name, p in targets.items() if p.source == "energy" and data.count_labels(name)]
+        self.others = [name for name in targets if name not in self.projected and data.count_labels(name)]
+        self.places = {name: [b.labels[name].isfinite().flatten().nonzero()[:, 0] for b in batches] for name in targets}
+        self.y = {name: self._rows(name, [batch.labels for batch in batches]) for name in self.others}
+        self.noise: dict[str, float] = {}
+        if not self.projected:
+            return
+        linear = stand_in(model, data)
+        (problem,) = problems_of(linear, [targets[name] for name in self.projected])
+        fit_offsets(linear, [problem], data)
+        self.prior, self.X = Prior(problem, model.config.l_weight), {}
+        found = [{e.target: e for e in equations(linear, [problem], configs, batch)} for batch in batches]
+        for name in self.projected:
+            none = torch.empty(0, dtype=torch.long)
+            self.places[name] = [torch.from_numpy(own[name].place) if name in own else none for own in found]
+            self.X[name] = np.hstack([own[name].X for own in found if name in own])
+            self.y[name] = torch.from_numpy(np.concatenate([own[name].y for own in found if name in own]))
+
+    def _rows(self, name: str, values: Sequence[Mapping[str, Tensor]]) -> Tensor:
+        parts = []
+        for batch, own, places in zip(self.batches, values, self.places[name], strict=True):
+            shaped = own[name].reshape(batch.labels[name].shape)
+            parts.append(weighted(shaped, self.targets[name], self.configs[name], batch).flatten()[places])
+        return torch.cat(parts)
+
+    def _errors(self, shares: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+        return {name: y - self._rows(name, shares) for name, y in self.y.items()}
+
+    @torch.no_grad()
+    def adapt(self, shares: Sequence[Mapping[str, Tensor]]) -> float:
+        """Choose the noise levels and the short-range prior for these shares. Returns the log evidence for each row."""
+        errors, evidence = self._errors(shares), 0.0
+        for name in self.others:
+            level = float(errors[name].square().mean().sqrt() + LEAST_NOISE * self.y[name].square().mean().sqrt())
+            self.noise[name] = (level or 1.0) / self.configs[name].weight
+            evidence -= len(errors[name]) * np.log(level or 1.0)
+        if self.projected:
+            data = [Rows(len(self.X[name])) for name in self.projected]
+            for rows, name in zip(data, self.projected, strict=True):
+                rows.add(self.X[name], errors[name].numpy())
+            widths, noise, solution = maximise_evidence(data, self.prior, range(EVIDENCE_STEPS))
+            evidence += solution.log_evidence
+            for name, level in zip(self.projected, noise, strict=True):
+                emphasis = ENERGY_EMPHASIS if name == "energy" and len(data) > 1 else 1.0
+                self.noise[name] = level / (emphasis * self.configs[name].weight)
+            Z = np.vstack(
+                [*(self.X[name].T * (widths / self.noise[name]) for name in self.projected), np.eye(len(widths))]
+            )
+            self.Q = torch.linalg.qr(torch.from_numpy(Z))[0]
+        return evidence / sum(map(len, errors.values()))
+
+    def __call__(self, shares: Sequence[Mapping[str, Tensor]]) -> Tensor:
+        """The sum of their squares, with that of the best short-range weights over their prior widths."""
+        errors = {name: error / self.noise[name] for name, error in self._errors(shares).items()}
+        squares = [errors[name].square().sum() for name in self.others]
+        if self.projected:
+            z = torch.cat([*(errors[name] for name in self.projected), self.Q.new_zeros(self.Q.shape[1])])
+            fitted = self.Q @ (z.detach() @ self.Q)  # It is a minimum, so its own change adds nothing to the slope.
+            squares.append((z - fitted).square().sum())
+        return torch.stack(squares).sum()
