@@ -46,7 +46,7 @@ def cpu_minutes() -> float:
 def _warns(model: ACE, atoms: Atoms) -> bool:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        ACECalculator(model).calculate(atoms, list(model.heads))
+        ACECalculator(model).calculate(atoms, [name for name in model.heads if name in model.properties])
     return any(warning.category is ExtrapolationWarning for warning in caught)
 
 
@@ -81,7 +81,7 @@ def measure(bench: Path, row: dict[str, Any], defaults: bool, changes: list[str]
     if "options" in row:
         options = shlex.split(row["options"])
     with tempfile.TemporaryDirectory() as scratch:
-        out = (keep or Path(scratch)) / row["config"]
+        out = (keep or Path(scratch)) / row["name"]
         start = cpu_minutes()
         train = [sys.executable, "-m", "torchace_training", "train", *options, "--train", task / "train.xyz"]
         subprocess.run([*train, *changes, "--out", str(out)], check=True, stdout=sys.stderr)
@@ -104,11 +104,11 @@ def measure(bench: Path, row: dict[str, Any], defaults: bool, changes: list[str]
             )
     for name, value, limit in figures:
         print(
-            f"| {row['config']} | {name} | {value:.3g} | {limit:g} | {'met' if value <= limit else 'MISSED'} |",
+            f"| {row['name']} | {name} | {value:.3g} | {limit:g} | {'met' if value <= limit else 'MISSED'} |",
             flush=True,
         )
     for name, value in further.items():
-        print(f"| {row['config']} | {name} | {value:.0f} | | |", flush=True)
+        print(f"| {row['name']} | {name} | {value:.0f} | | |", flush=True)
     return all(value <= limit for _, value, limit in figures)
 
 
@@ -124,7 +124,9 @@ def main() -> int:
     for group in json.loads((arguments.bench / "targets.json").read_text()).values():
         for row in group:
             name = row.setdefault("config", f"{row['task']}_default")
-            rows.setdefault(name, row)
+            if name in rows and rows[name]["task"] != row["task"]:  # One config serves several tasks.
+                name = row["task"]
+            rows.setdefault(name, row | {"name": name})
     if unknown := set(arguments.configs) - set(rows):
         parser.error(f"targets.json has no limits for {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", ExtrapolationWarning)

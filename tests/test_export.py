@@ -57,6 +57,8 @@ def run_elsewhere(path, inputs):
         ("sqrt, core", "model.ts", {}, SINGLES + BATCHES),
         ("hyperspherical, network", "model.ts", {}, SINGLES + BATCHES),
         ("spin-orbit", "model.ts", {}, SINGLES + BATCHES),
+        ("learned charges, spins", "model.ts", {}, SINGLES + BATCHES),
+        ("equilibrated charges, a layer", "model.ts", {}, SINGLES + BATCHES),
         ("collinear, charges", "model.ts", {}, SINGLES + BATCHES),
         ("fields", "model.ts", {}, SINGLES + BATCHES),
         ("one layer, groups", "model.ts", {}, SINGLES + BATCHES),

@@ -11,6 +11,7 @@ import torch
 from torchace import ACE, Property
 from torchace.graph import geometry_of
 from torchace.io.model_file import as_model
+from torchace.model.predictor import check
 
 from .config import TargetConfig
 from .data.dataset import Dataset, joined
@@ -124,10 +125,9 @@ def _comparison(target: Property, labels: np.ndarray, predictions: np.ndarray, d
 
 
 def _warn_of_extrapolation(model: ACE, data: Dataset, names: Sequence[str]) -> None:
-    readouts = [model.heads[source].readout for source in dict.fromkeys(map(model.source, names))]
     for index in range(len(data)):
         graph = data.batch([index], model.cutoff).graph
-        model.domain.check(graph, geometry_of(graph), readouts, data.examples[index].frame.atoms)
+        check(model, model.domain, graph, geometry_of(graph), names, data.examples[index].frame.atoms)
 
 
 def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list[Target]:

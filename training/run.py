@@ -28,7 +28,7 @@ from .fit.trainer import require_accelerator
 from .output import folder
 from .output.console import Console
 from .output.description import describe_model
-from .output.diagnosis import heavy_tail_note, ion_notes, quantum_notes
+from .output.diagnosis import heavy_tail_note, ion_notes, long_range_notes, quantum_notes
 from .output.loggers import RunLog, clear_logs, names_and_objects, require_loggers, run_log
 from .output.report import report_html
 from .planning.references import reference_notes
@@ -198,6 +198,7 @@ def _report(
         if ions := ion_notes(model, compared):
             causes += ions
             break
+    causes += long_range_notes(model, sets["train"])
     if causes:
         notes["warning"] = ". ".join(causes)
 

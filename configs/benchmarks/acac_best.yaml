@@ -9,4 +9,4 @@ model:
   l_max: 3
   layer_r0: 2.0
   layer_bound: channel
-descent: {max_epochs: 440, batch_size: 5, valid_fraction: 0.02, weight_decay: 0.0004}
+descent: {max_epochs: 540, batch_size: 5, valid_fraction: 0.01, weight_decay: 0.0003}

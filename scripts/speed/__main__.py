@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from . import layers, modules, potentials, processes, tensors, training
+from . import electrostatics, layers, modules, potentials, processes, tensors, training
 from .timing import HEADER
 
 COMPARISONS = (
@@ -17,6 +17,8 @@ COMPARISONS = (
     training.adam_step,
     potentials.torchscript,
     layers.layers,
+    electrostatics.electrostatics,
+    electrostatics.coulomb,
     modules.channels,
     modules.warning,
 )
@@ -24,13 +26,14 @@ COMPARISONS = (
 
 OTHERS = (potentials.precision, processes.start_up, processes.scaling)
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (*COMPARISONS, *OTHERS)}
-NEED_DATA = {"water", "linear_fit", "adam_step", "layers"}
+NEED_DATA = {"water", "linear_fit", "adam_step", "layers", "electrostatics", "coulomb"}
 
 parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of {', '.join(BENCHMARKS)}")
 parser.add_argument("--data", type=Path, default=tensors.ROOT.parent / "shared" / "bench", help="the benchmark data")
 parser.add_argument("--rounds", type=int, default=5, help="more rounds give steadier ratios")
 parser.add_argument("--atoms", type=int, nargs="+", default=[1000, 10_000, 100_000], help="the sizes for scaling")
+parser.add_argument("--models", type=Path, nargs="+", default=[], help="for electrostatics: without it, and with it")
 parser.add_argument("--mace-python", type=Path, help="a Python that has MACE; by default MACE is installed")
 options = parser.parse_args()
 unknown = set(options.names) - set(BENCHMARKS)

@@ -71,7 +71,8 @@ class Electrostatics(Module):
         self.kind, self.cutoff, self.sites = kind, float(cutoffs.max()), SITES[kind]
         radii = torch.tensor([covalent_radii[atomic_numbers[symbol]] for symbol in elements])
         lengths = torch.minimum(radii[:, None] + radii, 0.7 * cutoffs)
-        self.register_tables(lengths=lengths, ranges=torch.minimum(lengths + BOND_REACH, cutoffs))
+        self.register_buffer("lengths", lengths)  # Saved, since an element that is added takes those of another.
+        self.register_buffer("ranges", torch.minimum(lengths + BOND_REACH, cutoffs))
         self.register_tables(formal=torch.tensor([formal.get(symbol, 0.0) for symbol in elements]).double())
         self.register_buffer("fixed", torch.tensor([fixed.get(symbol, 0.0) for symbol in elements], dtype=radii.dtype))
         self.register_buffer("width", torch.tensor(width, dtype=torch.float64))

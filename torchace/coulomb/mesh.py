@@ -17,10 +17,10 @@ from ..kernels.backend import array
 from ..kernels.mesh import ORDER, gather, spread
 from .ewald import COULOMB, boxes, reciprocal, slab_heights
 
-REACH = 7.0
-"""In widths. Two Gaussian charges that are further apart than this interact as points, to 1e-6."""
+REACH = 8.0
+"""In widths. Two Gaussian charges that are further apart than this interact as points, to 1e-8."""
 
-SPACING = 0.65
+SPACING = 0.68
 """Of the mesh, in widths."""
 
 SLAB_GAP = 2.5

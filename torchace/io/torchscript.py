@@ -37,7 +37,7 @@ class ExportedACE(torch.nn.Module):
         for name in self.inputs:
             if name not in given and name not in ["batch", "total_charge"]:
                 raise ValueError("the input '" + name + "' is missing")
-        given["cell"] = given["cell"].reshape(-1, 3, 3)
+        given["cell"], given["pbc"] = given["cell"].reshape(-1, 3, 3), given["pbc"].reshape(-1, 3)
         if "batch" not in given:
             if len(given["cell"]) != 1:
                 raise ValueError("there are several cells, so the input 'batch' is needed")
@@ -53,6 +53,7 @@ class ExportedACE(torch.nn.Module):
             )
         if given["total_charge"].numel() != len(given["cell"]):
             raise ValueError("the input 'total_charge' needs one number for each structure")
+        given["total_charge"] = given["total_charge"].reshape(-1)
         if list(given["edge_index"].shape) != [2, len(given["shifts"])]:
             raise ValueError("the input 'edge_index' must be (2, edges), and 'shifts' (edges, 3)")
         if bool(((given["edge_index"] < 0) | (given["edge_index"] >= len(given["numbers"]))).any()):
@@ -63,7 +64,7 @@ class ExportedACE(torch.nn.Module):
             positions, cell = given["positions"].double().reshape(-1, 3), given["cell"].double()
             if not bool(positions.isfinite().all()) or not bool(cell.isfinite().all()):
                 raise ValueError("a position or the cell is NaN or inf")
-            pbc = given["pbc"].reshape(-1, 3) != 0
+            pbc = given["pbc"] != 0
             terms = choose_terms(positions.detach(), given["batch"].long(), cell.detach(), pbc, self.charge_width)
             tensors += [terms.images, terms.waves, terms.beta, terms.heights]
         values = self.traced(tensors)

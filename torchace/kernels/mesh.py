@@ -4,7 +4,7 @@ import numpy as np
 
 from .backend import kernel, step
 
-ORDER = 8
+ORDER = 10
 """Each atom touches this many points along each axis."""
 
 

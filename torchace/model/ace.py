@@ -7,6 +7,7 @@ import torch
 from ase import Atoms
 from torch import Tensor, nn
 
+from ..coulomb.charges import OWN_CHARGE
 from ..graph import Graph, check_graph, require_cutoff
 from ..nn import Readout
 from ..nn.module import require_dtype
@@ -163,6 +164,14 @@ class ACE(Model):
             return {}
         constants = self.heads["energy"].contraction.expansions[0].weight[:, 0].tolist()
         return {symbol: constants[self.elements.index(symbol)] for symbol in self.config.reference_energies or ()}
+
+    def placed_charge(self, graph: Graph) -> float | None:
+        if (charges := self.electrostatics) is None:
+            return None
+        species = self.atomic_base.species(graph.numbers)
+        if OWN_CHARGE in charges.sites and self.heads[OWN_CHARGE].contraction.expansions[0].weight.any():
+            return float(graph.total_charge.sum() - charges.formal[species].sum())
+        return float(charges.fixed[species].sum())
 
     def readout_of(self, source: str) -> Readout:
         return self.heads[source].readout

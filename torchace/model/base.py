@@ -69,6 +69,10 @@ class Model(nn.Module):
         """A function for some properties that are no responses. They are to be differentiated `once`, or more often."""
         return lambda graph: self(graph, sources)
 
+    def placed_charge(self, graph: Graph) -> float | None:
+        """With electrostatics: how much of one structure's charge, beyond the formal ones, is not spread evenly."""
+        return None
+
     def readout_of(self, source: str) -> Readout | None:
         """The module that gives a source its Cartesian form, if that is known."""
         return None

@@ -44,6 +44,9 @@ COUNT_SLACK = 0.2
 SMALL_STEP = 0.12
 """Å. A structure is not checked again until a coordinate has changed by this, so that dynamics pays little."""
 
+FITTED_CHARGE = 0.05
+"""e. Charges that were fitted may miss a structure's total by this without a warning."""
+
 Finding = tuple[tuple[str, ...], str]
 """What kind of warning it is, and its text."""
 
@@ -122,8 +125,15 @@ class Domain:
         self.last = case, coordinates
         return True
 
-    def check(self, graph: Graph, geometry: Geometry, readouts: Iterable[Readout], atoms: Atoms | None = None) -> None:
-        """Of one structure, and the properties that are asked of it."""
+    def check(
+        self,
+        graph: Graph,
+        geometry: Geometry,
+        readouts: Iterable[Readout],
+        atoms: Atoms | None = None,
+        placed: float = 0.0,
+    ) -> None:
+        """Of one structure, and the properties that are asked of it. The model has `placed` this much of its charge."""
         periodic, charge = any(graph.pbc.tolist()[0]), graph.total_charge.item()
         findings = [
             next(self._of_geometry(graph, geometry, periodic), None),
@@ -131,7 +141,7 @@ class Domain:
         ]
         for readout in readouts:
             if readout.target.charge_rule:
-                findings.append(self._of_molecules(graph, geometry, readout, charge, periodic))
+                findings.append(self._of_molecules(graph, geometry, readout, charge, placed, periodic))
                 findings.append(self._of_charge_key(charge, atoms))
         for kind, message in filter(None, findings):
             if kind not in self.given:
@@ -197,11 +207,11 @@ class Domain:
         )
 
     def _of_molecules(
-        self, graph: Graph, geometry: Geometry, readout: Readout, charge: float, periodic: bool
+        self, graph: Graph, geometry: Geometry, readout: Readout, charge: float, placed: float, periodic: bool
     ) -> Finding | None:
         """Of a property that holds atomic charges."""
-        name, unplaced = readout.target.name, charge - array(readout.formal)[array(graph.numbers)].sum()
-        charged, of_molecules = abs(unplaced) > 1e-6, periodic and name in self.molecular
+        name, unplaced = readout.target.name, charge - placed - array(readout.formal)[array(graph.numbers)].sum()
+        charged, of_molecules = abs(unplaced) > (FITTED_CHARGE if placed else 1e-6), periodic and name in self.molecular
         if not charged and not of_molecules:
             return None
         if readout.flow is None or readout.flow.cutoff > self.cutoff:

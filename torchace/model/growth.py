@@ -71,7 +71,7 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
             state[name] = state[name][:, index]
         elif name in ("electrostatics.fixed", "electrostatics.log_hardness"):
             state[name] = state[name][index]
-        elif name == "electrostatics.log_softness":
+        elif name in ("electrostatics.log_softness", "electrostatics.lengths", "electrostatics.ranges"):
             state[name] = state[name][index][:, index]
         elif name == "layers.binding":
             state[name] = torch.nn.functional.pad(state[name], (0, len(templates)))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..coulomb.charges import SITES, Electrostatics
-from ..coulomb.mesh import REACH, Mesh
+from ..coulomb.mesh import Mesh
 from ..graph import Graph
 from ..kernels.bonds import Geometry
 from ..properties import BUILT_IN, Property
@@ -17,6 +17,9 @@ from .head import Head
 
 SITE_DEGREES = {4: (5.0, 4.0), 8: (4.0, 3.0), 200: (3.0,)}
 """Of the expansions of χ and c, by the most elements that they are for. Their weights are found by a descent."""
+
+WIDTHS_IN_CUTOFF = 7
+"""Beyond the cutoff, the charges then interact as points to 1e-6."""
 
 
 def kind_of(config: ModelConfig) -> str | None:
@@ -52,7 +55,7 @@ def build_electrostatics(config: ModelConfig, cutoffs: np.ndarray) -> Electrosta
         return None
     elements, fixed = config.elements or (), config.fixed_charges or {}
     table = torch.tensor(np.broadcast_to(cutoffs, (len(elements),) * 2), dtype=torch.float64)
-    width = config.charge_width or float(table.max()) / REACH
+    width = config.charge_width or float(table.max()) / WIDTHS_IN_CUTOFF
     return Electrostatics(config.electrostatics, elements, table, config.formal_charges, fixed, width)
 
 

@@ -45,8 +45,9 @@ class Predictor:
             if self.domain is not None:
                 geometry = geometry or geometry_of(graph)
                 if self.domain.is_new(graph, geometry, names):
-                    readouts = filter(None, map(model.readout_of, sources_of(model, names)))
-                    self.domain.check(graph, geometry, readouts, structure if isinstance(structure, Atoms) else None)
+                    check(
+                        model, self.domain, graph, geometry, names, structure if isinstance(structure, Atoms) else None
+                    )
         return {p.name: without_structure_axis(results[p.name].numpy(force=True), p) for p in targets}
 
     def _fused(
@@ -65,6 +66,16 @@ class Predictor:
         if shortest.min() < OVERLAP:
             neighbours(atoms, 2 * OVERLAP)  # This raises the error that names the atoms.
         return graph, geometry, results
+
+
+def check(
+    model: Model, domain: Domain, graph: Graph, geometry: Geometry, names: Sequence[str], atoms: Atoms | None
+) -> None:
+    """Warn if one structure is beyond what the model knows of these properties."""
+    sources, placed = sources_of(model, names), model.placed_charge(graph)
+    if placed is not None and "energy" in sources:  # It depends on the charges.
+        sources.append("charges")
+    domain.check(graph, geometry, filter(None, map(model.readout_of, sources)), atoms, placed or 0.0)
 
 
 def single_graph(model: Model, structure: Atoms | Graph) -> Graph:

@@ -9,6 +9,7 @@ __all__ = [
     "Modes",
     "NoMinimumError",
     "PairCoupling",
+    "PolarModes",
     "RelaxedCalculator",
     "Spectrum",
     "SpinDynamics",
@@ -17,14 +18,18 @@ __all__ = [
     "harmonic_modes",
     "onsite_anisotropy",
     "pair_coupling",
+    "polar_modes",
     "relax_charges",
     "relax_moments",
     "trajectory_spectrum",
+    "write_phonopy",
 ]
 
 if TYPE_CHECKING:
     from .calculator import ACECalculator, StaticPolarizability
     from .couplings import PairCoupling, onsite_anisotropy, pair_coupling
+    from .phonopy_files import write_phonopy
+    from .polar import PolarModes, polar_modes
     from .relaxation import NoMinimumError, RelaxedCalculator, relax_charges, relax_moments
     from .spectra import Modes, Spectrum, harmonic_modes, trajectory_spectrum
     from .spin_dynamics import SpinDynamics, SpinLatticeDynamics
@@ -34,6 +39,8 @@ __getattr__ = lazy_names(
     {
         "calculator": "ACECalculator StaticPolarizability",
         "spectra": "Modes Spectrum harmonic_modes trajectory_spectrum",
+        "polar": "PolarModes polar_modes",
+        "phonopy_files": "write_phonopy",
         "couplings": "PairCoupling onsite_anisotropy pair_coupling",
         "relaxation": "NoMinimumError RelaxedCalculator relax_charges relax_moments",
         "spin_dynamics": "SpinDynamics SpinLatticeDynamics",

@@ -25,6 +25,7 @@ from ..model.predictor import Predictor
 from ..model.uncertainty import SUFFIXES
 from ..model.wrapper import WrappedNetwork
 from ..polarization import VACUUM_PERMITTIVITY
+from .field import AppliedField, Field, field_terms
 
 __all__ = ["ACECalculator", "StaticPolarizability"]
 
@@ -40,7 +41,7 @@ DERIVED: dict[str, tuple[str, Callable[[Any, Atoms], Any]]] = {
 NEED_VOLUME = ("stress", *("stress" + suffix for suffix in SUFFIXES), "polarization", "dielectric_tensor")
 
 
-OPTIONS = ("total_charge", "device", "dtype", "skin")
+OPTIONS = ("total_charge", "device", "electric_field", "dtype", "skin")
 
 
 class ACECalculator(Calculator):
@@ -57,6 +58,8 @@ class ACECalculator(Calculator):
         total_charge: In e. By default it is `atoms.info["total_charge"]`, or `atoms.info["charge"]`, or that of the
             model's training, or zero.
         device: Such as `"cuda"`, where a copy of the model then runs. By default it stays where it is.
+        electric_field: A vector F in V/Å, or a function of the time in fs that gives one. It adds -μ·F - F·α·F / 2 to
+            the energy, and α·F to the dipole. The time is that of the dynamics given to `follow`, or `info["time_fs"]`.
         dtype: `"float32"` is faster, and less exact; see docs/benchmarks.md. By default it is the model's.
         skin: How far beyond the cutoff the neighbour list reaches, in Å, so that it lasts for many steps.
     """
@@ -66,6 +69,7 @@ class ACECalculator(Calculator):
         model: ModelSource | Sequence[ModelSource],
         total_charge: float | None = None,
         device: torch.device | str | None = None,
+        electric_field: Field | None = None,
         *,
         dtype: Any = None,
         skin: float = 0.6,
@@ -94,12 +98,17 @@ class ACECalculator(Calculator):
             if name in self.models[index].uncertain():
                 self._uncertain |= {name + suffix: name for suffix in SUFFIXES if name + suffix not in self._owner}
         self.implemented_properties = [*self._owner, *self._derived, *self._uncertain]
+        self._field: AppliedField | None = None
+        self._last_field: np.ndarray | None = None
         super().__init__(**kwargs)
+        self.set(electric_field=electric_field)
         if total_charge is not None:
             self.set(total_charge=total_charge)
 
     def set(self, **kwargs: Any) -> dict[str, Any]:
-        """Change `total_charge`. Any other option has no effect, and gives a warning."""
+        """Change `total_charge` or `electric_field`. Any other option has no effect, and gives a warning."""
+        if "electric_field" in kwargs:  # It is kept out of `parameters`, which ASE writes to its files.
+            self._apply(kwargs.pop("electric_field"))
         charge = kwargs.get("total_charge")
         if charge is not None and not (isinstance(charge, Real) and np.isfinite(float(charge))):
             raise ValueError(f"total_charge is {charge!r}; expected one finite number")
@@ -110,8 +119,23 @@ class ACECalculator(Calculator):
             warnings.warn(f"{type(self).__name__} ignores the option '{name}'; {hint}", stacklevel=2)
         changed = super().set(**kwargs)
         if "total_charge" in changed:
-            self.results: dict[str, Any] = {}
+            self.results = {}
         return changed
+
+    def _apply(self, field: Field | None) -> None:
+        if field is not None and not self._owner.keys() & {"dipole", "born_effective_charges", "polarizability"}:
+            raise ValueError("an electric_field acts through a dipole, Born charges or a polarizability; add a model")
+        dynamics = self._field and self._field.dynamics
+        self._field = None if field is None else AppliedField(field)
+        if self._field and dynamics:
+            self._field.follow(dynamics)
+        self.results: dict[str, Any] = {}
+
+    def follow(self, dynamics: Any) -> None:
+        """Take the time of the `electric_field` from this integrator of ASE."""
+        if self._field is None:
+            raise ValueError("the calculator has no electric_field that could follow the time")
+        self._field.follow(dynamics)
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """As ASE's, which takes longer than a small molecule's prediction, and knows nothing of further inputs."""
@@ -124,6 +148,8 @@ class ACECalculator(Calculator):
         for name in {name for model in self.models for name in model.inputs} - {"total_charge"}:
             if not np.array_equal(np.asarray(stored_input(atoms, name)), np.asarray(stored_input(self.atoms, name))):
                 changes.append(name)
+        if self._field and not np.array_equal(self._field.at(atoms), np.asarray(self._last_field)):
+            changes.append("electric_field")
         return changes
 
     def calculate(
@@ -159,12 +185,42 @@ class ACECalculator(Calculator):
                 results |= {name: value for name, value in found.items() if self._owner.get(name, index) == index}
             if doubted := {self._uncertain[n] for n in wanted if self._owner.get(self._uncertain.get(n, "")) == index}:
                 results |= model.uncertainty(structure, doubted)
+        if self._field:
+            self._last_field = self._field.at(structure)
+            self._add_field(results, structure, self._last_field, properties or ())
         for name, source in self._derived.items():
             if source in results and (name in wanted or name == "free_energy"):
                 results[name] = DERIVED[name][1](results[source], self.atoms)
         for name in results.keys() & {"stress", "stress_uncertainty"}:
             results[name] = full_3x3_to_voigt_6_stress(results[name])
         self.results |= {name: value if value.ndim else float(value) for name, value in results.items()}
+
+    def _add_field(self, results: dict[str, Any], atoms: Atoms, field: np.ndarray, asked: Sequence[str]) -> None:
+        """Each model acts through those of the dipole and the polarizability that it has."""
+
+        def predicted(name: str) -> np.ndarray:
+            return self._predict(self._owner[name], [name], atoms)[name]
+
+        described = {name: self.models[self._owner[name]].describe(name) for name in results if name in self._owner}
+        responses = [p for p in described.values() if p.derivative and p.source == "energy"]
+        for index, model in enumerate(self.models):
+            sources = [name for name in ("dipole", "polarizability") if self._owner.get(name) == index]
+            if sources and (responses or results.keys() & {"energy", "dipole"}):
+                terms = field_terms(model, atoms, field, sources, responses)
+                results |= {name: results[name] + term for name, term in terms.items() if name in results}
+        if "dipole" not in self._owner and "born_effective_charges" in self._owner:
+            if "forces" in results:
+                results["forces"] = results["forces"] + field @ predicted("born_effective_charges")
+            for name in {"energy", "energies", *(p.name for p in responses)} - {"forces"}:
+                results.pop(name, None)
+                if name in asked or (name == "energy" and "free_energy" in asked):
+                    raise PropertyNotImplementedError(
+                        f"in a field, Born charges alone give the forces but no {name}; train them with "
+                        "--properties.born_effective_charges.derivative_of dipole"
+                    )
+        if "born_effective_charges" in results and "raman_tensors" in self._owner:
+            induced = np.einsum("kabc,b->kac", predicted("raman_tensors"), field)
+            results["born_effective_charges"] = results["born_effective_charges"] + induced
 
     def _is_learned(self, name: str) -> bool:
         """As a property of its own, which the user may have named like one that needs a volume."""

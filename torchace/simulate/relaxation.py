@@ -16,6 +16,7 @@ from ..model.ace import ACE
 from ..model.base import Model
 from ..model.domain import training_charge
 from .calculator import ACECalculator
+from .field import Field
 from .minimise import NoMinimumError, minimise
 
 __all__ = ["NoMinimumError", "RelaxedCalculator", "relax_charges", "relax_moments"]
@@ -181,6 +182,10 @@ class RelaxedCalculator(ACECalculator):
             *(name for name, p in (self.model.properties | self.model.on_request).items() if p.takes_several_passes),
         ):
             self.implemented_properties.remove(name)
+
+    def _apply(self, field: Field | None) -> None:
+        if field is not None:
+            raise ValueError("moments and charges cannot be relaxed in an electric_field; use an ACECalculator")
 
     def _companions(self, model: Model, wanted: Sequence[str]) -> list[str]:
         """Everything: the relaxation is what costs."""

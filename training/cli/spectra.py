@@ -17,6 +17,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--temperature", type=float, metavar="K", help="by default from the trajectory's momenta")
     parser.add_argument("--width", type=float, default=20.0, metavar="1/CM", help="of a line; by default 20")
     parser.add_argument("--no-relax", action="store_true", help="take the structure as it is, without relaxing it")
+    parser.add_argument(
+        "--direction", type=float, nargs=3, metavar="X", help="of a polar crystal's LO modes; by default x, y and z"
+    )
+    parser.add_argument("--phonopy", type=Path, metavar="DIR", help="write a crystal's force constants and BORN there")
+    parser.add_argument("--supercell", type=int, nargs=3, metavar="N", help="for those; by default 12 Å wide")
     add_reading_options(parser)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 
 from torchace import Property
 from torchace.graph import total_charge
@@ -15,6 +16,8 @@ from .frames import Frame
 
 REACH = 4.5
 """Å."""
+
+FEW_ATOMS = 100
 
 TOLERANCE = 5e-5
 """Of the signature, which changes by about as much as the positions do in Å."""
@@ -69,5 +72,12 @@ def _signature(frame: Frame, index: int, inputs: Collection[Property]) -> _Signa
     else:
         size = np.sqrt(atoms.positions.var(0).sum())
     given = [read_input(atoms, tensor).ravel() for tensor in inputs if tensor.name != "total_charge"]
-    values = np.concatenate([*counts, [size], *given])
+    values = np.concatenate([*counts, [size, _separation(atoms)], *given])
     return _Signature(float(values.mean()), index, values)
+
+
+def _separation(atoms: Atoms) -> float:
+    """In Å. It tells apart frames in which the same molecules are further from each other in the same box."""
+    if not atoms.pbc.any() or len(atoms) > FEW_ATOMS or atoms.cell.lengths()[atoms.pbc].min() < 3 * REACH:
+        return 0.0
+    return float(atoms.get_all_distances(mic=True).mean())

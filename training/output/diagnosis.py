@@ -7,6 +7,7 @@ import numpy as np
 from torchace import ACE
 from torchace.polarization import in_cells
 
+from ..data.dataset import Dataset
 from ..data.geometry import fragments
 from ..evaluation import Comparison
 
@@ -14,6 +15,11 @@ QUANTUM_FRACTION = 0.15
 
 MISSED_CHARGE = 0.05
 """e. Separate fragments whose charges are missed by more than this, in the root mean square, may be ions."""
+
+NET_FORCE, IONIC = 0.005, 0.9
+"""In eV/Å on a whole fragment, and in e as a Born charge."""
+
+EXAMINED_ATOMS = 20_000
 
 FEW_FRAMES = 0.01
 """If this share of the frames makes up half of the squared error, the RMSE of another set will be quite different."""
@@ -93,3 +99,28 @@ def _missed_charge(error: np.ndarray, per_atom: bool, fragment: np.ndarray, posi
         return float(np.linalg.norm(error) / np.linalg.norm(np.ptp(centres, axis=0)).clip(1.0))
     charges = error[:, ::4].mean(1)  # A charge, or a third of a Born charge's trace.
     return max(abs(charges[group].sum()) for group in groups)
+
+
+def long_range_notes(model: ACE, data: Dataset) -> list[str]:
+    """Of labels that no model of finite range can follow: such a model has no net force on a separate fragment."""
+    if model.electrostatics is not None or "forces" not in model.metadata.get("labels", ()):
+        return []
+    net = {}
+    for frame, labels, _ in data.sample(EXAMINED_ATOMS).examples:
+        first, forces = fragments(frame.atoms, model.cutoff).first, labels.get("forces")
+        if first.any() and forces is not None and np.isfinite(forces).all():
+            forces = forces - forces.mean(0)  # DFT's own forces need not add up to zero.
+            net[frame.origin] = max(np.linalg.norm(forces[first == k].sum(0)) for k in np.unique(first))
+    remedy = "try --model.electrostatics learned"
+    if net and (largest := max(net.values())) > NET_FORCE:
+        return [
+            f"fragments more than {model.cutoff:g} Å apart pull on each other with up to {largest:.2g} eV/Å, in "
+            f"{max(net, key=net.__getitem__)}, which this model cannot describe; {remedy}"
+        ]
+    born = [example.labels.get("born_effective_charges") for example in data.examples]
+    charges = [np.abs(labels[:, ::4].mean(1)).max() for labels in born if labels is not None]
+    if model.config.formal_charges or any(charge > IONIC for charge in charges):
+        return [
+            f"the material is ionic, and its energy ends at the cutoff; for long waves or charged defects, {remedy}"
+        ]
+    return []

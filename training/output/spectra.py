@@ -13,14 +13,24 @@ from matplotlib.figure import Figure
 
 from torchace import ACECalculator
 from torchace.io.safe_write import replacing
-from torchace.simulate import Modes, Spectrum, harmonic_modes, trajectory_spectrum
+from torchace.simulate import (
+    Modes,
+    PolarModes,
+    Spectrum,
+    harmonic_modes,
+    polar_modes,
+    trajectory_spectrum,
+    write_phonopy,
+)
 from torchace.simulate.clock import TOLERANCE, interval
+from torchace.simulate.polar import is_polar_crystal
 
 from ..data.frames import iterate_frames
 from ..data.supplements import reading_options
 from .console import Console
 
 UNITS = {"infrared": "km/mol", "raman_isotropic": "A^4/amu", "raman_anisotropic": "A^4/amu"}
+AXES = {"x": (1, 0, 0), "y": (0, 1, 0), "z": (0, 0, 1)}
 RELAXATION_STEPS = 1000
 RELAXED_FORCE = 1e-4
 """eV/Å."""
@@ -35,6 +45,10 @@ def write_spectra(options: Namespace, console: Console) -> None:
     frames = (frame.atoms for frame in iterate_frames(options.file, reading))
     first = list(islice(frames, 2))
     timestep = _timestep(options.timestep, first)
+    if timestep is not None and (options.direction or options.phonopy):
+        raise ValueError("--direction and --phonopy are for one structure, and not for a trajectory")
+    if options.supercell and not options.phonopy:
+        raise ValueError("--supercell is that of the force constants, so it needs --phonopy DIR")
     if timestep is not None:
         tracked = console.track(chain(first, frames), "Frames")
         spectrum = trajectory_spectrum(tracked, calculator, timestep * units.fs, options.temperature, options.width)
@@ -48,11 +62,11 @@ def write_spectra(options: Namespace, console: Console) -> None:
             f"{options.file} holds several frames; give the --timestep between them in fs, or one structure"
         )
     else:
-        modes = _harmonic(first[0], calculator, not options.no_relax, console)
-        _write_table(options.out.with_suffix(".modes.csv"), modes, "")
+        modes = _harmonic(first[0], calculator, options, console)
+        _write_table(options.out.with_suffix(".modes.csv"), _columns(modes, ""))
         spectrum = modes.broadened(options.width)
         title = f"Harmonic; Gaussian lines, {options.width:g} cm⁻¹ wide"
-    _write_table(options.out, spectrum, " per 1/cm")
+    _write_table(options.out, _columns(spectrum, " per 1/cm"))
     with replacing(options.out.with_suffix(".png")) as temporary:
         plot({"": spectrum}, title).savefig(temporary, dpi=150)
     console.facts({"method": title, "table": str(options.out), "plot": str(options.out.with_suffix(".png"))})
@@ -66,13 +80,13 @@ def _timestep(stated: float | None, first: list[Atoms]) -> float | None:
     return (own or None) if stated is None else stated
 
 
-def _harmonic(atoms: Atoms, calculator: ACECalculator, relax: bool, console: Console) -> Modes:
+def _harmonic(atoms: Atoms, calculator: ACECalculator, options: Namespace, console: Console) -> Modes:
     offered = set(calculator.implemented_properties)
     if "hessian" not in offered or not offered & {"born_effective_charges", "raman_tensors"}:
         raise ValueError(
             "a harmonic spectrum needs the energy, and a dipole, Born charges or a polarizability; give several models"
         )
-    atoms.calc = calculator
+    atoms.calc, relax = calculator, not options.no_relax
     start = atoms.positions.copy()
     if relax:
         for _ in console.track(LBFGS(atoms, logfile=None).irun(RELAXED_FORCE, RELAXATION_STEPS), "Relaxing"):
@@ -83,14 +97,33 @@ def _harmonic(atoms: Atoms, calculator: ACECalculator, relax: bool, console: Con
         moved = np.linalg.norm(atoms.positions - start, axis=1).max()
         state = f"atoms moved by up to {moved:.3f} Å; {state}"
     console.facts({"structure": state})
-    modes = harmonic_modes(atoms, calculator)
+    polar = polar_modes(atoms, calculator) if options.direction or is_polar_crystal(atoms, calculator) else None
+    modes = polar.transverse if polar else harmonic_modes(atoms, calculator)
     columns = _columns(modes, "")
     console.table(list(columns), ([f"{x:.2f}" for x in row] for row in zip(*columns.values(), strict=True)))
     if force > 0.01 or modes.wavenumbers.min() < -NEARLY_FREE:
         console.facts(
             {"warning": "this is no minimum of the energy; a negative wavenumber stands for an imaginary one"}
         )
+    if polar:
+        _write_polar(polar, options, console)
+    elif atoms.pbc.all():
+        console.facts({"note": "these are TO modes; LO modes need Born charges and a polarizability"})
+    if options.phonopy:
+        write_phonopy(atoms, calculator, options.phonopy, options.supercell)
+        console.facts({"phonopy": str(options.phonopy)})
     return modes
+
+
+def _write_polar(polar: PolarModes, options: Namespace, console: Console) -> None:
+    directions = {" ".join(f"{x:g}" for x in options.direction): options.direction} if options.direction else AXES
+    columns = {"TO (1/cm)": polar.transverse.wavenumbers}
+    columns |= {f"strength {axis * 2}": polar.oscillator_strengths[:, k, k] for k, axis in enumerate(AXES)}
+    columns |= {f"along {name} (1/cm)": polar.wavenumbers(q) for name, q in directions.items()}
+    console.table(list(columns), ([f"{x:.2f}" for x in row] for row in zip(*columns.values(), strict=True)))
+    tensors = {"ε∞": polar.epsilon_infinity, "static ε": polar.epsilon_static}
+    console.facts({name: str((x.round(3) + 0).tolist()) for name, x in tensors.items()})
+    _write_table(options.out.with_suffix(".polar.csv"), columns)
 
 
 def _columns(result: Spectrum | Modes, per: str) -> dict[str, np.ndarray]:
@@ -100,8 +133,7 @@ def _columns(result: Spectrum | Modes, per: str) -> dict[str, np.ndarray]:
     return {"wavenumber (1/cm)": result.wavenumbers} | {name: x for name, x in found.items() if x is not None}
 
 
-def _write_table(path: Path, result: Spectrum | Modes, per: str) -> None:
-    columns = _columns(result, per)
+def _write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     rows: Iterable[list[str]] = ([f"{x:.7g}" for x in row] for row in zip(*columns.values(), strict=True))
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(chain([columns], rows))

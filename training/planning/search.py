@@ -106,6 +106,7 @@ class Search:
         self.rows: list[list[str]] = []
         self.reason = ""
         self.blended: list[str] = []
+        self.layers_alone: list[str] = []
 
     def left(self) -> float:
         return self.end - time.process_time()
@@ -168,11 +169,12 @@ class Search:
         return found
 
     def _problems(self, options: Options) -> list[tuple[int, int]]:
-        """The weights and the labels of each irrep, if the complete basis is fitted with these options."""
+        """The weights and the labels of each irrep that gets the complete basis, if it has these options."""
         model = choose_model(with_choices(self.linear, options), self.data)
         return [
             (size, self.data.count_rows(target.name))
             for target in expanded_properties(self.targets, model)
+            if target.name not in self.layers_alone
             for _, size in basis_sizes(model, target)
         ]
 
@@ -185,7 +187,7 @@ class Search:
         """The rows cost as in the trial, by their number and length, and the linear algebra by its operations."""
         sizes = [(min(size, limit), rows) for size, rows in problems]
         operations = sum(2 * size * min(size, rows) * (rows + 4 * min(size, rows)) for size, rows in sizes)
-        share = max(1.0, self.data.sizes().sum() / TRIAL_ATOMS)
+        share = max(1.0, self.data.sizes().sum() / TRIAL_ATOMS) * (1 - len(self.layers_alone) / len(self.sources))
         rows_seconds = small.seconds * share * (max(size for size, _ in sizes) / TRIAL_SIZE) ** 0.8 if small else 0
         return operations / FLOPS + rows_seconds
 
@@ -235,8 +237,9 @@ class Search:
                 learned.append(source)
                 if ratio > SIMILAR:
                     self.blended.append(source)
+        self.layers_alone = [name for name in learned if name not in self.blended]
         kinds = {
-            "layers": [name for name in learned if name not in self.blended],
+            "layers": self.layers_alone,
             "the complete basis": [name for name in self.sources if name not in learned],
             "a blend of both": self.blended,
         }
@@ -255,8 +258,7 @@ class Search:
             "properties": {name: {"weight": x} for name, x in networks.loss_weights(targets).items()},
         }
         if basis:
-            share = 1 - (len(sources) - len(self.blended)) / len(self.sources)
-            seconds -= share * self._basis_seconds(self._problems(basis), small)
+            seconds -= self._basis_seconds(self._problems(basis), small)
             options["model"] |= self._beside_layers(sources, basis, cutoff)
             options["descent"] |= {"blend": bool(self.blended)}
 

@@ -23,6 +23,9 @@ SAMPLE_ATOMS, BATCH_ATOMS = 2000, 250
 WORK, STEP_RANGE = 100_000, (50, 300)
 """The steps of a round are the first over the number of atoms, within the second."""
 
+UNKNOWNS_PER_STEP, STEP, DAMPING = 5, 1e-6, 1e-3
+"""Of the Gauss-Newton matrix: the most unknowns for which it pays, its differences, and its ridge over the loss."""
+
 FIRST_ROUNDS, FURTHER_ROUNDS = 2, 2
 """For each candidate, and then for the best. Each round chooses the noise levels anew."""
 
@@ -30,7 +33,7 @@ WIDTH_FACTORS = (1.0, 1.5, 2.2)
 """An equilibrated atom is at least as hard as its Gaussian, so soft atoms need wide ones."""
 
 IONS_HANDICAP = 0.1
-"""Log evidence for each label. Molecules keep their charges exactly, unless ions lower the errors by about this share."""
+"""Log evidence for each label. Molecules keep their charges, unless ions lower the errors by about this share."""
 
 UNPLACED = {"fixed": 1.0, "learned": 0.01, "equilibrated": 1.0}
 """e: by how much Z and c are expected to miss a structure's total charge."""
@@ -55,27 +58,49 @@ class Candidate:
         return misfit.adapt(self.predictions()[0]) - IONS_HANDICAP * self.with_ions
 
     def descend(self, misfit: Misfit, steps: int) -> None:
+        """L-BFGS, in variables along which the loss is about equally curved."""
         self.adapt(misfit)
-        options = {"maxfun": steps, "maxiter": steps, "maxcor": 100, "ftol": 1e-10}
-        self.x = minimize(self._loss, self.x, (misfit,), "L-BFGS-B", jac=True, options=options).x
+        start, scaling = torch.from_numpy(self.x), self._scaling(misfit, steps)
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = self._loss(start + scaling @ torch.from_numpy(point), misfit)
+            return value, (slope @ scaling).numpy()
+
+        options = {"maxfun": steps, "maxiter": steps, "maxcor": 100, "ftol": 1e-7}
+        found = minimize(loss, np.zeros_like(self.x), method="L-BFGS-B", jac=True, options=options).x
+        self.x = (start + scaling @ torch.from_numpy(found)).numpy()
         self.unknowns.assign(torch.from_numpy(self.x))
 
-    @torch.enable_grad()
-    def _loss(self, point: np.ndarray, misfit: Misfit) -> tuple[float, np.ndarray]:
+    def _errors(self, x: Tensor, misfit: Misfit) -> Tensor:
         assert self.model.electrostatics is not None
-        x, tensors = torch.tensor(point, requires_grad=True), self.unknowns.tensors
         self.unknowns.assign(x)
+        shares, unplaced = self.predictions()
+        return torch.cat([misfit(shares), self.with_ions * unplaced / UNPLACED[self.model.electrostatics.kind]])
+
+    @torch.no_grad()
+    def _scaling(self, misfit: Misfit, steps: int) -> Tensor:
+        """The inverse root of the Gauss-Newton matrix, unless that would cost far more than the steps."""
+        x, identity = torch.from_numpy(self.x), torch.eye(len(self.x), dtype=torch.float64)
+        if len(x) > UNKNOWNS_PER_STEP * steps:
+            return identity
+        errors = self._errors(x, misfit)
+        J = misfit.project(torch.stack([self._errors(x + STEP * unit, misfit) - errors for unit in identity]) / STEP)
+        damping = 1 + misfit.project(errors).square().sum() * DAMPING
+        R = torch.linalg.qr(torch.cat([J.T, damping.sqrt() * identity]), mode="r")[1]
+        return torch.linalg.solve_triangular(R, identity, upper=True)
+
+    @torch.enable_grad()
+    def _loss(self, x: Tensor, misfit: Misfit) -> tuple[float, Tensor]:
+        """With its slope."""
+        tensors = self.unknowns.tensors
         for tensor in tensors:
             tensor.requires_grad_(True)
-        shares, unplaced = self.predictions()
-        loss = misfit(shares)
-        if self.with_ions:
-            loss = loss + (unplaced / UNPLACED[self.model.electrostatics.kind]).square().sum()
+        loss = misfit.project(self._errors(x, misfit)).square().sum()
         by_tensors = torch.autograd.grad(loss, tensors, materialize_grads=True)
-        (slope,) = torch.autograd.grad(self.unknowns.values(x), x, by_tensors)
         for tensor in tensors:
             tensor.requires_grad_(False)
-        return float(loss.detach()) + point @ point, slope.numpy() + 2 * point
+        (slope,) = torch.autograd.grad(self.unknowns.values(x.requires_grad_()), x, by_tensors)
+        return float(loss.detach() + x.detach() @ x.detach()), slope + 2 * x.detach()
 
 
 def fit_charges(
@@ -104,6 +129,8 @@ def fit_charges(
             best = max(candidates, key=lambda candidate: candidate.adapt(misfit))
         for _ in console.track(range(FURTHER_ROUNDS), "Fitting charges"):
             best.descend(misfit, steps)
+        if best.unknowns.is_free.all():
+            _place_the_rest(best)
         if fresh and all(target.source == "energy" for target in targets.values()):
             _choose_sign(best, batches)
     copy_charges(best.model, model)
@@ -154,6 +181,13 @@ def _variants(small: ACE, fresh: bool) -> list[tuple[ACE, bool]]:
         variants.append((copy := deepcopy(small), False))
         copy.get_buffer("electrostatics.width").mul_(factor)
     return variants
+
+
+@torch.no_grad()
+def _place_the_rest(candidate: Candidate) -> None:
+    """A constant that is added to every Z changes no charge. This one leaves none to be spread evenly, on average."""
+    assert candidate.model.electrostatics is not None
+    candidate.model.electrostatics.fixed += candidate.predictions()[1].sum() / len(candidate.unknowns.species)
 
 
 @torch.no_grad()

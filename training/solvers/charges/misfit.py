@@ -64,6 +64,7 @@ class Misfit:
         self.places = {name: [b.labels[name].isfinite().flatten().nonzero()[:, 0] for b in batches] for name in targets}
         self.y = {name: self._rows(name, [batch.labels for batch in batches]) for name in self.others}
         self.noise: dict[str, float] = {}
+        self.Q = torch.empty(0, 0, dtype=torch.float64)
         if not self.projected:
             return
         linear = stand_in(model, data)
@@ -111,11 +112,12 @@ class Misfit:
         return evidence / sum(map(len, errors.values()))
 
     def __call__(self, shares: Sequence[Mapping[str, Tensor]]) -> Tensor:
-        """The sum of their squares, with that of the best short-range weights over their prior widths."""
+        """Before the projection. The rows of the energy come first, with zeros for the short-range weights."""
         errors = {name: error / self.noise[name] for name, error in self._errors(shares).items()}
-        squares = [errors[name].square().sum() for name in self.others]
-        if self.projected:
-            z = torch.cat([*(errors[name] for name in self.projected), self.Q.new_zeros(self.Q.shape[1])])
-            fitted = self.Q @ (z.detach() @ self.Q)  # It is a minimum, so its own change adds nothing to the slope.
-            squares.append((z - fitted).square().sum())
-        return torch.stack(squares).sum()
+        projected = [*(errors[name] for name in self.projected), self.Q.new_zeros(self.Q.shape[1])]
+        return torch.cat([*projected, *(errors[name] for name in self.others)])
+
+    def project(self, errors: Tensor) -> Tensor:
+        """(..., rows): what the best short-range weights leave, and those over their prior widths."""
+        fitted = errors[..., : len(self.Q)].detach() @ self.Q @ self.Q.T  # At a minimum, it adds nothing to a slope.
+        return errors - torch.nn.functional.pad(fitted, (0, errors.shape[-1] - len(self.Q)))
