@@ -139,8 +139,10 @@ class Graph(_Tensors):
     def vectors(self) -> Tensor:
         """(edges, 3): r_j - r_i + shift @ cell, Å."""
         centre, neighbour = self.edge_index[0], self.edge_index[1]
-        cells = self.cell.index_select(0, self.batch.index_select(0, centre))
         vectors = self.positions.index_select(0, neighbour) - self.positions.index_select(0, centre)
+        if self.cell.shape[0] == 1:
+            return vectors + self.shifts.to(vectors.dtype) @ self.cell[0]
+        cells = self.cell.index_select(0, self.batch.index_select(0, centre))
         for shift, axis in zip(self.shifts.unbind(1), cells.unbind(1), strict=True):
             vectors = vectors + shift[:, None] * axis
         return vectors

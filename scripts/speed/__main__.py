@@ -33,7 +33,6 @@ parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default all of
 parser.add_argument("--data", type=Path, default=tensors.ROOT.parent / "shared" / "bench", help="the benchmark data")
 parser.add_argument("--rounds", type=int, default=5, help="more rounds give steadier ratios")
 parser.add_argument("--atoms", type=int, nargs="+", default=[1000, 10_000, 100_000], help="the sizes for scaling")
-parser.add_argument("--models", type=Path, nargs="+", default=[], help="for electrostatics: without it, and with it")
 parser.add_argument("--mace-python", type=Path, help="a Python that has MACE; by default MACE is installed")
 options = parser.parse_args()
 unknown = set(options.names) - set(BENCHMARKS)

@@ -15,9 +15,12 @@ from torchace.coulomb.mesh import Mesh
 
 from .timing import Comparison, Work, interleaved
 
-CUTOFF, WIDTH = 5.0, 5.0 / 7
-SHORT_RANGE = ModelConfig(("H", "O"), CUTOFF, r0=2.0, max_degree=(13, 12.5, 11), core="none")
-"""About 3,000 weights, which is half of what training chooses for these data."""
+CUTOFF, WIDTH = 5.0, 1.07
+SHORT_RANGE = {
+    "a complete basis of 5,000 weights": ModelConfig(("H", "O"), CUTOFF, r0=2.0, max_degree=(14.5, 14, 12)),
+    "two layers of 32 channels": ModelConfig(("H", "O"), CUTOFF, r0=2.0, channels=32, l_max=3),
+}
+"""Of the sizes that training chooses for these data."""
 
 
 def _water(options: Namespace, repeats: int) -> Atoms:
@@ -46,14 +49,13 @@ def _step(atoms: Atoms, model: ACE) -> Work:
 
 
 def electrostatics(options: Namespace) -> Iterator[Comparison]:
-    """`--models` are trained ones, to time in place of those with random weights: the short-range one comes first."""
-    kinds = [replace(SHORT_RANGE, electrostatics=kind) for kind in ("none", "learned", "equilibrated")]
-    short, *others = [ACECalculator(path).model for path in options.models] or map(_model, kinds)
-    for model in others:
-        for atoms, rounds in ((_water(options, 1), 6 * options.rounds), (_water(options, 4), options.rounds)):
-            times = interleaved(_step(atoms, model), _step(atoms, short), rounds)
-            work = f"{len(atoms):,} atoms of water, {model.config.electrostatics} charges"
-            yield Comparison(work, "ourselves, without them", times, len(atoms))
+    for name, config in SHORT_RANGE.items():
+        short = _model(config)
+        for kind in ("learned", "equilibrated"):
+            model = _model(replace(config, electrostatics=kind, charge_width=WIDTH))
+            for atoms, rounds in ((_water(options, 1), 6 * options.rounds), (_water(options, 4), options.rounds)):
+                times = interleaved(_step(atoms, model), _step(atoms, short), rounds)
+                yield Comparison(f"{len(atoms):,} atoms of water, {kind} charges", f"{name} alone", times, len(atoms))
 
 
 def coulomb(options: Namespace) -> Iterator[Comparison]:

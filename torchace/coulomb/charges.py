@@ -106,9 +106,9 @@ class Electrostatics(Module):
         vectors = graph.vectors()
         r = vectors.square().sum(1).sqrt()
         envelope = (1 - (r / self.ranges.flatten().index_select(0, pair)).square()).clamp(min=0) ** 3
-        weight = (scales.flatten().index_select(0, pair) * envelope * torch.exp(-r / BOND_DECAY))[:, None]
-        total = torch.ones_like(graph.positions[:, :1]).index_add(0, centre, weight)
-        return WeightedBonds(centre, neighbour, vectors, weight, total)
+        weight = scales.flatten().index_select(0, pair) * envelope * torch.exp(-r / BOND_DECAY)
+        total = torch.ones_like(graph.positions[:, 0]).index_add(0, centre, weight)
+        return WeightedBonds(centre, neighbour, vectors, weight[:, None], total[:, None])
 
     def forward(
         self,

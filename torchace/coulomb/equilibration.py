@@ -10,8 +10,8 @@ from torch import Tensor
 from ..nn.charge_flow import WeightedBonds
 from .mesh import Mesh
 
-TOLERANCE = 1e-8
-"""Of the residual, relative to the first."""
+TOLERANCE = 2e-7
+"""Of the residual, relative to the first. The mesh is no more exact."""
 
 MOST_STEPS = 3000
 

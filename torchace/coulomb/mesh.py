@@ -108,7 +108,11 @@ class _Smooth(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         points, kernel, q, transform, found = ctx.saved_tensors
-        of_seed, by_seed = _convolved(points, kernel, seed, ctx.shape)
+        ratio = float(seed @ q) / (float(q @ q) or 1.0)
+        if (seed - ratio * q).abs().max() <= 1e-14 * seed.abs().max():  # as for the energy, which spares half the work
+            of_seed, by_seed = ratio * transform, ratio * found
+        else:
+            of_seed, by_seed = _convolved(points, kernel, seed, ctx.shape)
         by_kernel = None
         if ctx.needs_input_grad[1]:
             by_kernel = (transform * of_seed.conj()).real / math.prod(ctx.shape)

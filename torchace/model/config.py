@@ -133,7 +133,7 @@ class ModelConfig:
         fixed_charges: For electrostatics, the charges of some elements in e, such as {O: -0.82, H: 0.41}, which are
             then not fitted. Learned and equilibrated charges start from them.
         charge_width: The standard deviation of the Gaussian charges, in Å. By default it is a seventh of the cutoff,
-            so that they act as points beyond that. For equilibrated charges, training also tries wider ones.
+            so that they act as points beyond that. Unless the charges are fixed, training may choose wider ones.
         charge_degree: The max_degree of the expansions that the charges are made of. By default [5, 4], or lower for
             more than four elements.
     """

@@ -24,13 +24,14 @@ def long_range_shares(
     edges = torch.from_numpy(edges_within(geometry, long_range.electrostatics.edge_range()))
     graph = graph._replace(edge_index=edges[:2], shifts=edges[2:].T.to(graph.positions))
 
+    if long_range.sites:  # Under autograd, the folded weights would not be kept.
+        layout = basis.layout(long_range.sites, np.dtype(float))
     with torch.set_grad_enabled(bool(responses)):
         perturbed, changes = perturb(graph, {response.by for response in responses})
         S = base.states(perturbed, species) if base.states else torch.empty(0, len(species))
         arguments = geometry, array(species), array(S).astype(float)
         G = graph.positions.new_zeros(0, len(species))
         if long_range.sites:
-            layout = basis.layout(long_range.sites, np.dtype(float))
             G = torch.from_numpy(basis.run(layout, None, *arguments, gradient=False)[0]).to(G)
         G.requires_grad_(bool(responses))
         sites = {name: G[k, :, None] for k, name in enumerate(long_range.sites)}

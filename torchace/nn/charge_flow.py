@@ -146,6 +146,9 @@ class WeightedBonds(NamedTuple):
 
     def outflow(self, phi: Tensor) -> Tensor:
         """Σ_j w_ij (φ_i - φ_j)."""
+        if phi.shape[1] == 1:  # torch indexes a vector several times faster than a column.
+            inflows = self.weight[:, 0] * phi[:, 0].index_select(0, self.neighbour)
+            return ((self.total - 1) * phi)[:, 0].index_add(0, self.centre, inflows, alpha=-1)[:, None]
         if phi.shape[1] <= DENSE_COLUMNS:
             inflows = self.weight * phi.index_select(0, self.neighbour)
             return ((self.total - 1) * phi).index_add(0, self.centre, inflows, alpha=-1)

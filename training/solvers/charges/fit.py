@@ -12,6 +12,7 @@ from torchace import ACE, Property
 
 from ...config import TargetConfig
 from ...data.dataset import Batch, Dataset, Example
+from ...data.geometry import is_condensed
 from ...output.console import Console
 from ..problems import remainders
 from .misfit import Misfit
@@ -30,7 +31,8 @@ FIRST_ROUNDS, FURTHER_ROUNDS = 2, 2
 """For each candidate, and then for the best. Each round chooses the noise levels anew."""
 
 WIDTH_FACTORS = (1.0, 1.5, 2.2)
-"""An equilibrated atom is at least as hard as its Gaussian, so soft atoms need wide ones."""
+"""An equilibrated atom is at least as hard as its Gaussian, so soft atoms need wide ones. Crystals and liquids do
+without the first, whose mesh costs three times as much."""
 
 IONS_HANDICAP = 0.1
 """Log evidence for each label. Molecules keep their charges, unless ions lower the errors by about this share."""
@@ -115,7 +117,7 @@ def fit_charges(
     small = charges_alone(model)
     sample = _without_charges(model, small, _sample(data).with_targets(targets), targets)
     batches = list(sample.loader(model.cutoff, max(1, round(BATCH_ATOMS / sample.sizes().mean()))))
-    candidates = [Candidate(each, batches, targets, ions) for each, ions in _variants(small, fresh)]
+    candidates = [Candidate(each, batches, targets, ions) for each, ions in _variants(small, sample, fresh)]
     best = candidates[0]
     if len(best.unknowns):
         misfit = Misfit(model, sample, batches, targets, configs)
@@ -168,17 +170,19 @@ def _without_charges(model: ACE, small: ACE, data: Dataset, targets: dict[str, P
     return left
 
 
-def _variants(small: ACE, fresh: bool) -> list[tuple[ACE, bool]]:
+def _variants(small: ACE, data: Dataset, fresh: bool) -> list[tuple[ACE, bool]]:
     """Models to start from, and whether their Z and c are to be fitted."""
     assert small.electrostatics is not None
     kind = small.electrostatics.kind
     if kind == "fixed":
         return [(small, True)]
-    if kind == "learned":
-        return [(small, False), (deepcopy(small), True)]
-    variants = []
-    for factor in WIDTH_FACTORS if fresh and small.config.charge_width is None else (1.0,):
-        variants.append((copy := deepcopy(small), False))
+    factors: tuple[float, ...] = (1.0,)
+    if fresh and small.config.charge_width is None:
+        condensed = all(is_condensed(example.frame.atoms, small.cutoff) for example in data.examples)
+        factors = WIDTH_FACTORS[1:] if condensed else WIDTH_FACTORS
+    choices = [(factors[0], False), (factors[0], True)] if kind == "learned" else [(x, False) for x in factors]
+    variants = [(deepcopy(small), with_ions) for _, with_ions in choices]
+    for (copy, _), (factor, _) in zip(variants, choices, strict=True):
         copy.get_buffer("electrostatics.width").mul_(factor)
     return variants
 
