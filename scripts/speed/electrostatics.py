@@ -17,7 +17,7 @@ from .timing import Comparison, Work, interleaved
 
 CUTOFF, WIDTH = 5.0, 1.07
 SHORT_RANGE = {
-    "a complete basis of 5,000 weights": ModelConfig(("H", "O"), CUTOFF, r0=2.0, max_degree=(14.5, 14, 12)),
+    "a complete basis of 5,000 weights": ModelConfig(("H", "O"), CUTOFF, r0=2.0, max_degree=(15, 14.5, 12.5)),
     "two layers of 32 channels": ModelConfig(("H", "O"), CUTOFF, r0=2.0, channels=32, l_max=3),
 }
 """Of the sizes that training chooses for these data."""

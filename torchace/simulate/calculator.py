@@ -98,6 +98,7 @@ class ACECalculator(Calculator):
             if name in self.models[index].uncertain():
                 self._uncertain |= {name + suffix: name for suffix in SUFFIXES if name + suffix not in self._owner}
         self.implemented_properties = [*self._owner, *self._derived, *self._uncertain]
+        self.results: dict[str, Any] = {}
         self._field: AppliedField | None = None
         self._last_field: np.ndarray | None = None
         super().__init__(**kwargs)
@@ -129,7 +130,7 @@ class ACECalculator(Calculator):
         self._field = None if field is None else AppliedField(field)
         if self._field and dynamics:
             self._field.follow(dynamics)
-        self.results: dict[str, Any] = {}
+        self.results = {}
 
     def follow(self, dynamics: Any) -> None:
         """Take the time of the `electric_field` from this integrator of ASE."""

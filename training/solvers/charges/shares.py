@@ -30,7 +30,7 @@ def charges_alone(model: ACE) -> ACE:
     """A model with the same charges, whose atomic base holds only what those need."""
     assert model.electrostatics is not None
     targets = [head.readout.target for name, head in model.heads.items() if name not in model.electrostatics.sites]
-    degrees = {target.name: (0.0,) for target in targets}
+    degrees: dict[str, tuple[float, ...]] = {target.name: (0.0,) for target in targets}
     degrees |= {name: model.config.degrees(name) for name in model.electrostatics.sites}
     small = ACE(replace(plain_config(model.config), property_degrees=degrees), targets)
     copy_charges(model, small)

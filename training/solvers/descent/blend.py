@@ -56,6 +56,6 @@ def _mix(model: ACE, linear: ACE, name: str, share: float) -> None:
     for own, solved in zip(head.contraction.expansions, linear.heads[name].contraction.expansions, strict=True):
         own.weight.lerp_(solved.weight, share)
     for last in head.maps:
-        last.weight *= 1 - share
+        last.weight.mul_(1 - share)
     if name == "energy" and model.layers and model.layers.has_references:
         model.layers.binding *= 1 - share
