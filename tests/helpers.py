@@ -10,10 +10,9 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from scipy.spatial.transform import Rotation
 
 from torchace import ACE, InputConfig, ModelConfig, Property, position_derivative
-from torchace.coulomb.charges import OWN_CHARGE
 from torchace.inputs import ARRAYS
 from torchace.nn import set_backend
-from torchace.properties import BUILT_IN
+from torchace.properties import BUILT_IN, OWN_CHARGE
 
 TENSORS = (
     Property("chirality", axial=True),

@@ -107,6 +107,29 @@ def test_fixed_charges_are_found_from_any_labels(targets, options):
         assert run.metrics["train"][targets[-1]]["rmse"] < 0.01
 
 
+@pytest.mark.parametrize(
+    "targets", [["energy", "forces"], ["charges"], ["born_effective_charges"]], ids=lambda x: x[-1]
+)
+def test_formal_charges_are_only_the_start_of_learned_ones(targets):
+    options = SMALL | {"electrostatics": "learned", "formal_charges": {"O": -2, "H": 1}, "charge_degree": [1]}
+    model = train(train=[waters(k) for k in range(8)], targets=targets, model=options, **QUIET).model
+    found = model.predict(waters(20))
+    assert_same(found["charges"], [-0.82, 0.41, 0.41] * 2, tolerance=0.1)
+    assert_same(found["dipole"], waters(20).get_dipole_moment(), tolerance=0.1)
+
+
+def test_a_run_can_be_changed_from_its_config_and_tuned_on_part_of_its_targets(tmp_path):
+    frames, options = [waters(k) for k in range(6)], SMALL | {"electrostatics": "learned", "charge_degree": [1]}
+    old = train(train=frames, targets=["energy", "forces"], model=options, out=tmp_path, quiet=True).model
+    for kind in ("fixed", "none"):
+        changes = {"model": {"electrostatics": kind}, "targets": ["forces", "dipole"]}
+        assert train(tmp_path / "config.yaml", train=frames, **changes, **QUIET).model.heads["dipole"].has_basis
+    for atoms in frames:
+        atoms.calc.results["dipole"] *= 0.8
+    tuned = train(train=frames, initial=tmp_path, targets=["dipole"], **QUIET).model
+    assert_same(tuned.predict(frames[0])["forces"], old.predict(frames[0])["forces"])
+
+
 def test_stress_trains_the_charges():
     config = ModelConfig(("H", "O"), 3.0, max_degree=(1,), electrostatics="fixed", fixed_charges={"H": 0.6, "O": -0.6})
     frames = labelled([crystal(seed) for seed in range(8)], ACE(config, ["energy"]), ["stress"])

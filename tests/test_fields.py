@@ -59,7 +59,7 @@ def ions(**charges):
     return ACE(config, ["energy"])
 
 
-def test_a_field_follows_the_time_of_the_dynamics():
+def test_a_field_follows_the_time_of_the_dynamics(tmp_path):
     """A free ion in the field F = t has the velocity q t² / 2m, for which Verlet's steps are exact."""
     atoms = Atoms("Na", info={"total_charge": 1})
     atoms.calc = ACECalculator(ions(Na=1), electric_field=lambda time: [time, 0, 0])
@@ -71,11 +71,28 @@ def test_a_field_follows_the_time_of_the_dynamics():
     assert atoms.get_forces()[0, 0] == pytest.approx(3)
 
     atoms.set_velocities([[0, 0.1, 0]])
-    dynamics = VelocityVerlet(atoms, 0.5 * units.fs)
+    dynamics = VelocityVerlet(atoms, 0.5 * units.fs, trajectory=tmp_path / "run.traj")
     atoms.calc.follow(dynamics)
     for end in (3, 6):
         dynamics.run(6)
         assert atoms.get_momenta()[0, 0] == pytest.approx(end**2 / 2 * units.fs)
+    written = [frame.get_forces()[0, 0] for frame in ase.io.read(tmp_path / "run.traj", "1:")]
+    assert written == pytest.approx(0.5 * np.arange(1, 13))
+
+
+def test_trained_properties_come_before_those_that_follow_from_charges():
+    energy, atoms = ions(H=0.4, O=-0.4), crystal()
+    for name in ("dipole", "born_effective_charges"):
+        trained = small_model([name])
+        born = trained.predict(atoms, "born_effective_charges")["born_effective_charges"]
+        calculator = ACECalculator([energy, trained], electric_field=FIELD)
+        assert_same(calculator.get_forces(atoms) - energy.predict(atoms)["forces"], FIELD @ born)
+
+
+def test_a_neutral_crystal_feels_no_net_force_whatever_its_fixed_charges():
+    model, atoms = ions(H=0.4, O=-1.0), crystal()
+    forces = ACECalculator(model, electric_field=FIELD).get_forces(atoms) - model.predict(atoms)["forces"]
+    assert_same(forces, np.outer([-0.7, 0.7, 0.7, -0.7], FIELD))
 
 
 def test_born_charges_alone_give_forces_and_no_energy():

@@ -169,3 +169,6 @@ BY_POSITIONS = {
 """Responses that take several backward passes. Any model with their source gives them, but only on request."""
 
 BUILT_IN |= {name: response for name, response in BY_POSITIONS.items() if name not in BUILT_IN}
+
+ELECTRONEGATIVITY, OWN_CHARGE = "site electronegativities", "site charges"
+"""The names of the expansions that the charges of electrostatics are made of. A model does not offer them."""

@@ -13,13 +13,13 @@ from ..kernels.backend import uses_kernels
 from ..kernels.bonds import Geometry
 from ..nn.charge_flow import FragmentFlow, WeightedBonds
 from ..nn.module import Module
+from ..properties import ELECTRONEGATIVITY, OWN_CHARGE
 from .equilibration import Hardness
 from .ewald import COULOMB, Terms, coulomb_matrix, matrix_by_structure
 from .mesh import REACH, Mesh
 
 Kind = Literal["fixed", "learned", "equilibrated"]
 
-ELECTRONEGATIVITY, OWN_CHARGE = "site electronegativities", "site charges"
 SITES: dict[str, tuple[str, ...]] = {
     "fixed": (),
     "learned": (ELECTRONEGATIVITY, OWN_CHARGE),
@@ -130,7 +130,7 @@ class Electrostatics(Module):
         formal, Z = (x.index_select(0, species)[:, None] for x in (self.formal, self.fixed))
         known = formal + spread_evenly(graph.total_charge[:, None] - graph.sum(formal))
         c = sites[OWN_CHARGE] if self.kind == "learned" else torch.zeros_like(Z)
-        c = c - spread_evenly(graph.sum(Z + c))
+        Z, c = Z - spread_evenly(graph.sum(Z)), c - spread_evenly(graph.sum(c))
         q = known + Z + c
         shares = {"dipole": self._moments(Z, c, graph, geometry)} if "dipole" in wanted else {}
 

@@ -111,7 +111,7 @@ def to_data(model: ACE) -> dict[str, Any]:
         "format": FORMAT,
         "torchace": __version__,
         "config": _plain(asdict(model.config)),
-        "properties": [_plain(asdict(head.readout.target)) for head in model.heads.values()],
+        "properties": [_plain(asdict(target)) for target in model.targets()],
         "responses": [_plain(asdict(p)) for p in model.properties.values() if p.derivative],
         "factors": _plain(tables.factors),
         "cartesian": [basis._asdict() for basis in tables.cartesian],

@@ -7,18 +7,17 @@ import torch
 from ase import Atoms
 from torch import Tensor, nn
 
-from ..coulomb.charges import OWN_CHARGE
 from ..graph import Graph, check_graph, require_cutoff
 from ..nn import Readout
 from ..nn.module import require_dtype
 from ..nn.network import Features
-from ..properties import Property
+from ..properties import OWN_CHARGE, Property
 from .base import Model, requested, sources_of
 from .build import Tables, build_atomic_base, build_head, build_layers, build_tables
 from .config import ModelConfig
 from .fused import FusedPath
 from .head import ATOMIC_ENERGIES, Environment, set_reference_energies
-from .long_range import LongRange, build_electrostatics, with_further_expansions
+from .long_range import LongRange, build_electrostatics, by_products, with_bare
 from .outputs import cheap_responses, expanded_properties, resolved, responses_on_request
 from .predictor import Predictor, jacobian, single_graph, without_structure_axis
 from .responses import responding
@@ -62,11 +61,12 @@ class ACE(Model):
         super().__init__()
         if not config.elements or config.cutoff is None:
             raise ValueError("a model needs elements and a cutoff in its config; only training can choose them")
-        config = config.with_preset()
+        self.config = config = config.with_preset()
         self.metadata = {}
         self.posterior: Posterior | None = None
         targets = resolved(properties, config)
-        self.config = config = with_further_expansions(config, targets)
+        self.by_products = by_products(config, targets)
+        config = with_bare(config, self.by_products)
         expanded = expanded_properties(targets, config)
         self.tables = tables = tables or build_tables(config, expanded)
 
@@ -172,6 +172,11 @@ class ACE(Model):
         if OWN_CHARGE in charges.sites and self.heads[OWN_CHARGE].contraction.expansions[0].weight.any():
             return float(graph.total_charge.sum() - charges.formal[species].sum())
         return float(charges.fixed[species].sum())
+
+    def targets(self) -> list[Property]:
+        """The properties that it was built for, without their responses."""
+        names = [name for name in self.heads if name in self.properties and name not in self.by_products]
+        return [self.heads[name].readout.target for name in names]
 
     def readout_of(self, source: str) -> Readout:
         return self.heads[source].readout

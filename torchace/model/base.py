@@ -24,6 +24,7 @@ class Model(nn.Module):
         on_request: Born charges, Raman tensors and the Hessian, where it has their source but was not given them.
         inputs: The symmetry of everything that it depends on besides species and geometry, by name.
         metadata: Plain data that is saved with the model, such as what training has shown it.
+        by_products: Those of its properties that only follow from the charges of its electrostatics.
         fused: A faster way to its predictions, if it has one.
     """
 
@@ -32,6 +33,7 @@ class Model(nn.Module):
     inputs: dict[str, Property]
     metadata: dict[str, Any]
     fused: FusedPath | None = None
+    by_products: Sequence[str] = ()
 
     @property
     def cutoff(self) -> float:

@@ -158,6 +158,7 @@ def build_head(
         basis=tables.cartesian[position],
         flow=_charge_flow(config, tables) if target.charge_rule else None,
     )
+    readout.starts_from_formal = bool(kind_of(config)) and not target.rank
     couplings, channels = tables.couplings[position], (config.channels or 0) if config.has_layers(target.name) else 0
     core = build_part(tables.core) if target.name == "energy" else None
     if target.name != "energy" or tables.embedding is None:

@@ -6,7 +6,7 @@ from typing import Literal
 from ase.data import chemical_symbols
 
 from ..inputs import BUILT_IN_INPUTS, Input
-from ..properties import Property
+from ..properties import ELECTRONEGATIVITY, OWN_CHARGE, Property
 
 __all__ = ["InputConfig", "ModelConfig"]
 
@@ -30,6 +30,9 @@ LAYER_LIMITS = {
     "hidden_l": (0, 3),
 }
 """The lowest and the highest value of each option of the layers."""
+
+CHARGE_DEGREES = {4: (5.0, 4.0), 8: (4.0, 3.0), 200: (3.0,)}
+"""By the most elements that they are for. Saved models depend on them."""
 
 
 @dataclass(frozen=True)
@@ -218,7 +221,7 @@ class ModelConfig:
         if self.electrostatics not in (None, "none", "fixed", "learned", "equilibrated"):
             raise ValueError(f"electrostatics is {self.electrostatics!r}; choose none, fixed, learned or equilibrated")
         for option in ("fixed_charges", "charge_width", "charge_degree"):
-            if self.electrostatics in (None, "none") and getattr(self, option) is not None:
+            if self.electrostatics is None and getattr(self, option) is not None:
                 raise ValueError(f"{option} has no effect without electrostatics; set that too")
         if self.charge_width is not None and not 0 < self.charge_width < float("inf"):
             raise ValueError(f"charge_width is {self.charge_width}; it must be a positive length in Å")
@@ -322,6 +325,9 @@ class ModelConfig:
 
     def degrees(self, name: str) -> tuple[float, ...]:
         """The degree limits of one property."""
+        if name in (ELECTRONEGATIVITY, OWN_CHARGE):
+            elements = len(self.elements or ())
+            return self.charge_degree or next(limits for most, limits in CHARGE_DEGREES.items() if elements <= most)
         default = self.max_degree
         if self.channels and default is None:
             default = (0,)  # Beside layers, the complete basis is only the constant.
@@ -332,7 +338,7 @@ class ModelConfig:
 
     def has_layers(self, name: str) -> bool:
         """Whether the layers have a share in this property."""
-        return bool(self.channels) and name not in (self.linear_properties or ())
+        return bool(self.channels) and name not in (*(self.linear_properties or ()), ELECTRONEGATIVITY, OWN_CHARGE)
 
     def stand_ins(self) -> list[int]:
         """For each element, the index of the one whose factors it has as a neighbour: the first of its group."""

@@ -14,8 +14,10 @@ from ..basis.coupling import couplings
 from ..basis.selection import Factor, Product, pattern_of
 from ..basis.tables import coupling_table
 from ..nn.expansion import Expansion
+from ..properties import ELECTRONEGATIVITY
 from .ace import ACE
 from .config import ModelConfig
+from .long_range import kind_of
 from .parts import Part
 
 NOBLE = np.array([2, 10, 18, 36, 54, 86, 118])
@@ -61,7 +63,7 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
         embedding=tables.embedding and _part(tables.embedding, index),
         core=tables.core and _part(tables.core, index),
     )
-    properties = [p for name, p in model.properties.items() if p.derivative or name in model.heads]
+    properties = [*model.targets(), *(p for p in model.properties.values() if p.derivative)]
     grown = ACE(config, properties, tables=tables, seed=0)
     grown.metadata, state = dict(model.metadata), model.state_dict()
     for name in state:
@@ -140,6 +142,7 @@ def _config(config: ModelConfig, templates: Mapping[str, str]) -> ModelConfig:
         config,
         elements=(*(config.elements or ()), *templates),
         inputs=inputs,
+        charge_degree=config.degrees(ELECTRONEGATIVITY) if kind_of(config) else None,
         element_groups=tuple(
             "-".join(new for old in group.split("-") for new in alike(old)) for group in config.element_groups
         ),

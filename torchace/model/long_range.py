@@ -1,6 +1,6 @@
 """How electrostatics enters a model: the expansions that it needs, and its share in each property."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +14,6 @@ from ..kernels.bonds import Geometry
 from ..properties import BUILT_IN, Property
 from .config import ModelConfig
 from .head import Head
-
-SITE_DEGREES = {4: (5.0, 4.0), 8: (4.0, 3.0), 200: (3.0,)}
-"""Of the expansions of χ and c, by the most elements that they are for. Their weights are found by a descent."""
 
 WIDTHS_IN_CUTOFF = 7
 """Beyond the cutoff, the charges then interact as points to 1e-6."""
@@ -38,16 +35,18 @@ def further_expansions(config: ModelConfig) -> list[Property]:
     return [*(BUILT_IN[name] for name in names), *(Property(name, per_atom=True) for name in SITES[kind])]
 
 
-def with_further_expansions(config: ModelConfig, targets: Iterable[Property]) -> ModelConfig:
-    """With their degree limits. Unless it is among the targets, a property has nothing but the charges' share."""
+def by_products(config: ModelConfig, targets: Iterable[Property]) -> list[str]:
+    """The properties that are not among the targets, and so have nothing but the charges' share."""
     sources = {target.source for target in targets}
-    further = [target.name for target in further_expansions(config) if target.name not in sources]
-    if not further:
+    return [p.name for p in further_expansions(config) if p.name in BUILT_IN and p.name not in sources]
+
+
+def with_bare(config: ModelConfig, names: Sequence[str]) -> ModelConfig:
+    """These properties get neither a basis nor layers."""
+    if not names:
         return config
-    usual = next(limits for most, limits in SITE_DEGREES.items() if len(config.elements or ()) <= most)
-    degrees = {name: (0.0,) if name in BUILT_IN else config.charge_degree or usual for name in further}
-    linear = tuple(dict.fromkeys([*(config.linear_properties or ()), *further])) if config.channels else None
-    return replace(config, property_degrees=degrees | config.property_degrees, linear_properties=linear)
+    degrees = config.property_degrees | dict.fromkeys(names, (0.0,))
+    return replace(config, property_degrees=degrees, linear_properties=(*(config.linear_properties or ()), *names))
 
 
 def build_electrostatics(config: ModelConfig, cutoffs: np.ndarray) -> Electrostatics | None:

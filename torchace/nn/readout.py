@@ -69,6 +69,7 @@ class Readout(Module):
             self.flow = flow or (FragmentFlow(torch.inf) if cutoff is None else BondFlow(cutoff))
         identity = torch.eye(3 if target.rank == 2 else 1, dtype=torch.float64).flatten()
         self.has_formal_charges = bool(formal_charges) and target.charge_rule == "moment"
+        self.starts_from_formal = False  # Otherwise formal charges only fix the sum over each molecule.
         self.fragments: FragmentFlow | None = None
         if self.has_formal_charges:
             self.fragments = FragmentFlow((cutoff or torch.inf) if flow is None else flow.cutoffs)
@@ -129,7 +130,7 @@ class Readout(Module):
         if not offset:
             return self.flow.neutral(values, graph, geometry)
         formal = self.formal_charges(graph)[:, None] * self.identity
-        neutral = self.flow.neutral(values - formal, graph, geometry)
+        neutral = self.flow.neutral(values if self.starts_from_formal else values - formal, graph, geometry)
         return formal + neutral + self._unplaced_charges(graph) * self.identity
 
     def formal_charges(self, graph: Graph) -> Tensor:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from copy import copy, deepcopy
 from difflib import get_close_matches
+from itertools import product
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -53,8 +54,8 @@ class ACECalculator(Calculator):
 
     Args:
         model: An `ACE`, the path of a model file, a `PropertyModule`, a network that ends in `Readout`s, or a list of
-            those. A property comes from the first that has it among its `properties`, or else on request. Of your own
-            network the calculator keeps a copy.
+            those. A property comes from the first that has it among its `properties`, or else on request. What only
+            follows from the charges of electrostatics comes last. Of your own network the calculator keeps a copy.
         total_charge: In e. By default it is `atoms.info["total_charge"]`, or `atoms.info["charge"]`, or that of the
             model's training, or zero.
         device: Such as `"cuda"`, where a copy of the model then runs. By default it stays where it is.
@@ -87,9 +88,12 @@ class ACECalculator(Calculator):
         ]
 
         self._owner: dict[str, int] = {}
-        for kind in ("properties", "on_request"):
+        for is_by_product, kind in product((False, True), ("properties", "on_request")):
             for index, each in enumerate(self.models):
-                self._owner |= {name: index for name in getattr(each, kind) if name not in self._owner}
+                names = [
+                    name for name in getattr(each, kind) if (each.source(name) in each.by_products) == is_by_product
+                ]
+                self._owner |= {name: index for name in names if name not in self._owner}
         self._derived = {
             name: source for name, (source, _) in DERIVED.items() if source in self._owner and name not in self._owner
         }
@@ -204,12 +208,14 @@ class ACECalculator(Calculator):
 
         described = {name: self.models[self._owner[name]].describe(name) for name in results if name in self._owner}
         responses = [p for p in described.values() if p.derivative and p.source == "energy"]
+        through_born = self._lacks_a_dipole_for_its_born_charges()
         for index, model in enumerate(self.models):
-            sources = [name for name in ("dipole", "polarizability") if self._owner.get(name) == index]
+            acting = ["polarizability"] if through_born else ["dipole", "polarizability"]
+            sources = [name for name in acting if self._owner.get(name) == index]
             if sources and (responses or results.keys() & {"energy", "dipole"}):
                 terms = field_terms(model, atoms, field, sources, responses)
                 results |= {name: results[name] + term for name, term in terms.items() if name in results}
-        if "dipole" not in self._owner and "born_effective_charges" in self._owner:
+        if through_born:
             if "forces" in results:
                 results["forces"] = results["forces"] + field @ predicted("born_effective_charges")
             for name in {"energy", "energies", *(p.name for p in responses)} - {"forces"}:
@@ -222,6 +228,12 @@ class ACECalculator(Calculator):
         if "born_effective_charges" in results and "raman_tensors" in self._owner:
             induced = np.einsum("kabc,b->kac", predicted("raman_tensors"), field)
             results["born_effective_charges"] = results["born_effective_charges"] + induced
+
+    def _lacks_a_dipole_for_its_born_charges(self) -> bool:
+        born = "born_effective_charges"
+        if born not in self._owner or self.models[self._owner[born]].source(born) != born:
+            return False
+        return "dipole" not in self._owner or "dipole" in self.models[self._owner["dipole"]].by_products
 
     def _is_learned(self, name: str) -> bool:
         """As a property of its own, which the user may have named like one that needs a volume."""

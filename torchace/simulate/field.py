@@ -23,13 +23,13 @@ class AppliedField:
     def __init__(self, field: Field) -> None:
         self.field = field if callable(field) else _vector(field)
         self.dynamics: Any = None
-        self.positions: np.ndarray | None = None  # after the last whole step of the dynamics
+        self.last: tuple[int, np.ndarray] | None = None  # the last whole step of the dynamics, and its positions
 
     def follow(self, dynamics: Any) -> None:
         def note_the_positions() -> None:
-            self.positions = dynamics.atoms.get_positions()
+            self.last = dynamics.nsteps, dynamics.atoms.get_positions()
 
-        self.dynamics, self.positions = dynamics, None
+        self.dynamics, self.last = dynamics, None
         dynamics.insert_observer(note_the_positions)
 
     def at(self, atoms: Atoms) -> np.ndarray:
@@ -38,8 +38,10 @@ class AppliedField:
     def _time(self, atoms: Atoms) -> float:
         """An integrator asks for the forces of the next step before it advances its clock."""
         if self.dynamics is not None:
-            has_moved = self.positions is not None and not np.array_equal(self.positions, atoms.positions)
-            return (self.dynamics.get_time() + has_moved * self.dynamics.dt) / units.fs
+            steps = self.dynamics.nsteps
+            if self.last is not None and self.last[0] == steps and not np.array_equal(self.last[1], atoms.positions):
+                steps += 1
+            return steps * self.dynamics.dt / units.fs
         if TIME not in atoms.info:
             raise ValueError(
                 f"the electric_field depends on the time; call calculator.follow(dynamics), or set info['{TIME}']"

@@ -23,9 +23,8 @@ def describe_model(model: ACE) -> dict[str, str]:
             f"{config.layers} of {config.channels} channels, within {model.layers.radial.cutoff:g} Å; order "
             f"{config.layer_order}, l up to {config.l_max}, {config.layer_radial} radial functions; {weights} weights"
         )
-        fitted = {model.source(name) for name in model.metadata.get("labels", ())}
-        if linear := [name for name in config.linear_properties or () if name in fitted]:
-            facts["layers"] += f"; not for {', '.join(linear)}"
+        if config.linear_properties:
+            facts["layers"] += f"; not for {', '.join(config.linear_properties)}"
     if model.electrostatics is not None:
         facts["electrostatics"] = f"{model.electrostatics.kind} charges"
     if config.formal_charges:

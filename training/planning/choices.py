@@ -10,7 +10,7 @@ from ase.data import atomic_numbers, covalent_radii
 
 from torchace import ModelConfig, Property
 from torchace.model.build import basis_sizes
-from torchace.model.long_range import kind_of, with_further_expansions
+from torchace.model.long_range import kind_of
 from torchace.model.outputs import expanded_properties
 from torchace.neighbours import is_lone_atom
 from torchace.properties import BUILT_IN
@@ -106,13 +106,12 @@ def choose_model(config: TrainConfig, data: Dataset) -> ModelConfig:
     fitted = {target.property.source for target in data.targets}
     if config.basis != BasisConfig() and (model.max_degree or fitted <= model.property_degrees.keys()):
         raise ValueError("basis.size and basis.order choose the degree limits, but the model's config states them all")
-    model = with_further_expansions(model, [target.property for target in data.targets])
     if model.max_degree is None and (not model.channels or config.basis != BasisConfig()):
         order = config.basis.order or usual_order(data, len(present))
         degrees = {
             target.name: degrees_within(model, target, order, config.basis.size or _size(target, data))
             for target in expanded
-            if target.name not in model.property_degrees
+            if target.name in fitted and target.name not in model.property_degrees
         }
         model = replace(model, property_degrees=degrees | model.property_degrees)
     return model

@@ -49,6 +49,8 @@ def _room(atoms: Atoms) -> float:
 def _bases(config: TrainConfig, data: Dataset, initial: ACE | None) -> Iterator[tuple[int, int, int]]:
     """The weights, components and labels of each irrep."""
     for target in expanded_properties([target.property for target in data.targets], config.model):
+        if all(fitted.property.source != target.name for fitted in data.targets):
+            continue
         if initial is None:
             sizes = basis_sizes(config.model, target)
         else:

@@ -53,7 +53,8 @@ CLEARLY_BETTER = 0.87
 """Less of a gain may be chance, and is not worth slower predictions or a change of the usual settings."""
 
 SIMILAR = 0.75
-"""If the short run of layers has more than this of a small basis's errors, both are fitted, and blended."""
+"""If the short run of layers has more than this of a small basis's errors, both are fitted, and blended. That
+takes labels of atoms, since a few labels of structures cannot tell the right mixture."""
 
 FLOPS = 2.5e10
 EPOCH_EXTRAS, RUN_EXTRAS = (1.12, 0.12), (6, 15.0)
@@ -235,7 +236,7 @@ class Search:
             ratio = _ratio(probe.errors, small.errors, names)
             if ratio * gain / self._basis_gain() < CLEARLY_BETTER:
                 learned.append(source)
-                if ratio > SIMILAR:
+                if ratio > SIMILAR and any(target.per_atom for target in self.targets if target.name in names):
                     self.blended.append(source)
         self.layers_alone = [name for name in learned if name not in self.blended]
         kinds = {

@@ -114,11 +114,15 @@ def fit_charges(
         return {}
     if not targets:
         raise ValueError("electrostatics needs labels of energies, forces, dipoles, Born charges or atomic charges")
+    trained = informative(model, [model.describe(name) for name in model.metadata.get("labels", ())])
+    lacking = {model.source(name) for name in trained} - {model.source(name) for name in targets}
+    if lacking and not fresh:
+        return {"charges": f"kept as they are, since there are no new labels of {', '.join(sorted(lacking))}"}
     small = charges_alone(model)
     sample = _without_charges(model, small, _sample(data).with_targets(targets), targets)
     batches = list(sample.loader(model.cutoff, max(1, round(BATCH_ATOMS / sample.sizes().mean()))))
     candidates = [Candidate(each, batches, targets, ions) for each, ions in _variants(small, sample, fresh)]
-    best = candidates[0]
+    best, notes = candidates[0], dict[str, str]()
     if len(best.unknowns):
         misfit = Misfit(model, sample, batches, targets, configs)
         steps = int(np.clip(WORK // sample.sizes().sum(), *STEP_RANGE))
@@ -134,9 +138,9 @@ def fit_charges(
         if best.unknowns.is_free.all():
             _place_the_rest(best)
         if fresh and all(target.source == "energy" for target in targets.values()):
-            _choose_sign(best, batches)
+            notes = _choose_sign(best, batches)
     copy_charges(best.model, model)
-    return {"charges": _describe(best, batches)}
+    return {"charges": _describe(best, batches)} | notes
 
 
 def _sample(data: Dataset) -> Dataset:
@@ -166,7 +170,7 @@ def _without_charges(model: ACE, small: ACE, data: Dataset, targets: dict[str, P
             if targets[name] == model.describe(name):
                 new.labels[name] += shares[name].numpy(force=True).reshape(label.shape)
             else:  # Its own expansion does not build on the charges.
-                new.labels[name] = label - small.heads[name].readout.offset(graph).numpy().reshape(label.shape)
+                new.labels[name] = label - np.outer(small.heads["charges"].readout.offset(graph), np.eye(3))
     return left
 
 
@@ -200,16 +204,18 @@ def _charges(model: ACE, batches: list[Batch]) -> Tensor:
 
 
 @torch.no_grad()
-def _choose_sign(candidate: Candidate, batches: list[Batch]) -> None:
+def _choose_sign(candidate: Candidate, batches: list[Batch]) -> dict[str, str]:
     """Opposite charges have the same energy, unless some are given. The electronegative elements get the negative."""
     model, species = candidate.model, candidate.unknowns.species
     assert model.electrostatics is not None
+    if _charges(model, batches) @ electronegativities(model, species)[species] <= 0:
+        return {}
     if model.config.formal_charges or model.config.fixed_charges or any(b.graph.total_charge.any() for b in batches):
-        return
-    if _charges(model, batches) @ electronegativities(model, species)[species] > 0:
-        model.electrostatics.fixed.neg_()
-        for name in model.electrostatics.sites:
-            model.heads[name].contraction.expansions[0].weight.neg_()
+        return {"warning on charges": "the electronegative elements are positive; labels of dipoles would fix the sign"}
+    model.electrostatics.fixed.neg_()
+    for name in model.electrostatics.sites:
+        model.heads[name].contraction.expansions[0].weight.neg_()
+    return {}
 
 
 def _describe(candidate: Candidate, batches: list[Batch]) -> str:

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from torchace import ACE, Graph, ModelConfig, Property
-from torchace.coulomb.charges import OWN_CHARGE
 from torchace.coulomb.ewald import matrix_by_structure
 from torchace.model.config import LAYER_LIMITS
 from torchace.model.long_range import LongRange, share_of
 from torchace.model.responses import responding
-from torchace.properties import BY_POSITIONS
+from torchace.properties import BY_POSITIONS, OWN_CHARGE
 
 STEP = 1e-5
 """Å, of the differences that give the slopes of a Coulomb matrix."""
@@ -28,11 +27,8 @@ def plain_config(config: ModelConfig) -> ModelConfig:
 
 def charges_alone(model: ACE) -> ACE:
     """A model with the same charges, whose atomic base holds only what those need."""
-    assert model.electrostatics is not None
-    targets = [head.readout.target for name, head in model.heads.items() if name not in model.electrostatics.sites]
-    degrees: dict[str, tuple[float, ...]] = {target.name: (0.0,) for target in targets}
-    degrees |= {name: model.config.degrees(name) for name in model.electrostatics.sites}
-    small = ACE(replace(plain_config(model.config), property_degrees=degrees), targets)
+    degrees: dict[str, tuple[float, ...]] = {target.name: (0.0,) for target in model.targets()}
+    small = ACE(replace(plain_config(model.config), property_degrees=degrees), model.targets())
     copy_charges(model, small)
     return small.requires_grad_(False)
 

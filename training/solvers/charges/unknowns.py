@@ -7,8 +7,8 @@ from ase.data import atomic_numbers
 from torch import Tensor
 
 from torchace import ACE, Graph
-from torchace.coulomb.charges import ELECTRONEGATIVITY, OWN_CHARGE
 from torchace.nn.expansion import Expansion
+from torchace.properties import ELECTRONEGATIVITY, OWN_CHARGE
 
 _PAULING = """
     2.20 3.00
@@ -111,5 +111,5 @@ class Unknowns:
         has_flows, has_ions = len(self.start) > 3, bool(self.is_free.any())
         share = 0.5 if has_flows and has_ions else 1.0
         self.start[0] -= share * CHARGE * values * self.is_free
-        if has_flows:
+        if has_flows and not (self.model.config.formal_charges or self.model.config.fixed_charges):
             self.start[3][:, 0] = share * VOLTS * values
