@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from ase import Atoms
 from ase.build import molecule as known_molecule
 from ase.calculators.singlepoint import SinglePointCalculator
@@ -64,6 +65,11 @@ def test_learned_charges_find_the_ions_and_their_dipole_from_energies_and_forces
     assert_same(found["forces"], far.get_forces(), tolerance=0.05)
     assert_same(found["dipole"], far.get_dipole_moment(), tolerance=0.01)
     assert model.uncertainty(far)["forces_uncertainty"].all()
+
+    with torch.no_grad():  # as wild as far from the data
+        for name in model.electrostatics.sites:
+            model.heads[name].contraction.expansions[0].weight.add_(1e4)
+    assert np.abs(model.predict(far)["charges"]).max() < 4
 
     stronger = [with_point_charges(atoms.copy(), np.array([-0.2, 0.4, 0.4, 0.4, -1.2, 0.2])) for atoms in pairs]
     tuned = train(train=stronger, initial=tmp_path, targets=["energy", "forces"], **QUIET).model

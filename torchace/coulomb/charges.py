@@ -33,6 +33,10 @@ SOFTNESS, HARDNESS = 0.1, 4.0
 BOND_REACH, BOND_DECAY = 2.5, 1.0
 """Å. A bond's softness ends this far beyond the sum of the covalent radii, and falls by e in the second length."""
 
+FAR = 1e6
+OVERSHOOT = {ELECTRONEGATIVITY: 1.0, OWN_CHARGE: 0.1}
+"""In V and e: how far these can go beyond their `limits`."""
+
 FEW_ATOMS, POINTS_PER_PAIR = 64, {True: 20.0, False: 1.0}
 """A mesh is taken for more atoms than the first, if it has fewer points than the second: with a cell, and without."""
 
@@ -50,6 +54,10 @@ class Electrostatics(Module):
         formal: The part of Z that the readouts know, and add to the dipole and the charges themselves.
         fixed: The rest of Z.
         width: Of the Gaussians, in Å.
+
+    Attributes:
+        limits: (elements, sites, 2). Training sets them around the values that it has seen. Beyond its data an
+            expansion takes any value, and the energy of such charges would have deep holes.
     """
 
     formal: Tensor
@@ -57,6 +65,7 @@ class Electrostatics(Module):
     ranges: Tensor
     fixed: Tensor
     width: Tensor
+    limits: Tensor
 
     def __init__(
         self,
@@ -76,6 +85,7 @@ class Electrostatics(Module):
         self.register_tables(formal=torch.tensor([formal.get(symbol, 0.0) for symbol in elements]).double())
         self.register_buffer("fixed", torch.tensor([fixed.get(symbol, 0.0) for symbol in elements], dtype=radii.dtype))
         self.register_buffer("width", torch.tensor(width, dtype=torch.float64))
+        self.register_buffer("limits", torch.tensor([-FAR, FAR]).double().repeat(len(elements), len(self.sites), 1))
         self.log_softness = nn.Parameter(torch.zeros_like(lengths))
         self.log_hardness = nn.Parameter(torch.zeros_like(radii))
         self.fragments = FragmentFlow(self.cutoff)
@@ -127,6 +137,7 @@ class Electrostatics(Module):
         def spread_evenly(totals: Tensor) -> Tensor:
             return (totals / graph.sizes()[:, None]).index_select(0, graph.batch)
 
+        sites = {name: self._limited(sites[name], index, species) for index, name in enumerate(self.sites)}
         formal, Z = (x.index_select(0, species)[:, None] for x in (self.formal, self.fixed))
         known = formal + spread_evenly(graph.total_charge[:, None] - graph.sum(formal))
         c = sites[OWN_CHARGE] if self.kind == "learned" else torch.zeros_like(Z)
@@ -150,6 +161,11 @@ class Electrostatics(Module):
                 shares["energies"] = (q * (coulomb @ q))[:, 0] / 2
         shares["charges"] = (q - known)[:, 0]
         return {name: graph.sum(x) if name in ("dipole", "polarizability") else x for name, x in shares.items()}
+
+    def _limited(self, values: Tensor, site: int, species: Tensor) -> Tensor:
+        low, high = self.limits[:, site].index_select(0, species).split(1, dim=1)
+        inside, room = torch.minimum(torch.maximum(values, low), high), OVERSHOOT[self.sites[site]]
+        return inside + room * torch.tanh((values - inside) / room)
 
     def _moments(self, Z: Tensor, c: Tensor, graph: Graph, geometry: Geometry | None) -> Tensor:
         """(atoms, 3). Molecules are put together. In a crystal, only the constant charges have a moment."""

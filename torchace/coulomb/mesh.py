@@ -5,17 +5,19 @@ cut off beyond its diameter, so that it does not see its images.
 """
 
 import math
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from scipy.fft import next_fast_len
+from scipy.fft import irfftn, next_fast_len, rfftn
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..graph import Graph
 from ..kernels.backend import array
 from ..kernels.mesh import ORDER, gather, spread
-from .ewald import COULOMB, boxes, reciprocal, slab_heights
+from .ewald import COULOMB, boxes, slab_heights
 
 REACH = 8.0
 """In widths. Two Gaussian charges that are further apart than this interact as points, to 1e-8."""
@@ -37,91 +39,114 @@ class Mesh:
     def __init__(self, graph: Graph, width: float, cutoff: float) -> None:
         self.graph, self.width = graph, width
         self.smooth = max(width, cutoff / REACH)
-        positions, self.is_periodic = graph.positions.detach(), bool(graph.pbc.any())
-        self.heights = slab_heights(positions, graph.batch, graph.cell.detach(), graph.pbc, self.smooth, SLAB_GAP)
-        if self.is_periodic:
-            self.box = boxes(graph.cell, graph.pbc, self.heights)[0].double()
-        else:
+        self.axes = int(graph.pbc.sum())
+        self.is_periodic, self.diameter = self.axes > 0, 0.0
+        positions, self.box = graph.positions.detach(), graph.cell[0].double()
+        if not self.is_periodic:
             extent = (positions.amax(0) - positions.amin(0)).double()
             self.diameter = 2 * float((positions - positions.mean(0)).norm(dim=1).max()) + REACH * self.smooth
             self.box = torch.diag(extent + self.diameter + REACH * self.smooth)
-        counts = self.box.detach().norm(dim=1) / (SPACING * self.smooth)
-        self.shape = tuple(next_fast_len(max(math.ceil(n), ORDER), real=True) for n in counts.tolist())
+        elif self.axes < 3:
+            self.height = slab_heights(positions, graph.batch, graph.cell.detach(), graph.pbc, self.smooth, SLAB_GAP)
+            self.box = boxes(graph.cell, graph.pbc, self.height)[0].double()
+        counts = np.linalg.norm(array(self.box), axis=1) / (SPACING * self.smooth)
+        self.shape = tuple(next_fast_len(max(math.ceil(n), ORDER), real=True) for n in counts)
 
     def prepare(self) -> "Mesh":
         """All that follows from the geometry alone."""
-        inverse, self.volume = reciprocal(self.box)
-        self.points = self.graph.positions.double() @ (inverse.T * torch.tensor(self.shape))
-        self.kernel = self._kernel(inverse)
+        steps = torch.linalg.inv(self.box) * self.box.new_tensor(self.shape)
+        self.volume = torch.linalg.det(self.box).abs()
+        self.points, self.metric = self.graph.positions.double() @ steps, steps.T @ steps
+        self.kernel = _kernel(tuple(self.metric.flatten().tolist()), self.shape, self.smooth, self.diameter)
         self.near = None
         if self.width < self.smooth:
             d = self.graph.vectors().norm(dim=1, keepdim=True).double()
             self.near = (torch.erf(d / (2 * self.width)) - torch.erf(d / (2 * self.smooth))) / d
         return self
 
-    def _kernel(self, inverse: Tensor) -> Tensor:
-        """4π exp(-k²σ²) / k², divided by the transforms of the two splines."""
-        sizes = self.shape
-        frequencies = [torch.fft.fftfreq(n, dtype=torch.float64) for n in sizes[:2]]
-        frequencies.append(torch.fft.rfftfreq(sizes[2], dtype=torch.float64))
-        x, y, z = frequencies[0][:, None, None], frequencies[1][:, None], frequencies[2]
-        steps = 2 * math.pi * inverse * torch.tensor(sizes)[:, None]
-        M = steps @ steps.T
-        squares = (M[0, 0] * x * x + M[1, 1] * y * y + 2 * M[0, 1] * x * y) + (M[2, 2] * z + 2 * M[0, 2] * x) * z
-        squares = squares + 2 * M[1, 2] * y * z
-        squares[0, 0, 0] = 1.0
-        splines = [frequency.sinc() ** (-2 * ORDER) for frequency in (x, y, z)]
-        scale = 4 * math.pi * math.prod(sizes) / self.volume
-        kernel = torch.exp(-(self.smooth**2) * squares) / squares * (splines[0] * splines[1] * scale * splines[2])
-        if self.is_periodic:
-            kernel[0, 0, 0] = -scale * self.smooth**2  # the background
-        else:
-            kernel = kernel * (1 - torch.cos(squares.sqrt() * self.diameter))
-            kernel[0, 0, 0] = scale * self.diameter**2 / 2
-        return kernel
-
     def __matmul__(self, charges: Tensor) -> Tensor:
         """(atoms, X), in e -> (atoms, X), in V."""
         graph, q = self.graph, charges.double()
-        V = torch.stack([_Smooth.apply(self.points, self.kernel, column, self.shape) for column in q.unbind(1)], dim=1)
-        V = V - q / (self.smooth * math.sqrt(math.pi))
+        V = torch.stack([_Smooth.apply(self.points, self.metric, column, self.kernel) for column in q.unbind(1)], dim=1)
+        at_zero = -(self.smooth**2) if self.is_periodic else self.diameter**2 / 2  # The kernel leaves out k = 0.
+        V = V + at_zero * q.sum(0)
+        if self.axes == 2:
+            z = graph.positions.double() @ self.box[~graph.pbc[0]].T / self.height
+            V = V - ((z**2 + self.height**2 / 6) * q.sum(0) - 2 * z * (z * q).sum(0) + (z**2 * q).sum(0)) / 2
+        V = 4 * math.pi / self.volume * V - q / (self.smooth * math.sqrt(math.pi))
         if self.near is not None:
             V = V.index_add(0, graph.edge_index[0], self.near * q.index_select(0, graph.edge_index[1]))
-        if self.is_periodic and not graph.pbc.all():
-            z = graph.positions.double() @ self.box[~graph.pbc[0]].T / self.heights
-            planes = (z**2 + self.heights**2 / 6) * q.sum(0) - 2 * z * (z * q).sum(0) + (z**2 * q).sum(0)
-            V = V - 2 * math.pi / self.volume * planes
         return (COULOMB * V).to(charges.dtype)
 
 
+class _Kernel(NamedTuple):
+    """On the half of the wave vectors that a real transform has."""
+
+    shape: tuple[int, ...]  # of the mesh
+    phases: list[np.ndarray]  # for each axis: k times the spacing
+    values: np.ndarray  # exp(-k²σ²) / k², divided by the transforms of the two splines
+    slopes: np.ndarray  # by k², for a periodic structure. Those that stand for their opposites too are doubled.
+
+
+@lru_cache(1)  # Most dynamics keep their cell.
+def _kernel(metric: tuple[float, ...], shape: tuple[int, ...], width: float, diameter: float) -> _Kernel:
+    phases = [2 * np.pi * f for f in (np.fft.fftfreq(shape[0]), np.fft.fftfreq(shape[1]), np.fft.rfftfreq(shape[2]))]
+    (x, y, z), M = np.ix_(*phases), np.reshape(metric, (3, 3))
+    squares = (
+        M[0, 0] * x * x + M[1, 1] * y * y + 2 * M[0, 1] * x * y + (M[2, 2] * z + 2 * (M[0, 2] * x + M[1, 2] * y)) * z
+    )
+    squares[0, 0, 0] = np.inf
+    splines = [np.sinc(phase / (2 * np.pi)) ** (-2 * ORDER) for phase in (x, y, z)]
+    values = np.exp(-(width**2) * squares) / squares * (splines[0] * splines[1] * splines[2])
+    squares[0, 0, 0] = 1.0
+    if diameter:
+        values *= 1 - np.cos(np.sqrt(squares) * diameter)
+    slopes = -values * (width**2 + 1 / squares)
+    slopes[:, :, 1 : (shape[2] + 1) // 2] *= 2
+    return _Kernel(shape, phases, values, slopes)
+
+
 class _Smooth(torch.autograd.Function):
-    """Spread, convolve with the kernel, and gather. That is a symmetric map of the charges."""
+    """Spread, convolve with the kernel, and gather. That is a symmetric map of the charges.
+
+    The kernel follows from the `metric`, which gives k² from the phases.
+    """
 
     @staticmethod
-    def forward(ctx: Any, points: Tensor, kernel: Tensor, q: Tensor, shape: tuple[int, ...]) -> Tensor:
-        transform, found = _convolved(points, kernel, q, shape)
-        ctx.save_for_backward(points, kernel, q, transform, found)
-        ctx.shape = shape
-        return found[:, 0].clone()
+    def forward(ctx: Any, points: Tensor, metric: Tensor, q: Tensor, kernel: _Kernel) -> Tensor:
+        ctx.points, ctx.q, ctx.kernel = array(points), array(q), kernel
+        ctx.transform, ctx.found = _convolved(ctx.points, ctx.q, kernel)
+        return torch.from_numpy(ctx.found[:, 0].copy())
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        points, kernel, q, transform, found = ctx.saved_tensors
-        ratio = float(seed @ q) / (float(q @ q) or 1.0)
-        if (seed - ratio * q).abs().max() <= 1e-14 * seed.abs().max():  # as for the energy, which spares half the work
-            of_seed, by_seed = ratio * transform, ratio * found
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        seed, q, kernel = array(gradient), ctx.q, ctx.kernel
+        ratio = seed @ q / (q @ q or 1.0)
+        if np.abs(seed - ratio * q).max() <= 1e-14 * np.abs(seed).max():  # as for the energy: half the work is spared
+            of_seed, by_seed = ratio * ctx.transform, ratio * ctx.found
         else:
-            of_seed, by_seed = _convolved(points, kernel, seed, ctx.shape)
-        by_kernel = None
+            of_seed, by_seed = _convolved(ctx.points, seed, kernel)
+        by_points = seed[:, None] * ctx.found[:, 1:] + q[:, None] * by_seed[:, 1:]
+        by_metric = None
         if ctx.needs_input_grad[1]:
-            by_kernel = (transform * of_seed.conj()).real / math.prod(ctx.shape)
-            by_kernel[:, :, 1 : (ctx.shape[2] + 1) // 2] *= 2  # These stand for their opposites too.
-        return seed[:, None] * found[:, 1:] + q[:, None] * by_seed[:, 1:], by_kernel, by_seed[:, 0], None
+            by_metric = torch.from_numpy(_second_moments((ctx.transform * of_seed.conj()).real * kernel.slopes, kernel))
+        return torch.from_numpy(by_points), by_metric, torch.from_numpy(by_seed[:, 0]), None
 
 
-def _convolved(points: Tensor, kernel: Tensor, q: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+def _convolved(points: np.ndarray, q: np.ndarray, kernel: _Kernel) -> tuple[np.ndarray, np.ndarray]:
     """The transform of the spread charges, and (atoms, 4) the potential with its gradient."""
-    transform = torch.fft.rfftn(torch.from_numpy(spread(array(points), array(q), shape)))
-    potential = torch.fft.irfftn(torch.view_as_complex(torch.view_as_real(transform) * kernel[..., None]), shape)
-    return transform, torch.from_numpy(gather(array(points), array(potential)))
+    threads = torch.get_num_threads()
+    transform = rfftn(spread(points, q, kernel.shape), workers=threads)
+    potential = irfftn(transform * kernel.values, kernel.shape, norm="forward", overwrite_x=True, workers=threads)
+    return transform, gather(points, potential)
+
+
+def _second_moments(weights: np.ndarray, kernel: _Kernel) -> np.ndarray:
+    """(3, 3): Σ weights × phase_a × phase_b."""
+    moments = np.empty((3, 3))
+    for a, b in ((0, 1), (1, 2), (0, 2)):
+        plane, first, second = weights.sum(3 - a - b), kernel.phases[a], kernel.phases[b]
+        moments[a, b] = moments[b, a] = first @ plane @ second
+        moments[a, a], moments[b, b] = first**2 @ plane.sum(1), plane.sum(0) @ second**2
+    return moments

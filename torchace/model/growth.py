@@ -71,7 +71,7 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
             state[name] = state[name][index]
         elif name in ("layers.embedding", "layers.identity"):
             state[name] = state[name][:, index]
-        elif name in ("electrostatics.fixed", "electrostatics.log_hardness"):
+        elif name in ("electrostatics.fixed", "electrostatics.log_hardness", "electrostatics.limits"):
             state[name] = state[name][index]
         elif name in ("electrostatics.log_softness", "electrostatics.lengths", "electrostatics.ranges"):
             state[name] = state[name][index][:, index]

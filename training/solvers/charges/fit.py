@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from torchace import ACE, Property
+from torchace.coulomb.charges import FAR, OVERSHOOT
 
 from ...config import TargetConfig
 from ...data.dataset import Batch, Dataset, Example
@@ -36,6 +37,9 @@ without the first, whose mesh costs three times as much."""
 
 IONS_HANDICAP = 0.1
 """Log evidence for each label. Molecules keep their charges, unless ions lower the errors by about this share."""
+
+MARGIN = 0.5
+"""Of the range of χ and c in training: by how much their limits lie beyond it."""
 
 UNPLACED = {"fixed": 1.0, "learned": 0.01, "equilibrated": 1.0}
 """e: by how much Z and c are expected to miss a structure's total charge."""
@@ -121,6 +125,7 @@ def fit_charges(
     small = charges_alone(model)
     sample = _without_charges(model, small, _sample(data).with_targets(targets), targets)
     batches = list(sample.loader(model.cutoff, max(1, round(BATCH_ATOMS / sample.sizes().mean()))))
+    small.get_buffer("electrostatics.limits").copy_(torch.tensor([-FAR, FAR]))
     candidates = [Candidate(each, batches, targets, ions) for each, ions in _variants(small, sample, fresh)]
     best, notes = candidates[0], dict[str, str]()
     if len(best.unknowns):
@@ -139,6 +144,7 @@ def fit_charges(
             _place_the_rest(best)
         if fresh and all(target.source == "energy" for target in targets.values()):
             notes = _choose_sign(best, batches)
+    _set_limits(best.model, data, None if fresh else model)
     copy_charges(best.model, model)
     return {"charges": _describe(best, batches)} | notes
 
@@ -216,6 +222,29 @@ def _choose_sign(candidate: Candidate, batches: list[Batch]) -> dict[str, str]:
     for name in model.electrostatics.sites:
         model.heads[name].contraction.expansions[0].weight.neg_()
     return {}
+
+
+@torch.no_grad()
+def _set_limits(model: ACE, data: Dataset, before: ACE | None) -> None:
+    """Around the values in all training frames, and those of the model that it started from."""
+    charges = model.electrostatics
+    assert charges is not None
+    if not charges.sites:
+        return
+    low, high = (torch.full_like(charges.limits[:, :, 0], sign * FAR) for sign in (1, -1))
+    for batch in data.loader(model.cutoff):
+        environment = model.environment(batch.graph, charges.sites)
+        G = torch.cat([model.heads[n](environment, model.heads[n].contraction.fold()) for n in charges.sites], dim=1)
+        for limit, reduction in ((low, "amin"), (high, "amax")):
+            limit.scatter_reduce_(0, environment.species[:, None].expand_as(G), G, reduction)
+    margin = MARGIN * (high - low).clamp(min=0) + torch.tensor([OVERSHOOT[name] for name in charges.sites])
+    low, high = low - margin, high + margin
+    if before is not None and before.electrostatics is not None:
+        low, high = (
+            low.minimum(before.electrostatics.limits[:, :, 0]),
+            high.maximum(before.electrostatics.limits[:, :, 1]),
+        )
+    charges.limits.copy_(torch.stack([low.minimum(high), high.maximum(low)], dim=2))
 
 
 def _describe(candidate: Candidate, batches: list[Batch]) -> str:
