@@ -1,4 +1,4 @@
-# Energies and forces of acetylacetone, as accurate as half an hour allows.
+# Energies and forces of acetylacetone, from large layers in under half an hour.
 targets: [energy, forces]
 properties:
   energy: {weight: 0.2}
@@ -9,4 +9,4 @@ model:
   l_max: 3
   layer_r0: 2.0
   layer_bound: channel
-descent: {max_epochs: 540, batch_size: 5, valid_fraction: 0.01, weight_decay: 0.0003}
+descent: {max_epochs: 440, batch_size: 5, valid_fraction: 0.02, weight_decay: 0.0004}

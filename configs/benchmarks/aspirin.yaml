@@ -1,4 +1,4 @@
-# Energies and forces of aspirin, as accurate as half an hour allows.
+# Energies and forces of aspirin, from large layers in under half an hour.
 targets: [energy, forces]
 properties:
   energy: {weight: 0.15}
