@@ -182,6 +182,7 @@ def test_second_derivatives(model):
 
     positions = graph.positions.clone().requires_grad_()
     by_r, by_w = torch.autograd.grad(projected_forces(positions, weight), [positions, weight])
+    dw = dw.copysign(by_w)  # Or the terms may cancel by chance, and leave little but the difference's rounding error.
     assert_same(
         (by_r * dr).sum(), derivative(lambda s: projected_forces(positions + s * dr, weight), 1e-4), tolerance=1e-7
     )

@@ -64,8 +64,8 @@ def memory() -> float:
 
 
 MEASUREMENTS = {
-    "molecule": lambda: forces(structure(0), 20),
-    "periodic": lambda: forces(structure(4), 2),
+    "molecule": lambda: forces(structure(0), 100),
+    "periodic": lambda: forces(structure(4), 4),
     "epoch": epoch,
     "memory": memory,
 }

@@ -22,13 +22,15 @@ class Census(NamedTuple):
     shortest: np.ndarray  # (elements, elements): the squares of the shortest distances
 
     @classmethod
-    def of(cls, geometry: Geometry, species: np.ndarray, elements: int, shells: np.ndarray) -> "Census":
-        """`shells` is from `shell_table`."""
+    def of(
+        cls, geometry: Geometry, species: np.ndarray, elements: int, shells: np.ndarray, ghosts: int = 0
+    ) -> "Census":
+        """`shells` is from `shell_table`. The last atoms may be `ghosts`, which count only as neighbours."""
         radii = int(shells[-1])
         fewest, most, sparsest, densest = np.zeros((4, elements, radii), np.int32)
         fewest.fill(UNSEEN)
         census = cls(fewest, most, sparsest, densest, np.full((elements, elements), np.inf))
-        _count(census, geometry, indices(species), shells, np.empty(radii + 1, np.int32))
+        _count(census, geometry, indices(species), shells, np.empty(radii + 1, np.int32), ghosts)
         return census
 
 
@@ -39,8 +41,10 @@ def shell_table(radii: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _count(census: Census, geometry: Geometry, species: np.ndarray, shells: np.ndarray, counts: np.ndarray) -> None:
-    for i in range(len(species)):
+def _count(
+    census: Census, geometry: Geometry, species: np.ndarray, shells: np.ndarray, counts: np.ndarray, ghosts: int
+) -> None:
+    for i in range(len(species) - ghosts):
         element = species[i]
         for shell in range(len(counts)):
             counts[shell] = 0

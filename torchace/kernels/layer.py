@@ -78,7 +78,7 @@ def linear_adjoint(
     seed: np.ndarray, x: np.ndarray, transposed: np.ndarray, routes: Routes, by_W: np.ndarray
 ) -> np.ndarray:
     """The derivative by x. That by the weights, or else its slope, is added to `by_W` unless that is empty."""
-    out = zeros(x.shape, x)
+    out = zeros((len(seed), routes.sources, *seed.shape[2:]), seed)
     for part, weight, given in zip(out, seed, x[::-1], strict=True):
         mix(part, weight, transposed, routes.backward)
         if len(by_W):
@@ -130,8 +130,8 @@ class Block:
 
     def angular_adjoint(self, by_Y: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """The derivative by its edges' vectors, or else its slope."""
-        own, seeds = np.ascontiguousarray(vectors[:, :, self.span]), np.ascontiguousarray(by_Y.mT)[::-1]
-        parts = [self.harmonics.adjoint([True], seed, _dual(own[: k + 1]))[0] for k, seed in enumerate(seeds)]
+        own = np.ascontiguousarray(vectors[:, :, self.span])
+        parts = [self.harmonics.adjoint([True], seed, _dual(own[: k + 1]))[0] for k, seed in enumerate(by_Y[::-1])]
         return sum(parts[1:], parts[0])
 
 
@@ -150,6 +150,10 @@ class Steps(NamedTuple):
     X: np.ndarray
     A: np.ndarray
     Z: np.ndarray
+
+    def for_fixed_weights(self) -> "Steps":
+        """Without what only the derivatives by the weights need."""
+        return self._replace(X=self.X[:, :0].copy(), Z=self.Z[:, :0].copy())
 
 
 def steps(plan: Plan, W: Weights, block: Block, given: Inputs, Y: np.ndarray) -> Steps:
@@ -179,11 +183,10 @@ class Sums(NamedTuple):
 
 
 class Adjoints(NamedTuple):
-    """The derivatives by what belongs to a block alone. Those by g and Y are empty unless they are wanted."""
+    """The derivatives by what belongs to a block alone. Those by Y are empty unless they are wanted."""
 
     h: np.ndarray
-    g: np.ndarray  # (edges, whole lanes of functions)
-    Y: np.ndarray
+    Y: np.ndarray  # (harmonics, edges)
 
 
 def steps_adjoint(
@@ -195,8 +198,9 @@ def steps_adjoint(
     kept: Steps,
     seed: np.ndarray,
     sums: Sums,
-    of_edges: bool,
+    by_g: np.ndarray,
 ) -> Adjoints:
+    """It adds to `sums`, and to `by_g` (all edges, whole lanes of functions) unless that has no edges."""
     (Y, X, A, Z), by, program, states = kept, sums.weights, plan.contraction.program, given.h.shape[1]
     by_Z, by_A = linear_adjoint(seed, Z, transposed.update, plan.update, by.update), aligned(A.shape, A)
     tiles = A.shape[3] // lane_count(A.dtype)
@@ -206,8 +210,7 @@ def steps_adjoint(
     )
     by_X = linear_adjoint(by_A, X, transposed.receive, plan.receive, by.receive)
 
-    edges = Y.shape[1] if of_edges else 0
-    by_g, by_Y = aligned((len(A), edges, transposed.radial.shape[1]), A), np.zeros((len(A), edges, Y.shape[2]), A.dtype)
+    by_Y = np.zeros((len(A), Y.shape[2], Y.shape[1] if by_g.size else 0), A.dtype)
     radial = block.longest * _columns(W)
     pool_adjoint(
         Operands(_dual(by.radial), _dual(by_g), _dual(by_Y), _dual(sums.sent)),
@@ -218,4 +221,4 @@ def steps_adjoint(
         transposed.radial,
         _rows(A, radial, radial, tiles * states * Y.shape[2]),
     )
-    return Adjoints(by_Z[:, -states:] + by_X[:, -states:], by_g, by_Y)
+    return Adjoints(by_Z[:, -states:] + by_X[:, -states:], by_Y)

@@ -9,12 +9,11 @@ from .backend import kernel, step
 from .duals import add, registers
 from .lanes import load, splat, store, width, zero
 
-ROWS = 4
 ONE, TWO, FOUR = (0,), (0,) * 2, (0,) * 4
 """The length of a tuple is part of its type, so a loop over it is unrolled, and its sums stay in registers."""
 
 WIDEST = 4 if "+avx512f" in get_host_cpu_features() else 1
-"""Tiles in a block. The sums of a wider one would not fit into the registers."""
+"""Tiles in a block of four rows. The sums of a larger one would not fit into the registers."""
 
 
 class Strided(NamedTuple):
@@ -47,15 +46,16 @@ def product(out: Any, first: int, x: Strided, V: Any, start: int, shape: tuple[i
 def _columns(out: Any, first: int, x: Strided, V: Any, start: int, shape: Any, adds: bool, block: Any) -> int:
     """As many tiles of every row as `block` is long."""
     (rows, columns, tiles), wide, sums = shape, len(block), registers(out)
-    for top in range(0, rows, ROWS):
-        for n in range(ROWS * wide):
+    high = 8 if 2 * wide <= WIDEST else 4  # With few sums, each product would wait for the last.
+    for top in range(0, rows, high):
+        for n in range(high * wide):
             store(sums, n, zero(out))
         for k in range(columns):
-            for m in range(ROWS):  # Rows beyond the last repeat it, and are not stored.
+            for m in range(high):  # Rows beyond the last repeat it, and are not stored.
                 entry = splat(x.array, x.first + min(top + m, rows - 1) * x.by_row + k * x.by_column)
                 for t in range(wide):
                     add(sums, m * wide + t, entry * load(V, start + k * tiles + t))
-        for m in range(ROWS):
+        for m in range(high):
             if top + m < rows:
                 for t in range(wide):
                     place = first + (top + m) * tiles + t

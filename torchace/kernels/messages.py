@@ -80,48 +80,23 @@ def pool(out: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, P: An
 def pool_adjoint(
     by: Operands, seed: Any, paths: Paths, edges: Edges, operands: Operands, transposed: np.ndarray, work: Any
 ) -> None:
-    """Add the derivatives by W and h to `by`, and set those by Y and by g, which is (these edges, whole lanes).
+    """Add the derivatives by W, h and g (all edges, whole lanes) to `by`, and set those by Y (harmonics, these edges).
 
     `transposed` is W as (columns, whole lanes of functions). An empty `by.W` leaves out W, and `by.g` both g and Y.
     """
-    (W, g, Y, h), (R, by_R, omega), degrees = operands, work, len(paths.degrees)
-    atoms, everyone, tiles, harmonics = len(edges.starts) - 1, value(h).shape[1], W.shape[3] // width(W), degrees**2
-    columns, pairs = W.shape[1] * degrees * tiles, len(value(h)) * harmonics
-    by_Y, by_radial = registers(seed), registers(seed)
+    (W, g, _, h), (R, by_R, omega), degrees = operands, work, len(paths.degrees)
+    atoms, tiles = len(edges.starts) - 1, W.shape[3] // width(W)
+    columns, pairs = W.shape[1] * degrees * tiles, len(value(h)) * degrees**2
     for atom in range(atoms):
         start, count = edges.starts[atom], edges.starts[atom + 1] - edges.starts[atom]
-        own = start - edges.starts[0]
         _radial(R, operands, start, count)
         _uncouple(omega, seed, paths, atom, tiles, pairs)
-        for e in range(count):
-            for b in range(harmonics):
-                store(by_Y, b, zero(seed))
-            for tile in range(tiles):
-                for s in range(W.shape[1]):
-                    radial = e * columns + s * degrees * tiles + tile
-                    for l in range(degrees):
-                        store(by_radial, l, zero(seed))
-                    for a in range(paths.states[s], paths.states[s + 1]):
-                        row = (a * everyone + at(edges.neighbour, start + e)) * tiles + tile
-                        state, by_state = load(h, row), load(by.h, row)
-                        for l in range(degrees):
-                            message, by_message = state * load(R, radial + l * tiles), zero(seed)
-                            for b in range(l * l, (l + 1) ** 2):
-                                weight = load(omega, tile * pairs + a * harmonics + b)
-                                by_message += splat(Y, (own + e) * harmonics + b) * weight
-                                add(by_Y, b, message * weight)
-                            add(by_radial, l, by_message * state)
-                            by_state += by_message * load(R, radial + l * tiles)
-                        store(by.h, row, by_state)
-                    for l in range(degrees):
-                        store(by_R, radial + l * tiles, load(by_radial, l))
-            if len(value(by.g)):
-                for b in range(1, harmonics):  # Y_0 is constant.
-                    put(by.Y, (own + e) * harmonics + b, total(load(by_Y, b)))
+        _by_factors(by.h, by_R, omega, paths, edges, operands, R, atom)
         if len(value(by.g)):
+            _by_harmonics(by.Y, omega, paths, edges, operands, R, atom)
             across = transposed.shape[1] // width(W)
             rows = Strided(by_R, 0, len(transposed), 1)
-            product(by.g, own * across, rows, transposed, 0, (count, len(transposed), across), False)
+            product(by.g, start * across, rows, transposed, 0, (count, len(transposed), across), True)
         if len(value(by.W)):
             product(by.W, 0, Strided(g, start, value(g).shape[1], 1), by_R, 0, (len(W), count, columns), True)
 
@@ -135,3 +110,49 @@ def _uncouple(omega: Any, seed: Any, paths: Paths, atom: int, tiles: int, pairs:
             weight = load(seed, (row * value(seed).shape[1] + atom) * tiles + tile)
             for term in range(at(paths.starts, row), at(paths.starts, row + 1)):
                 add(omega, tile * pairs + at(paths.pair, term), splat(paths.value, term) * weight)
+
+
+@step
+def _by_factors(
+    by_h: Any, by_R: Any, omega: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int
+) -> None:
+    """Of one atom's edges. Together with `_by_harmonics`, it would need more registers than there are."""
+    (W, _, Y, h), degrees, own_Y = operands, len(paths.degrees), registers(omega)
+    (states, everyone, _), tiles, harmonics = value(h).shape, W.shape[3] // width(W), degrees**2
+    for e, edge in enumerate(range(edges.starts[atom], edges.starts[atom + 1])):
+        for b in range(harmonics):
+            store(own_Y, b, splat(Y, (edge - edges.starts[0]) * harmonics + b))
+        for s in range(W.shape[1]):
+            radial, first = (e * W.shape[1] + s) * degrees * tiles, at(paths.states, s)
+            for a in range(first, at(paths.states, s + 1)):
+                for tile in range(tiles):
+                    row = (a * everyone + at(edges.neighbour, edge)) * tiles + tile
+                    state, by_state = load(h, row), load(by_h, row)
+                    for l in range(degrees):
+                        by_message, place = zero(omega), radial + l * tiles + tile
+                        for b in range(l * l, (l + 1) ** 2):
+                            by_message += load(own_Y, b) * load(omega, (tile * states + a) * harmonics + b)
+                        by_state += by_message * load(R, place)
+                        store(by_R, place, by_message * state + (load(by_R, place) if a > first else zero(omega)))
+                    store(by_h, row, by_state)
+
+
+@step
+def _by_harmonics(by_Y: Any, omega: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int) -> None:
+    """Of one atom's edges. Y_0 is constant, and is left out."""
+    (W, _, Y, h), degrees, sums = operands, len(paths.degrees), registers(omega)
+    (states, everyone, _), tiles, harmonics = value(h).shape, W.shape[3] // width(W), degrees**2
+    for e, edge in enumerate(range(edges.starts[atom], edges.starts[atom + 1])):
+        for b in range(harmonics):
+            store(sums, b, zero(omega))
+        for s in range(W.shape[1]):
+            radial = (e * W.shape[1] + s) * degrees * tiles
+            for a in range(at(paths.states, s), at(paths.states, s + 1)):
+                for tile in range(tiles):
+                    state = load(h, (a * everyone + at(edges.neighbour, edge)) * tiles + tile)
+                    for l in range(1, degrees):
+                        message = state * load(R, radial + l * tiles + tile)
+                        for b in range(l * l, (l + 1) ** 2):
+                            add(sums, b, message * load(omega, (tile * states + a) * harmonics + b))
+        for b in range(1, harmonics):
+            put(by_Y, b * len(value(Y)) + edge - edges.starts[0], total(load(sums, b)))

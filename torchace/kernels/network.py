@@ -11,8 +11,9 @@ from torch import Tensor
 from .bonds import Geometry
 from .duals import Dual
 from .edges import near_edges, vectors_adjoint
+from .halo import Halo
 from .harmonics import Harmonics
-from .layer import Plan
+from .layer import Plan, Weights
 from .messages import Edges
 from .operation import Operation
 from .radial import Radial, RadialForms
@@ -45,13 +46,16 @@ class Network(Operation):
     architecture: Architecture
     geometry: Geometry
     species: np.ndarray
+    transposed: Sequence[Weights] = ()  # as for `Stack`
+    halo: Halo | None = None
     takes_duals = False
 
     def __post_init__(self) -> None:
         plans, harmonics, forms, functions, kinds, cutoff, _ = self.architecture
         self.near = near = near_edges(self.geometry, self.species, kinds, cutoff, harmonics.recurrence.dtype)
         self.radial = Radial(self.twin, forms, functions, near.kind if len(forms.parameters) > 1 else len(near.kind))
-        self.stack = Stack(self.twin, plans, harmonics, Edges(near.starts, near.neighbour), self.species)
+        edges = Edges(near.starts, near.neighbour)
+        self.stack = Stack(self.twin, plans, harmonics, edges, self.species, self.transposed, self.halo)
 
     def forward(self, *operands: np.ndarray) -> np.ndarray:
         *weights, hidden, gates, _, _, first = operands
@@ -68,7 +72,7 @@ class Network(Operation):
         by_h, by_hidden, by_gates = self._gate_adjoint(seed, hidden, gates, any(wanted[-5:-3]))
         of_edges = any(wanted[-3:-1])
         *by_weights, by_vectors, by_g, by_first = self.stack.adjoint(
-            [*wanted[:-5], of_edges, of_edges, True], by_h, *weights, self.near.vectors, self.g, first
+            [*wanted[:-5], of_edges, of_edges, wanted[-1]], by_h, *weights, self.near.vectors, self.g, first
         )
         by_positions, by_cells = np.zeros(positions.shape), np.zeros(cells.shape)
         if of_edges:

@@ -10,7 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from .duals import Dual
+from .halo import Halo
 from .harmonics import Harmonics
+from .lanes import lane_count
 from .layer import (
     Block,
     Inputs,
@@ -35,7 +37,7 @@ Result = TypeVar("Result")
 BLOCK_ATOMS = 80
 """So that a block's intermediate results stay in the second-level cache."""
 
-WORK_PER_THREAD = 12_000
+WORK_PER_THREAD = 50_000
 """Edges times channels. Waking a thread for less than this costs more than it saves."""
 
 KEPT_BYTES = 2**28
@@ -46,7 +48,8 @@ KEPT_BYTES = 2**28
 class Stack(Operation):
     """(each layer's `Weights`..., vectors (3, edges), g (functions, edges), h) -> the last layer's h.
 
-    h is (components, atoms, channels). The edges are sorted by their centres.
+    h is (components, atoms, channels). The edges are sorted by their centres. A caller who wants no derivatives by the
+    weights can give their `transposed` forms, which saves time and memory.
     """
 
     twin: Callable[..., Tensor]
@@ -54,12 +57,15 @@ class Stack(Operation):
     harmonics: Harmonics
     edges: Edges
     species: np.ndarray
+    transposed: Sequence[Weights] = ()
+    halo: Halo | None = None
     inputs: list[Inputs] = field(default_factory=list)
     kept: dict[tuple[int, int], Steps] = field(default_factory=dict)  # by layer and first atom
 
     def __post_init__(self) -> None:
         self.weights = len(Weights._fields) * len(self.plans)
-        atoms, work = len(self.species), len(self.edges.neighbour) * self.plans[0].contraction.channels
+        atoms = self.halo.owned if self.halo else len(self.species)
+        work = len(self.edges.neighbour) * self.plans[0].contraction.channels
         count = max(1, min(kernel_threads(), work // WORK_PER_THREAD, atoms))
         blocks = count * -(-atoms // (count * BLOCK_ATOMS))
         ends = [atoms * k // blocks for k in range(blocks + 1)]
@@ -68,12 +74,16 @@ class Stack(Operation):
 
     def forward(self, *operands: Any) -> np.ndarray:
         weights, vectors, g, h = self._unpacked(operands)
-        rows = sum(plan.receive.sources + plan.receive.targets + plan.update.sources for plan in self.plans)
-        keeps = rows * h[:, 0].nbytes < KEPT_BYTES
+        rows = sum(plan.receive.targets for plan in self.plans)
+        if not self.transposed:
+            rows += sum(plan.receive.sources + plan.update.sources for plan in self.plans)
+        keeps = rows * h[:, 0, : self.halo.owned if self.halo else None].nbytes < KEPT_BYTES
         self.inputs, self.kept = [], {}
         for index, (plan, W) in enumerate(zip(self.plans, weights, strict=True)):
+            if self.halo and index:
+                self.halo.spread(np.moveaxis(h, 2, 0))
             self.inputs.append(Inputs(g, h, linear(h, W.send, plan.send)))
-            h = aligned((len(h), plan.update.targets, *h.shape[2:]), h)
+            h = self._for_blocks((len(h), plan.update.targets, *h.shape[2:]), h)
             self._in_lots(partial(self._forward, index, W, vectors, h, keeps))
         return h[-1]
 
@@ -84,7 +94,7 @@ class Stack(Operation):
             found = self._steps(index, W, block, vectors)
             out[:, :, block.atoms] = linear(found.Z, W.update, self.plans[index].update)
             if keeps:
-                self.kept[index, block.atoms.start] = found
+                self.kept[index, block.atoms.start] = found.for_fixed_weights() if self.transposed else found
 
     def _steps(self, index: int, W: Weights, block: Block, vectors: np.ndarray) -> Steps:
         if (index, block.atoms.start) in self.kept:
@@ -97,22 +107,27 @@ class Stack(Operation):
         if len(h) > 1 or len(self.inputs[0].h) > 1:  # What is kept has other slopes.
             self.forward(*operands)
         of_weights, of_edges = any(wanted[: self.weights]), any(wanted[self.weights : -1])
-        by_edges = (np.zeros_like(vectors[0]), np.zeros_like(g[0])) if of_edges else None
+        parts, functions, edges = len(g), g.shape[1], g.shape[2] if of_edges else 0
+        by_edges = np.zeros((3, edges), g.dtype), zeros((parts, edges, functions + -functions % lane_count(g.dtype)), g)
         by_weights: list[Any] = []
         by_h = zeros((len(h), *seed.shape), seed)
         by_h[0] = seed
         for index in reversed(range(len(self.plans))):
             W, given = weights[index], self.inputs[index]
-            transposed, own = W.transposed(), aligned(given.h.shape, h)
+            transposed = self.transposed[index] if self.transposed else W.transposed()
+            own = self._for_blocks(given.h.shape, h)
             work = partial(self._adjoint, index, W, transposed, vectors, by_h, own, by_edges, of_weights)
             sums, *others = self._in_lots(work)
             for other in others:
                 for whole, part in zip((*sums.weights, sums.sent), (*other.weights, other.sent), strict=True):
                     whole += part
-            by_h = linear_adjoint(sums.sent, given.h, transposed.send, self.plans[index].send, sums.weights.send)
-            by_h += own
+            if index or of_weights or wanted[-1]:
+                by_h = linear_adjoint(sums.sent, given.h, transposed.send, self.plans[index].send, sums.weights.send)
+                by_h += own
+            if self.halo and index:
+                self.halo.collect(np.moveaxis(by_h, 2, 0))
             by_weights[:0] = sums.weights._replace(radial=sums.weights.radial[-1], products=sums.weights.products[-1])
-        return [*by_weights, *(by_edges or (None, None)), by_h[-1]]
+        return [*by_weights, by_edges[0], by_edges[1][-1, :, :functions].T, by_h[-1] if wanted[-1] else None]
 
     def _adjoint(
         self,
@@ -122,33 +137,38 @@ class Stack(Operation):
         vectors: np.ndarray,
         seed: np.ndarray,
         by_h: np.ndarray,
-        by_edges: tuple[np.ndarray, np.ndarray] | None,
+        by_edges: tuple[np.ndarray, np.ndarray],
         of_weights: bool,
         lot: list[Block],
     ) -> Sums:
-        given = self.inputs[index]
+        given, (by_vectors, by_g) = self.inputs[index], by_edges
         sums = Sums(_zero_weights(W, len(seed), of_weights), zeros(given.sent.shape, seed))
         for block in lot:
             kept, own = self._steps(index, W, block, vectors), copied(seed[:, :, block.atoms])
-            by = steps_adjoint(self.plans[index], W, transposed, block, given, kept, own, sums, bool(by_edges))
+            by = steps_adjoint(self.plans[index], W, transposed, block, given, kept, own, sums, by_g)
             by_h[:, :, block.atoms] = by.h
-            if by_edges:
-                by_vectors, by_g = by_edges
+            if by_vectors.size:
                 by_vectors[:, block.span] += block.angular_adjoint(by.Y, vectors)
-                by_g[:, block.span] += by.g[-1, :, : len(by_g)].T
         return sums
+
+    def _for_blocks(self, shape: Sequence[int], like: np.ndarray) -> np.ndarray:
+        """Room for their results. No block has ghosts."""
+        return zeros(shape, like) if self.halo else aligned(shape, like)
 
     def _in_lots(self, work: Callable[[list[Block]], Result]) -> list[Result]:
         return in_parallel(lambda k: work(self.lots[k]), len(self.lots), len(self.lots))
 
     def _unpacked(self, operands: Sequence[Any]) -> tuple[list[Weights], np.ndarray, np.ndarray, np.ndarray]:
-        size = len(Weights._fields)
-        weights = [Weights._make(operands[start : start + size]) for start in range(0, self.weights, size)]
         vectors, g, h = (np.stack(x) if isinstance(x, Dual) else x[None] for x in operands[self.weights :])
-        return weights, vectors, g, h
+        return by_layer(operands[: self.weights]), vectors, g, h
+
+
+def by_layer(weights: Sequence[Any]) -> list[Weights]:
+    size = len(Weights._fields)
+    return [Weights._make(weights[start : start + size]) for start in range(0, len(weights), size)]
 
 
 def _zero_weights(W: Weights, parts: int, wanted: bool) -> Weights:
     shapes = Weights._make((len(x) if wanted else 0, *x.shape[1:]) for x in W)
     shapes = shapes._replace(radial=(parts, *shapes.radial), products=(parts, *shapes.products))
-    return Weights._make(zeros(shape, W.send) for shape in shapes)
+    return Weights._make(zeros(shape, W.send) if wanted else np.empty(shape, W.send.dtype) for shape in shapes)

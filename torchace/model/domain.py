@@ -87,9 +87,13 @@ def fragments_of(graph: Graph, geometry: Geometry, cutoff: float) -> Fragments:
 
 
 class Domain:
-    """Compares structures with a model's metadata. Each kind of warning is given once for each element."""
+    """Compares structures with a model's metadata. Each kind of warning is given once for each element.
 
-    def __init__(self, elements: Sequence[str], cutoff: float, metadata: Mapping[str, Any]) -> None:
+    Args:
+        margins: How many times the usual margins a structure may lie beyond the training frames.
+    """
+
+    def __init__(self, elements: Sequence[str], cutoff: float, metadata: Mapping[str, Any], margins: int = 1) -> None:
         self.elements, self.cutoff = elements, cutoff
         self.given: set[tuple[str, ...]] = set()
         self.last: tuple[tuple[Any, ...], np.ndarray] | None = None  # what was checked last, and its coordinates
@@ -106,15 +110,16 @@ class Domain:
             first, second = elements[a], elements[b]
             unmet = min(BOND_RANGE, cutoff) if first in self.counted and second in self.counted else 0.0
             self.shortest[a, b] = shortest.get(f"{first}-{second}", shortest.get(f"{second}-{first}", unmet))
-        self.closest_squares = (CLOSER * self.shortest) ** 2
+        self.closest_squares = (CLOSER**margins * self.shortest) ** 2
 
         self.fewest = np.zeros((len(elements), len(self.radii)), np.int32)
         self.most = np.full_like(self.fewest, UNSEEN)
+        slack, count_slack = margins * SLACK, margins * COUNT_SLACK
         for index, symbol in enumerate(elements):
             if symbol in self.counted:
                 fewest, most = (np.array(self.counted[symbol][key], int) for key in ("fewest", "most"))
-                self.fewest[index, SLACK:] = (fewest - (COUNT_SLACK * fewest).astype(int))[:-SLACK]
-                self.most[index, :-SLACK] = (most + (COUNT_SLACK * most).astype(int))[SLACK:]
+                self.fewest[index, slack:] = (fewest - (count_slack * fewest).astype(int))[:-slack]
+                self.most[index, :-slack] = (most + (count_slack * most).astype(int))[slack:]
 
     def is_new(self, graph: Graph, geometry: Geometry, names: Sequence[str]) -> bool:
         """Whether one structure, or what is asked of it, differs enough from the last new one to be checked."""
@@ -143,17 +148,32 @@ class Domain:
             if readout.target.charge_rule:
                 findings.append(self._of_molecules(graph, geometry, readout, charge, placed, periodic))
                 findings.append(self._of_charge_key(charge, atoms))
+        self._warn(findings)
+
+    def check_part(self, graph: Graph, geometry: Geometry, periodic: bool, ids: np.ndarray) -> None:
+        """Of the first atoms, which have these ids in a larger system. The others are the ghosts of a `Halo`."""
+        self._warn([next(self._of_geometry(graph, geometry, periodic, ids), None)])
+
+    def objection(self, graph: Graph, geometry: Geometry) -> str | None:
+        """What is most unlike the training frames in one structure's geometry, if anything is."""
+        return next((message for _, message in self._of_geometry(graph, geometry, bool(graph.pbc.any()))), None)
+
+    def _warn(self, findings: Iterable[Finding | None]) -> None:
         for kind, message in filter(None, findings):
             if kind not in self.given:
                 self.given.add(kind)
-                warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+                warnings.warn(message, ExtrapolationWarning, stacklevel=4)
 
-    def _of_geometry(self, graph: Graph, geometry: Geometry, periodic: bool) -> Iterator[Finding]:
+    def _of_geometry(
+        self, graph: Graph, geometry: Geometry, periodic: bool, ids: np.ndarray | None = None
+    ) -> Iterator[Finding]:
         """The gravest first."""
         if not self.watching:
             return
         species = species_of(graph, self.elements)
-        census = Census.of(geometry, species, len(self.elements), self.shells)
+        census = Census.of(
+            geometry, species, len(self.elements), self.shells, 0 if ids is None else len(species) - len(ids)
+        )
         if len(species) == 1 and census.shortest.min() >= self.cutoff**2 and int(graph.numbers) in self.lone:
             return
         ending = "the prediction is an extrapolation"
@@ -175,9 +195,10 @@ class Domain:
             if outside.any():
                 shell, element = np.argwhere(outside.T)[0]
                 symbol, count = self.elements[element], counts[element, shell]
+                atom = atoms[element, shell] if ids is None else ids[atoms[element, shell]]
                 yield (
                     (kind, symbol),
-                    f"atom {atoms[element, shell]} ({symbol}) has {count} neighbour{'' if count == 1 else 's'} within "
+                    f"atom {atom} ({symbol}) has {count} neighbour{'' if count == 1 else 's'} within "
                     f"{self.radii[shell]:.2f} Å, and every {symbol} in training had {words} "
                     f"{self.counted[symbol][kind][shell]}; {ending}",
                 )

@@ -1,6 +1,7 @@
 """Prediction through the fused kernel, for whenever nothing is to be differentiated afterwards."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -14,15 +15,17 @@ from ..graph import Graph, geometry_of
 from ..kernels.backend import array, uses_kernels
 from ..kernels.bonds import Geometry, sort_bonds
 from ..kernels.fused import Sums
+from ..kernels.halo import Halo
 from ..nn import OneParticleBasis
 from ..nn.network import Layers
 from ..properties import Property
 from .fused_basis import FusedBasis
 from .fused_charges import long_range_shares
-from .fused_layers import FusedLayers, Pass
+from .fused_energy import by_inputs, energy_results, plus, through_core
+from .fused_layers import FusedLayers
 from .head import ATOMIC_ENERGIES, Head
 from .long_range import LongRange
-from .responses import from_gradient, outside_inference_mode, perturb
+from .responses import outside_inference_mode, perturb
 
 
 class FusedPath:
@@ -66,7 +69,7 @@ class FusedPath:
         with outside_inference_mode(graph) as graph:
             geometry, dtype = self.geometry(graph), array(graph.cell).dtype
             direct = [target for target in targets if not target.takes_several_passes]
-            results = (self(graph, geometry, direct, dtype)[0] or {}) if direct else {}
+            results = self(graph, self.base.species(graph.numbers), geometry, direct, dtype)[0] if direct else {}
             for target in (target for target in targets if target.takes_several_passes):
                 results[target.name] = self._by_positions(graph, geometry, target)
         return {target.name: results[target.name] for target in targets}
@@ -78,22 +81,27 @@ class FusedPath:
         )
 
     def __call__(
-        self, graph: Graph, geometry: Geometry, targets: Sequence[Property], dtype: Any
-    ) -> tuple[dict[str, Tensor] | None, np.ndarray]:
+        self,
+        graph: Graph,
+        species: Tensor,
+        geometry: Geometry,
+        targets: Sequence[Property],
+        dtype: Any,
+        halo: Halo | None = None,
+    ) -> tuple[dict[str, Tensor], np.ndarray]:
         """The targets, and the shortest distances (elements, elements). The edges are the geometry's.
 
-        There are no results if layers would have to give way to a core, which only the modules can do.
+        With a `halo`, the targets must be the energy and its responses. They are those of the owned atoms' energies.
         """
         sources = list(dict.fromkeys("energy" if p == ATOMIC_ENERGIES else p.source for p in targets))
         responses = [target for target in targets if target.derivative]
-        species = self.base.species(graph.numbers)
         inputs = {response.by for response in responses} - {"positions", "strain"}
         with torch.set_grad_enabled(bool(inputs)):
             perturbed, changes = perturb(graph, inputs) if inputs else (graph, {})
             S = self._states(perturbed, species)
             learned = None
             if self.layers and any(self.heads[name].maps for name in sources):
-                learned = self.layers.run(graph, geometry, species, self._inputs(perturbed, species))
+                learned = self.layers.run(graph, geometry, species, self._inputs(perturbed, species), halo)
         arguments = geometry, array(species), array(S).astype(dtype, copy=False)
 
         results, others = {}, [name for name in sources if name != "energy"]
@@ -106,13 +114,25 @@ class FusedPath:
                     irreps = irreps + self.heads[name].learned(features)
                 results[name] = self.heads[name].readout(irreps, graph, geometry=geometry)
         if "energy" in sources:
-            G, sums = self._irreps(["energy"], *arguments, gradient=bool(responses))
+            G, sums = self._irreps(["energy"], *arguments, gradient=bool(responses), halo=halo)
         shortest = np.minimum(sums.shortest, learned.network.near.shortest) if learned else sums.shortest
         if "energy" in sources:
             learned = learned if self.heads["energy"].maps else None
-            if learned and self._touches_core(shortest):
-                return None, np.sqrt(shortest)
-            results |= self._energy(graph, G[0], sums, S, learned, responses, changes)
+            energies, slopes = G[0], None
+            if learned:
+                own, slopes = learned.energies(self.heads["energy"])
+                energies = energies + own
+                if self._touches_core(shortest):
+                    energies, weights, sums = self._with_core(graph, own, *arguments, halo)
+                    slopes = slopes * weights[:, None]
+            paths = [(S, sums.by_states)]  # From the inputs: a tensor, and the energy's derivative by it.
+            if learned and slopes is not None and responses:
+                by_positions, by_strain, by_first = learned.gradients(slopes, of_inputs=bool(changes))
+                sums = plus(sums, by_positions, by_strain)
+                paths.append((learned.first, by_first))
+            if halo:
+                energies[halo.owned :] = 0
+            results |= energy_results(graph, energies, sums, responses, by_inputs(paths, changes))
         if long_range := LongRange(self.electrostatics, self.heads, sources):
             shares = long_range_shares(long_range, self.basis, graph, geometry, responses)
             results |= {name: results[name] + share for name, share in shares.items()}
@@ -128,37 +148,23 @@ class FusedPath:
         core = self.heads["energy"].core
         return core is not None and bool((shortest < array(core.inner) ** 2).any())
 
-    def _energy(
-        self,
-        graph: Graph,
-        energies: np.ndarray,
-        sums: Sums,
-        S: Tensor,
-        learned: Pass | None,
-        responses: Sequence[Property],
-        changes: Mapping[str, Tensor],
-    ) -> dict[str, Tensor]:
-        """With its responses, from what the complete basis and the layers give."""
-        by_positions, by_strain = sums.by_positions, sums.by_strain
-        paths = [(S, sums.by_states)]  # From the inputs: a tensor, and the energy's derivative by it.
-        if learned:
-            own, slopes = learned.energies(self.heads["energy"])
-            energies = energies + own
-            if responses:
-                *by_geometry, by_first = learned.gradients(slopes)
-                by_positions, by_strain = by_positions + by_geometry[0], by_strain + by_geometry[1]
-                paths.append((learned.first, by_first))
-        results = {ATOMIC_ENERGIES.name: torch.from_numpy(energies).to(graph.positions)}
-        results["energy"] = graph.sum(results[ATOMIC_ENERGIES.name])
-        gradients = {
-            "positions": torch.from_numpy(by_positions),
-            "strain": torch.from_numpy(by_strain + by_strain.mT) / 2,
-        }
-        if changes:
-            ends = [(x, torch.from_numpy(seed).to(x)) for x, seed in paths if x.requires_grad]
-            found = torch.autograd.grad([x for x, _ in ends], list(changes.values()), [seed for _, seed in ends])
-            gradients |= zip(changes, found, strict=True)
-        return results | {p.name: from_gradient(p, gradients[p.by].to(graph.positions), graph) for p in responses}
+    def _with_core(
+        self, graph: Graph, own: np.ndarray, geometry: Geometry, species: np.ndarray, S: np.ndarray, halo: Halo | None
+    ) -> tuple[np.ndarray, np.ndarray, Sums]:
+        """The core takes over from the basis and the layers' `own` energies together, so the kernel cannot apply it.
+
+        Returns the atoms' energies, the share of `own` that is left in each, and all other parts of the gradient.
+        """
+        head, layout = self.heads["energy"], self.basis.layout(["energy"], S.dtype)
+        references, run = layout.constants[species], partial(self.basis.run, layout, None, geometry, species, S)
+        if head.has_basis:
+            own = own + run(gradient=False, halo=halo)[0][0] - references
+        energies, weights, *by_geometry = through_core(head.core, own, graph, geometry, species)
+        if head.has_basis:
+            sums = run(gradient=True, seeds=weights[None].astype(S.dtype), halo=halo)[1]
+        else:
+            sums = self.basis.sums(geometry, S, gradient=True)
+        return references + energies, weights, plus(sums, *by_geometry)
 
     def _by_positions(self, graph: Graph, geometry: Geometry, target: Property) -> Tensor:
         """Autograd goes through the readout, and the kernel takes its derivatives by the atoms' irreps from there."""
@@ -183,12 +189,20 @@ class FusedPath:
         return torch.stack(rows, dim=1).reshape(len(species), *target.shape)
 
     def _irreps(
-        self, names: Sequence[str], geometry: Geometry, species: np.ndarray, S: np.ndarray, gradient: bool
+        self,
+        names: Sequence[str],
+        geometry: Geometry,
+        species: np.ndarray,
+        S: np.ndarray,
+        gradient: bool,
+        halo: Halo | None = None,
     ) -> tuple[np.ndarray, Sums]:
         """Of the complete basis. Beside layers, it may be the constants alone."""
         layout = self.basis.layout(names, S.dtype)
         if any(self.heads[name].has_basis for name in names):
-            return self.basis.run(layout, self.heads[names[0]], geometry, species, S, gradient)
+            return self.basis.run(layout, self.heads[names[0]], geometry, species, S, gradient, halo=halo)
+        if list(names) == ["energy"]:
+            return layout.constants[None, species], self.basis.sums(geometry, S, gradient)
         own, folded = torch.from_numpy(species), iter(layout.folded)
         parts = [self.heads[n].constants(own, list(islice(folded, len(self.heads[n].readout.inputs)))) for n in names]
         return np.hstack([array(part) for part in parts], dtype=float).T, self.basis.sums(geometry, S, gradient)
@@ -201,6 +215,6 @@ class FusedPath:
         arguments = self.geometry(graph), array(species), array(self._states(graph, species).to(graph.positions))
         for layout in self.basis.sample_layouts(source, samples, bool(responses), arguments[2].dtype):
             G, sums = self.basis.run(layout, None, *arguments, gradient=bool(responses))
-            results = self._energy(graph, G[0], sums, torch.empty(0), None, responses, {}) if responses else {}
+            results = energy_results(graph, G[0], sums, responses, {}) if responses else {}
             for irreps in torch.from_numpy(G.T).to(graph.positions).split(self.heads[source].width, dim=1):
                 yield irreps, results

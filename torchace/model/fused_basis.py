@@ -14,6 +14,7 @@ from torch import Tensor
 from ..kernels.bonds import Geometry
 from ..kernels.energy import LINEAR, NO_CORE, Form
 from ..kernels.fused import Sums, Work, predict, work_for
+from ..kernels.halo import Halo
 from ..kernels.threads import in_parallel, shares_for
 from ..kernels.tiles import tiled
 from ..nn import OneParticleBasis
@@ -56,12 +57,14 @@ class FusedBasis:
         S: np.ndarray,
         gradient: bool,
         seeds: np.ndarray | None = None,
+        halo: Halo | None = None,
     ) -> tuple[np.ndarray, Sums]:
         """The outputs as (outputs, atoms), and the sums over all threads.
 
         The `head` gives an embedding and a core. The gradient is that of the first output, or of Σ seeds · outputs.
         """
-        G, tiles = np.empty((layout.centres[0].outputs, len(species)), S.dtype), tiled(species, S.dtype)
+        G = np.zeros((layout.centres[0].outputs, len(species)), S.dtype)
+        tiles = tiled(species[: halo.owned] if halo else species, S.dtype)
         seeds = G[:0] if seeds is None else seeds
         forms = {k: self._forms(head, k) for k in set(tiles.kind.tolist())}
         centre = layout.centres[tiles.kind[0]]

@@ -10,7 +10,10 @@ from torch import Tensor
 from ..graph import Graph
 from ..kernels.backend import array
 from ..kernels.bonds import Geometry
+from ..kernels.halo import Halo
+from ..kernels.layer import Weights
 from ..kernels.network import INVARIANTS, Network
+from ..kernels.stack import by_layer
 from ..nn.network import Features, Layers
 from .head import Head
 
@@ -18,8 +21,9 @@ from .head import Head
 class _Prepared(NamedTuple):
     """What follows from the weights alone."""
 
-    sources: list[Tensor]  # copies of the weights that it was made from
+    sources: list[bytearray]  # copies of the weights that it was made from
     weights: list[np.ndarray]
+    transposed: list[Weights]
     lone: np.ndarray | None  # (elements, functions): the invariants of lone atoms, if any have reference energies
 
 
@@ -31,23 +35,30 @@ class FusedLayers:
         ]
         self._prepared: _Prepared | None = None
 
-    def run(self, graph: Graph, geometry: Geometry, species: Tensor, inputs: Sequence[Tensor]) -> "Pass":
-        layers = self.layers
-        first = layers.first_states(species, inputs)
-        network = Network(_no_twin, layers.architecture(), geometry, array(species))
-        return Pass(layers, self._up_to_date(graph, inputs), network, first)
+    def run(
+        self, graph: Graph, geometry: Geometry, species: Tensor, inputs: Sequence[Tensor], halo: Halo | None
+    ) -> "Pass":
+        layers, prepared = self.layers, self._up_to_date(graph, inputs)
+        network = Network(_no_twin, layers.architecture(), geometry, array(species), prepared.transposed, halo)
+        return Pass(layers, prepared, network, layers.first_states(species, inputs))
 
-    @torch.no_grad()
     def _up_to_date(self, graph: Graph, inputs: Sequence[Tensor]) -> _Prepared:
         layers, prepared = self.layers, self._prepared
-        sources = [layers.gain, layers.references, *(getattr(module, name) for module, name in self._places)]
-        has_same_type = prepared and prepared.sources[0].dtype == layers.gain.dtype
-        if prepared and has_same_type and all(map(torch.equal, sources, prepared.sources)):
+        sources = [layers.gain, layers.references, *(module._parameters[name] for module, name in self._places)]
+        if prepared and all(map(_has_content, sources, prepared.sources)):
             return prepared
-        weights = layers.weights()
-        lone = array(layers.lone_invariants(graph, inputs, weights)[0]) if layers.has_references else None
-        self._prepared = _Prepared([x.clone() for x in sources], list(map(array, weights)), lone)
+        with torch.no_grad():
+            tensors = layers.weights()
+            lone = array(layers.lone_invariants(graph, inputs, tensors)[0]) if layers.has_references else None
+        weights = list(map(array, tensors))
+        transposed = [W.transposed() for W in by_layer(weights[:-2])]  # The last two are the gate's.
+        self._prepared = _Prepared([bytearray(array(x).data) for x in sources], weights, transposed, lone)
         return self._prepared
+
+
+def _has_content(tensor: Any, content: bytearray) -> bool:
+    """Comparing bytes is several times faster than `torch.equal`."""
+    return content == array(tensor).data
 
 
 def _no_twin(*_: Tensor) -> Tensor:
@@ -81,11 +92,11 @@ class Pass:
         slopes = weight + (2 * binding * unbound / width)[:, None] * change
         return change @ weight + binding * (1 - unbound), slopes
 
-    def gradients(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the energy with those derivatives: by the positions, by the strain, and by `first`."""
+    def gradients(self, slopes: np.ndarray, of_inputs: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the energy with those derivatives: by the positions, by the strain, and `of_inputs` also by `first`."""
         seed, geometry = np.zeros_like(self.gated), self.network.geometry
         seed[:INVARIANTS, :, : self.layers.channels] = slopes.reshape(len(slopes), INVARIANTS, -1).transpose(1, 0, 2)
-        wanted: Any = [False] * (len(self.operands) - 3) + [True] * 3
+        wanted: Any = [False] * (len(self.operands) - 3) + [True, True, of_inputs]
         *_, by_positions, by_cells, by_first = self.network.adjoint(wanted, seed, *self.operands)
         by_strain = geometry.positions.T @ by_positions + geometry.cells[0].T @ by_cells[0]
         return by_positions, by_strain[None], by_first

@@ -36,10 +36,9 @@ class Predictor:
         """The properties in their Cartesian shapes, without a structure axis."""
         model, targets = self.model, [self.model.describe(name) for name in names]
         with torch.inference_mode(False), torch.no_grad():
-            results = None
             if isinstance(structure, Atoms) and model.fused is not None and model.fused.can_give(targets):
                 graph, geometry, results = self._fused(model.fused, structure, targets)
-            if results is None:
+            else:
                 graph = single_graph(model, structure)
                 geometry, results = None, model(graph, names)
             if self.domain is not None:
@@ -52,17 +51,17 @@ class Predictor:
 
     def _fused(
         self, fused: FusedPath, atoms: Atoms, targets: Sequence[Property]
-    ) -> tuple[Graph, Geometry | None, dict[str, Tensor] | None]:
+    ) -> tuple[Graph, Geometry | None, dict[str, Tensor]]:
         """The kernel reads the neighbour list as the search leaves it, so the graph gets no edges."""
         check_geometry(atoms)
         charge = training_charge(self.model.metadata)
         graph = Graph.from_lists([atoms], [NO_EDGES], self.model.inputs.values(), total_charge=charge)
-        species = array(fused.base.species(graph.numbers))
-        geometry = geometry_of(graph, self.neighbours.bonds(atoms, species, len(self.model.elements)))
+        species = fused.base.species(graph.numbers)
+        geometry = geometry_of(graph, self.neighbours.bonds(atoms, array(species), len(self.model.elements)))
         weight = fused.base.radial.cutoffs
         if weight.dtype != torch.float64:
             graph = graph.to(dtype=weight.dtype)
-        results, shortest = fused(graph, geometry, targets, self.dtype or array(weight).dtype)
+        results, shortest = fused(graph, species, geometry, targets, self.dtype or array(weight).dtype)
         if shortest.min() < OVERLAP:
             neighbours(atoms, 2 * OVERLAP)  # This raises the error that names the atoms.
         return graph, geometry, results

@@ -33,7 +33,7 @@ class ElementModule(Module):
         species = self.lookup(numbers)
         if self.backend == "export":  # A traced graph cannot branch, so an export checks its input separately.
             return species.clamp(min=0)
-        if (species < 0).any():
+        if len(species) and int(species.min()) < 0:
             unknown = numbers[species < 0].unique().tolist()
             names = ", ".join(chemical_symbols[z] if 0 <= z < len(chemical_symbols) else f"Z = {z}" for z in unknown)
             raise ValueError(f"unknown element {names}: the model only knows {', '.join(self.elements)}")

@@ -16,7 +16,7 @@ from ..kernels.lanes import BYTES
 from ..kernels.layer import Plan, Routes, Weights
 from ..kernels.messages import Edges, Paths
 from ..kernels.products import compile_contraction
-from ..kernels.stack import Stack
+from ..kernels.stack import Stack, by_layer
 from .harmonics import SphericalHarmonics
 from .module import Module
 from .polynomial import Polynomial
@@ -241,9 +241,9 @@ def _in_torch(
     layers: Sequence[Any], harmonics: SphericalHarmonics, edge_index: Tensor, species: Tensor, *operands: Tensor
 ) -> Tensor:
     *weights, vectors, g, h = operands
-    Y, size = harmonics(vectors.T).T, len(Weights._fields)
-    for index, layer in enumerate(layers):
-        h = layer(Weights._make(weights[index * size : (index + 1) * size]), h, g, Y, edge_index, species)
+    Y = harmonics(vectors.T).T
+    for layer, W in zip(layers, by_layer(weights), strict=True):
+        h = layer(W, h, g, Y, edge_index, species)
     return h
 
 

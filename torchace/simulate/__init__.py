@@ -15,6 +15,7 @@ __all__ = [
     "SpinDynamics",
     "SpinLatticeDynamics",
     "StaticPolarizability",
+    "attach_to_lammps",
     "harmonic_modes",
     "onsite_anisotropy",
     "pair_coupling",
@@ -28,6 +29,7 @@ __all__ = [
 if TYPE_CHECKING:
     from .calculator import ACECalculator, StaticPolarizability
     from .couplings import PairCoupling, onsite_anisotropy, pair_coupling
+    from .lammps import attach_to_lammps
     from .phonopy_files import write_phonopy
     from .polar import PolarModes, polar_modes
     from .relaxation import NoMinimumError, RelaxedCalculator, relax_charges, relax_moments
@@ -39,6 +41,7 @@ __getattr__ = lazy_names(
     {
         "calculator": "ACECalculator StaticPolarizability",
         "spectra": "Modes Spectrum harmonic_modes trajectory_spectrum",
+        "lammps": "attach_to_lammps",
         "polar": "PolarModes polar_modes",
         "phonopy_files": "write_phonopy",
         "couplings": "PairCoupling onsite_anisotropy pair_coupling",

@@ -1,5 +1,7 @@
 """Landau-Lifshitz-Gilbert dynamics of the moments, alone or together with the lattice."""
 
+from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,22 @@ HBAR = units._hbar * units.J * units.s
 MAX_ITERATIONS = 50
 """Of the fixed-point iteration that solves one implicit step."""
 
+LARGEST_ANGLE = 20.0
+"""In rad. Such a step can be solved, but has nothing to do with the motion."""
+
+EVALUATIONS = 4
+"""Of the model in one step, unless it needs more."""
+
+EXACT, CLOSE_ENOUGH = 1e-10, 1e-7
+"""Errors of a moment's direction: below the first a step ends at once, and below the second once its evaluations are
+spent."""
+
+THERMAL_SHARE = 1e-2
+"""With a thermostat, an error is also close enough if it is this share of the angle that the step turns by."""
+
+HISTORY = 10
+"""The earlier steps from which the next one's field is predicted."""
+
 
 class SpinDynamics(MolecularDynamics):
     """The moments precess and relax on a fixed lattice, in the field H = -dE/dm that the calculator gives:
@@ -24,8 +42,8 @@ class SpinDynamics(MolecularDynamics):
         dm/dt = -γ/(1 + α²) [m × (H + h) + α m̂ × (m × (H + h))],  γ = g/ħ,
 
     where the thermal field h is white noise of variance 2 α kT/(γ |m|). A step is the implicit midpoint rule, written
-    as a rotation of each moment, so it keeps every |m| exactly and is symmetric in time. It takes a few evaluations of
-    the model. The moments are the atoms' initial ones, which ASE's trajectories store.
+    as a rotation of each moment, so it keeps every |m| exactly and is symmetric in time. Its iteration starts from a field
+    that is predicted from earlier steps, and mostly takes four evaluations of the model. The moments are the atoms' initial ones, which ASE's trajectories store.
 
     Args:
         atoms: A structure with moments, and a calculator of `magnetic_forces` as vectors.
@@ -33,10 +51,12 @@ class SpinDynamics(MolecularDynamics):
         damping: Gilbert's α.
         temperature_K: Of the thermostat, which acts through the damping.
         g_factor: The moments' g.
-        tolerance: On the direction of each moment in the implicit step.
+        tolerance: On the direction of each moment in the implicit step, however many evaluations that takes.
         rng: The source of the noise.
         kwargs: `trajectory`, `logfile` and `loginterval`, as for any of ASE's dynamics.
     """
+
+    _evaluations = EVALUATIONS
 
     def __init__(
         self,
@@ -46,7 +66,7 @@ class SpinDynamics(MolecularDynamics):
         damping: float = 0.0,
         temperature_K: float = 0.0,
         g_factor: float = 2.00231930436,
-        tolerance: float = 1e-10,
+        tolerance: float | None = None,
         rng: np.random.Generator | None = None,
         **kwargs: Any,
     ) -> None:
@@ -58,6 +78,7 @@ class SpinDynamics(MolecularDynamics):
         if temperature_K and not self._has_thermostat():
             raise ValueError("temperature_K has no effect without damping")
         self.gamma = g_factor / HBAR
+        self._fields: deque[np.ndarray] = deque(maxlen=HISTORY + 3)
         self.rng = rng or np.random.default_rng()
         moments = read_input(atoms, BUILT_IN_INPUTS["magmoms"])
         if not timestep:
@@ -82,30 +103,77 @@ class SpinDynamics(MolecularDynamics):
         variance = 2 * self.damping * units.kB * self.temperature_K / (self.gamma * lengths * abs(self.dt))
         noise = np.sqrt(variance) * self.rng.standard_normal(start.shape)
 
-        end = start
-        try:
-            for _ in range(MAX_ITERATIONS):
+        def turned(H: np.ndarray, middle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The end of the step in a fixed field, and the angles. The damping depends on the middle."""
+            for _ in range(3 if self.damping else 1):
+                total = H + noise
+                angles = (
+                    self.gamma
+                    * self.dt
+                    / (1 + self.damping**2)
+                    * (total + self.damping * np.cross(middle / lengths, total))
+                )
+                end = _cayley(angles, start)
                 middle = (start + end) / 2
-                H = self._field(middle) + noise
-                # The part along the moment exerts no torque, but would slow the iteration down.
-                squared_lengths = np.sum(middle**2, axis=1, keepdims=True).clip(1e-300)
-                H -= middle * np.sum(H * middle, axis=1, keepdims=True) / squared_lengths
-                omega = self.gamma / (1 + self.damping**2) * (H + self.damping * np.cross(middle / lengths, H))
-                guess = end
-                end = _cayley(omega * self.dt, start)
-                if np.abs((end - guess) / lengths).max() <= self.tolerance:
+            return end, angles
+
+        H, last_change = _predicted(self._fields, start.shape), 0.0
+        end, tried, found = turned(H, start)[0], [], []
+        try:
+            for count in range(1, MAX_ITERATIONS + 1):
+                middle, guess = (start + end) / 2, end
+                tried.append(H)
+                found.append(_across(self._field(middle), middle))
+                H = _mixed(tried[-EVALUATIONS:], found[-EVALUATIONS:])
+                end, angles = turned(H, middle)
+                angle, change = np.linalg.norm(angles, axis=1).max(), np.abs((end - guess) / lengths).max()
+                # Each iteration shrinks the error by about the same factor.
+                error = change * change / last_change if change < last_change else change
+                if error <= self._tolerance(count, angle) and angle < LARGEST_ANGLE:
                     start = end
+                    self._fields.append(H)
                     return
-            angle = np.linalg.norm(omega, axis=1).max() * abs(self.dt)
+                last_change = change
             raise RuntimeError(
                 f"the step did not converge: a moment turns by {angle:.2g} rad in it; lower the timestep"
             )
         finally:  # `_field` leaves trial moments on the atoms. Store the result, or the old moments after a failure.
             self.atoms.arrays["initial_magmoms"] = start
 
+    def _tolerance(self, evaluations: int, angle: float) -> float:
+        if self.tolerance is not None:
+            return self.tolerance
+        if evaluations < self._evaluations:
+            return EXACT
+        return max(CLOSE_ENOUGH, THERMAL_SHARE * min(angle, 1)) if self.temperature_K else CLOSE_ENOUGH
+
     def _field(self, moments: np.ndarray) -> np.ndarray:
         self.atoms.arrays["initial_magmoms"] = moments
         return self.atoms.calc.get_property("magnetic_forces", self.atoms)
+
+
+def _across(H: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """The part along the moment exerts no torque, but would slow the iteration down."""
+    return H - m * np.sum(H * m, axis=1, keepdims=True) / np.sum(m**2, axis=1, keepdims=True).clip(1e-300)
+
+
+def _mixed(tried: Sequence[np.ndarray], found: Sequence[np.ndarray]) -> np.ndarray:
+    """Anderson's mixing: the combination of the fields found that would differ least from that of the fields tried."""
+    results = np.reshape(found, (len(found), -1))
+    misses = results - np.reshape(tried, results.shape)
+    weights = np.linalg.lstsq((misses[-1] - misses[:-1]).T, misses[-1])[0]
+    return (results[-1] - weights @ (results[-1] - results[:-1])).reshape(found[-1].shape)
+
+
+def _predicted(fields: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """The next of a series, as that combination of the latest ones which would have predicted the last few best."""
+    if len(fields) < 2:
+        return fields[-1] if fields else np.zeros(shape)
+    series = np.reshape(fields, (len(fields), -1))
+    order = min(len(series) - 1, HISTORY)
+    before = np.vstack([series[k - order : k].T for k in range(order, len(series))])
+    weights = np.linalg.lstsq(before, series[order:].ravel(), rcond=1e-13)[0]
+    return (weights @ series[-order:]).reshape(shape)
 
 
 def _cayley(angle: np.ndarray, m: np.ndarray) -> np.ndarray:
@@ -123,6 +191,8 @@ class SpinLatticeDynamics(SpinDynamics):
         friction: Couples the lattice to the thermostat as well, in inverse units of time, as in Langevin dynamics.
         kwargs: All other arguments of `SpinDynamics`.
     """
+
+    _evaluations = EVALUATIONS - 1  # One is for the forces.
 
     def __init__(self, atoms: Atoms, timestep: float, *, friction: float = 0.0, **kwargs: Any) -> None:
         if friction < 0:

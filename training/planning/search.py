@@ -234,7 +234,9 @@ class Search:
         for source in candidates:
             names = [target.name for target in self.targets if target.source == source]
             ratio = _ratio(probe.errors, small.errors, names)
-            if ratio * gain / self._basis_gain() < CLEARLY_BETTER:
+            # With few labels, a longer run or a larger basis would only fit those more closely.
+            has_many = sum(self.data.count_labels(name) for name in names) >= FEW_LABELS
+            if ratio * (gain / self._basis_gain() if has_many else 1) < CLEARLY_BETTER:
                 learned.append(source)
                 if ratio > SIMILAR and any(target.per_atom for target in self.targets if target.name in names):
                     self.blended.append(source)

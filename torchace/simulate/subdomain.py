@@ -1,0 +1,63 @@
+"""The energy, forces and virial of the part of a system that one process owns."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from ase import Atoms
+
+from ..graph import Graph, geometry_of
+from ..kernels.backend import array
+from ..kernels.bonds import Bonds
+from ..model.ace import ACE
+from ..model.domain import Domain
+from ..neighbours import NO_EDGES, OVERLAP, VerletList, check_geometry
+from .ghosts import Ghosts
+
+SKIN = 0.6
+"""Å, as in the calculator."""
+
+
+class Share(NamedTuple):
+    energies: np.ndarray  # (owned,): eV
+    forces: np.ndarray  # (owned, 3): eV/Å, with all that the other processes add
+    virial: np.ndarray  # (3, 3): eV, minus the derivative of these atoms' energies by the strain
+
+
+class Subdomain:
+    """Evaluates a short-range model on the kernels, one step after another.
+
+    Only owned atoms have energies. The ghosts get their features from their owners after each layer, and send their
+    forces back, so they need to reach no further than the cutoff, and nothing is computed twice.
+    """
+
+    def __init__(self, model: ACE) -> None:
+        self.model, self.neighbours = model, VerletList(model.cutoff, SKIN)
+        self.domain = Domain(model.elements, model.cutoff, model.metadata)
+        self.targets = [model.describe(name) for name in ("energies", "forces", "stress")]
+
+    @torch.no_grad()
+    def __call__(self, cluster: Atoms, ghosts: Ghosts, is_periodic: bool) -> Share:
+        """`cluster` holds the owned atoms and then the ghosts, and has no cell."""
+        if not ghosts.owned:
+            return Share(np.zeros(0), np.zeros((0, 3)), np.zeros((3, 3)))
+        check_geometry(cluster)
+        model, graph = self.model, Graph.from_lists([cluster], [NO_EDGES], self.model.inputs.values())
+        # In a periodic cell of unit volume, the stress is the derivative by the strain. No edge leaves that cell.
+        graph = graph._replace(cell=torch.eye(3, dtype=torch.float64)[None], pbc=torch.ones_like(graph.pbc))
+        species = model.atomic_base.species(graph.numbers)
+        starts, edges, longest = self.neighbours.bonds(cluster, array(species), len(model.elements))
+        last = starts[ghosts.owned * len(model.elements)]
+        geometry = geometry_of(graph, Bonds(starts.clip(max=last), edges[:last], longest))
+
+        weight = model.atomic_base.radial.cutoffs
+        graph = graph.to(dtype=weight.dtype)
+        results, shortest = model.fused(graph, species, geometry, self.targets, array(weight).dtype, ghosts)
+        if shortest.min() < OVERLAP:
+            raise ValueError(f"two atoms overlap: they are {shortest.min():.2g} Å apart")
+        energies, forces, stress = (array(results[target.name].double()) for target in self.targets)
+        ghosts.collect(forces)
+
+        if self.domain.is_new(graph, geometry, ["energy"]):
+            self.domain.check_part(graph, geometry, is_periodic, ghosts.ids[: ghosts.owned])
+        return Share(energies[: ghosts.owned], forces[: ghosts.owned], -stress[0])
