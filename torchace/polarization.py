@@ -27,8 +27,17 @@ def unwrapped(frames: Iterable[Atoms]) -> Iterator[Atoms]:
     for atoms in frames:
         atoms = atoms.copy()
         if last is not None and np.array_equal(last.numbers, atoms.numbers) and (last.pbc == atoms.pbc).all():
-            before, now = last.cell.array[atoms.pbc], atoms.cell.array[atoms.pbc]
-            strained = last.positions + last.positions @ np.linalg.pinv(before) @ (now - before)
-            atoms.positions = nearest_branch(atoms.positions, strained, atoms)
+            atoms.positions = nearest_branch(atoms.positions, _strained(last, atoms), atoms)
         last = atoms
         yield atoms
+
+
+def unstrained_moves(last: Atoms, atoms: Atoms) -> np.ndarray:
+    """(atoms, 3): from one unwrapped frame to the next, without what a change of the cell carries along."""
+    return atoms.positions - _strained(last, atoms)
+
+
+def _strained(last: Atoms, atoms: Atoms) -> np.ndarray:
+    """The last positions, carried along with the cell."""
+    before, now = last.cell.array[atoms.pbc], atoms.cell.array[atoms.pbc]
+    return last.positions + last.positions @ np.linalg.pinv(before) @ (now - before)

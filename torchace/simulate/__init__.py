@@ -1,4 +1,4 @@
-"""Running models from ASE: the calculator, relaxing moments and charges, spin dynamics, and magnetic couplings."""
+"""Running models: the ASE calculator, LAMMPS, spectra, relaxing moments and charges, and spin dynamics."""
 
 from typing import TYPE_CHECKING
 
@@ -16,10 +16,14 @@ __all__ = [
     "SpinLatticeDynamics",
     "StaticPolarizability",
     "attach_to_lammps",
+    "density_of_states",
+    "dielectric_function",
     "harmonic_modes",
+    "n_alpha",
     "onsite_anisotropy",
     "pair_coupling",
     "polar_modes",
+    "raman_cross_sections",
     "relax_charges",
     "relax_moments",
     "trajectory_spectrum",
@@ -33,14 +37,20 @@ if TYPE_CHECKING:
     from .phonopy_files import write_phonopy
     from .polar import PolarModes, polar_modes
     from .relaxation import NoMinimumError, RelaxedCalculator, relax_charges, relax_moments
-    from .spectra import Modes, Spectrum, harmonic_modes, trajectory_spectrum
+    from .spectra import Spectrum
+    from .modes import Modes, harmonic_modes
+    from .optics import dielectric_function, n_alpha, raman_cross_sections
+    from .correlation import density_of_states, trajectory_spectrum
     from .spin_dynamics import SpinDynamics, SpinLatticeDynamics
 
 __getattr__ = lazy_names(
     __name__,
     {
         "calculator": "ACECalculator StaticPolarizability",
-        "spectra": "Modes Spectrum harmonic_modes trajectory_spectrum",
+        "spectra": "Spectrum",
+        "modes": "Modes harmonic_modes",
+        "correlation": "density_of_states trajectory_spectrum",
+        "optics": "dielectric_function n_alpha raman_cross_sections",
         "lammps": "attach_to_lammps",
         "polar": "PolarModes polar_modes",
         "phonopy_files": "write_phonopy",

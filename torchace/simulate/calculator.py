@@ -136,6 +136,12 @@ class ACECalculator(Calculator):
             self._field.follow(dynamics)
         self.results = {}
 
+    def model_of(self, name: str) -> Model:
+        """The one among the models that gives a property."""
+        if name not in self._owner:
+            raise ValueError(f"no model predicts '{name}'; they predict {', '.join(self._owner)}")
+        return self.models[self._owner[name]]
+
     def follow(self, dynamics: Any) -> None:
         """Take the time of the `electric_field` from this integrator of ASE."""
         if self._field is None:

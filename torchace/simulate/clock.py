@@ -1,11 +1,14 @@
-"""When the frames of a trajectory were taken, as far as their `info` says."""
+"""When the frames of a trajectory were taken, and at what temperature."""
 
 from collections.abc import Iterable, Iterator
 from numbers import Real
 
-from ase import Atoms
+import numpy as np
+from ase import Atoms, units
 
-TIME = "time_fs"
+TIME, TIMESTEP, TEMPERATURE = "time_fs", "timestep_fs", "temperature_K"
+"""Keys of a frame's `info`."""
+
 CLOCKS = ("step", TIME, "time", "Time", "timestep")
 """The keys that advance with the time, in whatever unit. The first that a trajectory has is the most exact."""
 
@@ -37,3 +40,18 @@ def evenly_spaced(frames: Iterable[Atoms]) -> Iterator[Atoms]:
                 )
         last = atoms
         yield atoms
+
+
+def kinetic_temperature(atoms: Atoms) -> float:
+    """In K, from the motion that is neither a translation nor a free rotation."""
+    energy = atoms.get_kinetic_energy()
+    freedom = atoms.get_number_of_degrees_of_freedom()
+    if not atoms.constraints:
+        energy -= np.sum(atoms.get_momenta().sum(0) ** 2) / (2 * atoms.get_masses().sum())
+        freedom -= 3
+    if not atoms.constraints and not atoms.pbc.any():
+        moments, axes = atoms.get_moments_of_inertia(vectors=True)
+        turning = moments > 1e-6 * moments.max()
+        energy -= np.sum((axes @ atoms.get_angular_momentum())[turning] ** 2 / (2 * moments[turning]))
+        freedom -= turning.sum()
+    return float(2 * energy / max(freedom, 1) / units.kB)

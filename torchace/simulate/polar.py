@@ -8,7 +8,8 @@ from ase.calculators.calculator import BaseCalculator
 from numpy.typing import ArrayLike
 
 from ..polarization import VACUUM_PERMITTIVITY
-from .spectra import WAVENUMBER, Modes, harmonic_modes
+from .modes import Modes, harmonic_modes
+from .spectra import WAVENUMBER
 
 __all__ = ["PolarModes", "polar_modes"]
 

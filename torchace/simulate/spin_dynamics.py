@@ -96,6 +96,9 @@ class SpinDynamics(MolecularDynamics):
     def step(self) -> None:
         self._turn_moments()
 
+    def _refresh_properties(self) -> None:
+        """ASE would compute the forces after each step, for its observers. Those that need any ask for them."""
+
     def _turn_moments(self) -> None:
         start = self.atoms.get_initial_magnetic_moments()
         lengths = np.linalg.norm(start, axis=1, keepdims=True)

@@ -34,6 +34,12 @@ def add_reading_options(parser: ArgumentParser) -> None:
     )
 
 
+def add_masses(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--masses", nargs="+", default=(), metavar="WHO=AMU", help="isotopes, by element or index: H=D O=17.999 3=T"
+    )
+
+
 def stated_properties(arguments: Namespace) -> dict[str, TargetConfig]:
     """Of a command that takes the flags --properties.NAME.OPTION."""
     unrecognized = ValueError(f"unrecognized arguments: {' '.join(arguments.rest)}")

@@ -19,7 +19,7 @@ from pathlib import Path
 
 from torchace import __version__
 
-from . import convert, evaluate, export, inspect, predict, spectra, train
+from . import convert, evaluate, export, inspect, md, predict, spectra, train
 
 COMMANDS = {
     "train": train,
@@ -28,6 +28,7 @@ COMMANDS = {
     "export": export,
     "convert": convert,
     "inspect": inspect,
+    "md": md,
     "spectra": spectra,
 }
 
