@@ -32,15 +32,15 @@ __all__ = [
 
 if TYPE_CHECKING:
     from .calculator import ACECalculator, StaticPolarizability
+    from .correlation import density_of_states, trajectory_spectrum
     from .couplings import PairCoupling, onsite_anisotropy, pair_coupling
     from .lammps import attach_to_lammps
+    from .modes import Modes, harmonic_modes
+    from .optics import dielectric_function, n_alpha, raman_cross_sections
     from .phonopy_files import write_phonopy
     from .polar import PolarModes, polar_modes
     from .relaxation import NoMinimumError, RelaxedCalculator, relax_charges, relax_moments
     from .spectra import Spectrum
-    from .modes import Modes, harmonic_modes
-    from .optics import dielectric_function, n_alpha, raman_cross_sections
-    from .correlation import density_of_states, trajectory_spectrum
     from .spin_dynamics import SpinDynamics, SpinLatticeDynamics
 
 __getattr__ = lazy_names(

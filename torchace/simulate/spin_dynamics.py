@@ -42,8 +42,9 @@ class SpinDynamics(MolecularDynamics):
         dm/dt = -γ/(1 + α²) [m × (H + h) + α m̂ × (m × (H + h))],  γ = g/ħ,
 
     where the thermal field h is white noise of variance 2 α kT/(γ |m|). A step is the implicit midpoint rule, written
-    as a rotation of each moment, so it keeps every |m| exactly and is symmetric in time. Its iteration starts from a field
-    that is predicted from earlier steps, and mostly takes four evaluations of the model. The moments are the atoms' initial ones, which ASE's trajectories store.
+    as a rotation of each moment, so it keeps every |m| exactly and is symmetric in time. Its iteration starts from a
+    field that is predicted from earlier steps, and mostly takes four evaluations of the model. The moments are the
+    atoms' initial ones, which ASE's trajectories store.
 
     Args:
         atoms: A structure with moments, and a calculator of `magnetic_forces` as vectors.

@@ -15,9 +15,13 @@ OPTIONS = Option.of((), Settings).members()
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("models", type=Path, nargs="+", metavar="MODEL", help="of the energy; for a field, of tensors too")
+    parser.add_argument(
+        "models", type=Path, nargs="+", metavar="MODEL", help="of the energy; for a field, of tensors too"
+    )
     parser.add_argument("structure", type=Path, metavar="STRUCTURE", help="of a file with several, the last is taken")
-    parser.add_argument("--out", type=Path, default="run.traj", metavar="FILE.traj", help="a log and a plot go beside it")
+    parser.add_argument(
+        "--out", type=Path, default="run.traj", metavar="FILE.traj", help="a log and a plot go beside it"
+    )
     for name, option in OPTIONS.items():
         kind: dict[str, Any] = {"type": option.type, "metavar": "N" if option.type is int else "X"}
         if option.is_switch:

@@ -17,7 +17,9 @@ def with_masses(atoms: Atoms, changes: Sequence[str]) -> Atoms:
         who, _, what = change.partition("=")
         chosen = np.arange(len(atoms)) == int(who) if who.isdecimal() else atoms.symbols == who
         if not chosen.any():
-            raise ValueError(f"--masses {change}: {who!r} is no element of {atoms.symbols.formula}, nor an atom's index")
+            raise ValueError(
+                f"--masses {change}: {who!r} is no element of {atoms.symbols.formula}, nor an atom's index"
+            )
         if what in ISOTOPES and (atoms.numbers[chosen] != 1).any():
             raise ValueError(f"--masses {change}: {what} is an isotope of hydrogen only")
         masses[chosen] = ISOTOPES.get(what) or _mass(what, change)

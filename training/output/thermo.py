@@ -74,10 +74,17 @@ class ThermoLog:
     def summary(self) -> dict[str, str]:
         """Means over the second half of the run, and the drift of an energy that should be conserved."""
         facts = {}
-        for name, unit in (("temperature_K", "K"), ("pressure_GPa", "GPa"), ("density_g_cm3", "g/cm³"), ("moment_muB", "µB")):
+        for name, unit in (
+            ("temperature_K", "K"),
+            ("pressure_GPa", "GPa"),
+            ("density_g_cm3", "g/cm³"),
+            ("moment_muB", "µB"),
+        ):
             if name in self.columns:
                 late = np.array(self.columns[name][len(self) // 2 :])
-                facts[name.partition("_")[0]] = f"{late.mean():.4g} {unit} in the second half, swinging by {late.std():.2g}"
+                facts[name.partition("_")[0]] = (
+                    f"{late.mean():.4g} {unit} in the second half, swinging by {late.std():.2g}"
+                )
         settings = self.settings
         energy = self.columns.get("total_eV") or self.columns.get("potential_eV")
         if energy and settings.kind == "nve" and not (settings.damping or settings.field_wavenumber):
