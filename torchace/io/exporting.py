@@ -1,6 +1,7 @@
 """Exporting a model for use without torchace. docs/export.md describes the inputs and outputs."""
 
 import os
+from importlib.util import find_spec
 from typing import Literal
 
 import torch
@@ -20,23 +21,23 @@ __all__ = ["export"]
 def export(
     model: torch.nn.Module | str | os.PathLike[str],
     path: str | os.PathLike[str],
-    format: Literal["torchscript", "pt2", "yace"] = "torchscript",
+    format: Literal["torchscript", "pt2", "yace", "metatomic"] = "torchscript",
     *,
     batched: bool = False,
 ) -> float:
-    """Write a model as a file that torch alone can run, or its energy for PACE and LAMMPS.
+    """Write a model as a file that torch alone or an engine with metatomic can run, or its energy for PACE.
 
     Args:
         model: An `ACE` or the path of one, a `PropertyModule`, or a network that ends in `Readout`s.
         path: The file to write.
-        format: `torchscript` for `torch.jit.load`, `pt2` for `torch.export.load`, or `yace`.
+        format: `torchscript` for `torch.jit.load`, `pt2` for `torch.export.load`, `yace` or `metatomic`.
         batched: Make a `pt2` program take several structures, with `batch`. TorchScript always takes both forms.
 
     Returns:
         The relative error of the radial functions in the file: zero, unless `yace` had to project them.
     """
-    if format not in ("torchscript", "pt2", "yace"):
-        raise ValueError(f"unknown export format {format!r}; choose 'torchscript', 'pt2' or 'yace'")
+    if format not in ("torchscript", "pt2", "yace", "metatomic"):
+        raise ValueError(f"unknown export format {format!r}; choose 'torchscript', 'pt2', 'yace' or 'metatomic'")
     if batched and format == "yace":
         raise ValueError("batched is an option of the pt2 format")
     model = as_any_model(model)
@@ -44,6 +45,14 @@ def export(
         raise ValueError("the yace format holds an ACE, and no network of your own")
     if format == "pt2" and isinstance(model, ACE) and model.electrostatics:
         raise ValueError("a pt2 program cannot hold electrostatics, whose sums depend on the cell; use torchscript")
+    if format == "metatomic":
+        if find_spec("metatomic") is None:
+            raise ValueError("the metatomic format needs metatomic-torch; install the extra 'metatomic'")
+        from .metatomic import write_metatomic
+
+        with replacing(path) as temporary:
+            write_metatomic(model, temporary)
+        return 0.0
     with replacing(path) as temporary, temporary.open("wb") as file:
         if format == "yace" and isinstance(model, ACE):
             from .potentials.yace_writer import write_yace

@@ -1,6 +1,8 @@
-"""TorchScript export. torch has deprecated TorchScript, so every use of it is in this module."""
+"""TorchScript export. torch has deprecated TorchScript, which engines still need."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import BinaryIO
 
 import torch
@@ -74,8 +76,14 @@ class ExportedACE(torch.nn.Module):
         return {name: values[len(self.complaints) + index] for index, name in enumerate(self.properties)}
 
 
-def write_torchscript(model: Model, file: BinaryIO) -> None:
+@contextmanager
+def without_deprecations() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r".*torch\.jit.*deprecated")
         warnings.filterwarnings("ignore", message="The TorchScript type system")
+        yield
+
+
+def write_torchscript(model: Model, file: BinaryIO) -> None:
+    with without_deprecations():
         torch.jit.save(torch.jit.script(ExportedACE(model)), file)

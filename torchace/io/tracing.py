@@ -70,7 +70,9 @@ def trace(model: Model, inputs: dict[str, Tensor]) -> fx.GraphModule:
         if isinstance(twin, ACE) and twin.electrostatics:
             terms = Terms._make(aten._to_copy(x, dtype=graph.cell.dtype) for x in tensors[len(inputs) :])
             twin.electrostatics.traced = terms, width
-        return [*checks(twin, graph), *twin(graph, list(twin.properties)).values()]
+        # Without responses, the results are left attached to the inputs, for whoever differentiates them.
+        with torch.set_grad_enabled(not any(target.derivative for target in twin.properties.values())):
+            return [*checks(twin, graph), *twin(graph, list(twin.properties)).values()]
 
     return traced(evaluate, example)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_masses, atomic_numbers
+from ase.data import atomic_numbers
 
 from ..io.model_file import as_any_model
 from ..model.ace import ACE
@@ -57,12 +57,6 @@ def attach_to_lammps(
     if (style := lmp.extract_global("pair_style")) not in (None, "none", "zero"):
         warnings.warn(f"the model takes the place of pair_style {style}", stacklevel=2)
 
-    masses = lmp.extract_atom("mass")
-    if masses and not lmp.extract_setting("rmass_flag"):
-        is_set = lmp.extract_atom("mass_setflag")
-        for kind, symbol in enumerate(symbols, start=1):
-            if is_set and not is_set[kind]:
-                lmp.command(f"mass {kind} {atomic_masses[atomic_numbers[symbol]]}")
     lmp.commands_list([f"pair_style zero {ace.cutoff} nocoeff", "pair_coeff * *"])
     # With this, the ghosts reach far enough even if the user goes on to add a pair_style of a shorter range.
     lmp.command(f"comm_modify cutoff {ace.cutoff + (lmp.extract_global('neigh_skin') or 2.0)}")
@@ -137,7 +131,7 @@ class _Callback:
         lmp = self.lmp
         ghosts = self._current_ghosts(owned)
         is_periodic = any(lmp.extract_box()[5])
-        share = self.subdomain(self._cluster(ghosts), ghosts, is_periodic)
+        share = self.subdomain(self._cluster(ghosts) if owned else Atoms(), ghosts, is_periodic)
         totals = np.array([share.energies.sum(), *share.virial[VOIGT]])
         if self.world:
             totals = self.world.allreduce(totals)
@@ -169,6 +163,8 @@ class _Callback:
     def _current_ghosts(self, owned: int) -> Ghosts:
         """They change when LAMMPS makes its neighbour lists."""
         ids, last = self._per_atom("id").astype(np.int64), self.ghosts
+        if not owned:  # This rank has no use for its ghosts, so no other may wait for their forces.
+            ids = ids[:0]
         changed = last is None or last.owned != owned or not np.array_equal(last.ids, ids)
         if self.world:
             changed = self.world.allreduce(int(changed))

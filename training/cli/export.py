@@ -12,7 +12,9 @@ SUMMARY = "write a model for use without torchace"
 def add_arguments(parser: ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument(
-        "--format", choices=list(EXPORT_FORMATS.values()), help="by default it follows from the name of the file"
+        "--format",
+        choices=[*EXPORT_FORMATS.values(), "metatomic"],
+        help="by default it follows from the name of the file",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the file to write")
     parser.add_argument("--batched", action="store_true", help="make a pt2 program take several structures at once")

@@ -1,0 +1,1 @@
+"""What `torchace spectra` computes from its files, and the tables and the plot that it writes."""

@@ -1,0 +1,118 @@
+"""The spectra of one or several trajectories."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms, units
+
+from torchace import ACECalculator
+from torchace.simulate import density_of_states, trajectory_spectrum
+from torchace.simulate.clock import TOLERANCE, interval
+from torchace.simulate.correlation import Thermometer
+
+from ..data.frames import iterate_frames
+from ..data.supplements import Reading
+from ..output.console import Console
+from .tables import WAVENUMBER, Sample, Table, averaged, states_table, tables_of
+
+HIGHEST_BAND = 4000
+"""cm⁻¹."""
+
+DIELECTRIC_STRIDE = 50
+"""ε∞ is the mean over frames that are this far apart."""
+
+
+class Run:
+    """A file of structures, of which the first two are at hand."""
+
+    def __init__(self, path: Path, reading: Reading, stated_timestep: float | None) -> None:
+        self.path, self.reading = path, reading
+        self.first = list(islice(self.frames(), 2))
+        own = interval(*self.first[:2]) if len(self.first) > 1 else None
+        if stated_timestep is not None and own and abs(stated_timestep - own) > TOLERANCE * abs(own):
+            raise ValueError(
+                f"--timestep is {stated_timestep:g} fs, but the file's frames are {own:g} fs apart; leave it out"
+            )
+        # One that is stated may have more digits.
+        self.timestep = (own or None) if stated_timestep is None else stated_timestep
+        if self.timestep is None and len(self.first) > 1:
+            raise ValueError(f"{path} holds several frames; give the --timestep between them in fs, or one structure")
+
+    def frames(self) -> Iterator[Atoms]:
+        return (frame.atoms for frame in iterate_frames(self.path, self.reading))
+
+
+def trajectory_tables(
+    runs: Sequence[Run], calculator: ACECalculator | None, options: Namespace, console: Console
+) -> tuple[dict[str, Table], str]:
+    """Tables by name, and their method. Without a calculator there is only the density of states."""
+    _require_independent(runs)
+    results = [_tables(run, calculator, options, console) for run in runs]
+    times = [time for _, time in results]
+    tables = {name: averaged([own[name] for own, _ in results], times) for name in results[0][0]}
+    grids = [next(iter(own.values()))[WAVENUMBER] for own, _ in results]
+    if (end := min(grid[-1] for grid in grids)) < HIGHEST_BAND:
+        console.facts({"warning": f"frames this far apart reach {end:.0f} cm⁻¹; higher bands are folded back below it"})
+    length = f"{sum(times) / 1000:.3g} ps" + (f" in {len(runs)} runs" if len(runs) > 1 else "")
+    method = f"{length}; Hann window, {10 * max(grid[1] for grid in grids):.3g} cm⁻¹ wide"
+    return tables, method + ("; harmonic quantum correction" if calculator else "")
+
+
+def _require_independent(runs: Sequence[Run]) -> None:
+    for index, run in enumerate(runs):
+        if run.timestep is None:
+            raise ValueError(f"{run.path} holds one structure, but only trajectories can be averaged")
+        atoms, leading = run.first[0], runs[0].first[0]
+        if atoms.symbols.formula.count() != leading.symbols.formula.count() or any(atoms.pbc != leading.pbc):
+            raise ValueError(f"{run.path} has other atoms or boundaries than {runs[0].path}, so they have no average")
+        if not np.allclose(np.sort(atoms.get_masses()), np.sort(leading.get_masses()), rtol=1e-3):
+            raise ValueError(f"{run.path} has other isotopes than {runs[0].path}, so they have no average")
+        for other in runs[:index]:
+            if np.array_equal(run.first[-1].positions, other.first[-1].positions):
+                raise ValueError(f"{other.path} and {run.path} are the same run; give each its own --seed")
+
+
+def _tables(
+    run: Run, calculator: ACECalculator | None, options: Namespace, console: Console
+) -> tuple[dict[str, Table], float]:
+    """Also returns the length of the run, in fs."""
+    assert run.timestep is not None
+    tables: dict[str, Table] = {}
+    timestep = run.timestep * units.fs
+    if calculator:
+        watch = _Watch(calculator if options.dielectric else None)
+        thermometer = Thermometer(options.temperature)
+        frames = thermometer.watching(watch.watching(console.track(run.frames(), run.path.name)))
+        spectrum = trajectory_spectrum(frames, calculator, timestep, options.temperature, options.width)
+        with warnings.catch_warnings():  # The spectrum has given them.
+            warnings.simplefilter("ignore")
+            temperature = thermometer.temperature()
+        volume = float(np.mean(watch.volumes)) if run.first[0].pbc.all() else None
+        epsilon = options.epsilon_infinity or (float(np.mean(watch.epsilons)) if watch.epsilons else None)
+        tables |= tables_of(spectrum, Sample(volume, temperature, epsilon), options)
+    if options.vdos:
+        watch = _Watch(None)
+        frames = watch.watching(console.track(run.frames(), "Velocities"))
+        tables["vdos"] = states_table(*density_of_states(frames, timestep, options.width))
+    return tables, (len(watch.volumes) - 1) * run.timestep
+
+
+class _Watch:
+    """Notes the volume of each frame that goes by, and now and then ε∞ if a calculator gives it."""
+
+    def __init__(self, calculator: ACECalculator | None) -> None:
+        self.calculator = calculator
+        self.volumes: list[float] = []
+        self.epsilons: list[float] = []
+
+    def watching(self, frames: Iterable[Atoms]) -> Iterator[Atoms]:
+        for index, atoms in enumerate(frames):
+            self.volumes.append(atoms.cell.volume)
+            is_due = index % DIELECTRIC_STRIDE == 0
+            if is_due and self.calculator and "dielectric_tensor" in self.calculator.implemented_properties:
+                self.epsilons.append(np.trace(self.calculator.get_property("dielectric_tensor", atoms)) / 3)
+            yield atoms
