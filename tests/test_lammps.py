@@ -25,7 +25,7 @@ def cases():
     liquid.rattle(0.05, seed=1)
     drop = molecule(charge=0)  # It starts on the first rank, and the second has nothing.
     drop.set_cell([30, 9, 9])
-    drop.positions += (11.5, 3, 3)
+    drop.positions += (13.2, 3, 3)
     both = ModelConfig(("H", "O"), 3.5, max_degree=(4, 4), channels=6, layers=2, core="zbl", core_radii=CORE)
     layers = randomised(ACE(both, ["energy"]))
     return {"basis": (model_of("sqrt, core"), liquid), "layers": (layers, liquid), "drop": (layers, drop)}
@@ -71,8 +71,11 @@ def box(lammps):
 def test_an_error_of_the_model_ends_the_run(box):
     attach_to_lammps(box, small_model(), ["H", "O"])
     box.commands_list(["set atom 1*2 x 1 y 1 z 1"])
-    with pytest.raises(Exception, match="overlap"):
-        box.command("run 3")
+    with pytest.raises(ValueError, match="overlap"):
+        box.command("run 30")
+    assert box.extract_global("ntimestep") < 2
+    box.commands_list(["reset_timestep 0", "set atom 1 x 2", "run 3"])
+    assert box.extract_global("ntimestep") == 3 and np.isfinite(box.get_thermo("pe"))
 
 
 @pytest.mark.parametrize(

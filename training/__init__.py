@@ -14,9 +14,11 @@ __all__ = [
     "TargetConfig",
     "TrainConfig",
     "evaluate",
+    "learn",
     "predict",
     "read",
     "read_config",
+    "select",
     "train",
 ]
 
@@ -26,10 +28,12 @@ if TYPE_CHECKING:
     from .config_file import read_config
     from .data.module import AtomsDataModule
     from .evaluation import evaluate
+    from .learning import learn
     from .module import PropertyModule
     from .prediction import predict
     from .reading import read
     from .run import Run, train
+    from .selection import select
 
 __getattr__ = lazy_names(
     __name__,
@@ -40,6 +44,8 @@ __getattr__ = lazy_names(
         "config_file": "read_config",
         "prediction": "predict",
         "reading": "read",
+        "learning": "learn",
+        "selection": "select",
         "run": "Run train",
     },
 )

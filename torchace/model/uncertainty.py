@@ -49,12 +49,7 @@ def noise_factor(target: Property, graph: Graph) -> Tensor:
 
 def variances(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """Over the samples: of the named properties, and of each atom's share in the properties of their heads."""
-    targets, sources = [model.describe(name) for name in names], dict.fromkeys(map(model.source, names))
-    if model.posterior is None or not sources.keys() <= model.posterior.samples.keys():
-        raise ValueError(
-            f"the model has no uncertainties of {', '.join(sources)}; they come from training with the direct solver, "
-            "or of a model with channels or an embedding"
-        )
+    targets = [model.describe(name) for name in names]
     squares: dict[str, list[Tensor]] = defaultdict(list)
     shares: dict[str, list[Tensor]] = defaultdict(list)
     with torch.no_grad():
@@ -65,12 +60,27 @@ def variances(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> tuple
     return _means(squares), _means(shares)
 
 
+@torch.no_grad()
+def sampled_changes(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> dict[str, Tensor]:
+    """(samples, atoms or structures, 3, ..., 3): how each sample of the posterior changes the named properties."""
+    changes: dict[str, list[Tensor]] = defaultdict(list)
+    for _, _, results in _changes(model, graph, [model.describe(name) for name in names]):
+        for name in results.keys() & set(names):
+            changes[name].append(results[name].detach())
+    return {name: torch.stack(values) for name, values in changes.items()}
+
+
 def _changes(
     model: WithLastLayer, graph: Graph, targets: Sequence[Property]
 ) -> Iterator[tuple[str, Tensor, dict[str, Tensor]]]:
     """For each head and each of its samples, the changes of the atoms' irreps and of the properties."""
-    assert model.posterior is not None
-    samples = {source: model.posterior.samples[source] for source in (model.source(p.name) for p in targets)}
+    sources = dict.fromkeys(model.source(target.name) for target in targets)
+    if model.posterior is None or not sources.keys() <= model.posterior.samples.keys():
+        raise ValueError(
+            f"the model has no uncertainties of {', '.join(sources)}; they come from training with the direct solver, "
+            "or of a model with channels or an embedding"
+        )
+    samples = {source: model.posterior.samples[source] for source in sources}
     responses = [target for target in targets if target.derivative]
     are_geometric = all(p.by in ("positions", "strain") and not p.takes_several_passes for p in responses)
     if are_geometric and model.fused.can_stand_in(graph, targets):

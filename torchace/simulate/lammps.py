@@ -4,7 +4,8 @@ import ctypes
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ FIX = "torchace"
 VOIGT = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
 """LAMMPS's order: xx, yy, zz, xy, xz, yz."""
 
-ERROR_ON_ALL_RANKS = 2
+RUNNERS = ("command", "commands_list", "commands_string", "file")
+"""The methods of `lammps.lammps` within which a run can happen."""
 
 PER_ATOM_INPUTS = {"charges": ("q_flag", "charge"), "magmoms": ("sp_flag", "spin")}
 """The setting that tells whether LAMMPS has an input, and an atom_style that does."""
@@ -35,7 +37,8 @@ def attach_to_lammps(
 ) -> None:
     """Make a model the potential of all later commands. Every rank must call this.
 
-    It sets `pair_style zero`, which makes LAMMPS keep ghost atoms, and adds `fix torchace all external`.
+    It sets `pair_style zero`, which makes LAMMPS keep ghost atoms, and adds `fix torchace all external`. An error of
+    the model ends the run, and is raised by the method of `lmp` that started it. On several ranks it ends the job.
 
     Args:
         lmp: A `lammps.lammps` in metal units that has its box and its atoms.
@@ -62,6 +65,8 @@ def attach_to_lammps(
     lmp.command(f"comm_modify cutoff {ace.cutoff + (lmp.extract_global('neigh_skin') or 2.0)}")
     lmp.commands_list([f"fix {FIX} all external pf/callback 1 1", f"fix_modify {FIX} energy yes virial yes"])
     lmp.set_fix_external_callback(FIX, callback)
+    for name in RUNNERS:
+        setattr(lmp, name, partial(callback.raising, getattr(type(lmp), name)))
 
 
 def _short_range(source: ModelSource) -> ACE:
@@ -108,6 +113,7 @@ class _Callback:
         self.numbers = np.array([0, *(atomic_numbers[symbol] for symbol in symbols)])
         self.subdomain = Subdomain(model)
         self.ghosts: Ghosts | None = None
+        self.error: BaseException | None = None
         self.world = None
         if lmp.extract_setting("world_size") > 1:
             self.world = lmp.get_mpi_comm()
@@ -115,7 +121,7 @@ class _Callback:
                 raise ValueError("LAMMPS on several ranks needs mpi4py; install the extra 'lammps'")
 
     def __call__(self, _: None, step: int, owned: int, ids: Any, positions: Any, forces: np.ndarray) -> None:
-        """An exception cannot pass through LAMMPS, which would go on with the last forces."""
+        """An exception cannot pass through LAMMPS, so it ends the run and is kept for `raising`."""
         try:
             self._set_forces(owned, forces)
         except BaseException as error:
@@ -123,9 +129,20 @@ class _Callback:
                 traceback.print_exc()
                 sys.stderr.flush()
                 self.world.Abort(1)
+            self.error = self.error or error
+            forces[:] = 0
+            self.lmp.fix_external_set_energy_global(FIX, np.nan)
             self.lmp.force_timeout()
-            message = f"torchace, step {step}: {error or type(error).__name__}".replace("{", "(").replace("}", ")")
-            self.lmp.lib.lammps_error(self.lmp.lmp, ERROR_ON_ALL_RANKS, message.encode())
+
+    def raising(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Call a method of LAMMPS, and then raise what went wrong in the steps that it took."""
+        try:
+            return method(self.lmp, *arguments, **options)
+        finally:
+            error, self.error = self.error, None
+            if error:
+                self.lmp.command("timer timeout off")
+                raise error
 
     def _set_forces(self, owned: int, forces: np.ndarray) -> None:
         lmp = self.lmp

@@ -19,7 +19,7 @@ from pathlib import Path
 
 from torchace import __version__
 
-from . import convert, evaluate, export, inspect, md, predict, spectra, train
+from . import convert, evaluate, export, inspect, ipi, md, predict, select, spectra, train
 
 COMMANDS = {
     "train": train,
@@ -30,6 +30,8 @@ COMMANDS = {
     "inspect": inspect,
     "md": md,
     "spectra": spectra,
+    "ipi": ipi,
+    "select": select,
 }
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3

@@ -28,6 +28,11 @@ class StoppedError(ValueError):
         super().__init__(reason)
         self.atoms = atoms
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether that structure is only new to the model, and not the wreck of a run."""
+        return BLOWN_UP.partition(":")[0] not in str(self)
+
 
 class Guard:
     """Each method gives a reason to stop, or None."""

@@ -32,11 +32,6 @@ def bare(atoms: Atoms, calculator: ACECalculator) -> Atoms:
     return atoms
 
 
-def is_simulated(atoms: Atoms) -> bool:
-    """Whether a frame is from here, so that its energy and forces are a model's, and no labels."""
-    return TIMESTEP in atoms.info
-
-
 class Simulation:
     """Moves a copy of a structure. `settings` must have their steps."""
 

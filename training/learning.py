@@ -1,0 +1,164 @@
+"""Active learning: rounds of dynamics, selection, labelling and fitting."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import BaseCalculator
+
+from torchace import ACE, ACECalculator, ExtrapolationWarning, load, save
+from torchace.properties import BUILT_IN
+from torchace.simulate.clock import CLOCKS, TEMPERATURE
+
+from .config import TrainConfig
+from .config_values import configured
+from .data.frames import Source, read_frames
+from .data.writing import write_extxyz
+from .dynamics.guard import StoppedError
+from .dynamics.settings import Settings
+from .dynamics.simulation import CELL_MOMENTUM, Simulation
+from .labelling import Labeller
+from .output.console import Console
+from .run import train as train_model
+from .selection import POOL_INDEX, select
+
+RATTLE = (0.02, 0.08)
+"""Å: the least and the most by which the first structures are shaken, along each axis."""
+
+POOL_FRAMES = 30
+"""For each one that is to be labelled."""
+
+SHORTEST_RUN = 0.02
+"""The share of a round's time that a run counts for at least, so that a poor model's round ends too."""
+
+
+def learn(
+    start: Source,
+    calculator: BaseCalculator,
+    out: str | os.PathLike[str] = "runs/learn",
+    *,
+    temperature: float = 300.0,
+    rounds: int = 5,
+    count: int = 10,
+    time: float = 1.0,
+    targets: Sequence[str] = ("energy", "forces"),
+    train: Source | None = None,
+    dynamics: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    quiet: bool = False,
+    **options: Any,
+) -> ACE:
+    """Learn a model from a calculator, on the structures that the model's own dynamics visits.
+
+    The same call goes on after a kill, or with more `rounds`, and repeats no label. `out` gets `model.pt`, all labels
+    in `labels.xyz`, and a folder with the fit of each round.
+
+    Args:
+        start: One or more structures for the dynamics to start from. They need no labels.
+        calculator: Any of ASE that gives the `targets`.
+        temperature: Of the dynamics, in K. It should be well above the one that the model will be used at.
+        rounds: How often to run, select, label and fit again, after the first fit.
+        count: The structures to label in each round. The first fit is to as many shaken copies of the start.
+        time: Of the dynamics in each round, in ps.
+        train: Labelled structures of the same method, which take the place of those copies.
+        dynamics: Other options of `torchace md`, such as `{"pressure": 1.0}`.
+        options: Those of `train`, for each fit. By default they keep to the complete basis, which is quickly fitted.
+    """
+    if rounds < 0 or count < 1:
+        raise ValueError(f"rounds is {rounds} and count is {count}; they must be at least 0 and 1")
+    if not {"energy", "forces"} <= set(targets):
+        raise ValueError("the targets must include the energy and the forces, which drive the dynamics")
+    if unknown := set(dynamics or ()) - {field.name for field in fields(Settings)}:
+        raise ValueError(f"dynamics has '{unknown.pop()}', which is no option of torchace md")
+    settings = Settings(**{"time": time, "temperature": temperature, "seed": seed, **(dynamics or {})})
+    options = {"prefer": "speed", "targets": list(targets), "seed": seed, "quiet": True, "overwrite": True} | options
+    configured(TrainConfig(), {key: x for key, x in options.items() if key not in ("valid", "test", "logger")})
+    starts = [frame.atoms for frame in read_frames(start)]
+    given = [frame.atoms for frame in read_frames(train)] if train is not None else []
+    folder, console = Path(out), Console(quiet)
+    labeller = Labeller(calculator, targets, folder / "labels")
+
+    model: ACE | None = None
+    for number in range(rounds + 1):
+        fit = folder / f"round_{number}"
+        if not (fit / "report.html").exists():  # It is the last file of a fit.
+            queue = folder / "labels" / f"queue_{number}.xyz"
+            if not queue.exists() and (model is not None or not given):
+                rng = np.random.default_rng([seed, number])
+                new = _explored(model, starts, settings, count, rng, console) if model else _shaken(starts, count, rng)
+                write_extxyz(new, queue)
+            if queue.exists():
+                labeller.label([frame.atoms for frame in read_frames(queue)], number, console)
+            frames = given + [frame.atoms for path in labeller.files(number) for frame in read_frames(path)]
+            write_extxyz(frames, folder / "labels.xyz")
+            run = train_model(train=folder / "labels.xyz", out=fit, **options)
+            console.facts({f"round {number}": _progress(len(frames), run.metrics)})
+        model = load(fit)
+        save(model, folder / "model.pt")
+    assert model is not None
+    console.facts({"model": str(folder / "model.pt")})
+    return model
+
+
+def _progress(frames: int, metrics: Mapping[str, Any]) -> str:
+    split = list(metrics)[-1]
+    return f"{frames} labelled frames; the RMSE of the forces is {metrics[split]['forces']['rmse']:.3g} eV/Å ({split})"
+
+
+def _unlabelled(atoms: Atoms) -> Atoms:
+    """Without what a file or a run has attached to it."""
+    kept = ("numbers", "positions", "masses", "tags", "initial_magmoms", "initial_charges")
+    copy = atoms.copy()
+    copy.arrays = {key: value for key, value in copy.arrays.items() if key in kept}
+    passing = (*CLOCKS, TEMPERATURE, CELL_MOMENTUM, POOL_INDEX, *BUILT_IN)
+    copy.info = {key: value for key, value in copy.info.items() if key not in passing}
+    return copy
+
+
+def _shaken(starts: Sequence[Atoms], count: int, rng: np.random.Generator) -> list[Atoms]:
+    """The starts themselves, and then copies of them that are shaken ever more."""
+    structures = [_unlabelled(atoms) for atoms in starts]
+    for index, amplitude in enumerate(np.linspace(*RATTLE, max(count - len(starts), 0))):
+        atoms = _unlabelled(starts[index % len(starts)])
+        atoms.rattle(amplitude, rng=rng)
+        structures.append(atoms)
+    return structures
+
+
+def _explored(
+    model: ACE, starts: Sequence[Atoms], settings: Settings, count: int, rng: np.random.Generator, console: Console
+) -> list[Atoms]:
+    """The structures to label next. A run that leaves what the model knows is followed by a new one."""
+    calculator, pool, stops = ACECalculator(model), [], 0
+    task = console.start("Exploring", settings.time)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        for start in starts:
+            own = replace(settings, time=settings.time / len(starts)).with_steps(start.get_masses().min())
+            assert own.interval
+            left, shortest = own.time, SHORTEST_RUN * own.time
+            while left > shortest / 2:
+                run = replace(own, time=left, seed=int(rng.integers(2**31)))
+                frames = []
+                try:
+                    for frame in Simulation(_unlabelled(start), calculator, run).frames():
+                        frames.append(frame)
+                        console.bars.advance(task, own.interval / 1000)
+                except StoppedError as error:
+                    stops += 1
+                    frames += [error.atoms] if error.is_sound else []
+                left -= max(len(frames) * own.interval / 1000, shortest)
+                # Counted from the end, so that the frame at which a run stopped is among them.
+                pool += frames[: 0 : -max(own.frames * len(starts) // (POOL_FRAMES * count), 1)]
+    console.finish(task)
+    if not pool:
+        raise ValueError("every run blows up at once; try a shorter timestep, a lower temperature or a larger count")
+    console.facts(
+        {"dynamics": f"{stops} runs left what the model knows" if stops else "it stayed within what is known"}
+    )
+    return [_unlabelled(atoms) for atoms in select(model, pool, min(count, len(pool)))]

@@ -1,0 +1,127 @@
+"""Choosing which structures to label. docs/learning.md explains the method."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from copy import copy
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+
+from torchace import ACE
+from torchace.io.model_file import as_model
+from torchace.model.uncertainty import sampled_changes
+from torchace.simulate.clock import TIMESTEP
+
+from .data.frames import Frame, Source, iterate_frames
+from .data.supplements import reading_options
+from .data.writing import require_extxyz, write_extxyz
+from .output.console import SILENT, Console
+
+POOL_INDEX = "pool_index"
+
+COPY = 1e-4
+"""Frames are copies if their signatures differ by less than this share."""
+
+
+def select(
+    model: ACE | str | os.PathLike[str],
+    pool: Source,
+    count: int,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    targets: Sequence[str] | None = None,
+    every: int = 1,
+    elements: Sequence[str] | None = None,
+    total_charge: float | None = None,
+    cell: Any = None,
+    console: Console = SILENT,
+) -> list[Atoms]:
+    """Structures that the model is uncertain about, each in another way. The most useful comes first.
+
+    They are copies with their place in the pool as `info["pool_index"]`, and are also written to `out` as extended XYZ.
+    They keep their labels, but not the energies and forces that `torchace md` gave them.
+
+    Args:
+        targets: The properties whose uncertainty counts. By default all that the model was trained on.
+        every: Look only at every so many frames of the pool.
+        elements: As for `predict`, like the next two.
+    """
+    if count < 1 or every < 1:
+        raise ValueError(f"count is {count} and every is {every}; each must be at least 1")
+    if out is not None:
+        require_extxyz(out)
+    model = as_model(model)
+    names = _doubted(model, targets)
+    frames = list(islice(iterate_frames(pool, reading_options(model, elements, total_charge, cell)), 0, None, every))
+    if count > len(frames):
+        raise ValueError(f"count is {count}, but there are only {len(frames)} frames to choose from")
+
+    signatures = np.array([_signature(model, frame, names) for frame in console.track(frames, "Selecting")])
+    # Each target counts alike, whatever its unit.
+    typical = np.median(np.linalg.norm(signatures, axis=2), axis=0)
+    points = (signatures[:, typical > 0] / typical[typical > 0, None]).reshape(len(frames), -1)
+    chosen, distances = farthest_points(points, count)
+
+    sizes = np.linalg.norm(points, axis=1)
+    if copies := np.sum(distances <= COPY * sizes[chosen]):
+        warnings.warn(f"the pool has too few different frames: the last {copies} are copies of others", stacklevel=2)
+    ratio = np.median(sizes[chosen]) / np.median(sizes)
+    console.facts({"chosen": f"{count} of {len(frames)} frames, {ratio:.2g} times as uncertain as a typical one"})
+    if any(TIMESTEP in frames[index].atoms.info for index in chosen):
+        console.facts({"note": "the energies and forces from torchace md are a model's, and are left out"})
+    selected = [_to_label(frames[index].atoms, index * every) for index in chosen]
+    if out is not None:
+        write_extxyz(selected, out)
+    return selected
+
+
+def farthest_points(points: np.ndarray, count: int) -> tuple[list[int], np.ndarray]:
+    """Each is the furthest from the origin and from those before it. Also returns how far that was."""
+    nearest = np.linalg.norm(points, axis=1)
+    chosen, distances = [], []
+    for _ in range(count):
+        index = int(nearest.argmax())
+        chosen.append(index)
+        distances.append(nearest[index])
+        nearest = np.minimum(nearest, np.linalg.norm(points - points[index], axis=1))
+        nearest[index] = -1
+    return chosen, np.array(distances)
+
+
+def _doubted(model: ACE, targets: Sequence[str] | None) -> list[str]:
+    if model.posterior is None or not model.uncertain():
+        raise ValueError("selection needs a model with uncertainties, as training gives it; this one has none")
+    if unknown := set(targets or ()) - set(model.uncertain()):
+        raise ValueError(f"the model has no uncertainty of {unknown.pop()}, but of {', '.join(model.uncertain())}")
+    trained = [name for name in model.posterior.noise if name in model.uncertain()]
+    return list(targets or [name for name in trained if not model.describe(name).is_pairwise] or model.uncertain())
+
+
+def _signature(model: ACE, frame: Frame, names: Sequence[str]) -> np.ndarray:
+    """(targets, entries): the square root of the overlaps between the changes that the posterior's samples make.
+
+    Its norm is the frame's uncertainty. It does not change when the frame is rotated or its atoms are permuted.
+    """
+    with frame.blamed(), torch.inference_mode(False):
+        changes = sampled_changes(model, model.graph(frame.atoms), names)
+    roots = []
+    for name in names:
+        target, rows = model.describe(name), changes[name].flatten(1).double().numpy(force=True)
+        if not np.isfinite(rows).all():
+            raise ValueError(f"{frame.origin}: the uncertainty of {name} is not finite")
+        vectors, values, _ = np.linalg.svd(rows, full_matrices=False)
+        atoms = 1 if target.intensive else len(frame.atoms)
+        roots.append(((vectors * values) @ vectors.T).ravel() / np.sqrt(atoms))
+    return np.array(roots, np.float32)
+
+
+def _to_label(atoms: Atoms, index: int) -> Atoms:
+    selected = atoms.copy()
+    if selected.info.pop(TIMESTEP, None) is None:
+        selected.calc = copy(atoms.calc)
+    selected.info[POOL_INDEX] = index
+    return selected
