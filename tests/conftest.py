@@ -37,6 +37,16 @@ def example():
 
 
 @pytest.fixture(scope="session")
+def formaldehyde(example, tmp_path_factory):
+    """The file of a model of its energy, dipole and polarizability."""
+    from torchace_training import train
+
+    folder = tmp_path_factory.mktemp("formaldehyde")
+    train(example / "spectra.yaml", out=folder, quiet=True)
+    return folder / "model.pt"
+
+
+@pytest.fixture(scope="session")
 def lammps():
     try:
         import lammps

@@ -1,6 +1,7 @@
 """Models with random weights, structures, and the way tensors transform."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torchace import ACE, InputConfig, ModelConfig, Property, position_derivativ
 from torchace.inputs import ARRAYS
 from torchace.nn import set_backend
 from torchace.properties import BUILT_IN, OWN_CHARGE
+from torchace_training.cli import main
 
 TENSORS = (
     Property("chirality", axial=True),
@@ -265,3 +267,15 @@ def inputs_of(model, structures):
         del inputs["batch"]
         inputs |= {name: inputs[name][0] for name in ("cell", "pbc", "total_charge", "field") if name in inputs}
     return inputs
+
+
+def command(line):
+    """The exit status of `torchace` with these words."""
+    return main(line.split())
+
+
+def table_in(path):
+    """A CSV file's columns by the first words of their headings."""
+    with Path(path).open(encoding="utf-8") as file:
+        headings = [heading.partition(" (")[0] for heading in file.readline().strip().split(",")]
+        return dict(zip(headings, np.loadtxt(file, delimiter=",", ndmin=2).T, strict=True))

@@ -19,7 +19,6 @@ from helpers import assert_same, small_model
 import torchace
 from torchace import ACECalculator
 from torchace.simulate import StaticPolarizability, harmonic_modes, trajectory_spectrum
-from torchace_training import train
 from torchace_training.cli import main
 
 
@@ -29,8 +28,8 @@ def reference(example):
 
 
 @pytest.fixture(scope="module")
-def model(example):
-    return train(example / "spectra.yaml", out=None, quiet=True).model
+def model(formaldehyde):
+    return torchace.load(formaldehyde)
 
 
 @pytest.fixture

@@ -46,7 +46,21 @@ def run(folder: Path, rounds: int = 3, time: float = 10.0) -> int:
     start.write(structure)
     return (
         main(["spectra", model, structure, "--out", str(folder / "harmonic.csv")])
-        or main(["md", model, structure, "--temperature", "300", "--coupling", "0.3", "--time", str(time), "--out", trajectory])
+        or main(
+            [
+                "md",
+                model,
+                structure,
+                "--temperature",
+                "300",
+                "--coupling",
+                "0.3",
+                "--time",
+                str(time),
+                "--out",
+                trajectory,
+            ]
+        )
         or main(["spectra", model, trajectory, "--out", str(folder / "ir.csv")])
     )
 
