@@ -59,7 +59,7 @@ def test_ipi_gets_the_models_results_and_spectra_takes_its_centroids(formaldehyd
     beads = [model.predict(read(f"out.bead_{bead}.xyz")[-1]) for bead in range(2)]
     energy, *virial = np.loadtxt("out.energy")[-1]
     assert energy == pytest.approx(np.mean([bead["energy"] for bead in beads]), rel=1e-6)
-    stress = np.mean([bead["stress"] for bead in beads], axis=0)[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
+    stress = np.sum([bead["stress"] for bead in beads], axis=0)[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
     assert_same(virial, -stress, tolerance=1e-3)
     forces = np.loadtxt(Path("out.forces_1.xyz").read_text().splitlines()[-4:], usecols=(1, 2, 3))
     assert_same(forces, beads[1]["forces"], tolerance=1e-3)

@@ -70,8 +70,9 @@ def test_runs_are_averaged_with_their_standard_error(runs):
         assert not command(f"spectra model.pt {files} --out {out}.csv {options}")
     for suffix, name in (("", "n_alpha"), (".raman", "VH"), (".dielectric", "epsilon_imaginary")):
         a, b, mean = (table_in(f"{out}{suffix}.csv") for out in ("a", "b", "mean"))
-        assert_same(mean[name], (a[name] + b[name]) / 2, name, 1e-6)
-        assert_same(mean[f"error of {name}"], np.abs(a[name] - b[name]) / 2, name, 1e-6)
+        size = mean[name].max()
+        assert_same(mean[name] / size, (a[name] + b[name]) / (2 * size), name, 1e-6)
+        assert_same(mean[f"error of {name}"] / size, np.abs(a[name] - b[name]) / (2 * size), name, 1e-6)
     mean = table_in("mean.csv")
     assert list(mean)[-1] == list(table_in("a.csv"))[-1] == "n_alpha"
     assert_same(mean["n_alpha"], mean["infrared"] * 1e5 / (units._Nav * 512e-24), tolerance=1e-6)

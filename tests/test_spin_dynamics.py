@@ -48,6 +48,17 @@ def test_undamped_dynamics_conserves_energy_and_lengths_and_can_be_reversed(mode
     assert_same(atoms.positions, start.positions)
 
 
+@pytest.mark.parametrize("dynamics", [SpinDynamics, SpinLatticeDynamics])
+def test_a_step_takes_four_evaluations_and_ends_where_a_converged_one_does(model, dynamics, monkeypatch):
+    atoms, converged, calls = moving(model), moving(model), []
+    calculate = atoms.calc.calculate
+    monkeypatch.setattr(atoms.calc, "calculate", lambda *arguments: calls.append(calculate(*arguments)))
+    dynamics(atoms, 0.1 * units.fs).run(40)
+    dynamics(converged, 0.1 * units.fs, tolerance=1e-12).run(40)
+    assert 40 <= len(calls) <= 4 * 40
+    assert_same(atoms.get_initial_magnetic_moments(), converged.get_initial_magnetic_moments(), tolerance=1e-8)
+
+
 @pytest.mark.parametrize("mode", [1, 3])
 def test_a_ferromagnetic_chain_has_the_magnon_frequency(mode):
     """ħω = 2 g J |m| (1 - cos ka) cos θ for a cone of angle θ, if E = -J Σ m_i·m_(i+1)."""

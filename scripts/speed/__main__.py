@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from . import electrostatics, layers, modules, potentials, processes, tensors, training
+from . import electrostatics, layers, modules, potentials, processes, ranks, tensors, training
 from .timing import HEADER
 
 COMPARISONS = (
@@ -17,6 +17,7 @@ COMPARISONS = (
     training.adam_step,
     potentials.torchscript,
     layers.layers,
+    ranks.lammps,
     electrostatics.electrostatics,
     electrostatics.coulomb,
     modules.channels,

@@ -28,7 +28,7 @@ def _water(options: Namespace, repeats: int) -> Atoms:
     return Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=True) * repeats
 
 
-def _model(config: ModelConfig) -> ACE:
+def random_model(config: ModelConfig) -> ACE:
     """With random weights, and the softness and hardness that a fit starts from."""
     model, random = ACE(config, ["energy"]), torch.Generator().manual_seed(0)
     with torch.no_grad():
@@ -50,9 +50,9 @@ def _step(atoms: Atoms, model: ACE) -> Work:
 
 def electrostatics(options: Namespace) -> Iterator[Comparison]:
     for name, config in SHORT_RANGE.items():
-        short = _model(config)
+        short = random_model(config)
         for kind in ("learned", "equilibrated"):
-            model = _model(replace(config, electrostatics=kind, charge_width=WIDTH))
+            model = random_model(replace(config, electrostatics=kind, charge_width=WIDTH))
             for atoms, rounds in ((_water(options, 1), 6 * options.rounds), (_water(options, 4), options.rounds)):
                 times = interleaved(_step(atoms, model), _step(atoms, short), rounds)
                 yield Comparison(f"{len(atoms):,} atoms of water, {kind} charges", f"{name} alone", times, len(atoms))

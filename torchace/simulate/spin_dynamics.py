@@ -25,7 +25,7 @@ LARGEST_ANGLE = 20.0
 EVALUATIONS = 4
 """Of the model in one step, unless it needs more."""
 
-EXACT, CLOSE_ENOUGH = 1e-10, 1e-7
+EXACT, CLOSE_ENOUGH = 1e-10, 1e-9
 """Errors of a moment's direction: below the first a step ends at once, and below the second once its evaluations are
 spent."""
 
