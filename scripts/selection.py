@@ -1,6 +1,6 @@
 """Compare `select` with random choice and with ranking by uncertainty, on a pool with many near-copies.
 
-    python scripts/selection.py ../shared/bench/aspirin
+    python scripts/selection.py ../shared/bench/acac [--copies 35]
 
 The folder holds train.xyz and test.xyz, with energies and forces. For each seed, the pool has some of the training
 frames once, and a few of them many times, shaken a little and with labels to match. All methods start from the same
@@ -19,8 +19,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from torchace import ACE
 from torchace_training import evaluate, read, select, train
 
-DISTINCT, REPEATED, COPIES = 150, 10, 35
-"""So 70 % of the pool are near-copies, as where a trajectory dwells."""
+POOL, REPEATED = 500, 10
+"""The frames in the pool, and how many of them have near-copies, as where a trajectory dwells."""
 
 SHAKE = 2e-4
 """Å. The forces change by a few meV/Å, which is far below the models' errors."""
@@ -49,7 +49,7 @@ def near_copy(original: Atoms, rng: np.random.Generator) -> Atoms:
     return atoms
 
 
-def errors(frames: list[Atoms], test: list[Atoms], size: int, seed: int) -> dict[str, float]:
+def errors(frames: list[Atoms], test: list[Atoms], size: int, copies: int, seed: int) -> dict[str, float]:
     def fitted(labelled: list[Atoms]) -> ACE:
         return train(train=labelled, targets=["energy", "forces"], basis={"size": size}, out=None, quiet=True).model
 
@@ -66,8 +66,8 @@ def errors(frames: list[Atoms], test: list[Atoms], size: int, seed: int) -> dict
 
     rng = np.random.default_rng(seed)
     drawn = [frames[index] for index in rng.permutation(len(frames))]
-    first, pool = drawn[:FIRST], drawn[FIRST : FIRST + DISTINCT]
-    pool += [near_copy(atoms, rng) for atoms in pool[:REPEATED] for _ in range(COPIES)]
+    first, pool = drawn[:FIRST], drawn[FIRST : FIRST + POOL - REPEATED * copies]
+    pool += [near_copy(atoms, rng) for atoms in pool[:REPEATED] for _ in range(copies)]
     shuffled, initial = first + [pool[index] for index in rng.permutation(len(pool))], fitted(first)
     return {
         f"select, {LABELS} labels": after_batches(by_select),
@@ -82,12 +82,13 @@ def main() -> None:
     parser.add_argument("task", type=Path)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--size", type=int, default=1000, help="of the basis")
+    parser.add_argument("--copies", type=int, default=45, help="of each of the ten repeated frames")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     frames, test = read(arguments.task / "train.xyz"), read(arguments.task / "test.xyz")
     rows = []
     for seed in range(arguments.seeds):
-        found = errors(frames, test, arguments.size, seed)
+        found = errors(frames, test, arguments.size, arguments.copies, seed)
         if not rows:
             print(f"| Seed | {' | '.join(found)} |\n{'|---' * (len(found) + 1)}|")
         rows.append(list(found.values()))
