@@ -52,6 +52,9 @@ BY_SIZE, BY_TIME = 0.3, 0.3
 CLEARLY_BETTER = 0.87
 """Less of a gain may be chance, and is not worth slower predictions or a change of the usual settings."""
 
+LONG_RANGE = 1.5
+"""Times the usual cutoff."""
+
 SIMILAR = 0.75
 """If the short run of layers has more than this of a small basis's errors, both are fitted, and blended. That
 takes labels of atoms, since a few labels of structures cannot tell the right mixture."""
@@ -138,7 +141,8 @@ class Search:
             return self._layers(learned, {})
 
         if kept := [target.name for target in self.targets if target.source not in learned]:
-            basis["model"] |= self._best_variant(small, held_out, kept)
+            variant, small = self._best_variant(small, held_out, kept)
+            basis["model"] |= variant
         basis |= self._affordable_size(basis, small, self.left() * (0.3 if learned else 0.9))
         return self._layers(learned, basis, small) if learned else basis
 
@@ -199,20 +203,29 @@ class Search:
             size = round(0.9 * size)
         return {"basis": {"size": size}} if size < largest else {}
 
-    def _best_variant(self, small: Trial, frames: dict[str, list[Frame]], names: Sequence[str]) -> Options:
-        """One change after another, each kept if it clearly helps."""
+    def _best_variant(
+        self, small: Trial, frames: dict[str, list[Frame]], names: Sequence[str]
+    ) -> tuple[Options, Trial]:
+        """One change after another, each kept if it clearly helps. Also returns the trial with those changes."""
         model, cutoff = self.config.model, small.config.model.cutoff or 0.0
         variants: list[Options] = [{"l_weight": 2.0}] if model.l_weight == 1 else []
         if model.cutoff is None:
             variants += [{"cutoff": round(cutoff + 1, 1)}, {"cutoff": round(cutoff - 0.8, 1)}]
+            if self.config.prefer != "speed" and self._are_of_whole_cells(names):
+                variants.append({"cutoff": round(LONG_RANGE * cutoff, 1)})
         if max(small.relative[name] for name in names) < NEARLY_EXACT:
-            return {}
+            return {}, small
         best, chosen = small, Options()
         for variant in variants[: int(VARIANTS_SHARE * self.budget / small.seconds)]:
             found = self._basis_trial(chosen | variant, frames)
             if _ratio(found.errors, best.errors, names) < CLEARLY_BETTER:
                 best, chosen = found, chosen | variant
-        return chosen
+        return chosen, best
+
+    def _are_of_whole_cells(self, names: Sequence[str]) -> bool:
+        """Such tensors respond to the fields of distant atoms, and without derivatives a long range costs little."""
+        is_periodic = any(frame.atoms.pbc.all() for frame in self.frames["train"])
+        return is_periodic and all(p.rank and not (p.per_atom or p.derivative) for p in self.targets if p.name in names)
 
     def _open_to_layers(self) -> list[str]:
         is_bounded = not self.linear.model.input_configs() and ground_states(self.data, BOND_RANGE)
