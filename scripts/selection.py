@@ -86,7 +86,7 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     frames, test = read(arguments.task / "train.xyz"), read(arguments.task / "test.xyz")
-    rows = []
+    rows: list[list[float]] = []
     for seed in range(arguments.seeds):
         found = errors(frames, test, arguments.size, arguments.copies, seed)
         if not rows:

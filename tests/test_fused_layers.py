@@ -3,7 +3,18 @@
 import pytest
 import torch
 from ase import Atoms
-from helpers import assert_same, crystal, dressed, labelled, model_of, molecule, names_for, randomised, small_model
+from helpers import (
+    CORE,
+    assert_same,
+    crystal,
+    dressed,
+    labelled,
+    model_of,
+    molecule,
+    names_for,
+    randomised,
+    small_model,
+)
 
 from torchace import ACE, ModelConfig
 from torchace.kernels import stack
@@ -15,7 +26,7 @@ LAYERED = ["one layer, groups", "two layers, spins, charges"]
 
 
 def loose_crystal(repeats=1):
-    """Clear of the core, to which the layers' own path gives way."""
+    """Clear of the core."""
     atoms = crystal() * repeats
     atoms.set_cell(1.45 * atoms.cell, scale_atoms=True)
     return atoms
@@ -35,6 +46,11 @@ def assert_as_the_modules(model, atoms, monkeypatch, names=None):
 def test_layers(kind, monkeypatch):
     model = model_of(kind)
     assert_as_the_modules(model, dressed(model, loose_crystal()), monkeypatch)
+
+
+def test_layers_and_a_basis_inside_the_core(monkeypatch):
+    config = ModelConfig(("H", "O"), 3.5, max_degree=(4, 4), channels=6, layers=2, core="zbl", core_radii=CORE)
+    assert_as_the_modules(randomised(ACE(config, ["energy"])), crystal(), monkeypatch)
 
 
 def test_layers_with_reference_energies_and_changed_weights(monkeypatch):

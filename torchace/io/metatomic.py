@@ -62,7 +62,7 @@ def interaction_range(model: Model) -> float:
     """In Å: how far an atom's energy looks. An engine that divides a system keeps that much around each part."""
     if not isinstance(model, ACE) or model.electrostatics or "total_charge" in model.inputs:
         return torch.inf
-    depth = 0.0 if model.layers is None else model.config.layers * model.layers.radial.cutoff
+    depth = 0.0 if model.layers is None else (model.config.layers or 0) * model.layers.radial.cutoff
     return max(model.cutoff, depth)
 
 
@@ -121,9 +121,9 @@ class MetatomicACE(torch.nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
         extras = _extras(model)
-        energy = [name for name in ("energies", "energy") if name in model.properties][:1]
-        groups = [
-            dict.fromkeys(["energy"], *energy) if energy else {},
+        energy = [name for name in ("energies", "energy") if name in model.properties]
+        groups: list[dict[str, str]] = [
+            {"energy": energy[0]} if energy else {},
             {PREFIX + name: name for name, target in extras.items() if not target.derivative},
             {PREFIX + name: name for name, target in extras.items() if target.derivative},
         ]

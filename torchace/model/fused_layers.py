@@ -44,7 +44,11 @@ class FusedLayers:
 
     def _up_to_date(self, graph: Graph, inputs: Sequence[Tensor]) -> _Prepared:
         layers, prepared = self.layers, self._prepared
-        sources = [layers.gain, layers.references, *(module._parameters[name] for module, name in self._places)]
+        sources: list[Any] = [
+            layers.gain,
+            layers.references,
+            *(module._parameters[name] for module, name in self._places),
+        ]
         if prepared and all(map(_has_content, sources, prepared.sources)):
             return prepared
         with torch.no_grad():

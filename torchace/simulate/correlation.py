@@ -4,6 +4,7 @@ import warnings
 from array import array
 from collections.abc import Iterable, Iterator
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from ase import Atoms, units
@@ -47,7 +48,7 @@ class Autocorrelation:
     def _sum_up(self) -> None:
         """Add the products of each waiting change with itself and the earlier ones."""
         series, new = np.array(self.earlier + self.waiting), len(self.waiting)
-        products = sum(fftconvolve(x[-new:], x[::-1])[new - 1 :][: self.lags] for x in series.T)
+        products: Any = sum(fftconvolve(x[-new:], x[::-1])[new - 1 :][: self.lags] for x in series.T)
         self.sums = products + np.pad(self.sums, (0, len(products) - len(self.sums)))
         self.count += new
         self.earlier, self.waiting = list(series[-self.lags :]), []

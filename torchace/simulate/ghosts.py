@@ -20,7 +20,8 @@ class Ghosts:
 
     def __init__(self, ids: np.ndarray, owned: int, world: Any = None) -> None:
         self.ids, self.owned, self.world = ids, owned, world
-        self.rank, self.size = (world.rank, world.size) if world else (0, 1)
+        self.rank: int = world.rank if world else 0
+        self.size: int = world.size if world else 1
         owners, places = self._originals()
         self.copies = [owned + np.flatnonzero(owners == rank) for rank in range(self.size)]
         self.originals = self._all_to_all([places[owners == rank] for rank in range(self.size)])

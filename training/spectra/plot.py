@@ -1,7 +1,7 @@
 """The plot of the tables."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ LEGENDS = {
     "n_alpha": "model",
 }
 
-MEASURED = {"color": "black", "linestyle": "--", "linewidth": 1.0}
+MEASURED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.0}
 
 
 class Panel(NamedTuple):
