@@ -97,3 +97,11 @@ def test_other_units_are_refused(lammps):
     lammps.commands_list(["clear", "units real", "region box block 0 9 0 9 0 9", "create_box 2 box"])
     with pytest.raises(ValueError, match="units metal"):
         attach_to_lammps(lammps, small_model(), ["H", "O"])
+
+
+def test_whatever_would_miss_the_forces_is_named(box):
+    box.command("fix hold all setforce 0 0 0")
+    with pytest.warns(UserWarning, match="the fixes hold come before the model"):
+        attach_to_lammps(box, small_model(), ["H", "O"])
+    with pytest.raises(ValueError, match="respa"):
+        box.commands_list(["run_style respa 2 2", "run 2"])

@@ -45,6 +45,10 @@ def test_labels_are_kept_but_a_models_own_forces_are_not(folder):
     assert not command("md model.pt pool.xyz --temperature 300 --time 0.02")
     assert not command("select model.pt run.traj --count 2 --out chosen.xyz")
     assert [atoms.calc for atoms in ase.io.read("chosen.xyz", ":")] == [None, None]
+    relabelled = ase.io.read("run.traj", ":3")
+    for atoms in relabelled:
+        atoms.calc.results["forces"] = 1.01 * atoms.get_forces()
+    assert select("model.pt", relabelled, 1)[0].get_forces().any()
 
 
 @pytest.mark.parametrize(
@@ -78,7 +82,7 @@ class Counted(EMT):
 
 
 def test_a_killed_loop_repeats_no_label_and_learns_the_forces(tmp_path):
-    start, model = bulk("Cu", cubic=True) * (2, 1, 1), {"cutoff": 4.5, "max_degree": [8, 6]}
+    start, model = bulk("Cu") * 2, {"cutoff": 4.1, "max_degree": [8, 6]}
     options = {"temperature": 900, "rounds": 2, "count": 4, "time": 0.15, "quiet": True, "model": model}
     with pytest.raises(KeyboardInterrupt), pytest.warns(UserWarning, match="failed on structure 1 of round 0"):
         learn(start, Counted({2: RuntimeError("no convergence"), 7: KeyboardInterrupt()}), tmp_path, **options)
@@ -97,6 +101,13 @@ def test_a_killed_loop_repeats_no_label_and_learns_the_forces(tmp_path):
     assert errors[1] < min(errors[0], 0.03)
     with pytest.raises(ValueError, match="has labels with calculator = Counted"):
         learn(start, EMT(), tmp_path, **options)
+
+    with pytest.warns(UserWarning, match="4.2 Å wide and the cutoff is 5"):
+        wider = learn(start, calculator, tmp_path, **options | {"rounds": 1, "model": model | {"cutoff": 5.0}})
+    assert wider.cutoff == 5 and calculator.calls == 7  # It has tried the one that failed again.
+    calculator.parameters["kpts"] = [2, 2, 2]
+    with pytest.raises(ValueError, match="has labels with kpts = None"):
+        learn(start, calculator, tmp_path, **options)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.build import bulk, molecule
+from ase.constraints import FixAtoms
 from helpers import assert_same, command, dressed, model_of, small_model
 from helpers import crystal as small_crystal
 
@@ -46,8 +47,7 @@ def test_the_energy_is_conserved_and_spectra_reads_the_run(capsys):
 @pytest.mark.parametrize("rescaled", [False, True])
 def test_each_thermostat_has_the_canonical_temperature(rescaled, capsys):
     gas = bulk("Ar", a=5.0 if rescaled else 20.0, cubic=True) * 2
-    gas.set_momenta(np.random.default_rng(0).normal(size=(32, 3)) * 0.2)
-    gas.set_momenta(gas.get_momenta() - gas.get_momenta().mean(0))
+    gas.set_momenta(np.random.default_rng(0).normal(size=(32, 3)) * 0.2 + 3)  # It drifts.
     gas.write("gas.xyz")
     assert not command("md ideal.pt gas.xyz --temperature 500 --time 2 --coupling 0.01 --interval 4")
     assert ("Bussi" if rescaled else "Langevin") in capsys.readouterr().out
@@ -105,6 +105,16 @@ def test_a_killed_run_goes_on_as_an_unbroken_one(case, monkeypatch):
     assert len(whole) == len(resumed) == len(log_of()) == 11
     moving = "initial_magmoms" if "spins" in case else "positions"
     assert_same(*(run[-1].arrays[moving] - run[0].arrays[moving] for run in (resumed, whole)), tolerance=1e-4)
+
+
+def test_other_files_and_other_constraints_are_noticed(capsys):
+    Path("run.log").write_text("Entering Gaussian System")
+    assert command("md model.pt start.xyz --time 0.01") == 1
+    assert "Gaussian" in Path("run.log").read_text()
+    assert not command("md model.pt start.xyz --time 0.01 --overwrite")
+    molecule("H2CO", constraint=FixAtoms([0])).write("start.xyz")
+    assert command("md model.pt start.xyz --time 0.02") == 1
+    assert "another structure" in capsys.readouterr().err
 
 
 def test_another_run_is_not_overwritten_and_a_longer_one_goes_on(capsys):

@@ -14,6 +14,7 @@ import torchace
 from torchace.polarization import VACUUM_PERMITTIVITY
 from torchace.simulate import Modes, density_of_states, dielectric_function, n_alpha, raman_cross_sections
 from torchace.simulate.spectra import KM_PER_MOL, WAVENUMBER
+from torchace_training.spectra.measured import read_measured
 
 
 def line(wavenumber, infrared=None, isotropic=None, anisotropic=None):
@@ -89,7 +90,7 @@ def test_runs_are_averaged_with_their_standard_error(runs):
         ("a.traj --laser 0", "must be positive"),
         ("a.traj --measured nm.csv", "must be the wavenumber"),
         ("a.traj --measured a.traj", "a.traj"),
-        ("a.traj --measured nm.csv --out nm.csv", "would overwrite"),
+        ("a.traj --measured nm.raman.csv --out nm.csv", "would overwrite"),
     ],
 )
 def test_what_is_wrong_is_named(runs, words, message, capsys):
@@ -97,6 +98,19 @@ def test_what_is_wrong_is_named(runs, words, message, capsys):
     Path("nm.csv").write_text("wavelength (nm),absorbance\n2000,5\n4000,7\n")
     assert command(f"spectra model.pt {words}") == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "text", ["k,y\n9.5,1.25\n10, 2", "k;y\n9,5;1,25\n10;2", "# k y\n10  2\n9,5 1,25", "9.5\t1.25\n10\t2"]
+)
+def test_measured_tables_in_each_usual_layout(text, tmp_path):
+    (tmp_path / "measured.csv").write_text(text)
+    assert np.array(list(read_measured(tmp_path / "measured.csv").values())).tolist() == [[9.5, 10], [1.25, 2]]
+
+
+def test_a_temperature_that_is_not_the_runs_gives_a_warning(runs, capsys):
+    assert not command("spectra model.pt a.traj --temperature 30")
+    assert "from 300 K, and not 30 K" in capsys.readouterr().err
 
 
 def test_isotopes_obey_the_product_rule_of_teller_and_redlich(formaldehyde, tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,9 @@ from .output.console import Console
 class Labeller:
     """Writes each structure to a file of its own in a folder, as soon as it has its labels."""
 
-    def __init__(self, calculator: BaseCalculator, targets: Sequence[str], folder: Path) -> None:
+    def __init__(
+        self, calculator: BaseCalculator, targets: Sequence[str], elements: Iterable[str], folder: Path
+    ) -> None:
         if not hasattr(calculator, "get_property"):
             raise ValueError(f"the calculator is a {type(calculator).__name__}; expected one of ASE")
         if missing := [name for name in targets if name not in calculator.implemented_properties]:
@@ -31,13 +33,15 @@ class Labeller:
             )
         self.calculator, self.targets, self.folder = calculator, targets, folder
         self.name = type(calculator).__name__
-        self._claim()
+        self._claim(sorted(elements))
 
-    def _claim(self) -> None:
+    def _claim(self, elements: list[str]) -> None:
         """Labels of two methods must not be mixed."""
-        parameters = getattr(self.calculator, "parameters", None) or {}
-        plain = {str(key): x for key, x in dict(parameters).items() if isinstance(x, str | int | float | tuple)}
-        own = json.loads(json.dumps({"calculator": self.name, "targets": sorted(self.targets)} | plain, default=str))
+        own = json.loads(
+            json.dumps(
+                _method(self.calculator) | {"targets": sorted(self.targets), "elements": elements}, default=_plain
+            )
+        )
         path = self.folder / "method.json"
         if path.exists() and self.files():
             other = json.loads(path.read_text(encoding="utf-8"))
@@ -91,3 +95,20 @@ class Labeller:
                 labelled.info[name] = value.ravel() if value.ndim else float(value)
         labelled.calc = SinglePointCalculator(labelled, **values)
         return labelled
+
+
+def _method(calculator: BaseCalculator) -> dict[str, Any]:
+    """Its class and its parameters, and those of the calculators that it adds up."""
+    method = {"calculator": type(calculator).__name__} | dict(getattr(calculator, "parameters", None) or {})
+    if mixer := getattr(calculator, "mixer", None):
+        method |= {"parts": [_method(part) for part in mixer.calcs], "weights": mixer.weights}
+    return method
+
+
+def _plain(value: Any) -> Any:
+    """For JSON. The text of an object may hold its address, which differs from run to run."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    return str(value) if isinstance(value, Path) else type(value).__name__

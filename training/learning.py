@@ -1,5 +1,6 @@
 """Active learning: rounds of dynamics, selection, labelling and fitting."""
 
+import json
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,10 +14,10 @@ from ase.calculators.calculator import BaseCalculator
 
 from torchace import ACE, ACECalculator, ExtrapolationWarning, load, save
 from torchace.properties import BUILT_IN
-from torchace.simulate.clock import CLOCKS, TEMPERATURE
+from torchace.simulate.clock import CLOCKS, TEMPERATURE, TIMESTEP
 
 from .config import TrainConfig
-from .config_values import configured
+from .config_values import configured, plain
 from .data.frames import Source, read_frames
 from .data.writing import write_extxyz
 from .dynamics.guard import StoppedError
@@ -26,6 +27,9 @@ from .labelling import Labeller
 from .output.console import Console
 from .run import train as train_model
 from .selection import POOL_INDEX, select
+
+DONE = "done.json"
+"""In the folder of a fit that has ended: its options. With other ones it is fitted again, to the same labels."""
 
 RATTLE = (0.02, 0.08)
 """Å: the least and the most by which the first structures are shaken, along each axis."""
@@ -77,17 +81,23 @@ def learn(
         raise ValueError(f"dynamics has '{unknown.pop()}', which is no option of torchace md")
     settings = Settings(**{"time": time, "temperature": temperature, "seed": seed, **(dynamics or {})})
     options = {"prefer": "speed", "targets": list(targets), "seed": seed, "quiet": True, "overwrite": True} | options
-    configured(TrainConfig(), {key: x for key, x in options.items() if key not in ("valid", "test", "logger")})
+    config = configured(TrainConfig(), {key: x for key, x in options.items() if key not in ("valid", "test", "logger")})
     starts = [frame.atoms for frame in read_frames(start)]
     given = [frame.atoms for frame in read_frames(train)] if train is not None else []
     folder, console = Path(out), Console(quiet)
-    labeller = Labeller(calculator, targets, folder / "labels")
+    if min(map(len, starts)) < 2:
+        raise ValueError("a start has a single atom, which feels no force; repeat its cell")
+    labeller = Labeller(
+        calculator, targets, {symbol for atoms in starts for symbol in atoms.symbols}, folder / "labels"
+    )
+    recipe = json.dumps(plain(config) | {"given frames": len(given)}, default=str)
 
     model: ACE | None = None
     for number in range(rounds + 1):
-        fit = folder / f"round_{number}"
-        if not (fit / "report.html").exists():  # It is the last file of a fit.
-            queue = folder / "labels" / f"queue_{number}.xyz"
+        fit, queue = folder / f"round_{number}", folder / "labels" / f"queue_{number}.xyz"
+        if (fit / DONE).exists() and (fit / DONE).read_text(encoding="utf-8") == recipe:
+            console.facts({f"round {number}": f"done before, in {fit}"})
+        else:
             if not queue.exists() and (model is not None or not given):
                 rng = np.random.default_rng([seed, number])
                 new = _explored(model, starts, settings, count, rng, console) if model else _shaken(starts, count, rng)
@@ -96,13 +106,30 @@ def learn(
                 labeller.label([frame.atoms for frame in read_frames(queue)], number, console)
             frames = given + [frame.atoms for path in labeller.files(number) for frame in read_frames(path)]
             write_extxyz(frames, folder / "labels.xyz")
+            (fit / DONE).unlink(missing_ok=True)
             run = train_model(train=folder / "labels.xyz", out=fit, **options)
+            (fit / DONE).write_text(recipe, encoding="utf-8")
             console.facts({f"round {number}": _progress(len(frames), run.metrics)})
         model = load(fit)
         save(model, folder / "model.pt")
+        if not number and not given:
+            _warn_of_narrow_cells(starts, model.cutoff)
     assert model is not None
     console.facts({"model": str(folder / "model.pt")})
     return model
+
+
+def _warn_of_narrow_cells(starts: Sequence[Atoms], cutoff: float) -> None:
+    """An atom moves with its own images, so the forces say nothing of how it interacts with them."""
+    widths = [
+        1 / np.linalg.norm(atoms.cell.reciprocal()[atoms.pbc], axis=1).max() for atoms in starts if atoms.pbc.any()
+    ]
+    if widths and max(widths) < cutoff:
+        warnings.warn(
+            f"the cell is {max(widths):.1f} Å wide and the cutoff is {cutoff:g} Å, so the model may be far off in any "
+            "larger cell, whatever its errors here; start from a supercell",
+            stacklevel=3,
+        )
 
 
 def _progress(frames: int, metrics: Mapping[str, Any]) -> str:
@@ -115,7 +142,7 @@ def _unlabelled(atoms: Atoms) -> Atoms:
     kept = ("numbers", "positions", "masses", "tags", "initial_magmoms", "initial_charges")
     copy = atoms.copy()
     copy.arrays = {key: value for key, value in copy.arrays.items() if key in kept}
-    passing = (*CLOCKS, TEMPERATURE, CELL_MOMENTUM, POOL_INDEX, *BUILT_IN)
+    passing = (*CLOCKS, TIMESTEP, TEMPERATURE, CELL_MOMENTUM, POOL_INDEX, *BUILT_IN)
     copy.info = {key: value for key, value in copy.info.items() if key not in passing}
     return copy
 

@@ -14,11 +14,11 @@ from ase import Atoms
 from torchace import ACE
 from torchace.io.model_file import as_model
 from torchace.model.uncertainty import sampled_changes
-from torchace.simulate.clock import TIMESTEP
 
 from .data.frames import Frame, Source, iterate_frames
 from .data.supplements import reading_options
 from .data.writing import require_extxyz, write_extxyz
+from .dynamics.simulation import CHECKSUM, has_simulated_forces
 from .output.console import SILENT, Console
 
 POOL_INDEX = "pool_index"
@@ -71,7 +71,7 @@ def select(
         warnings.warn(f"the pool has too few different frames: the last {copies} are copies of others", stacklevel=2)
     ratio = np.median(sizes[chosen]) / np.median(sizes)
     console.facts({"chosen": f"{count} of {len(frames)} frames, {ratio:.2g} times as uncertain as a typical one"})
-    if any(TIMESTEP in frames[index].atoms.info for index in chosen):
+    if any(has_simulated_forces(frames[index].atoms) for index in chosen):
         console.facts({"note": "the energies and forces from torchace md are a model's, and are left out"})
     selected = [_to_label(frames[index].atoms, index * every) for index in chosen]
     if out is not None:
@@ -121,7 +121,8 @@ def _signature(model: ACE, frame: Frame, names: Sequence[str]) -> np.ndarray:
 
 def _to_label(atoms: Atoms, index: int) -> Atoms:
     selected = atoms.copy()
-    if selected.info.pop(TIMESTEP, None) is None:
+    selected.info.pop(CHECKSUM, None)
+    if not has_simulated_forces(atoms):
         selected.calc = copy(atoms.calc)
     selected.info[POOL_INDEX] = index
     return selected

@@ -105,7 +105,7 @@ def density_of_states(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Wavenumbers in cm⁻¹, and each element's share of the vibrations per cm⁻¹, from mass-weighted velocities.
 
-    The shares' areas add up to the number of degrees of freedom. The arguments are those of `trajectory_spectrum`.
+    The shares' areas add up to 3N, less any constraints. The arguments are those of `trajectory_spectrum`.
     """
     correlations: dict[str, Autocorrelation] = {}
     for last, atoms in _pairs(frames):
@@ -146,6 +146,13 @@ class Thermometer:
 
     def temperature(self) -> float:
         if self.stated is not None:
+            recorded = np.mean(self.recorded) if self.recorded else self.stated
+            if abs(recorded - self.stated) > UNSETTLED * self.stated:
+                warnings.warn(
+                    f"the frames are from {recorded:.0f} K, and not {self.stated:g} K, so the intensities are off by "
+                    "that ratio",
+                    stacklevel=3,
+                )
             return self.stated
         kelvin = float(np.mean(self.recorded or self.kinetic))
         if not kelvin > 0:

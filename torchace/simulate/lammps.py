@@ -6,6 +6,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,13 @@ def attach_to_lammps(
     callback = _Callback(lmp, ace, symbols, charge)
     if (style := lmp.extract_global("pair_style")) not in (None, "none", "zero"):
         warnings.warn(f"the model takes the place of pair_style {style}", stacklevel=2)
+
+    if earlier := list(takewhile(lambda name: name != FIX, lmp.available_ids("fix"))):
+        warnings.warn(
+            f"the fixes {', '.join(earlier)} come before the model. Any that acts on the forces, as setforce and shake "
+            "do, will miss the model's; define those after attaching it",
+            stacklevel=2,
+        )
 
     lmp.commands_list([f"pair_style zero {ace.cutoff} nocoeff", "pair_coeff * *"])
     # With this, the ghosts reach far enough even if the user goes on to add a pair_style of a shorter range.
@@ -146,6 +154,8 @@ class _Callback:
 
     def _set_forces(self, owned: int, forces: np.ndarray) -> None:
         lmp = self.lmp
+        if lmp.extract_global("respa_levels"):
+            raise ValueError("'run_style respa' would leave out the model's forces; use 'run_style verlet'")
         ghosts = self._current_ghosts(owned)
         is_periodic = any(lmp.extract_box()[5])
         share = self.subdomain(self._cluster(ghosts) if owned else Atoms(), ghosts, is_periodic)

@@ -32,16 +32,24 @@ def draw_momenta(atoms: Atoms, temperature: float, rng: np.random.Generator) -> 
     """From Maxwell's distribution, with the centre of mass at rest."""
     masses = atoms.get_masses()[:, None]
     momenta = np.sqrt(masses * units.kB * temperature) * rng.standard_normal((len(atoms), 3))
-    atoms.set_momenta(momenta if atoms.constraints else momenta - masses * momenta.sum(0) / masses.sum())
+    atoms.set_momenta(momenta)
+    stop_drift(atoms)
+
+
+def stop_drift(atoms: Atoms) -> None:
+    """Bring the centre of mass to rest, unless constraints hold the atoms."""
+    if not atoms.constraints:
+        masses, momenta = atoms.get_masses()[:, None], atoms.get_momenta()
+        atoms.set_momenta(momenta - masses * momenta.sum(0) / masses.sum())
 
 
 def is_rescaled(start: Atoms, settings: Settings) -> bool:
     """Whether the thermostat is Bussi's rescaling. Langevin's friction would break constraints on bonds."""
-    if settings.kind != "nvt" or settings.move != "atoms":
+    if settings.kind != "nvt" or settings.move != "atoms" or not settings.temperature:
         return False
     if start.constraints:
         return True
-    return bool(settings.temperature) and len(start) >= FEWEST_TO_RESCALE and is_condensed(start, BOND_LENGTH)
+    return len(start) >= FEWEST_TO_RESCALE and is_condensed(start, BOND_LENGTH)
 
 
 def integrator(atoms: Atoms, settings: Settings, rescaled: bool, rng: np.random.Generator) -> Any:

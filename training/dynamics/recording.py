@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.io import Trajectory
+from ase.io.jsonio import encode
 
 from .simulation import Simulation
 
@@ -21,6 +22,7 @@ def identity(simulation: Simulation, models: Sequence[Path]) -> dict[str, Any]:
     start = simulation.start
     arrays = [start.cell.array, start.pbc, *(start.arrays[key] for key in sorted(start.arrays))]
     structure = [np.ascontiguousarray(x).tobytes() for x in arrays] + [repr(sorted(start.info.items())).encode()]
+    structure += [encode(constraint.todict()).encode() for constraint in start.constraints]
     files = [(path / "model.pt" if path.is_dir() else path).read_bytes() for path in models]
     settings = asdict(simulation.settings) | {"ensemble": simulation.settings.kind}
     options = {name: str(value) for name, value in settings.items() if name not in FREE_TO_CHANGE}

@@ -13,7 +13,7 @@ from ..data.isotopes import with_masses
 from ..data.supplements import Reading
 from ..data.writing import write_extxyz
 from ..output.console import Console
-from ..output.thermo import ThermoLog
+from ..output.thermo import ThermoLog, is_thermo_log
 from .guard import StoppedError
 from .integrators import method_of
 from .recording import holds_frames_of, identity, recorded
@@ -23,6 +23,8 @@ from .simulation import Simulation
 
 def last_structure(path: Path, reading: Reading, masses: Sequence[str], console: Console) -> Atoms:
     (frame,) = deque(iterate_frames(path, reading), maxlen=1)
+    if not len(frame.atoms):
+        raise ValueError(f"{frame.origin} has no atoms")
     if not frame.origin.endswith(" 0"):
         console.facts({"start": f"{frame.origin}, which is its last"})
     return with_masses(frame.atoms, masses)
@@ -42,6 +44,9 @@ def run_dynamics(
     own = identity(simulation, models)
     stages = [out.with_suffix(".equilibration.traj"), out] if settings.equilibrate else [out]
     resumed = [not overwrite and holds_frames_of(path, own) for path in stages]
+    for log in (path.with_suffix(".log") for path in stages):
+        if not overwrite and log.exists() and not is_thermo_log(log):
+            raise ValueError(f"{log} exists, and is not from torchace md; add --overwrite, or choose another --out")
     if settings.move == "atoms" and "magmoms" in calculator.model_of("forces").inputs:
         console.facts({"note": "the moments are held fixed; --move both lets them turn"})
     if settings.temperature is None and settings.move == "atoms" and not start.get_momenta().any():

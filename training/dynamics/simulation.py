@@ -12,10 +12,10 @@ from torchace import ACECalculator
 from torchace.simulate.clock import CLOCKS, TEMPERATURE, TIME, TIMESTEP, kinetic_temperature
 
 from .guard import Guard, StoppedError
-from .integrators import draw_momenta, integrator, is_rescaled
+from .integrators import draw_momenta, integrator, is_rescaled, stop_drift
 from .settings import Settings
 
-CELL_MOMENTUM = "cell_momentum"
+CELL_MOMENTUM, CHECKSUM = "cell_momentum", "md_checksum"
 
 WAVENUMBER_PER_FS = 2 * np.pi * units._c * 100e-15
 """The angular frequency of 1 cm⁻¹, in 1/fs."""
@@ -32,6 +32,14 @@ def bare(atoms: Atoms, calculator: ACECalculator) -> Atoms:
     return atoms
 
 
+def has_simulated_forces(atoms: Atoms) -> bool:
+    """Whether it is a frame from here that has not been labelled since, so that its results are a model's."""
+    forces = getattr(atoms.calc, "results", {}).get("forces")
+    if forces is None or CHECKSUM not in atoms.info:
+        return False
+    return bool(np.isclose(np.abs(forces).sum(), atoms.info[CHECKSUM], rtol=1e-6, atol=1e-7))
+
+
 class Simulation:
     """Moves a copy of a structure. `settings` must have their steps."""
 
@@ -45,6 +53,8 @@ class Simulation:
         elif settings.temperature is not None and not self.start.get_momenta().any():
             draw_momenta(self.start, settings.temperature, self.rng)
         self.rescaled = is_rescaled(self.start, settings)
+        if self.rescaled:  # Rescaling would feed a drift, at the cost of the vibrations.
+            stop_drift(self.start)
 
     def state_of(self, frame: Atoms) -> Atoms:
         """The start, moved on to a frame. A file keeps no inputs but moments and charges."""
@@ -130,6 +140,7 @@ class Simulation:
         if has_energy:
             names += ["energy", "stress"] if atoms.pbc.all() else ["energy"]
         frame.calc = SinglePointCalculator(frame, **{name: atoms.calc.get_property(name, atoms) for name in names})
+        frame.info[CHECKSUM] = float(np.abs(frame.calc.results["forces"]).sum())
         return frame
 
     def _stopped(self, reason: str, dynamics: Any) -> StoppedError:

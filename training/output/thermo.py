@@ -29,6 +29,12 @@ TOLERATED_DRIFT = 0.1
 """Of the kinetic energy, at constant energy."""
 
 
+def is_thermo_log(path: Path) -> bool:
+    """Whether a file is empty or one of these, so that it may be written anew."""
+    with path.open("rb") as file:
+        return file.read(WIDTH).split() in ([], [b"#", b"time_ps"])
+
+
 class ThermoLog:
     """A table with a line for each frame. The file is made with the first."""
 

@@ -93,5 +93,9 @@ def _write_polar(polar: PolarModes, options: Namespace, console: Console) -> Non
     columns |= {f"along {name} (1/cm)": polar.wavenumbers(q) for name, q in directions.items()}
     console.table(list(columns), ([f"{x:.2f}" for x in row] for row in zip(*columns.values(), strict=True)))
     tensors = {"ε∞": polar.epsilon_infinity, "static ε": polar.epsilon_static}
+    if np.abs(polar.oscillator_strengths[np.abs(polar.transverse.wavenumbers) < NEARLY_FREE]).sum() > 0.01:
+        console.facts(
+            {"warning": "a nearly free motion, such as a molecule's rotation, makes the static ε meaningless"}
+        )
     console.facts({name: str((x.round(3) + 0).tolist()) for name, x in tensors.items()})
     write_table(options.out.with_suffix(".polar.csv"), columns)

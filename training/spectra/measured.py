@@ -14,7 +14,7 @@ def read_measured(path: Path) -> Table:
     """Columns of numbers, of which the first is in cm⁻¹. Headings are optional, and `#` starts a comment."""
     headings, rows = [], []
     for number, line in enumerate(path.read_text("utf-8-sig", errors="replace").splitlines(), start=1):
-        words = [word.strip('" ') for word in re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else " +", line.strip())]
+        words = _words(line.strip())
         if not line.strip() or line.lstrip().startswith("#"):
             continue
         try:
@@ -32,3 +32,14 @@ def read_measured(path: Path) -> Table:
     if len(headings) != len(columns):
         headings = [f"column {index + 1}" for index in range(len(columns))]
     return dict(zip([WAVENUMBER, *headings[1:]], columns, strict=True))
+
+
+def _words(line: str) -> list[str]:
+    """Between semicolons or tabs, a comma is a decimal one. So it is in `1,5 2,5`."""
+    if re.search(r"[;\t]", line):
+        words = re.split(r"[;\t]", line.replace(",", "."))
+    elif re.search(r"\d +[-\d]", line) or "," not in line:
+        words = line.replace(",", ".").split()
+    else:
+        words = line.split(",")
+    return [word.strip('" ') for word in words]

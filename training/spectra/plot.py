@@ -82,7 +82,7 @@ def plot(tables: Mapping[str, Table], title: str, measured: Table | None = None)
 
 
 def _overlay(measured: Table, axes: list[Axes], panels: list[Panel]) -> None:
-    """Columns that are named like ours are drawn as they are. If there is none, the last is scaled to our first."""
+    """Columns that are named like ours are drawn as they are. If there is none, the last is scaled to fit."""
     x, is_drawn = measured[WAVENUMBER], False
     for axis, panel in zip(axes, panels, strict=True):
         for name in map(_quantity, panel.headings):
@@ -92,6 +92,9 @@ def _overlay(measured: Table, axes: list[Axes], panels: list[Panel]) -> None:
                     axis.plot(x, measured[heading], label=label, **MEASURED)
                     is_drawn = True
     if not is_drawn:
-        y, (_, table, headings) = list(measured.values())[-1], panels[0]
+        heading, y = list(measured.items())[-1]
+        is_raman = "raman" in heading.lower()
+        index = next((index for index, panel in enumerate(panels) if is_raman and "Raman" in panel.label), 0)
+        _, table, headings = panels[index]
         height = np.interp(x, table[WAVENUMBER], table[headings[0]]).max()
-        axes[0].plot(x, y * height / (np.abs(y).max() or 1), label="measured, scaled to this height", **MEASURED)
+        axes[index].plot(x, y * height / (np.abs(y).max() or 1), label="measured, scaled to this height", **MEASURED)

@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms, units
@@ -12,7 +13,7 @@ from ase import Atoms, units
 from torchace import ACECalculator
 from torchace.simulate import density_of_states, trajectory_spectrum
 from torchace.simulate.clock import TOLERANCE, interval
-from torchace.simulate.correlation import Thermometer
+from torchace.simulate.correlation import UNSETTLED, Thermometer
 
 from ..data.frames import iterate_frames
 from ..data.supplements import Reading
@@ -46,15 +47,24 @@ class Run:
         return (frame.atoms for frame in iterate_frames(self.path, self.reading))
 
 
+class Result(NamedTuple):
+    tables: dict[str, Table]
+    time: float  # fs
+    temperature: float | None  # K, if it was needed
+
+
 def trajectory_tables(
     runs: Sequence[Run], calculator: ACECalculator | None, options: Namespace, console: Console
 ) -> tuple[dict[str, Table], str]:
     """Tables by name, and their method. Without a calculator there is only the density of states."""
     _require_independent(runs)
-    results = [_tables(run, calculator, options, console) for run in runs]
-    times = [time for _, time in results]
-    tables = {name: averaged([own[name] for own, _ in results], times) for name in results[0][0]}
-    grids = [next(iter(own.values()))[WAVENUMBER] for own, _ in results]
+    results = [_result(run, calculator, options, console) for run in runs]
+    times = [result.time for result in results]
+    tables = {name: averaged([result.tables[name] for result in results], times) for name in results[0].tables}
+    kelvins = [result.temperature for result in results if result.temperature]
+    if kelvins and np.ptp(kelvins) > UNSETTLED * max(kelvins):
+        console.facts({"warning": f"the average is of runs from {min(kelvins):.0f} to {max(kelvins):.0f} K"})
+    grids = [next(iter(result.tables.values()))[WAVENUMBER] for result in results]
     if (end := min(grid[-1] for grid in grids)) < HIGHEST_BAND:
         console.facts({"warning": f"frames this far apart reach {end:.0f} cm⁻¹; higher bands are folded back below it"})
     length = f"{sum(times) / 1000:.3g} ps" + (f" in {len(runs)} runs" if len(runs) > 1 else "")
@@ -76,13 +86,10 @@ def _require_independent(runs: Sequence[Run]) -> None:
                 raise ValueError(f"{other.path} and {run.path} are the same run; give each its own --seed")
 
 
-def _tables(
-    run: Run, calculator: ACECalculator | None, options: Namespace, console: Console
-) -> tuple[dict[str, Table], float]:
-    """Also returns the length of the run, in fs."""
+def _result(run: Run, calculator: ACECalculator | None, options: Namespace, console: Console) -> Result:
     assert run.timestep is not None
     tables: dict[str, Table] = {}
-    timestep = run.timestep * units.fs
+    timestep, temperature = run.timestep * units.fs, None
     if calculator:
         watch = _Watch(calculator if options.dielectric else None)
         thermometer = Thermometer(options.temperature)
@@ -98,7 +105,7 @@ def _tables(
         watch = _Watch(None)
         frames = watch.watching(console.track(run.frames(), "Velocities"))
         tables["vdos"] = states_table(*density_of_states(frames, timestep, options.width))
-    return tables, (len(watch.volumes) - 1) * run.timestep
+    return Result(tables, (len(watch.volumes) - 1) * run.timestep, temperature)
 
 
 class _Watch:
