@@ -21,7 +21,7 @@ CELLS = 20
 
 
 def _in_lammps(model: Path, ranks: int, steps: int) -> tuple[float, int]:
-    """The seconds for these steps, and the most atoms that a rank holds, with its ghosts."""
+    """The seconds for these steps, and the most ghosts that a rank holds."""
     launch = [Path(sys.executable).with_name("mpiexec"), "-hosts", "localhost", "-iface", "lo", "-n", ranks]
     worker = [sys.executable, Path(__file__).with_name("ranks_worker.py"), model, CELLS, KELVIN, steps]
     return json.loads(subprocess.check_output(list(map(str, launch + worker))))
@@ -44,4 +44,4 @@ def lammps(options: Namespace) -> Iterator[Comparison]:
             ]
         times, work, count = np.array(rows), f"{len(atoms):,} atoms in LAMMPS, {name}", steps * len(atoms)
         yield Comparison(f"{work}, one rank", "the calculator", times[:, [0, 4]], count)
-        yield Comparison(f"{work}, two ranks that hold {rows[0][3]:,} atoms each", "one rank", times[:, [2, 0]], count)
+        yield Comparison(f"{work}, two ranks, with {rows[0][3]:,} ghosts each", "one rank", times[:, [2, 0]], count)

@@ -20,6 +20,6 @@ attach_to_lammps(lmp, model)
 lmp.commands_list(["fix move all nve", f"run {steps}"])
 start = perf_counter()
 lmp.command(f"run {steps} pre no post no")
-result = perf_counter() - start, MPI.COMM_WORLD.allreduce(lmp.extract_setting("nall"), MPI.MAX)
+result = perf_counter() - start, MPI.COMM_WORLD.allreduce(lmp.extract_setting("nghost"), MPI.MAX)
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(result))
