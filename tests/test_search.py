@@ -1,5 +1,7 @@
 """Training with no model named: what is compared and chosen, the bounds on crystals, and the report's curves."""
 
+import time
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
-from helpers import assert_same, labelled, randomised
+from helpers import assert_same, crystal, labelled, randomised, small_model
 
 import torchace
 from torchace import ACE, ModelConfig
@@ -172,3 +174,17 @@ def test_linear_properties_need_degree_limits_and_leave_the_layers_some_work():
         ModelConfig(channels=4, linear_properties=("dipole",))
     with pytest.raises(ValueError, match="nothing to do"):
         ACE(ModelConfig(("H",), 3.0, max_degree=(3,), channels=4, linear_properties=("energy",)), ["energy"])
+
+
+def test_a_tensor_of_whole_cells_gets_a_long_range_if_that_is_better(monkeypatch):
+    def trial(config, frames):
+        errors = {"polarizability": 0.5 if config.basis.order == 2 else 1.0}
+        return Trial(configured(config, {"model": {"cutoff": config.model.cutoff or 4.0}}), errors, errors, 0.1, 1e-5)
+
+    monkeypatch.setattr(search, "trial", trial)
+    monkeypatch.setattr(search, "FEW_LABELS", 10)
+    monkeypatch.setattr(search.Search, "_better_with_layers", lambda *_: [])
+    frames = read_frames(labelled([crystal(seed) * (2, 1, 1) for seed in range(12)], small_model(), ["polarizability"]))
+    config = configured(TrainConfig(), {"targets": ["polarizability"]})
+    choices = search.Search(config, {"train": frames}, SILENT, time.process_time()).choices()
+    assert choices["model"]["cutoff"] == 6 and choices["basis"]["order"] == 2

@@ -53,7 +53,7 @@ CLEARLY_BETTER = 0.87
 """Less of a gain may be chance, and is not worth slower predictions or a change of the usual settings."""
 
 LONG_RANGE = 1.5
-"""Times the usual cutoff."""
+"""Times the usual cutoff. The order is then 2, which leaves more of the weights for the radial functions."""
 
 SIMILAR = 0.75
 """If the short run of layers has more than this of a small basis's errors, both are fitted, and blended. That
@@ -142,8 +142,8 @@ class Search:
 
         if kept := [target.name for target in self.targets if target.source not in learned]:
             variant, small = self._best_variant(small, held_out, kept)
-            basis["model"] |= variant
-        basis |= self._affordable_size(basis, small, self.left() * (0.3 if learned else 0.9))
+            basis = _merged(basis, variant)
+        basis = _merged(basis, self._affordable_size(basis, small, self.left() * (0.3 if learned else 0.9)))
         return self._layers(learned, basis, small) if learned else basis
 
     def _split(self) -> dict[str, list[Frame]] | None:
@@ -161,15 +161,16 @@ class Search:
             costs = [f"{found.seconds:.0f}", f"{1e6 * found.prediction:.3g}"] if not index else ["", ""]
             self.rows.append([title * (not index), name, f"{error:.3g}", f"{gain * error:.3g}" if gain else "", *costs])
 
-    def _basis_trial(self, model: Options, frames: dict[str, list[Frame]]) -> Trial:
+    def _basis_trial(self, variant: Options, frames: dict[str, list[Frame]]) -> Trial:
         options = {
-            "model": {"preset": "linear", **model},
+            "model": {"preset": "linear"},
             "basis": {"size": TRIAL_SIZE},
             "direct": {"max_iterations": 4},
         }
-        title = "complete basis" + "".join(f", {name} {value:g}" for name, value in model.items())
+        changes = [f", {name} {value:g}" for group in variant.values() for name, value in group.items()]
+        title = "complete basis" + "".join(changes)
         self.console.say(f"Trying a small {title}")
-        found = trial(with_choices(self.config, options), frames)
+        found = trial(with_choices(self.config, _merged(options, variant)), frames)
         self._record(title, found, self._basis_gain())
         return found
 
@@ -208,18 +209,19 @@ class Search:
     ) -> tuple[Options, Trial]:
         """One change after another, each kept if it clearly helps. Also returns the trial with those changes."""
         model, cutoff = self.config.model, small.config.model.cutoff or 0.0
-        variants: list[Options] = [{"l_weight": 2.0}] if model.l_weight == 1 else []
+        variants: list[Options] = [{"model": {"l_weight": 2.0}}] if model.l_weight == 1 else []
         if model.cutoff is None:
-            variants += [{"cutoff": round(cutoff + 1, 1)}, {"cutoff": round(cutoff - 0.8, 1)}]
-            if self.config.prefer != "speed" and self._are_of_whole_cells(names):
-                variants.append({"cutoff": round(LONG_RANGE * cutoff, 1)})
+            variants += [{"model": {"cutoff": round(cutoff + change, 1)}} for change in (1, -0.8)]
+            if self.config.prefer != "speed" and not self.blended and self._are_of_whole_cells(names):
+                reach = round(LONG_RANGE * cutoff, 1)
+                variants.append({"model": {"cutoff": reach, "r0": round(0.55 * reach, 1)}, "basis": {"order": 2}})
         if max(small.relative[name] for name in names) < NEARLY_EXACT:
             return {}, small
         best, chosen = small, Options()
         for variant in variants[: int(VARIANTS_SHARE * self.budget / small.seconds)]:
-            found = self._basis_trial(chosen | variant, frames)
+            found = self._basis_trial(_merged(chosen, variant), frames)
             if _ratio(found.errors, best.errors, names) < CLEARLY_BETTER:
-                best, chosen = found, chosen | variant
+                best, chosen = found, _merged(chosen, variant)
         return chosen, best
 
     def _are_of_whole_cells(self, names: Sequence[str]) -> bool:
@@ -307,6 +309,10 @@ class Search:
 
     def _epoch_seconds(self, options: Options, steps: int) -> float:
         return EPOCH_EXTRAS[0] * steps * step_time(with_choices(self.config, options), self.frames) + EPOCH_EXTRAS[1]
+
+
+def _merged(options: Options, changes: Options) -> Options:
+    return options | {group: options.get(group, {}) | own for group, own in changes.items()}
 
 
 def _ratio(errors: Mapping[str, float], others: Mapping[str, float], names: Sequence[str]) -> Any:
