@@ -20,6 +20,7 @@ from torchace_training.data.dataset import Dataset
 from torchace_training.data.frames import read_frames
 from torchace_training.data.targets import Target
 from torchace_training.fit.processes import World
+from torchace_training.solvers.descent.last_layer import calibrate
 from torchace_training.solvers.descent.layers import LayerDescent
 
 TARGETS = ["energy", "forces", "dipole", "polarizability"]
@@ -32,7 +33,12 @@ def frames(example):
 
 @pytest.fixture(scope="module")
 def layered(frames):
-    model, descent = {"channels": 16, "layer_order": 2, "hidden_l": 1}, {"max_epochs": 10, "learning_rate": 0.02}
+    model = {"channels": 16, "layer_order": 2, "hidden_l": 1}
+    descent = {
+        "max_epochs": 14,
+        "learning_rate": 0.02,
+        "valid_fraction": 0.35,
+    }  # Enough energies to set their intervals.
     return train(train=frames[0], test=frames[1], model=model, descent=descent, out=None, quiet=True)
 
 
@@ -210,6 +216,15 @@ def test_intervals_cover_the_errors_and_grow_on_distorted_frames(kind, frames, r
     for name in TARGETS:
         assert unusual[f"{name}_structure_uncertainty"] > 2 * usual[f"{name}_structure_uncertainty"], name
         assert unusual[f"{name}_atom_uncertainty"].shape == (4,)
+
+
+def test_easy_validation_frames_do_not_narrow_the_intervals(layered, frames):
+    model = torchace.io.model_file.from_data(torchace.io.model_file.to_data(layered.model))
+    targets = [Target(model.describe("energy"), "energy", TargetConfig())]
+    easy, hard = (labelled(frames[1][:30], model, ["energy"], noise) for noise in (1e-6, 0.1))
+    calibrate(model, *(Dataset.from_frames(read_frames(x), targets) for x in (easy, hard)))
+    widths = [model.uncertainty(atoms, ["energy"])["energy_uncertainty"] for atoms in hard]
+    assert np.sqrt(np.mean(np.square(widths))) == pytest.approx(0.1, rel=0.3)
 
 
 def test_a_sample_of_the_posterior_is_a_change_of_the_weights(linear, frames):

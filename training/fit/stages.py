@@ -124,7 +124,7 @@ class Fit:
             solver = kind(model.cpu(), self.targets, options, self.world, problems, self.train, self.config.seed)
             self._descend(solver, self.train, self.valid)
             if model.posterior:
-                calibrate(model.cpu(), self.valid)
+                calibrate(model.cpu(), self.valid, self.train)
 
     def _solve_pairs(self) -> None:
         """With the constants held, a descent would spend its steps on the mean binding energy. Pairs take it up."""
@@ -168,7 +168,7 @@ class Fit:
                 self._solve_last_layer(solver.progress.best_weights, self.valid, learned - blended)
             if blended:
                 self._blend(blended, self.valid)
-            calibrate(model, learned_part(model, self.valid))
+            calibrate(model, learned_part(model, self.valid), self.train)
         self._warn_of_unlabelled_heads()
 
     def _solve_without_layers(self, heads: Collection[str]) -> None:

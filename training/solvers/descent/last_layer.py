@@ -15,6 +15,7 @@ from ...fit.loss import weighted
 
 Z90 = 1.645
 ENOUGH_FOR_QUANTILE = 200
+SAMPLE_ATOMS = 3000
 
 
 @torch.no_grad()
@@ -48,10 +49,11 @@ def keep_the_better(
 
 
 @torch.no_grad()
-def calibrate(model: ACE, valid: Dataset) -> None:
+def calibrate(model: ACE, valid: Dataset, train: Dataset) -> None:
     """Make the 90 % intervals hold on the validation set, with the posterior and the noise in equal parts on average.
 
     The posterior of the last layer alone is far too narrow, since the layers before it were fitted to the same data.
+    A few validation labels may be easy by chance, so the intervals are no narrower than the training errors ask for.
     """
     assert model.posterior
     found: dict[str, list[tuple[Tensor, ...]]] = defaultdict(list)
@@ -70,6 +72,18 @@ def calibrate(model: ACE, valid: Dataset) -> None:
             continue
         gain = 1 / (spread / factor).mean()
         ratios = errors.abs() / (gain * spread + factor).sqrt()
-        enough = len(ratios) >= ENOUGH_FOR_QUANTILE
-        square = (ratios.sort().values[int(0.9 * len(ratios))] / Z90) ** 2 if enough else ratios.square().mean()
+        if len(ratios) >= ENOUGH_FOR_QUANTILE:
+            square = (ratios.sort().values[int(0.9 * len(ratios))] / Z90) ** 2
+        else:
+            square = ratios.square().mean().clamp(min=_mean_square_error(model, train.sample(SAMPLE_ATOMS), name) / 2)
         model.posterior.gain[name], model.posterior.noise[name] = float(gain * square), square
+
+
+def _mean_square_error(model: ACE, data: Dataset, name: str) -> float:
+    """Of an atom's share, as the noise is."""
+    squares = [torch.zeros(0)]
+    for graph, labels, *_ in data.loader(model.cutoff):
+        if name in labels:
+            errors = model(graph, [name])[name].reshape(labels[name].shape) - labels[name]
+            squares.append((errors.square() / noise_factor(model.describe(name), graph)[:, None]).flatten().cpu())
+    return float(torch.cat(squares).nanmean().nan_to_num())
