@@ -32,7 +32,8 @@ class Side:
 
 @contextmanager
 def _side(data: Path, source: Path | None, threads: int = 1) -> Iterator[Side]:
-    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
+    environment["OPENBLAS_NUM_THREADS"] = "1"
     if source:
         environment["PYTHONPATH"] = str(source)
     command = [sys.executable, "-P", str(WORKER), str(data / "acac" / "train.xyz")]
