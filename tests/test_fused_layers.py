@@ -1,5 +1,7 @@
 """Predictions without autograd equal those of the modules: of layers, of Born charges, and of uncertainties."""
 
+from unittest.mock import patch
+
 import pytest
 import torch
 from ase import Atoms
@@ -17,7 +19,7 @@ from helpers import (
 )
 
 from torchace import ACE, ModelConfig
-from torchace.kernels import stack
+from torchace.kernels import layer, stack
 from torchace.model.fused import FusedPath
 from torchace.nn import set_backend
 from torchace_training import train
@@ -35,8 +37,8 @@ def loose_crystal(repeats=1):
 def assert_as_the_modules(model, atoms, monkeypatch, names=None):
     names = names or [name for name in names_for(model, atoms) if not model.describe(name).takes_several_passes]
     expected = model(model.graph(atoms), names)
-    with monkeypatch.context() as patch:
-        patch.setattr(ACE, "environment", lambda *_: pytest.fail("it took the modules"))
+    with monkeypatch.context() as context:
+        context.setattr(ACE, "environment", lambda *_: pytest.fail("it took the modules"))
         actual = model.predict(atoms, names)
     for name in names:
         assert_same(actual[name], expected[name].reshape(actual[name].shape), name)
@@ -46,6 +48,18 @@ def assert_as_the_modules(model, atoms, monkeypatch, names=None):
 def test_layers(kind, monkeypatch):
     model = model_of(kind)
     assert_as_the_modules(model, dressed(model, loose_crystal()), monkeypatch)
+
+
+@pytest.mark.parametrize(("functions", "channels"), [(5, 6), (10, 20)])
+def test_neighbours_of_one_element_are_pooled_together(functions, channels, monkeypatch):
+    config = ModelConfig(("H", "O"), 3.5, channels=channels, layers=2, layer_radial=functions)
+    for name, value in {"BREAK_EVEN": 0, "BLOCK_ATOMS": 5}.items():
+        monkeypatch.setattr(stack, name, value)
+    model = randomised(ACE(config, ["energy", "polarizability"]))
+    with patch.object(layer, "pool_alike_adjoint", wraps=layer.pool_alike_adjoint) as kernel:
+        for atoms in (loose_crystal(2), molecule() + Atoms("H", [[9, 9, 9]])):
+            assert_as_the_modules(model, atoms, monkeypatch)
+    assert kernel.called
 
 
 def test_layers_and_a_basis_inside_the_core(monkeypatch):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .alike import Room, pool_alike, pool_alike_adjoint
 from .backend import kernel
 from .duals import Dual
 from .harmonics import Harmonics
@@ -141,6 +142,7 @@ class Inputs(NamedTuple):
     g: np.ndarray
     h: np.ndarray
     sent: np.ndarray  # h W_send
+    elements: np.ndarray | None = None  # if it is pooled as in `alike`
 
 
 class Steps(NamedTuple):
@@ -162,8 +164,12 @@ def steps(plan: Plan, W: Weights, block: Block, given: Inputs, Y: np.ndarray) ->
     states = h.shape[1]
     X[:, -states:] = Z[:, -states:] = h
 
-    work = _rows(h, block.longest * _columns(W), states * len(paths.degrees) ** 2)
-    pool(_dual(X), paths, block.edges, Operands(W.radial, _dual(given.g), _dual(Y), _dual(given.sent)), *work)
+    operands = Operands(W.radial, _dual(given.g), _dual(Y), _dual(given.sent))
+    if given.elements is None:
+        pool(_dual(X), paths, block.edges, operands, *_rows(h, block.longest * _columns(W), states * Y.shape[2]))
+    else:
+        operands = operands._replace(W=copied(W.radial[:, 0].swapaxes(0, 1)))
+        pool_alike(X[0], paths, block.edges, operands, given.elements, _room(W, block))
     A = linear(X, W.receive, plan.receive)
     work = _rows(h, program.size, A.shape[3] // lane_count(A.dtype))
     contraction(_dual(Z), plan.contraction, W.products, block.species, _dual(A), work)
@@ -173,6 +179,13 @@ def steps(plan: Plan, W: Weights, block: Block, given: Inputs, Y: np.ndarray) ->
 def _columns(W: Weights) -> int:
     """Of an edge's radial functions, in tiles."""
     return W.radial[0].size // lane_count(W.radial.dtype)
+
+
+def _room(W: Weights, block: Block) -> Room:
+    (functions, _, degrees, channels), lanes = W.radial.shape, lane_count(W.radial.dtype)
+    across, tiles = -(-functions // lanes), channels // lanes
+    counts = block.longest * across, degrees**2 * across, degrees**2 * tiles, degrees**2 * tiles
+    return Room._make(zeros((count, lanes), W.radial) for count in counts)
 
 
 class Sums(NamedTuple):
@@ -211,14 +224,13 @@ def steps_adjoint(
     by_X = linear_adjoint(by_A, X, transposed.receive, plan.receive, by.receive)
 
     by_Y = np.zeros((len(A), Y.shape[2], Y.shape[1] if by_g.size else 0), A.dtype)
-    radial = block.longest * _columns(W)
-    pool_adjoint(
-        Operands(_dual(by.radial), _dual(by_g), _dual(by_Y), _dual(sums.sent)),
-        _dual(by_X),
-        plan.paths,
-        block.edges,
-        Operands(W.radial, _dual(given.g), _dual(Y), _dual(given.sent)),
-        transposed.radial,
-        _rows(A, radial, radial, tiles * states * Y.shape[2]),
-    )
+    by_operands = Operands(_dual(by.radial), _dual(by_g), _dual(by_Y), _dual(sums.sent))
+    operands = Operands(W.radial, _dual(given.g), _dual(Y), _dual(given.sent))
+    if given.elements is None:
+        radial = block.longest * _columns(W)
+        work = _rows(A, radial, radial, tiles * states * Y.shape[2])
+        pool_adjoint(by_operands, _dual(by_X), plan.paths, block.edges, operands, transposed.radial, work)
+    elif by_g.size:
+        operands = operands._replace(W=transposed.radial)
+        pool_alike_adjoint(by_operands, by_X[0], plan.paths, block.edges, operands, given.elements, _room(W, block))
     return Adjoints(by_Z[:, -states:] + by_X[:, -states:], by_Y)

@@ -31,36 +31,34 @@ def product(out: Any, first: int, x: Strided, V: Any, start: int, shape: tuple[i
 
     The rows of out begin at the tile `first`, and those of V at `start`.
     """
-    tile = 0
-    while tile < shape[2]:
-        left = min(shape[2] - tile, WIDEST)
-        if left == 4:
-            tile += _columns(out, first + tile, x, V, start + tile, shape, adds, FOUR)
-        elif left > 1:
-            tile += _columns(out, first + tile, x, V, start + tile, shape, adds, TWO)
-        else:
-            tile += _columns(out, first + tile, x, V, start + tile, shape, adds, ONE)
+    done = 0
+    if WIDEST == 4:
+        done = _columns(out, first, x, V, start, shape, adds, done, FOUR)
+        done = _columns(out, first, x, V, start, shape, adds, done, TWO)
+    _columns(out, first, x, V, start, shape, adds, done, ONE)
 
 
 @step
-def _columns(out: Any, first: int, x: Strided, V: Any, start: int, shape: Any, adds: bool, block: Any) -> int:
-    """As many tiles of every row as `block` is long."""
+def _columns(out: Any, first: int, x: Strided, V: Any, start: int, shape: Any, adds: bool, done: int, block: Any) -> int:
+    """The tiles from `done` on, in as many whole blocks as fit. It returns how many tiles are done then."""
     (rows, columns, tiles), wide, sums = shape, len(block), registers(out)
     high = 8 if 2 * wide <= WIDEST else 4  # With few sums, each product would wait for the last.
+    stop = tiles - (tiles - done) % wide
     for top in range(0, rows, high):
-        for n in range(high * wide):
-            store(sums, n, zero(out))
-        for k in range(columns):
-            for m in range(high):  # Rows beyond the last repeat it, and are not stored.
-                entry = splat(x.array, x.first + min(top + m, rows - 1) * x.by_row + k * x.by_column)
-                for t in range(wide):
-                    add(sums, m * wide + t, entry * load(V, start + k * tiles + t))
-        for m in range(high):
-            if top + m < rows:
-                for t in range(wide):
-                    place = first + (top + m) * tiles + t
-                    store(out, place, load(sums, m * wide + t) + (load(out, place) if adds else zero(out)))
-    return wide
+        for tile in range(done, stop, wide):
+            for n in range(high * wide):
+                store(sums, n, zero(out))
+            for k in range(columns):
+                for m in range(high):  # Rows beyond the last repeat it, and are not stored.
+                    entry = splat(x.array, x.first + min(top + m, rows - 1) * x.by_row + k * x.by_column)
+                    for t in range(wide):
+                        add(sums, m * wide + t, entry * load(V, start + k * tiles + tile + t))
+            for m in range(high):
+                if top + m < rows:
+                    for t in range(wide):
+                        place = first + (top + m) * tiles + tile + t
+                        store(out, place, load(sums, m * wide + t) + (load(out, place) if adds else zero(out)))
+    return stop
 
 
 @kernel

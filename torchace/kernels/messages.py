@@ -4,17 +4,31 @@
     P[a, b, i, c] = Σ_(edges i ← j) R[edge, irrep of a, l of b, c] h[a, j, c] Y[edge, b]
 
 Each atom's P is then coupled to irreps. R is held for one atom's edges at a time. The kernels are compiled for each
-highest l, so that all harmonics of a state are summed in registers.
+highest l, so that the sums over the edges stay in registers.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import literal_unroll
 
 from .backend import kernel, step
 from .duals import add, clear, registers, value
 from .lanes import at, load, put, splat, store, total, width, zero
-from .matrices import Strided, product
+from .matrices import WIDEST, Strided, product
+
+
+class Band(NamedTuple):
+    """Some values of l whose harmonics fit into the registers together. The lengths of its tuples give their range."""
+
+    start: tuple[int, ...]
+    stop: tuple[int, ...]
+
+
+def bands_of(degrees: int) -> tuple[Band, ...]:
+    ends = [0, *range(4 if WIDEST > 1 else 2, degrees), degrees]
+    return tuple(Band((0,) * start, (0,) * stop) for start, stop in pairwise(ends))
 
 
 class Paths(NamedTuple):
@@ -23,6 +37,7 @@ class Paths(NamedTuple):
     pair: np.ndarray  # (terms,): a × harmonics + b
     value: np.ndarray  # (terms,)
     degrees: tuple[int, ...]  # 0, 1, ..., the highest l
+    bands: tuple[Band, ...]
 
 
 class Edges(NamedTuple):
@@ -49,31 +64,43 @@ def _radial(R: Any, operands: Operands, start: int, count: int) -> None:
 @kernel
 def pool(out: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, P: Any) -> None:
     """Fill the first rows of out (rows, these atoms, channels)."""
-    (W, _, Y, h), degrees, sums = operands, len(paths.degrees), registers(out)
-    atoms, everyone, tiles, harmonics = len(edges.starts) - 1, value(h).shape[1], W.shape[3] // width(W), degrees**2
-    columns = W.shape[1] * degrees * tiles
-    for atom in range(atoms):
-        start, count = edges.starts[atom], edges.starts[atom + 1] - edges.starts[atom]
-        own = (start - edges.starts[0]) * harmonics
-        _radial(R, operands, start, count)
+    bands, tiles = paths.bands, operands.W.shape[3] // width(operands.W)
+    for atom in range(len(edges.starts) - 1):
+        _radial(R, operands, edges.starts[atom], edges.starts[atom + 1] - edges.starts[atom])
         for tile in range(tiles):
-            for s in range(W.shape[1]):
-                for a in range(paths.states[s], paths.states[s + 1]):
-                    for b in range(harmonics):
-                        store(sums, b, zero(out))
-                    for e in range(count):
-                        state = load(h, (a * everyone + at(edges.neighbour, start + e)) * tiles + tile)
-                        for l in range(degrees):
-                            message = state * load(R, e * columns + (s * degrees + l) * tiles + tile)
-                            for b in range(l * l, (l + 1) ** 2):
-                                add(sums, b, splat(Y, own + e * harmonics + b) * message)
-                    for b in range(harmonics):
-                        store(P, a * harmonics + b, load(sums, b))
-            for row in range(len(paths.starts) - 1):
-                coupled = zero(out)
-                for term in range(at(paths.starts, row), at(paths.starts, row + 1)):
-                    coupled += splat(paths.value, term) * load(P, at(paths.pair, term))
-                store(out, (row * atoms + atom) * tiles + tile, coupled)
+            for band in literal_unroll(bands):
+                _pool_band(P, band, paths, edges, operands, R, atom, tile)
+            couple(out, paths, P, atom, tile, tiles)
+
+
+@step
+def _pool_band(P: Any, band: Band, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int, tile: int) -> None:
+    (W, _, Y, h), degrees, sums = operands, len(paths.degrees), registers(P)
+    everyone, tiles, harmonics = value(h).shape[1], W.shape[3] // width(W), degrees**2
+    start, count = edges.starts[atom], edges.starts[atom + 1] - edges.starts[atom]
+    own, columns = (start - edges.starts[0]) * harmonics, W.shape[1] * degrees * tiles
+    for s in range(W.shape[1]):
+        for a in range(at(paths.states, s), at(paths.states, s + 1)):
+            for b in range(len(band.start) ** 2, len(band.stop) ** 2):
+                store(sums, b, zero(P))
+            for e in range(count):
+                state = load(h, (a * everyone + at(edges.neighbour, start + e)) * tiles + tile)
+                for l in range(len(band.start), len(band.stop)):
+                    message = state * load(R, e * columns + (s * degrees + l) * tiles + tile)
+                    for b in range(l * l, (l + 1) ** 2):
+                        add(sums, b, splat(Y, own + e * harmonics + b) * message)
+            for b in range(len(band.start) ** 2, len(band.stop) ** 2):
+                store(P, a * harmonics + b, load(sums, b))
+
+
+@step
+def couple(out: Any, paths: Paths, P: Any, atom: int, tile: int, tiles: int) -> None:
+    """From one tile of one atom's P to its irreps."""
+    for row in range(len(paths.starts) - 1):
+        coupled = zero(out)
+        for term in range(at(paths.starts, row), at(paths.starts, row + 1)):
+            coupled += splat(paths.value, term) * load(P, at(paths.pair, term))
+        store(out, (row * value(out).shape[1] + atom) * tiles + tile, coupled)
 
 
 @kernel
@@ -85,15 +112,16 @@ def pool_adjoint(
     `transposed` is W as (columns, whole lanes of functions). An empty `by.W` leaves out W, and `by.g` both g and Y.
     """
     (W, g, _, h), (R, by_R, omega), degrees = operands, work, len(paths.degrees)
-    atoms, tiles = len(edges.starts) - 1, W.shape[3] // width(W)
+    atoms, tiles, bands = len(edges.starts) - 1, W.shape[3] // width(W), paths.bands
     columns, pairs = W.shape[1] * degrees * tiles, len(value(h)) * degrees**2
     for atom in range(atoms):
         start, count = edges.starts[atom], edges.starts[atom + 1] - edges.starts[atom]
         _radial(R, operands, start, count)
-        _uncouple(omega, seed, paths, atom, tiles, pairs)
+        uncouple(omega, seed, paths, atom, tiles, pairs)
         _by_factors(by.h, by_R, omega, paths, edges, operands, R, atom)
         if len(value(by.g)):
-            _by_harmonics(by.Y, omega, paths, edges, operands, R, atom)
+            for band in literal_unroll(bands):
+                _by_harmonics(by.Y, band, omega, paths, edges, operands, R, atom)
             across = transposed.shape[1] // width(W)
             rows = Strided(by_R, 0, len(transposed), 1)
             product(by.g, start * across, rows, transposed, 0, (count, len(transposed), across), True)
@@ -102,7 +130,7 @@ def pool_adjoint(
 
 
 @step
-def _uncouple(omega: Any, seed: Any, paths: Paths, atom: int, tiles: int, pairs: int) -> None:
+def uncouple(omega: Any, seed: Any, paths: Paths, atom: int, tiles: int, pairs: int) -> None:
     """The derivatives by one atom's P, as (tiles, pairs)."""
     clear(omega, 0, tiles * pairs)
     for tile in range(tiles):
@@ -138,21 +166,24 @@ def _by_factors(
 
 
 @step
-def _by_harmonics(by_Y: Any, omega: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int) -> None:
+def _by_harmonics(
+    by_Y: Any, band: Band, omega: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int
+) -> None:
     """Of one atom's edges. Y_0 is constant, and is left out."""
     (W, _, Y, h), degrees, sums = operands, len(paths.degrees), registers(omega)
     (states, everyone, _), tiles, harmonics = value(h).shape, W.shape[3] // width(W), degrees**2
+    lowest, stop = max(1, len(band.start)), len(band.stop)
     for e, edge in enumerate(range(edges.starts[atom], edges.starts[atom + 1])):
-        for b in range(harmonics):
+        for b in range(lowest**2, stop**2):
             store(sums, b, zero(omega))
         for s in range(W.shape[1]):
             radial = (e * W.shape[1] + s) * degrees * tiles
             for a in range(at(paths.states, s), at(paths.states, s + 1)):
                 for tile in range(tiles):
                     state = load(h, (a * everyone + at(edges.neighbour, edge)) * tiles + tile)
-                    for l in range(1, degrees):
+                    for l in range(lowest, stop):
                         message = state * load(R, radial + l * tiles + tile)
                         for b in range(l * l, (l + 1) ** 2):
                             add(sums, b, message * load(omega, (tile * states + a) * harmonics + b))
-        for b in range(1, harmonics):
+        for b in range(lowest**2, stop**2):
             put(by_Y, b * len(value(Y)) + edge - edges.starts[0], total(load(sums, b)))

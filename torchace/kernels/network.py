@@ -46,8 +46,9 @@ class Network(Operation):
     architecture: Architecture
     geometry: Geometry
     species: np.ndarray
-    transposed: Sequence[Weights] = ()  # as for `Stack`
+    transposed: Sequence[Weights] = ()  # as for `Stack`, like the next two
     halo: Halo | None = None
+    alike: bool = False
     takes_duals = False
 
     def __post_init__(self) -> None:
@@ -55,7 +56,7 @@ class Network(Operation):
         self.near = near = near_edges(self.geometry, self.species, kinds, cutoff, harmonics.recurrence.dtype)
         self.radial = Radial(self.twin, forms, functions, near.kind if len(forms.parameters) > 1 else len(near.kind))
         edges = Edges(near.starts, near.neighbour)
-        self.stack = Stack(self.twin, plans, harmonics, edges, self.species, self.transposed, self.halo)
+        self.stack = Stack(self.twin, plans, harmonics, edges, self.species, self.transposed, self.halo, self.alike)
 
     def forward(self, *operands: np.ndarray) -> np.ndarray:
         *weights, hidden, gates, _, _, first = operands

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
+from .alike import BREAK_EVEN
 from .duals import Dual
 from .halo import Halo
 from .harmonics import Harmonics
@@ -49,7 +50,8 @@ class Stack(Operation):
     """(each layer's `Weights`..., vectors (3, edges), g (functions, edges), h) -> the last layer's h.
 
     h is (components, atoms, channels). The edges are sorted by their centres. A caller who wants no derivatives by the
-    weights can give their `transposed` forms, which saves time and memory.
+    weights can give their `transposed` forms, which saves time and memory. One whose h is `alike`, that is
+    one scalar that depends on the element alone, and who wants no derivatives by that either, saves more.
     """
 
     twin: Callable[..., Tensor]
@@ -59,6 +61,7 @@ class Stack(Operation):
     species: np.ndarray
     transposed: Sequence[Weights] = ()
     halo: Halo | None = None
+    alike: bool = False
     inputs: list[Inputs] = field(default_factory=list)
     kept: dict[tuple[int, int], Steps] = field(default_factory=dict)  # by layer and first atom
 
@@ -71,6 +74,8 @@ class Stack(Operation):
         ends = [atoms * k // blocks for k in range(blocks + 1)]
         every = [Block(slice(*pair), self.edges, self.species, self.harmonics) for pair in pairwise(ends)]
         self.lots = [every[k::count] for k in range(count)]
+        if self.alike:
+            self.alike = len(self.edges.neighbour) >= BREAK_EVEN * atoms * np.count_nonzero(np.bincount(self.species))
 
     def forward(self, *operands: Any) -> np.ndarray:
         weights, vectors, g, h = self._unpacked(operands)
@@ -82,7 +87,8 @@ class Stack(Operation):
         for index, (plan, W) in enumerate(zip(self.plans, weights, strict=True)):
             if self.halo and index:
                 self.halo.spread(np.moveaxis(h, 2, 0))
-            self.inputs.append(Inputs(g, h, linear(h, W.send, plan.send)))
+            elements = self.species if self.alike and not index else None
+            self.inputs.append(Inputs(g, h, linear(h, W.send, plan.send), elements))
             h = self._for_blocks((len(h), plan.update.targets, *h.shape[2:]), h)
             self._in_lots(partial(self._forward, index, W, vectors, h, keeps))
         return h[-1]

@@ -39,7 +39,9 @@ class FusedLayers:
         self, graph: Graph, geometry: Geometry, species: Tensor, inputs: Sequence[Tensor], halo: Halo | None
     ) -> "Pass":
         layers, prepared = self.layers, self._up_to_date(graph, inputs)
-        network = Network(_no_twin, layers.architecture(), geometry, array(species), prepared.transposed, halo)
+        network = Network(
+            _no_twin, layers.architecture(), geometry, array(species), prepared.transposed, halo, alike=not inputs
+        )
         return Pass(layers, prepared, network, layers.first_states(species, inputs))
 
     def _up_to_date(self, graph: Graph, inputs: Sequence[Tensor]) -> _Prepared:

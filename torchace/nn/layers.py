@@ -14,7 +14,7 @@ from ..irreps import Irrep, parse_irreps
 from ..kernels.backend import Backend, array, indices, uses_kernels
 from ..kernels.lanes import BYTES
 from ..kernels.layer import Plan, Routes, Weights
-from ..kernels.messages import Edges, Paths
+from ..kernels.messages import Edges, Paths, bands_of
 from ..kernels.products import compile_contraction
 from ..kernels.stack import Stack, by_layer
 from .harmonics import SphericalHarmonics
@@ -133,6 +133,7 @@ class ChannelPool(Module):
             indices(array(monomials[:, 0] * degrees**2 + monomials[:, 1])[order]),
             array(value)[order],
             tuple(range(degrees)),
+            bands_of(degrees),
         )
         self.weight = normal(random, len(tables.paths), functions, channels)
 
