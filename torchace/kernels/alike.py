@@ -25,7 +25,7 @@ BREAK_EVEN = 6
 class Room(NamedTuple):
     """Work space, in rows of lanes."""
 
-    g: np.ndarray  # (edges of an atom, whole lanes of functions), where the padding is zero
+    g: np.ndarray  # (edges of an atom, whole lanes of functions)
     base: np.ndarray  # (harmonics, whole lanes of functions)
     mixed: np.ndarray  # (harmonics, tiles)
     P: np.ndarray  # (tiles, harmonics)
@@ -35,16 +35,19 @@ class Room(NamedTuple):
 def _next_element(room: Room, g: np.ndarray, edges: Edges, species: np.ndarray, start: int, atom: int) -> int:
     """Copy g of the atom's edges from `start` on that lead to one element, and count them."""
     count, element = 0, species[edges.neighbour[start]]
-    padded = len(g) + -len(g) % width(g)
+    across = -(-len(g) // width(g))
     while start + count < edges.starts[atom + 1] and species[edges.neighbour[start + count]] == element:
+        clear(room.g, count * across, (count + 1) * across)
         for k in range(len(g)):
-            put(room.g, count * padded + k, at(g, k * g.shape[1] + start + count))
+            put(room.g, count * across * width(g) + k, at(g, k * g.shape[1] + start + count))
         count += 1
     return count
 
 
 @kernel
-def pool_alike(out: np.ndarray, paths: Paths, edges: Edges, operands: Operands, species: np.ndarray, room: Room) -> None:
+def pool_alike(
+    out: np.ndarray, paths: Paths, edges: Edges, operands: Operands, species: np.ndarray, room: Room
+) -> None:
     """As `pool`, but with W as (degrees, functions, channels)."""
     (W, g, Y, h), harmonics = operands, len(paths.degrees) ** 2
     tiles, across = W.shape[2] // width(W), -(-len(g) // width(W))
@@ -86,7 +89,9 @@ def pool_alike_adjoint(
                     store(room.mixed, b * tiles + tile, state * load(room.P, tile * harmonics + b))
             for l in range(len(paths.degrees)):
                 mixed = Strided(room.mixed, l * l * channels, channels, 1)
-                product(room.base, l * l * across, mixed, W, l * channels * across, (2 * l + 1, channels, across), False)
+                product(
+                    room.base, l * l * across, mixed, W, l * channels * across, (2 * l + 1, channels, across), False
+                )
             angular = Strided(Y, own * harmonics, harmonics, 1)
             product(by.g, start * across, angular, room.base, 0, (count, harmonics, across), True)
             for e in range(count):

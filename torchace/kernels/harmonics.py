@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .backend import kernel, step
 from .duals import result, value
-from .lanes import load, splat, sqrt, store, zero
+from .lanes import buffer, load, splat, sqrt, store, zero
 from .operation import Operation
 from .tiles import Tiles, gather, scatter, tiled, workspace
 
@@ -71,12 +71,12 @@ class Harmonics(Operation):
 
     def forward(self, vectors: Any) -> np.ndarray:
         Y = np.empty((len(self.recurrence) ** 2, value(vectors).shape[1]), self.recurrence.dtype)
-        work = workspace(3, vectors), workspace(len(Y), vectors)
+        work = workspace(vectors, 3, len(Y))
         _forward(Y, vectors, self.recurrence, tiled(Y.shape[1], Y.dtype), *work)
         return Y
 
     def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, vectors: Any) -> list[np.ndarray]:
-        out, work = np.empty_like(value(vectors)), (workspace(3, vectors), workspace(len(seed), seed))
+        out, work = np.empty_like(value(vectors)), (*workspace(vectors, 3), buffer(len(seed), seed.dtype))
         _adjoint(out, seed, vectors, self.recurrence, tiled(out.shape[1], out.dtype), *work)
         return [out]
 

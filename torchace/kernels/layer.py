@@ -5,7 +5,7 @@
 Arrays that depend on the structure have a leading axis of their values and, for second derivatives, their slopes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any, NamedTuple
 
@@ -19,11 +19,12 @@ from .lanes import BYTES, lane_count
 from .matrices import mix, mix_by_weights
 from .messages import Edges, Operands, Paths, pool, pool_adjoint
 from .products import Contraction, contraction, contraction_adjoint
+from .tiles import workspace
 
 
-def aligned(shape: Sequence[int], like: np.ndarray) -> np.ndarray:
-    """Not initialised, and starting on a cache line."""
-    raw = np.empty(prod(shape) * like.itemsize + BYTES, np.uint8)
+def aligned(shape: Sequence[int], like: np.ndarray, allocate: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
+    """Starting on a cache line, and by default not initialised."""
+    raw = allocate(prod(shape) * like.itemsize + BYTES, np.uint8)
     return np.ndarray(shape, like.dtype, raw, _misalignment(raw))
 
 
@@ -34,9 +35,7 @@ def _misalignment(raw: np.ndarray) -> np.int64:
 
 
 def zeros(shape: Sequence[int], like: np.ndarray) -> np.ndarray:
-    out = aligned(shape, like)
-    out.fill(0)
-    return out
+    return aligned(shape, like, np.zeros)
 
 
 def copied(x: np.ndarray) -> np.ndarray:
@@ -50,15 +49,6 @@ def _dual(x: np.ndarray) -> Any:
     return x[0] if len(x) == 1 else Dual(x[0], x[1])
 
 
-def _rows(like: np.ndarray, *counts: int) -> tuple[Any, ...]:
-    """Work space, as several arrays of rows of lanes."""
-    whole, parts, start = aligned((len(like), sum(counts), lane_count(like.dtype)), like), [], 0
-    for count in counts:
-        parts.append(_dual(whole[:, start : start + count]))
-        start += count
-    return tuple(parts)
-
-
 class Routes(NamedTuple):
     """Of a linear map between irreps."""
 
@@ -70,8 +60,8 @@ class Routes(NamedTuple):
 
 def linear(x: np.ndarray, W: np.ndarray, routes: Routes) -> np.ndarray:
     out = zeros((len(x), routes.targets, *x.shape[2:]), x)
-    for part, given in zip(out, x, strict=True):
-        mix(part, given, W, routes.forward)
+    for part in range(len(x)):
+        mix(out[part], x[part], W, routes.forward)
     return out
 
 
@@ -80,10 +70,10 @@ def linear_adjoint(
 ) -> np.ndarray:
     """The derivative by x. That by the weights, or else its slope, is added to `by_W` unless that is empty."""
     out = zeros((len(seed), routes.sources, *seed.shape[2:]), seed)
-    for part, weight, given in zip(out, seed, x[::-1], strict=True):
-        mix(part, weight, transposed, routes.backward)
+    for part in range(len(seed)):
+        mix(out[part], seed[part], transposed, routes.backward)
         if len(by_W):
-            mix_by_weights(by_W, given, weight, routes.forward)
+            mix_by_weights(by_W, x[-1 - part], seed[part], routes.forward)
     return out
 
 
@@ -121,7 +111,8 @@ class Block:
         self.atoms, self.species, self.harmonics = atoms, species[atoms], harmonics
         self.edges = Edges(edges.starts[atoms.start : atoms.stop + 1], edges.neighbour)
         self.span = slice(self.edges.starts[0], self.edges.starts[-1])
-        self.longest = int((self.edges.starts[1:] - self.edges.starts[:-1]).max())
+        most = int((self.edges.starts[1:] - self.edges.starts[:-1]).max())
+        self.longest = most + -most % 16  # Rounded up, so that blocks share their work space.
 
     def angular(self, vectors: np.ndarray) -> np.ndarray:
         """Y of its edges, as (edges, harmonics)."""
@@ -166,12 +157,13 @@ def steps(plan: Plan, W: Weights, block: Block, given: Inputs, Y: np.ndarray) ->
 
     operands = Operands(W.radial, _dual(given.g), _dual(Y), _dual(given.sent))
     if given.elements is None:
-        pool(_dual(X), paths, block.edges, operands, *_rows(h, block.longest * _columns(W), states * Y.shape[2]))
+        work = workspace(operands.h, block.longest * _columns(W), states * Y.shape[2])
+        pool(_dual(X), paths, block.edges, operands, *work)
     else:
         operands = operands._replace(W=copied(W.radial[:, 0].swapaxes(0, 1)))
         pool_alike(X[0], paths, block.edges, operands, given.elements, _room(W, block))
     A = linear(X, W.receive, plan.receive)
-    work = _rows(h, program.size, A.shape[3] // lane_count(A.dtype))
+    work = workspace(operands.h, program.size, A.shape[3] // lane_count(A.dtype))
     contraction(_dual(Z), plan.contraction, W.products, block.species, _dual(A), work)
     return Steps(Y, X, A, Z)
 
@@ -185,7 +177,7 @@ def _room(W: Weights, block: Block) -> Room:
     (functions, _, degrees, channels), lanes = W.radial.shape, lane_count(W.radial.dtype)
     across, tiles = -(-functions // lanes), channels // lanes
     counts = block.longest * across, degrees**2 * across, degrees**2 * tiles, degrees**2 * tiles
-    return Room._make(zeros((count, lanes), W.radial) for count in counts)
+    return Room._make(workspace(W.radial, *counts))
 
 
 class Sums(NamedTuple):
@@ -217,7 +209,7 @@ def steps_adjoint(
     (Y, X, A, Z), by, program, states = kept, sums.weights, plan.contraction.program, given.h.shape[1]
     by_Z, by_A = linear_adjoint(seed, Z, transposed.update, plan.update, by.update), aligned(A.shape, A)
     tiles = A.shape[3] // lane_count(A.dtype)
-    work = _rows(A, program.size, program.size, tiles, tiles)
+    work = workspace(_dual(A), program.size, program.size, tiles, tiles)
     contraction_adjoint(
         _dual(by.products), _dual(by_A), _dual(by_Z), plan.contraction, W.products, block.species, _dual(A), work
     )
@@ -228,7 +220,7 @@ def steps_adjoint(
     operands = Operands(W.radial, _dual(given.g), _dual(Y), _dual(given.sent))
     if given.elements is None:
         radial = block.longest * _columns(W)
-        work = _rows(A, radial, radial, tiles * states * Y.shape[2])
+        work = workspace(operands.h, radial, radial, tiles * states * Y.shape[2])
         pool_adjoint(by_operands, _dual(by_X), plan.paths, block.edges, operands, transposed.radial, work)
     elif by_g.size:
         operands = operands._replace(W=transposed.radial)

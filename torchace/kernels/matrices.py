@@ -39,7 +39,9 @@ def product(out: Any, first: int, x: Strided, V: Any, start: int, shape: tuple[i
 
 
 @step
-def _columns(out: Any, first: int, x: Strided, V: Any, start: int, shape: Any, adds: bool, done: int, block: Any) -> int:
+def _columns(
+    out: Any, first: int, x: Strided, V: Any, start: int, shape: Any, adds: bool, done: int, block: Any
+) -> int:
     """The tiles from `done` on, in as many whole blocks as fit. It returns how many tiles are done then."""
     (rows, columns, tiles), wide, sums = shape, len(block), registers(out)
     high = 8 if 2 * wide <= WIDEST else 4  # With few sums, each product would wait for the last.

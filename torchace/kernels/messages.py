@@ -74,7 +74,9 @@ def pool(out: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, P: An
 
 
 @step
-def _pool_band(P: Any, band: Band, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int, tile: int) -> None:
+def _pool_band(
+    P: Any, band: Band, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int, tile: int
+) -> None:
     (W, _, Y, h), degrees, sums = operands, len(paths.degrees), registers(P)
     everyone, tiles, harmonics = value(h).shape[1], W.shape[3] // width(W), degrees**2
     start, count = edges.starts[atom], edges.starts[atom + 1] - edges.starts[atom]

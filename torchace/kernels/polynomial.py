@@ -131,14 +131,15 @@ class Evaluation(Operation):
 
     def forward(self, c: np.ndarray, x: Any) -> np.ndarray:
         out = np.empty((self.outputs, value(x).shape[1]), c.dtype)
-        work = workspace(self.program.size, x), workspace(self.outputs, c), workspace(0, x)
+        variables, nothing = workspace(x, self.program.size, 0)
+        work = variables, *workspace(c, self.outputs), nothing
         _forward(out, self.program, c, x, tiled(self.species, c.dtype), work)
         return out
 
     def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, c: np.ndarray, x: Any) -> list[np.ndarray]:
         by_c, by_x = np.zeros_like(c[: len(c) * wanted[0]]), np.empty_like(value(x)[: len(value(x)) * wanted[1]])
         size, rows = self.program.size, len(self.program.outer)
-        work = *(workspace(count, x) for count in (size, size, rows)), workspace(self.outputs, c)
+        work = *workspace(x, size, size, rows), *workspace(c, self.outputs)
         _adjoint(by_c, by_x, seed, self.program, c, x, tiled(self.species, c.dtype), work)
         return [by_c, by_x]
 

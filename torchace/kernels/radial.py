@@ -155,7 +155,7 @@ class Radial(Operation):
 
     def forward(self, r: Any) -> np.ndarray:
         out = np.empty((self.rows, value(r).shape[1]), value(r).dtype)
-        work = workspace(1, r), workspace(sum(self.forms.mixing.shape[1:]), r)
+        work = workspace(r, 1, sum(self.forms.mixing.shape[1:]))
         _forward(out, r, self.forms, tiled(self.kinds, out.dtype), *work)
         return out
 

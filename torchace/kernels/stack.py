@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -175,6 +175,16 @@ def by_layer(weights: Sequence[Any]) -> list[Weights]:
 
 
 def _zero_weights(W: Weights, parts: int, wanted: bool) -> Weights:
-    shapes = Weights._make((len(x) if wanted else 0, *x.shape[1:]) for x in W)
-    shapes = shapes._replace(radial=(parts, *shapes.radial), products=(parts, *shapes.products))
-    return Weights._make(zeros(shape, W.send) if wanted else np.empty(shape, W.send.dtype) for shape in shapes)
+    if not wanted:
+        return _no_weights(parts, W.send.dtype)
+    send, receive, update = (zeros(x.shape, x) for x in (W.send, W.receive, W.update))
+    radial, products = (zeros((parts, *x.shape), x) for x in (W.radial, W.products))
+    return Weights(send, radial, receive, products, update)
+
+
+@cache
+def _no_weights(parts: int, dtype: np.dtype) -> Weights:
+    matrices = np.empty((0, 0, 0), dtype)
+    return Weights(
+        matrices, np.empty((parts, 0, 0, 0, 0), dtype), matrices, np.empty((parts, 0, 0, 0), dtype), matrices
+    )

@@ -1,5 +1,7 @@
 """Atoms or edges in tiles, one to a lane, such that all in a tile share their coefficients."""
 
+from functools import lru_cache
+from threading import get_ident
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +20,18 @@ def tiled(kinds: np.ndarray | int, dtype: Any) -> Tiles:
     """From the kind of each item, such as its element, or from the number of items if all are alike."""
     lanes = lane_count(dtype)
     if isinstance(kinds, int):
-        items = np.arange(kinds + -kinds % lanes, dtype=np.int32)
-        items[kinds:] = -1
-        return Tiles(items.reshape(-1, lanes), np.zeros(len(items) // lanes, np.int32))
+        return _all_alike(kinds, lanes)
     counts = -(-np.bincount(kinds) // lanes)
     tiles = Tiles(np.full((counts.sum(), lanes), -1, np.int32), np.arange(len(counts), dtype=np.int32).repeat(counts))
     _deal(tiles.items.reshape(-1), kinds, (counts.cumsum() - counts) * lanes)
     return tiles
+
+
+@lru_cache(1)
+def _all_alike(count: int, lanes: int) -> Tiles:
+    items = np.arange(count + -count % lanes, dtype=np.int32)
+    items[count:] = -1
+    return Tiles(items.reshape(-1, lanes), np.zeros(len(items) // lanes, np.int32))
 
 
 @kernel
@@ -34,10 +41,17 @@ def _deal(places: np.ndarray, kinds: np.ndarray, following: np.ndarray) -> None:
         following[kinds[item]] += 1
 
 
-def workspace(rows: int, like: Any) -> Any:
-    """Room for one tile's rows of an array or of a `Dual`."""
-    dtype = value(like).dtype
-    return Dual(buffer(rows, dtype), buffer(rows, dtype)) if isinstance(like, Dual) else buffer(rows, dtype)
+def workspace(like: Any, *counts: int) -> tuple[Any, ...]:
+    """Room for so many rows of lanes, of an array's or a `Dual`'s type, during one call of a kernel.
+
+    A thread that asks for the same counts again gets the same memory, which is still in the processor's cache.
+    """
+    return _workspace(get_ident(), value(like).dtype, isinstance(like, Dual), counts)
+
+
+@lru_cache(32)
+def _workspace(thread: int, dtype: np.dtype, dual: bool, counts: tuple[int, ...]) -> tuple[Any, ...]:
+    return tuple(Dual(buffer(n, dtype), buffer(n, dtype)) if dual else buffer(n, dtype) for n in counts)
 
 
 def gather(tile: Any, x: Any, items: np.ndarray, padding: float) -> None:
