@@ -4,9 +4,10 @@ properties:
   energy: {weight: 0.2}
 model:
   cutoff: 5.0
-  channels: 64
+  channels: 48
   layers: 3
   l_max: 3
+  hidden_l: 2
   layer_r0: 2.0
   layer_bound: channel
-descent: {max_epochs: 440, batch_size: 5, valid_fraction: 0.02, weight_decay: 0.0004}
+descent: {max_epochs: 340, batch_size: 5, valid_fraction: 0.02, weight_decay: 0.0004}

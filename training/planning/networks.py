@@ -15,9 +15,9 @@ from ..solvers.descent.layers import MEAN_RATE, STEP_SCALE
 
 Options = dict[str, Any]
 
-FOR_ENERGIES = ((16, 2, 2, 1), (32, 2, 3, 1), (64, 2, 3, 1), (96, 2, 3, 1), (128, 2, 3, 2))
+FOR_ENERGIES = ((16, 2, 2, 1), (32, 2, 3, 1), (32, 2, 3, 2), (64, 2, 3, 2), (128, 2, 3, 2))
 FOR_TENSORS = ((16, 2, 2, 1), (16, 3, 2, 2), (32, 3, 3, 2), (48, 3, 3, 2), (64, 3, 3, 2))
-"""Channels, layers, l_max and hidden_l, each about twice as costly as the last. Tensors gain more from depth."""
+"""Channels, layers, l_max and hidden_l, each up to twice as costly as the last. Tensors gain more from depth."""
 
 ENOUGH_EPOCHS, MOST_EPOCHS = 90, 1000
 """A size is taken only if there is time for the first. Beyond the second, the errors hardly fall."""
