@@ -75,7 +75,8 @@ class Stack(Operation):
         every = [Block(slice(*pair), self.edges, self.species, self.harmonics) for pair in pairwise(ends)]
         self.lots = [every[k::count] for k in range(count)]
         if self.alike:
-            self.alike = len(self.edges.neighbour) >= BREAK_EVEN * atoms * np.count_nonzero(np.bincount(self.species))
+            elements = int(np.count_nonzero(np.bincount(self.species)))
+            self.alike = len(self.edges.neighbour) >= BREAK_EVEN * atoms * elements
 
     def forward(self, *operands: Any) -> np.ndarray:
         weights, vectors, g, h = self._unpacked(operands)
