@@ -19,11 +19,9 @@ FOR_ENERGIES = ((16, 2, 2, 1), (32, 2, 3, 1), (32, 2, 3, 2), (64, 2, 3, 2), (128
 FOR_TENSORS = ((16, 2, 2, 1), (16, 3, 2, 2), (32, 3, 3, 2), (48, 3, 3, 2), (64, 3, 3, 2))
 """Channels, layers, l_max and hidden_l, each up to twice as costly as the last. Tensors gain more from depth."""
 
-ENOUGH_EPOCHS = {True: 70, False: 90}
-"""A size is taken only if there is time for so many, with and without an energy."""
-
-MOST_EPOCHS = 1000
-"""Beyond this, the errors hardly fall."""
+FEWEST_EPOCHS, AMPLE_EPOCHS, MOST_EPOCHS = 60, 180, 1000
+"""With time for fewer than the first, the next smaller size is taken, and with more than the second, the next larger.
+Beyond the third, the errors hardly fall."""
 
 MOLECULAR_CUTOFF = 5.0
 NEIGHBOURS, CUTOFF_RANGE = 40, (4.4, 5.2)
@@ -39,13 +37,9 @@ WEIGHT_BESIDE_ATOMS = {True: 0.2, False: 0.3}
 SAMPLE_ATOMS = 3000
 
 
-def has_energy(targets: Sequence[Property]) -> bool:
-    return any(target.source == "energy" for target in targets)
-
-
 def sizes_for(targets: Sequence[Property]) -> list[Options]:
     """From the smallest to the largest."""
-    ladder = FOR_ENERGIES if has_energy(targets) else FOR_TENSORS
+    ladder = FOR_ENERGIES if any(target.source == "energy" for target in targets) else FOR_TENSORS
     return [dict(zip(("channels", "layers", "l_max", "hidden_l"), size, strict=True)) for size in ladder]
 
 

@@ -281,14 +281,14 @@ class Search:
             options["descent"] |= {"blend": bool(self.blended)}
 
         steps = ceil(len(self.data) / with_choices(self.config, options).descent.batch_size)
-        sizes, enough = networks.sizes_for(targets), networks.ENOUGH_EPOCHS[networks.has_energy(targets)]
+        sizes = networks.sizes_for(targets)
         index, tried = len(sizes) // 2, {}
         while index not in tried:
             tried[index] = self._epoch_seconds(options | {"model": options["model"] | sizes[index]}, steps)
             epochs = (seconds - RUN_EXTRAS[1]) / tried[index]
-            if epochs < enough:
+            if epochs < networks.FEWEST_EPOCHS:
                 index = max(index - 1, 0)
-            elif epochs > 2 * enough and index + 1 not in tried:
+            elif epochs > networks.AMPLE_EPOCHS and index + 1 not in tried:
                 index = min(index + 1, len(sizes) - 1)
         self.epoch_seconds = tried[index]
         epochs = int(np.clip((seconds - RUN_EXTRAS[1]) / tried[index] - RUN_EXTRAS[0], 2, networks.MOST_EPOCHS))
