@@ -403,7 +403,7 @@ class Trap:
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("data.pckl.gzip", gzip.compress(pickle.dumps(Trap())), "never opened.*read_pickle"),
+        ("data.pckl.gzip", gzip.compress(pickle.dumps(Trap()), mtime=0), "never opened.*read_pickle"),
         ("data.xyz", pickle.dumps(Trap()), "never opened"),
         ("notes.out", b"Dear reader,\n", "seems to be text that starts with 'Dear reader,'.*Supported: .*OUTCAR"),
         ("vaspout.h5", b"\x89HDF\r\n\x1a\n\0\0", "seems to be an HDF5 file.*Supported"),
