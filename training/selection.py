@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from itertools import islice
 from typing import Any
@@ -17,7 +17,7 @@ from torchace.model.uncertainty import sampled_changes
 
 from .data.frames import Frame, Source, iterate_frames
 from .data.supplements import reading_options
-from .data.writing import require_extxyz, write_extxyz
+from .data.writing import frames_output
 from .dynamics.simulation import CHECKSUM, has_simulated_forces
 from .output.console import SILENT, Console
 
@@ -52,11 +52,19 @@ def select(
     """
     if count < 1 or every < 1:
         raise ValueError(f"count is {count} and every is {every}; each must be at least 1")
-    if out is not None:
-        require_extxyz(out)
-    model = as_model(model)
-    names = _doubted(model, targets)
-    frames = list(islice(iterate_frames(pool, reading_options(model, elements, total_charge, cell)), 0, None, every))
+    with frames_output(out, "select", model, pool, "the pool") as (pool, write):
+        model = as_model(model)
+        names = _doubted(model, targets)
+        reading = reading_options(model, elements, total_charge, cell)
+        selected = _chosen(model, names, iterate_frames(pool, reading), count, every, console)
+        write(selected)
+    return selected
+
+
+def _chosen(
+    model: ACE, names: Sequence[str], pool: Iterable[Frame], count: int, every: int, console: Console
+) -> list[Atoms]:
+    frames = list(islice(pool, 0, None, every))
     if count > len(frames):
         raise ValueError(f"count is {count}, but there are only {len(frames)} frames to choose from")
 
@@ -68,15 +76,12 @@ def select(
 
     sizes = np.linalg.norm(points, axis=1)
     if copies := np.sum(distances <= COPY * sizes[chosen]):
-        warnings.warn(f"the pool has too few different frames: the last {copies} are copies of others", stacklevel=2)
+        warnings.warn(f"the pool has too few different frames: the last {copies} are copies of others", stacklevel=3)
     ratio = np.median(sizes[chosen]) / np.median(sizes)
     console.facts({"chosen": f"{count} of {len(frames)} frames, {ratio:.2g} times as uncertain as a typical one"})
     if any(has_simulated_forces(frames[index].atoms) for index in chosen):
         console.facts({"note": "the energies and forces from torchace md are a model's, and are left out"})
-    selected = [_to_label(frames[index].atoms, index * every) for index in chosen]
-    if out is not None:
-        write_extxyz(selected, out)
-    return selected
+    return [_to_label(frames[index].atoms, index * every) for index in chosen]
 
 
 def farthest_points(points: np.ndarray, count: int) -> tuple[list[int], np.ndarray]:

@@ -23,9 +23,11 @@ from ..model.base import Model
 from ..model.build import Tables
 from ..model.config import InputConfig, ModelConfig
 from ..model.uncertainty import Posterior
+from ..model.unlabelled import mask_unlabelled
 from ..model.wrapper import WrappedNetwork, readouts_in
 from ..properties import Property
-from .safe_write import replacing
+from .file_kinds import CHECKPOINT, MODEL, FileKind
+from .safe_write import write_whole
 
 __all__ = ["load", "save"]
 
@@ -36,20 +38,19 @@ CHECKPOINT_KEY = "torchace_model"
 
 
 def save(model: ACE, path: str | os.PathLike[str]) -> None:
-    """Write a model file. An existing file is replaced only once the new one is complete."""
+    """Write a model file. It replaces an earlier model once the new one is complete, and never any other file."""
     if not isinstance(model, ACE):
         raise ValueError(
             f"a model file holds an ACE, and no {type(model).__name__}; keep your own network in a Lightning "
             "checkpoint, or export it"
         )
-    write_archive(to_data(model), path)
+    write_archive(to_data(model), path, MODEL)
 
 
-def write_archive(data: Any, path: str | os.PathLike[str]) -> None:
-    """Through memory, since torch turns a full disk into an error that does not say so."""
+def write_archive(data: Any, path: str | os.PathLike[str], kind: FileKind = CHECKPOINT) -> None:
+    """Write plain data through memory, since torch turns a full disk into an error that does not say so."""
     torch.save(data, archive := io.BytesIO())
-    with replacing(path) as temporary:
-        temporary.write_bytes(archive.getbuffer())
+    write_whole(path, archive.getvalue(), kind)
 
 
 @torch.inference_mode(False)
@@ -154,6 +155,7 @@ def from_data(data: dict[str, Any]) -> ACE:
     model = ACE(ModelConfig(**options | {"inputs": inputs}), properties, tables=tables, seed=0)
     model.load_state_dict(data["weights"])
     model.metadata, model.posterior = data["metadata"], data["posterior"] and Posterior(**data["posterior"])
+    mask_unlabelled(model)
     return model
 
 

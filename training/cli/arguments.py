@@ -1,4 +1,4 @@
-"""Arguments that several commands share, and the checks on the files that they name."""
+"""Arguments that several commands share."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -49,8 +49,3 @@ def stated_properties(arguments: Namespace) -> dict[str, TargetConfig]:
     if positional:
         raise unrecognized
     return configured(TrainConfig(), options).properties
-
-
-def protect_input(out: Path, model: Path) -> None:
-    if out.resolve() == model.resolve():
-        raise ValueError(f"--out {out} would overwrite the model or potential that is being read")

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..output.console import Console
-from .arguments import DATA_SUFFIXES, EXPORT_FORMATS, protect_input
+from .arguments import DATA_SUFFIXES, EXPORT_FORMATS
 
 SUMMARY = "turn a PACE, SNAP or MTP potential into a model"
 
@@ -17,16 +17,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    protect_input(arguments.out, arguments.parameters or arguments.potential)
     if arguments.out.suffix in (*EXPORT_FORMATS, *DATA_SUFFIXES):
         raise ValueError(f"{arguments.out} is no name for a model file; use .pt, and `torchace export` from there")
 
     from torchace import convert, save
+    from torchace.io.file_kinds import MODEL
+    from torchace.io.safe_write import claimed
 
     from ..output.description import describe_model
 
-    model = convert(arguments.potential, arguments.elements, parameters=arguments.parameters)
-    save(model, arguments.out)
+    with claimed({arguments.out: MODEL}, {"the potential": [arguments.potential, arguments.parameters]}):
+        model = convert(arguments.potential, arguments.elements, parameters=arguments.parameters)
+        save(model, arguments.out)
     Console().facts(describe_model(model))
     script = arguments.potential.with_suffix(".snap")
     if script.is_file() and b"zbl" in script.read_bytes():

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from .arguments import DATA_SUFFIXES, EXPORT_FORMATS, add_model, protect_input
+from .arguments import DATA_SUFFIXES, EXPORT_FORMATS, add_model
 
 SUMMARY = "write a model for use without torchace"
 
@@ -21,14 +21,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    protect_input(arguments.out, arguments.model)
     suggested = EXPORT_FORMATS.get(arguments.out.suffix)
     kind: Any = arguments.format or suggested or "torchscript"
     if suggested not in (None, kind) or arguments.out.suffix in DATA_SUFFIXES:
         raise ValueError(f"{arguments.out} is no name for a {kind} file")
 
     from torchace import export, load
+    from torchace.io.safe_write import require_distinct
 
+    require_distinct(arguments.out, {"the model": arguments.model})
     model = load(arguments.model)
     error = export(model, arguments.out, kind, batched=arguments.batched)
     print(f"Wrote {arguments.out}")

@@ -22,11 +22,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     properties = stated_properties(arguments)
-    if arguments.out and arguments.out.resolve() in [path.resolve() for path in arguments.files]:
-        raise ValueError(f"--out {arguments.out} would overwrite a file that is being read")
 
     from ..data.supplements import Reading
+    from ..data.writing import frames_output
     from ..output.inspection import inspect
 
     reading = Reading(arguments.elements or (), arguments.total_charge, arguments.cell, arguments.moments_as_input)
-    inspect(arguments.files, reading, properties, arguments.out, Console())
+    with frames_output(arguments.out, "inspect", None, arguments.files, "a file that is being read"):
+        inspect(arguments.files, reading, properties, arguments.out, Console())

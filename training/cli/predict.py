@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..output.console import Console
-from .arguments import add_model, add_reading_options, add_structures, protect_input
+from .arguments import add_model, add_reading_options, add_structures
 
 SUMMARY = "write structures with a model's predictions"
 
@@ -18,8 +18,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    protect_input(arguments.out, arguments.model)
-
     from ..prediction import most_uncertain, predict
 
     console = Console()

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ..output.console import Console
-from .arguments import add_model, add_reading_options, add_structures, protect_input
+from .arguments import add_model, add_reading_options, add_structures
 
 SUMMARY = "pick the structures to label next: uncertain ones that differ from each other"
 
@@ -20,10 +20,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    protect_input(arguments.out, arguments.model)
-    if arguments.out.resolve() in {path.resolve() for path in arguments.files}:
-        raise ValueError(f"--out {arguments.out} would overwrite the pool")
-
     from ..selection import select
 
     frames = select(

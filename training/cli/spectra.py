@@ -35,10 +35,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     if arguments.out.suffix != ".csv":
         raise ValueError(f"--out {arguments.out} must end in .csv; the plot is written beside it")
-    endings = ("", ".modes", ".polar", ".dielectric", ".raman", ".vdos")
-    written = {arguments.out.with_suffix(f"{ending}.csv").resolve() for ending in endings}
-    if arguments.measured and arguments.measured.resolve() in written:
-        raise ValueError(f"--out {arguments.out} would overwrite the measured spectrum")
     if arguments.supercell and not arguments.phonopy:
         raise ValueError("--supercell is that of the force constants, so it needs --phonopy DIR")
     for name in ("temperature", "laser", "epsilon_infinity"):

@@ -85,7 +85,7 @@ class Guard:
         if self.checked is not None and np.abs(coordinates - self.checked).max() < SMALL_STEP:
             return None
         self.checked = coordinates
-        graph = Graph.from_atoms(atoms, self.model.cutoff)
+        graph = Graph.from_atoms(atoms, self.model.cutoff, self.model.inputs.values())
         if objection := self.domain.objection(graph, geometry_of(graph)):
             return (
                 f"the model has left what it knows: {objection}. Train on frames like the last ones, or add "

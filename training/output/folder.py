@@ -1,7 +1,8 @@
 """The folder of a run: what may be replaced in it, and whether it can be resumed."""
 
-import os
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
@@ -9,14 +10,26 @@ from pathlib import Path
 import numpy as np
 
 from torchace import ACE, ModelConfig, load, save
-from torchace.io.safe_write import replacing
+from torchace.io.file_kinds import MODEL, FileKind, sealed
+from torchace.io.interrupts import uninterrupted
+from torchace.io.locks import OutputError
+from torchace.io.safe_write import (
+    claimed,
+    is_own,
+    remove_own,
+    require_distinct,
+    require_replaceable,
+    require_writable,
+    set_aside,
+    write_whole,
+)
 
 from ..config import TrainConfig
 from ..config_file import config_text
 from ..data.dataset import Dataset
+from .loggers import log_files
+from .run_files import CONFIG, DESCENT_OUTPUTS, REPORTS
 
-REPORTS = ("metrics.json", "report.html")
-DESCENT_OUTPUTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "log/metrics.csv", "log/hparams.yaml")
 IDENTITY_KEY = "run"
 
 LATER_OPTIONS = {
@@ -38,23 +51,44 @@ LATER_OPTIONS = {
     "model.fixed_charges": None,
     "model.charge_width": None,
     "model.charge_degree": None,
+    "direct.rows_per_weight": 50.0,
+    "descent.charge_effort": 1.0,
 }
 """Newer than the first checkpoints. With the values that those stand for, they are no part of a run's identity."""
 
 
 def claim(config: TrainConfig) -> None:
-    """Find out now, and not after the fit, that the results cannot be written."""
+    with claimed_folder(config):
+        pass
+
+
+@contextmanager
+def claimed_folder(config: TrainConfig) -> Iterator[None]:
+    """Keep other runs out of the folder, having found out before the fit that the results can be written there."""
     if config.out is None:
+        yield
         return
-    folder = Path(config.out)
-    holds_a_run = any((folder / name).exists() for name in ("model.pt", *DESCENT_OUTPUTS))
-    if holds_a_run and not (config.overwrite or config.resume):
-        is_finished = (folder / "report.html").exists()
-        advice = "or pass --overwrite" if is_finished else "pass --resume to finish it, or --overwrite"
-        raise FileExistsError(f"{folder} already holds a run; choose another --out, {advice}")
-    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise PermissionError(f"cannot write to {folder}: {existing} is not a writable folder")
+    folder, files = Path(config.out), _files(config)
+    inputs = {"the initial model": config.initial, "the data": [config.train, config.valid, config.test]}
+    for path in (*files, folder / "config.yaml"):
+        require_distinct(path, inputs)
+        require_writable(path)
+    with claimed({folder / "model.pt": MODEL}, overwrite=config.overwrite):  # This one lock stands for all files.
+        holds_a_run = any(is_own(folder / name, kind) for name, kind in (DESCENT_OUTPUTS | {"model.pt": MODEL}).items())
+        if holds_a_run and not (config.overwrite or config.resume):
+            is_finished = (folder / "report.html").exists()
+            advice = "or pass --overwrite" if is_finished else "pass --resume to finish it, or --overwrite"
+            raise OutputError(f"{folder} already holds a run; choose another --out, {advice}")
+        for path, kind in files.items():
+            if not config.overwrite:
+                require_replaceable(path, kind)
+        yield
+
+
+def _files(config: TrainConfig) -> dict[Path, FileKind]:
+    """Return the files that a run may replace or remove, but for its config."""
+    kinds = {"model.pt": MODEL} | REPORTS | DESCENT_OUTPUTS
+    return {Path(config.out or "", name): kind for name, kind in kinds.items()} | log_files(config)
 
 
 def identity(config: TrainConfig, model: ACE, sets: dict[str, Dataset]) -> str:
@@ -87,34 +121,36 @@ def resumed(config: TrainConfig) -> Path | None:
 
 def prepare(config: TrainConfig, model: ACE) -> None:
     """Make sure that a run to be resumed is this one, or else clear away the checkpoints of an earlier one."""
-    if not config.resume or config.out is None:
-        _clear(config, DESCENT_OUTPUTS)
+    if config.out is None:
         return
     path = resumed(config)
     if path and load(path).metadata.get(IDENTITY_KEY) != model.metadata[IDENTITY_KEY]:
         raise ValueError(f"{path} is of a run with other options or data; to go on from its weights, use --initial")
+    for path, kind in _files(config).items() if config.overwrite else ():
+        if kept := set_aside(path, kind):
+            warnings.warn(f"{path} was not {kind.name}, so it is kept as {kept}", stacklevel=2)
+    if not config.resume:
+        _clear(config, DESCENT_OUTPUTS)
 
 
 def save_model(model: ACE, config: TrainConfig) -> None:
+    """Write the model with its config. A config.yaml that someone wrote or edited is kept under another name."""
     if config.out is None:
         return
     folder = Path(config.out)
-    if (folder / "config.yaml").exists() and not (folder / "model.pt").exists():  # Someone wrote it by hand.
-        with replacing(folder / "config.original.yaml") as copy:
-            copy.write_bytes((folder / "config.yaml").read_bytes())
-    save(model, folder / "model.pt")
-    _clear(config, REPORTS)
-    write(config, "config.yaml", config_text(config))
+    with uninterrupted():
+        save(model, folder / "model.pt")
+        _clear(config, REPORTS)
+        set_aside(folder / "config.yaml", CONFIG)
+        write_whole(folder / "config.yaml", sealed(f"#\n{config_text(config)}".encode(), "train"), CONFIG)
 
 
 def write(config: TrainConfig, name: str, text: str) -> None:
-    with replacing(Path(config.out or "", name)) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    """Write one of the `REPORTS`."""
+    write_whole(Path(config.out or "", name), text.encode(), REPORTS[name])
 
 
-def _clear(config: TrainConfig, names: Iterable[str]) -> None:
+def _clear(config: TrainConfig, kinds: Mapping[str, FileKind]) -> None:
     """Remove what an overwritten run left, so that its files are never taken for this one's."""
-    if config.out is None:
-        return
-    for name in names:
-        Path(config.out, name).unlink(missing_ok=True)
+    for name, kind in kinds.items():
+        remove_own(Path(config.out or "", name), kind)

@@ -9,8 +9,12 @@ from typing import Any, NamedTuple
 from pytorch_lightning.loggers import CSVLogger, Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 
+from torchace.io.file_kinds import FileKind
+from torchace.io.safe_write import remove_own
+
 from ..config import TrainConfig
 from ..config_file import recorded_options
+from .run_files import LOGGER_FILE
 
 LOGGED_ERRORS = ("rmse", "mae")
 
@@ -87,7 +91,13 @@ def clear_logs(config: TrainConfig) -> None:
     for name in names:
         for pattern in NAMED_LOGGERS[name].replaced_files:
             for path in _folder(config, name).glob(pattern):
-                path.unlink()
+                remove_own(path, LOGGER_FILE)
+
+
+def log_files(config: TrainConfig) -> dict[Path, FileKind]:
+    """Return the files of fixed names that the config's loggers will write."""
+    patterns = ((name, pattern) for name in config.logger for pattern in NAMED_LOGGERS[name].replaced_files)
+    return {_folder(config, name) / pattern: LOGGER_FILE for name, pattern in patterns if "*" not in pattern}
 
 
 def _folder(config: TrainConfig, name: str) -> Path:

@@ -1,6 +1,7 @@
 """Spectra as named columns, in the units that are measured."""
 
 import csv
+import re
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
@@ -9,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from torchace.io.file_kinds import FileKind
 from torchace.io.safe_write import replacing
 from torchace.simulate import Modes, Spectrum, dielectric_function, n_alpha, raman_cross_sections
 from torchace.simulate.optics import CM3_PER_A3
@@ -18,6 +20,12 @@ Table: TypeAlias = dict[str, np.ndarray]
 
 WAVENUMBER, N_ALPHA, ERROR = "wavenumber (1/cm)", "n_alpha (1/cm)", "error of "
 UNITS = {"infrared": "km/mol", "raman_isotropic": "A^4/amu", "raman_anisotropic": "A^4/amu"}
+
+FIRST_HEADINGS = (
+    r"TO \(1/cm\),strength |wavenumber \(1/cm\)"
+    r"($|,infrared \(km/mol|,raman_isotropic \(A|,epsilon_real|,VV \(.* per 1/cm\)|,vdos \(per 1/cm\))"
+)
+"""How every table starts."""
 
 MAIN = "spectrum"
 """The name of the table that goes to --out. The others go beside it."""
@@ -93,7 +101,18 @@ def averaged(tables: Sequence[Table], weights: Sequence[float]) -> Table:
     return means | errors | last
 
 
+def _is_table(path: Path) -> bool:
+    """A seal would upset readers of CSV, so the headings, the line ends and the numbers' digits tell."""
+    heading, *rows, rest = path.read_bytes().decode().split("\r\n")
+    numbers = (text for row in rows for text in row.split(","))
+    return bool(re.match(FIRST_HEADINGS, heading)) and not rest and all(f"{float(x):.7g}" == x for x in numbers)
+
+
+TABLE = FileKind("a table of torchace spectra", _is_table)
+
+
 def write_table(path: Path, table: Table) -> None:
+    """Write a CSV file, in place of nothing or of an earlier table."""
     rows: Iterable[list[str]] = ([f"{x:.7g}" for x in row] for row in zip(*table.values(), strict=True))
-    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+    with replacing(path, TABLE) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(chain([table], rows))

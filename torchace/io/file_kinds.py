@@ -1,0 +1,80 @@
+"""The kinds of file that the library writes, and how each is told by its content."""
+
+import re
+import zipfile
+from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+SEAL_KEY = "written_by"
+"""In a text file, the key of the writer's name and of a digest of all the rest."""
+
+
+class FileKind(NamedTuple):
+    """What a writer makes. It may replace only a file that `recognises` accepts."""
+
+    name: str  # for messages, such as "a model of torchace"
+    recognises: Callable[[Path], bool]  # It may raise any error for a file of another kind.
+
+
+def head(path: Path, size: int = 4096) -> bytes:
+    """Return the first bytes of a file."""
+    with path.open("rb") as file:
+        return file.read(size)
+
+
+def digest_of(*parts: bytes) -> str:
+    """Return a short digest, which tells whether content has changed."""
+    digest = sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest()[:16]
+
+
+def sealed(text: bytes, writer: str, line: int = 0) -> bytes:
+    """Return a text with a seal at the end of one of its first two lines, which must be a comment.
+
+    Formats that users edit, or write with other programs, need this: a mere mark would survive the labelling of frames.
+    """
+    lines = text.split(b"\n", line + 1)
+    lines[line] += f" {SEAL_KEY}=torchace_{writer}:{digest_of(text)}".encode()
+    return b"\n".join(lines)
+
+
+def is_sealed(file: BinaryIO, writer: str) -> bool:
+    """Return whether an open file has that writer's seal, and has not been changed since."""
+    start = file.readline(2**16) + file.readline(2**28)
+    seal = re.search(rf" {SEAL_KEY}=torchace_{writer}:(\w+)$".encode(), start, re.MULTILINE)
+    if seal is None:
+        return False
+    return seal[1].decode() == digest_of(start[: seal.start()], start[seal.end() :], file.read())
+
+
+def _is_model(path: Path) -> bool:
+    """The pickle starts with the keys `format` and `torchace`, so even a model that was cut off is recognised."""
+    return bool(re.match(rb"PK\x03\x04.*?data\.pkl.{0,200}?format.{0,20}torchace", head(path), re.DOTALL))
+
+
+def _member(path: Path, ending: str) -> bytes:
+    with zipfile.ZipFile(path) as archive:
+        return b"".join(archive.read(name) for name in archive.namelist() if name.partition("/")[2] == ending)
+
+
+def _is_checkpoint(path: Path) -> bool:
+    return b"torchace_model" in _member(path, "data.pkl")
+
+
+def _is_export(path: Path) -> bool:
+    """PACE's own files have other spacing and digits. A module of the user's around an export is not ours either."""
+    if re.match(rb"elements: \[.*\]\nE0: \[.*\]\ndeltaSplineBins: 0\.0005\nembeddings:\n  0: \{", head(path)):
+        return True
+    if b"torchace.io." in _member(path, "models/model.json"):
+        return True
+    pickle = _member(path, "data.pkl")
+    return bool(re.match(rb"..c__torch__\.(torchace|metatomic)\b", pickle)) and b"__torch__.torchace." in pickle
+
+
+MODEL = FileKind("a model of torchace", _is_model)
+CHECKPOINT = FileKind("a checkpoint of torchace", _is_checkpoint)
+EXPORT = FileKind("an export of torchace", _is_export)
