@@ -1,12 +1,14 @@
 """The errors of a model on labelled structures."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from ase.data import chemical_symbols
 
 from torchace import ACE, Property
 from torchace.graph import geometry_of
@@ -25,12 +27,17 @@ from .output.console import SILENT, Console
 from .planning.branches import modular_targets, on_branches_near
 from .solvers.direct.left_out import Errors
 from .solvers.problems import problems_of
+from .trust import unlearned_note
 
 Metrics = dict[str, dict[str, Any]]
 """For each target: `rmse`, `mae`, `spread` (the labels' standard deviation), `unit` and `count`.
 
-If the frames are of several `config_type`s, `config_types` has the same for each of them.
+If the frames are of several `config_type`s, `config_types` has the same for each of them. If a per-atom
+target has labels on several elements, so has `elements`.
 """
+
+ROUNDING = 1e-13
+"""Labels whose spread is below this share of their size are constant, and have the spread zero."""
 
 CROSS_VALIDATION = "cross-validation"
 
@@ -62,16 +69,27 @@ class Comparison(NamedTuple):
         if len(set(types)) > 1:
             labelled = np.unique(types[np.isfinite(self.labels).any(1)]).tolist()
             metrics["config_types"] = {kind: self._metrics(types == kind) for kind in labelled}
+        if len(elements := self.rows_by_element()) > 1:
+            metrics["elements"] = {symbol: self._metrics(rows) for symbol, rows in elements.items()}
         return metrics
+
+    def rows_by_element(self) -> dict[str, np.ndarray]:
+        """Return a mask of the labelled atoms for each element that has any, or nothing for a structure's property."""
+        if not self.target.per_atom:
+            return {}
+        numbers = np.concatenate([frame.atoms.numbers for frame in self.frames])
+        labelled = np.isfinite(self.labels).any(1)
+        return {chemical_symbols[number]: labelled & (numbers == number) for number in np.unique(numbers[labelled])}
 
     def _metrics(self, rows: np.ndarray) -> dict[str, Any]:
         labels = self.labels[rows]
         errors = (self.predictions[rows] - labels)[np.isfinite(labels)]
         deviations = np.ma.masked_invalid(labels).anom(0).compressed()
+        spread = float(np.sqrt(np.mean(deviations**2)))
         return {
             "rmse": float(np.sqrt(np.mean(errors**2))),
             "mae": float(np.mean(np.abs(errors))),
-            "spread": float(np.sqrt(np.mean(deviations**2))),
+            "spread": spread if spread > ROUNDING * np.nanmax(np.abs(labels), initial=0.0) else 0.0,
             "unit": self.unit,
             "count": len(errors),
         }
@@ -167,6 +185,8 @@ def evaluate(
 ) -> Metrics:
     """The errors of a model, over all Cartesian components, for each of its properties that has labels.
 
+    It warns of an error that is near the spread of the labels, also if that is so for only one element.
+
     Args:
         model: A model, or the path of a model file.
         structures: Files, or ASE structures.
@@ -199,7 +219,11 @@ def evaluate(
         raise ValueError(f"every label of {', '.join(target.key for target in data.targets)} is NaN")
     _warn_of_extrapolation(model, data, list(comparisons))
     console.facts({t.property.name: t.describe() for t in data.targets if t.property.name in comparisons})
-    return {name: comparison.metrics() for name, comparison in comparisons.items()}
+    metrics = {name: comparison.metrics() for name, comparison in comparisons.items()}
+    for name, errors in metrics.items():
+        if note := unlearned_note(model, name, errors):
+            warnings.warn(note, stacklevel=2)
+    return metrics
 
 
 def error_rows(metrics: Mapping[str, Metrics]) -> list[list[str]]:
@@ -208,7 +232,8 @@ def error_rows(metrics: Mapping[str, Metrics]) -> list[list[str]]:
     for split, targets in metrics.items():
         for name, whole in targets.items():
             by_type = {f"{name} [{kind}]": m for kind, m in whole.get("config_types", {}).items()}
-            for title, m in {name: whole, **by_type}.items():
+            by_element = {f"{name} of {symbol}": m for symbol, m in whole.get("elements", {}).items()}
+            for title, m in {name: whole, **by_element, **by_type}.items():
                 rows.append(
                     [split, title, f"{m['rmse']:.3g}", f"{m['mae']:.3g}", m["unit"], _percent(m["rmse"], m["spread"])]
                 )

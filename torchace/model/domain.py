@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..kernels.bonds import Geometry
 from ..kernels.census import UNSEEN, Census, shell_table
 from ..kernels.flows import Fragments
 from ..nn import Readout
+from .input_ranges import InputRanges
 
 __all__ = ["ExtrapolationWarning"]
 
@@ -99,8 +101,10 @@ class Domain:
         self.last: tuple[tuple[Any, ...], np.ndarray] | None = None  # what was checked last, and its coordinates
         self.radii = radii(cutoff)
         self.shells = shell_table(self.radii)
-        self.molecular = set(metadata.get(MOLECULAR, ()))
         self.condensed, self.charges = metadata.get(CONDENSED, False), metadata.get(CHARGES)
+        # Older files of crystals list the dipole of their electrostatics as molecular.
+        self.molecular = set(() if self.condensed else metadata.get(MOLECULAR, ()))
+        self.inputs = InputRanges(elements, metadata, margins)
         self.lone = {atomic_numbers[symbol] for symbol in metadata.get(LONE, ())}
 
         shortest, self.counted = metadata.get(SHORTEST, {}), metadata.get(NEIGHBOURS, {})
@@ -123,7 +127,8 @@ class Domain:
 
     def is_new(self, graph: Graph, geometry: Geometry, names: Sequence[str]) -> bool:
         """Whether one structure, or what is asked of it, differs enough from the last new one to be checked."""
-        case = array(graph.numbers).tobytes(), graph.pbc.tolist(), graph.total_charge.item(), list(names)
+        outside = [kind for kind, _ in self._of_inputs(graph)]  # Moments can change while the atoms stand still.
+        case = array(graph.numbers).tobytes(), graph.pbc.tolist(), graph.total_charge.item(), list(names), outside
         coordinates = np.concatenate([geometry.positions, geometry.cells[0]])
         if self.last is not None and self.last[0] == case and abs(coordinates - self.last[1]).max() < SMALL_STEP:
             return False
@@ -140,10 +145,9 @@ class Domain:
     ) -> None:
         """Of one structure, and the properties that are asked of it. The model has `placed` this much of its charge."""
         periodic, charge = any(graph.pbc.tolist()[0]), graph.total_charge.item()
-        findings = [
-            next(self._of_geometry(graph, geometry, periodic), None),
-            self._of_charge(charge, periodic),
-        ]
+        of_charge = self._of_charge(charge, periodic)
+        findings = [next(self._of_geometry(graph, geometry, periodic), None), of_charge]
+        findings += [found for found in self._of_inputs(graph) if not (of_charge and "total_charge" in found[0])]
         for readout in readouts:
             if readout.target.charge_rule:
                 findings.append(self._of_molecules(graph, geometry, readout, charge, placed, periodic))
@@ -152,11 +156,12 @@ class Domain:
 
     def check_part(self, graph: Graph, geometry: Geometry, periodic: bool, ids: np.ndarray) -> None:
         """Of the first atoms, which have these ids in a larger system. The others are the ghosts of a `Halo`."""
-        self._warn([next(self._of_geometry(graph, geometry, periodic, ids), None)])
+        self._warn([next(self._of_geometry(graph, geometry, periodic, ids), None), *self._of_inputs(graph, ids)])
 
     def objection(self, graph: Graph, geometry: Geometry) -> str | None:
-        """What is most unlike the training frames in one structure's geometry, if anything is."""
-        return next((message for _, message in self._of_geometry(graph, geometry, bool(graph.pbc.any()))), None)
+        """What is most unlike the training frames in one structure's geometry or inputs, if anything is."""
+        findings = chain(self._of_geometry(graph, geometry, bool(graph.pbc.any())), self._of_inputs(graph))
+        return next((message for _, message in findings), None)
 
     def _warn(self, findings: Iterable[Finding | None]) -> None:
         for kind, message in filter(None, findings):
@@ -202,6 +207,14 @@ class Domain:
                     f"{self.radii[shell]:.2f} Å, and every {symbol} in training had {words} "
                     f"{self.counted[symbol][kind][shell]}; {ending}",
                 )
+
+    def _of_inputs(self, graph: Graph, ids: np.ndarray | None = None) -> Iterator[Finding]:
+        """Yield the moments, charges and fields that are beyond those of the training. `ids` leave out the ghosts."""
+        if not self.inputs.limits:
+            return
+        species = species_of(graph, self.elements)[: None if ids is None else len(ids)]
+        for outlier in self.inputs.outliers(graph, species):
+            yield self.inputs.finding(outlier, outlier.atom if ids is None else ids[outlier.atom])
 
     def _of_charge(self, charge: float, periodic: bool) -> Finding | None:
         if self.charges is None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..graph import Graph
 from ..nn.expansion import Expansion, variables
+from ..nn.mask import zero_for_elements
 from ..properties import Property
 from .fused import FusedPath
 from .head import Environment, Head
@@ -128,6 +129,7 @@ def uncertainties(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> d
         target, gain = model.describe(name), model.posterior.gain.get(name, 1.0)
         noise = model.posterior.noise.get(name, variance.new_zeros(())).to(variance)
         variance = gain * variance + noise_factor(target, graph).reshape(-1, *[1] * (variance.ndim - 1)) * noise
+        variance = zero_for_elements(variance, graph, model.heads[model.source(name)].readout.unlabelled)
         overall = variance.reshape(len(variance), -1).mean(1)
         if target.per_atom:
             whole = overall.new_zeros(len(graph.cell)).scatter_reduce(0, graph.batch, overall, "amax")

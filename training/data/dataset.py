@@ -118,6 +118,8 @@ class Dataset:
         weights = [example.weights[p.name] for example in self.examples if example.weights[p.name]]
         if set(weights) - {1}:
             notes.append(f"its frames have weights from {min(weights):g} to {max(weights):g}")
+        if assumptions := target.assumptions():
+            notes.append(assumptions)
         if p.is_pairwise:
             return "; ".join(notes)
         tensors = np.nan_to_num(labels).reshape(-1, *p.shape)
@@ -135,8 +137,17 @@ class Dataset:
         p = self._properties.get(name)
         if p is None or not p.per_atom or p.derivative or p.charge_rule:
             return set()
-        symbols = np.concatenate([example.frame.atoms.get_chemical_symbols() for example in self.examples])
-        return self.elements() - set(symbols[np.isfinite(self.labels(name)).any(1)])
+        return self.elements() - self.labelled_elements(name)
+
+    def labelled_elements(self, name: str) -> set[str]:
+        """Return the elements of the atoms that have a label of a per-atom property, or of a derivative of it."""
+        names = [p.name for p in self._properties.values() if p.per_atom and name in (p.name, p.source)]
+        return {
+            symbol
+            for frame, labels, _ in self.examples
+            for own in names
+            for symbol in frame.atoms.symbols[np.isfinite(labels[own]).any(1)].species()
+        }
 
     def require_elements(self, known: Sequence[str]) -> None:
         for frame in (example.frame for example in self.examples):

@@ -11,6 +11,7 @@ import numpy as np
 
 from torchace import ACE
 from torchace.inputs import numbers
+from torchace.model.stated import stated as stated_options
 from torchace.properties import BUILT_IN, BY_POSITIONS, Property, position_derivative
 from torchace.units import conversion_factor
 
@@ -47,6 +48,20 @@ class Target(NamedTuple):
     def is_virial(self) -> bool:
         return self.property.name == "stress" and "virial" in self.key.lower()
 
+    @builtins.property
+    def is_custom(self) -> bool:
+        """Whether its definition is inferred or stated, and not that of a built-in or a derivative."""
+        return not (self.property.name in BUILT_IN or self.config.like or self.property.derivative)
+
+    def assumptions(self) -> str:
+        """Return how to change what was assumed of a custom target, which its labels' shape cannot tell."""
+        p, remedies = self.property, []
+        if self.is_custom and self.config.intensive is None and not (p.per_atom or p.intensive):
+            remedies.append(f"if it is a mean over the atoms, set --properties.{p.name}.intensive true")
+        if self.is_custom and self.config.axial is None and not p.axial:
+            remedies.append(f"if it is axial, with an extra sign in a mirror, set --properties.{p.name}.axial true")
+        return "; ".join(remedies)
+
     def resolved(self) -> TargetConfig:
         """Its options, with what was inferred filled in."""
         p = self.property
@@ -70,9 +85,13 @@ class Target(NamedTuple):
             kind = {"z": "signed z component", "norm": "magnitude"}[p.reduced]
         elif p.axial:
             kind = f"axial {kind}"
+        elif self.is_custom:
+            kind = f"polar {kind}"
         kind = {"hessian": "second derivatives", "jacobian": "derivatives by all positions"}.get(p.form, kind)
         unit = f" in {self.config.unit or ('eV' if self.is_virial else p.unit)}" if p.unit else ""
         origin = f", the derivative of {p.source}" if p.takes_several_passes else ""
+        if self.is_custom and not p.per_atom:
+            origin += f", {'averaged' if p.intensive else 'summed'} over its atoms"
         if self.is_virial:
             origin += ", as a virial"
         keys = " or ".join(f"'{key}'" for key in (self.key, *self.other_keys))
@@ -176,8 +195,8 @@ def by_canonical_name(configs: Mapping[str, TargetConfig]) -> dict[str, TargetCo
     """The options under a name and under its aliases add up."""
     merged: dict[str, TargetConfig] = {}
     for name, config in configs.items():
-        stated = {option: value for option, value in vars(config).items() if value != getattr(TargetConfig, option)}
-        merged[canonical_name(name)] = replace(merged.get(canonical_name(name), config), **stated)
+        own = {option: getattr(config, option) for option in stated_options(config)}
+        merged[canonical_name(name)] = replace(merged.get(canonical_name(name), config), **own)
     return merged
 
 

@@ -19,6 +19,7 @@ from ..data.suspects import suspects
 from ..data.targets import Target
 from ..data.writing import require_extxyz, write_extxyz
 from ..reading import built_in_targets, tidied, with_their_labels
+from ..trust import unlabelled_notes
 from .console import Console
 from .description import describe_model
 
@@ -70,12 +71,20 @@ def _is_model(path: Path) -> bool:
 def _inspect_model(model: ACE, console: Console) -> None:
     console.facts(describe_model(model))
     rows = [
-        (name, "atom" if p.per_atom else "structure", p.indices or "scalar", p.unit)
+        (name, _extent(p), p.indices or "scalar", "axial" if p.axial else "polar", p.unit)
         for name, p in model.properties.items()
     ]
-    console.table(("property", "per", "indices", "unit"), rows)
+    console.table(("property", "per", "indices", "parity", "unit"), rows)
     extras = {"on request": model.on_request, "uncertainties": model.uncertain()}
     console.facts({kind: ", ".join(names) for kind, names in extras.items() if names})
+    if notes := unlabelled_notes(model):
+        console.facts({"unlabelled": "; ".join(notes)})
+
+
+def _extent(target: Property) -> str:
+    if target.per_atom:
+        return "atom"
+    return "structure, intensive" if target.intensive else "structure, summed"
 
 
 def _inspect_frames(frames: list[Frame], console: Console) -> None:

@@ -5,27 +5,26 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
-import numpy as np
-import torch
 from matplotlib.figure import Figure
 
 from torchace import ACE, __version__
 from torchace.nn import Readout
 
 from ..data.dataset import Dataset
-from ..evaluation import CROSS_VALIDATION, ERROR_COLUMNS, Comparison, Metrics, error_rows
+from ..evaluation import ERROR_COLUMNS, Comparison, Metrics, error_rows
 from ..planning.search import COLUMNS as SEARCH_COLUMNS
 from ..planning.search import SEARCH_KEY
 from .curves import energy_curves, learning_curve
+from .parity import parity_plots
 
-COLOURS = {"train": "#a0a8b4", CROSS_VALIDATION: "#009e73", "valid": "#e69f00", "test": "#0062b1"}
-MAX_POINTS = 3000
+REM_PER_INCH = 5
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem; color: #1c2430; }
 table { border-collapse: collapse; }
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #dde1e6; }
-img { width: 21rem; max-width: 100%; }
+img { max-width: 100%; }
+.warning { background: #fff4e0; border-left: 4px solid #e69f00; padding: .5rem 1rem; }
 pre { background: #f4f5f7; padding: 1rem; overflow-x: auto; }
 """
 
@@ -40,6 +39,10 @@ def report_html(
     history: Sequence[Mapping[str, float]],
 ) -> str:
     """`comparisons` and `metrics` are keyed by set, then by target. `data` is the training set."""
+    choices = list(choices)
+    warnings = [
+        f'<p class="warning">Warning: {escape(text)}.</p>' for key, text in choices if key.startswith("warning")
+    ]
     plots = []
     for name in dict.fromkeys(name for targets in comparisons.values() for name in targets):
         sets = {split: targets[name] for split, targets in comparisons.items() if name in targets}
@@ -52,16 +55,19 @@ def report_html(
 </head>
 <body>
 <h1>torchace report</h1>
+{"".join(warnings)}
 <h2>Errors</h2>
 {_table(ERROR_COLUMNS, error_rows(metrics))}
-<p>Over all Cartesian components. The spread is the standard deviation of the labels.</p>
+<p>Over all Cartesian components. The spread is the standard deviation of the labels, and for an element that of
+its own.</p>
 <h2>Parity plots</h2>
-<p>A tensor has one plot for each of its irreps, in orthonormal components. Lower panels show prediction − label.</p>
+<p>A tensor has one plot for each of its irreps, which shows the Cartesian components of that part. A property of
+atoms has one for each element. Lower panels show prediction − label.</p>
 {"".join(plots)}
 {_curves(model, data, history)}
 <h2>Choices</h2>
 {_comparison(model)}
-{_table((), choices)}
+{_table((), (row for row in choices if not row[0].startswith("warning")))}
 <h2>Config</h2>
 <pre>{escape(config)}</pre>
 <p>torchace {__version__}</p>
@@ -96,57 +102,16 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _target_plots(model: ACE, sets: Mapping[str, Comparison]) -> list[str]:
-    first = next(iter(sets.values()))
-    target = first.target
-    if target.is_pairwise:
-        return [
-            _parity_plot(
-                target.name, first.unit, {k: (c.labels.ravel(), c.predictions.ravel()) for k, c in sets.items()}
-            )
-        ]
-    readout = model.heads[target.name].readout if target.name in model.heads else Readout(target)
-
-    def irreps(tensors: np.ndarray) -> list[np.ndarray]:
-        if target.rank < 2:  # Already irreducible, and single components may be unlabelled.
-            return [tensors.ravel()]
-        return [part.numpy().ravel() for part in readout.decompose(torch.from_numpy(tensors))]
-
-    parts = {split: list(zip(irreps(c.labels), irreps(c.predictions), strict=True)) for split, c in sets.items()}
-    return [
-        _parity_plot(f"{target.name}, {irrep}", first.unit, {split: pairs[k] for split, pairs in parts.items()})
-        for k, irrep in enumerate(readout.irreps)
-    ]
-
-
-def _parity_plot(title: str, unit: str, sets: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> str:
-    figure = Figure(figsize=(4.2, 5), layout="constrained")
-    parity, errors = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    for split, (labels, predictions) in sets.items():
-        known = np.flatnonzero(np.isfinite(labels))
-        if not len(known):
-            continue
-        rmse = np.sqrt(np.mean((predictions - labels)[known] ** 2))
-        shown = np.random.default_rng(0).permutation(known)[:MAX_POINTS]
-        style = {"color": COLOURS[split], "markersize": 3, "markeredgewidth": 0, "alpha": 0.7}
-        parity.plot(labels[shown], predictions[shown], "o", label=f"{split}, RMSE {rmse:.2g}", **style)
-        errors.plot(labels[shown], (predictions - labels)[shown], "o", **style)
-
-    middle = np.mean(parity.get_xlim())
-    parity.axline((middle, middle), slope=1, color="black", linewidth=0.5, zorder=0)
-    errors.axhline(0, color="black", linewidth=0.5, zorder=0)
-    errors.locator_params(axis="x", nbins=5)
-    errors.ticklabel_format(axis="y", scilimits=(-2, 3))
-    suffix = f" ({unit})" if unit else ""
-    parity.set_title(title, parse_math=False)
-    parity.set_ylabel("prediction" + suffix, parse_math=False)
-    errors.set_xlabel("label" + suffix, parse_math=False)
-    errors.set_ylabel("error")
-    parity.legend(loc="upper left", frameon=False, markerscale=2, handletextpad=0)
-
-    return _image(figure, title)
+    target, readout = next(iter(sets.values())).target, None
+    if not target.is_pairwise:
+        readout = model.heads[target.name].readout if target.name in model.heads else Readout(target)
+    plots = parity_plots(readout, sets)
+    images = [_image(plot.figure, plot.title) for plot in plots if plot.figure]
+    return images + [f"<p>{escape(remark)}</p>" for plot in plots for remark in plot.remarks]
 
 
 def _image(figure: Figure, title: str) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=120)
-    return f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    source, width = base64.b64encode(image.getvalue()).decode(), REM_PER_INCH * figure.get_figwidth()
+    return f'<img alt="{escape(title)}" src="data:image/png;base64,{source}" style="width: {width:.3g}rem">'

@@ -1,17 +1,21 @@
-"""Recording in a model's metadata what its training has shown it, for the warnings of `torchace.model.domain`."""
+"""Recording in a model's metadata what its training has shown it, so that it can tell what it does not know."""
 
 from typing import Any
 
 import numpy as np
 
+from torchace.coulomb.charges import Electrostatics
 from torchace.graph import geometry_of, total_charge
 from torchace.kernels.census import UNSEEN, Census, shell_table
 from torchace.model import domain
 from torchace.model.base import Model
+from torchace.model.input_ranges import RANGES, input_sizes, is_signed
+from torchace.model.unlabelled import LABELLED
 from torchace.neighbours import is_lone_atom
 
 from ..data.dataset import Dataset
 from ..data.geometry import is_condensed
+from .pressure import pressure_record
 
 
 def experience(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
@@ -24,7 +28,11 @@ def experience(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
     found: dict[str, Any] = {
         domain.SHORTEST: seen | {pair: min(r, seen.get(pair, r)) for pair, r in shortest.items()},
         domain.MOLECULAR: _molecular_dipoles(model, data, fresh),
+        LABELLED: _labelled_elements(model, data, fresh),
+        **pressure_record(model, data, fresh),
     }
+    if model.inputs and (fresh or RANGES in before):
+        found[RANGES] = _input_ranges(model, data)
     if not fresh and domain.NEIGHBOURS not in before:
         return found
 
@@ -71,10 +79,59 @@ def _distances(model: Model, data: Dataset) -> tuple[dict[str, float], dict[str,
 
 
 def _molecular_dipoles(model: Model, data: Dataset, fresh: bool) -> list[str]:
+    """Return the dipoles that were fitted to no periodic frame. That of electrostatics is fitted with the energy."""
     names = set(model.metadata.get(domain.MOLECULAR, ()))
     if fresh:
         names = {name for name, target in model.properties.items() if target.charge_rule == "moment"}
-    for example in data.examples:
-        if example.frame.atoms.pbc.any():
-            names -= {model.source(name) for name, values in example.labels.items() if np.isfinite(values).any()}
+    sources = {target.property.name: target.property.source for target in data.targets}
+    without_labels = names - {*sources.values(), *model.metadata.get("labels", ())}
+    for frame, labels, _ in data.examples:
+        if frame.atoms.pbc.any():
+            labelled = {source for name, source in sources.items() if np.isfinite(labels[name]).any()}
+            names -= labelled | (without_labels if labelled else set())
     return sorted(names)
+
+
+def _labelled_elements(model: Model, data: Dataset, fresh: bool) -> dict[str, list[str]]:
+    """Return for each per-atom property the elements whose values the labels of this and earlier runs determine.
+
+    A response such as the forces is left out: its values on all atoms follow from the property that it differentiates.
+    So are the charges of electrostatics, which the energy needs on all atoms.
+    """
+    record = dict(model.metadata.get(LABELLED, {}))
+    fitted = {target.property.source for target in data.targets}
+    has_own_charges = any(isinstance(module, Electrostatics) for module in model.modules())
+    for name, target in model.properties.items():
+        if not target.per_atom or model.source(name) != name or (name == "charges" and has_own_charges):
+            continue
+        if fresh and name not in fitted:
+            continue
+        known = set(record.get(name, () if fresh else _earlier_elements(model))) | data.labelled_elements(name)
+        record[name] = [symbol for symbol in model.elements if symbol in known]
+    return record
+
+
+def _earlier_elements(model: Model) -> set[str]:
+    """Return the elements that an earlier training has seen, or all if it has left no record of them."""
+    before = model.metadata
+    paired = {symbol for pair in before.get(domain.SHORTEST, ()) for symbol in pair.split("-")}
+    return {*paired, *before.get(domain.NEIGHBOURS, ()), *before.get(domain.LONE, ())} or set(model.elements)
+
+
+def _input_ranges(model: Model, data: Dataset) -> dict[str, dict[str, Any]]:
+    """Return the lowest and the highest size of each input for each element, in this and earlier runs."""
+    graphs = [batch.graph for batch in data.loader(None)]
+    species = np.concatenate([domain.species_of(graph, model.elements) for graph in graphs])
+    records = dict(model.metadata.get(RANGES, {}))
+    for tensor in data.inputs:
+        sizes = np.concatenate([input_sizes(graph, tensor.name, is_signed(tensor)) for graph in graphs])
+        ranges = dict(records.get(tensor.name, {}).get("elements", {}))
+        # A weaker field lies between two opposite ones, and a larger cell dilutes a charge. A moment keeps its length.
+        reaches_zero = tensor.name == "total_charge" or not (is_signed(tensor) or tensor.name == "magmoms")
+        for element in np.unique(species):
+            symbol, own = model.elements[element], sizes[species == element] if tensor.per_atom else sizes
+            ends = [float(own.min()), float(own.max()), *ranges.get(symbol, ()), *([0.0] if reaches_zero else [])]
+            ranges[symbol] = [min(ends), max(ends)]
+        kind = {"unit": tensor.unit, "signed": is_signed(tensor), "per atom": tensor.per_atom}
+        records[tensor.name] = kind | {"elements": ranges}
+    return records

@@ -1,0 +1,191 @@
+"""The report's parity plots: one figure for each irrep of a target, with a panel for each element."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchace.irreps import Irrep
+from torchace.nn import Readout
+
+from ..data.targets import SYMMETRY_TOLERANCE
+from ..evaluation import CROSS_VALIDATION, Comparison
+
+COLOURS = {"train": "#a0a8b4", CROSS_VALIDATION: "#009e73", "valid": "#e69f00", "test": "#0062b1"}
+MAX_POINTS = 3000
+
+PANEL_WIDTH, PANEL_HEIGHT = 4.2, 5.0
+"""In inches."""
+
+COLUMNS, MOST_PANELS = 3, 9
+"""Of more elements than that, those are shown whose errors are largest against their spread."""
+
+SINGLE_PRECISION = 1e-6
+
+Points = dict[str, tuple[np.ndarray, np.ndarray]]
+"""By set: the labels and the predictions, both (atoms or structures, components)."""
+
+
+class Part(NamedTuple):
+    """A part of a tensor, as Cartesian components. Unlike orthonormal ones, those are in the tensor's own unit."""
+
+    title: str
+    meaning: str
+    projection: np.ndarray | None  # (3^rank, components), or None for the whole tensor
+
+
+class Plot(NamedTuple):
+    title: str
+    figure: Figure | None  # None if there is only rounding noise to show
+    remarks: list[str]  # of what was left out
+
+
+def parity_plots(readout: Readout | None, sets: Mapping[str, Comparison]) -> list[Plot]:
+    """Return the plots of one target, from its comparison on each set. Without a readout it is shown whole."""
+    first = next(iter(sets.values()))
+    groups, plots = _by_element(sets), []
+    steps = {symbol: _last_digit(_labels(points)) for symbol, points in groups.items()}
+    for part in parts_of(readout, first):
+        panels, remarks = {}, []
+        for symbol, whole in groups.items():
+            points = projected(whole, part)
+            title = f"{part.title}, {symbol}" if symbol else part.title
+            size = np.nanmax(np.abs(_labels(whole)))
+            if part.projection is not None and (remark := _nothing_to_plot(points, size, steps[symbol], first.unit)):
+                remarks.append(f"{title}: {remark}.")
+            elif np.isfinite(_labels(points)).any():
+                panels[f"{title}\n{part.meaning}".strip()] = points
+        if len(panels) > MOST_PANELS:
+            remarks.append(f"{part.title}: the {MOST_PANELS} worst of {len(panels)} elements are shown.")
+            worst = sorted(panels, key=lambda title: _relative_error(panels[title]))[-MOST_PANELS:]
+            panels = {title: points for title, points in panels.items() if title in worst}
+        plots.append(Plot(part.title, _figure(panels, first.unit) if panels else None, remarks))
+    return plots
+
+
+def parts_of(readout: Readout | None, comparison: Comparison) -> list[Part]:
+    """Return a part for each irrep, or the whole tensor if that is irreducible or no label has all components."""
+    target = comparison.target
+    if readout is None or not (target.rank < 2 or np.isfinite(comparison.labels).all(1).any()):
+        return [Part(target.name, "", None)]
+    if target.rank < 2:
+        return [Part(f"{target.name}, {readout.irreps[0]}", "", None)]
+    blocks = readout.matrix.split([irrep.dim for irrep in readout.irreps])
+    return [
+        _part(f"{target.name}, {irrep}", irrep, block.numpy(force=True), target.shape)
+        for irrep, block in zip(readout.irreps, blocks, strict=True)
+    ]
+
+
+def _part(title: str, irrep: Irrep, rows: np.ndarray, shape: tuple[int, ...]) -> Part:
+    """Keep the components that the irrep can fill. An invariant is one number, so its largest stands for it."""
+    projection = rows.T @ rows
+    weights = np.diag(projection)
+    names = {0: "isotropic part: trace / 3", 1: "antisymmetric part", 2: "symmetric traceless part"}
+    if irrep.l:
+        return Part(title, names[irrep.l] if len(shape) == 2 else "", projection[:, weights > 1e-9])
+    largest = int(weights.round(9).argmax())
+    component = "".join("xyz"[axis] for axis in np.unravel_index(largest, shape))
+    meaning = names[0] if len(shape) == 2 else f"isotropic part: component {component}"
+    return Part(title, meaning, projection[:, [largest]])
+
+
+def projected(points: Points, part: Part) -> Points:
+    if part.projection is None:
+        return points
+    return {split: (labels @ part.projection, found @ part.projection) for split, (labels, found) in points.items()}
+
+
+def _by_element(sets: Mapping[str, Comparison]) -> dict[str, Points]:
+    """Return the points of each element. Those of a structure's property, or of the only element, have the key ""."""
+    groups: dict[str, Points] = {}
+    for split, comparison in sets.items():
+        everything: dict[str, Any] = {"": slice(None)}
+        for symbol, rows in (comparison.rows_by_element() or everything).items():
+            groups.setdefault(symbol, {})[split] = comparison.labels[rows], comparison.predictions[rows]
+    return groups if len(groups) > 1 else {"": next(iter(groups.values()))}
+
+
+def _labels(points: Points) -> np.ndarray:
+    return np.concatenate([labels.ravel() for labels, _ in points.values()])
+
+
+def _errors(points: Points) -> np.ndarray:
+    return np.concatenate([(predictions - labels).ravel() for labels, predictions in points.values()])
+
+
+def _relative_error(points: Points) -> float:
+    return float(np.sqrt(np.nanmean(_errors(points) ** 2)) / (np.nanstd(_labels(points)) or np.inf))
+
+
+def _last_digit(labels: np.ndarray) -> float:
+    """Return the step that a file has rounded the labels to, or zero. One above 1 % of their size does not count."""
+    known = labels[np.isfinite(labels)]
+    for decimals in range(11):
+        step = 10.0**-decimals
+        if step < 1e-2 * np.abs(known).max() and np.abs(known - known.round(decimals)).max() < 1e-3 * step:
+            return step
+    return 0.0
+
+
+def _nothing_to_plot(points: Points, size: float, step: float, unit: str) -> str | None:
+    """Return what to say in place of a plot, if a part of the labels is zero or constant apart from rounding.
+
+    Args:
+        size: The largest component of the whole labels.
+        step: Their last digit.
+    """
+    labels = _labels(points)
+    if not len(labels := labels[np.isfinite(labels)]):
+        return None
+    if np.abs(labels).max() <= max(step, SYMMETRY_TOLERANCE * size):
+        value = "zero"
+    elif len(labels) > 1 and np.ptp(labels) <= max(step, SINGLE_PRECISION * size):
+        value = f"{labels.mean():.6g} {unit}".strip()
+    else:
+        return None
+    error = f"{np.nanmax(np.abs(_errors(points))):.2g} {unit}".strip()
+    return f"the labels are {value} apart from rounding, and the model is off by at most {error}"
+
+
+def _figure(panels: Mapping[str, Points], unit: str) -> Figure:
+    columns = min(len(panels), COLUMNS)
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(PANEL_WIDTH * columns, PANEL_HEIGHT * rows), layout="constrained")
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=(3, 1) * rows)
+    for index, (title, points) in enumerate(panels.items()):
+        row, column = divmod(index, columns)
+        parity = figure.add_subplot(grid[2 * row, column])
+        _draw(parity, figure.add_subplot(grid[2 * row + 1, column], sharex=parity), title, unit, points)
+    return figure
+
+
+def _draw(parity: Any, errors: Any, title: str, unit: str, points: Points) -> None:
+    """Draw the predictions against the labels on the first axes, and their differences on the second."""
+    for split, pair in points.items():
+        labels, predictions = (values.ravel() for values in pair)
+        known = np.flatnonzero(np.isfinite(labels))
+        if not len(known):
+            continue
+        rmse = np.sqrt(np.mean((predictions - labels)[known] ** 2))
+        shown = np.random.default_rng(0).permutation(known)[:MAX_POINTS]
+        style = {"color": COLOURS[split], "markersize": 3, "markeredgewidth": 0, "alpha": 0.7}
+        parity.plot(labels[shown], predictions[shown], "o", label=f"{split}, RMSE {rmse:.2g}", **style)
+        errors.plot(labels[shown], (predictions - labels)[shown], "o", **style)
+
+    # With one range on both axes, a model that has learned nothing shows as a flat line.
+    ends = *parity.get_xlim(), *parity.get_ylim()
+    parity.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
+    parity.axline((min(ends), min(ends)), slope=1, color="black", linewidth=0.5, zorder=0)
+    parity.tick_params(labelbottom=False)
+    parity.xaxis.get_offset_text().set_visible(False)
+    errors.axhline(0, color="black", linewidth=0.5, zorder=0)
+    errors.locator_params(axis="x", nbins=5)
+    errors.ticklabel_format(axis="y", scilimits=(-2, 3))
+    suffix = f" ({unit})" if unit else ""
+    parity.set_title(title, parse_math=False)
+    parity.set_ylabel("prediction" + suffix, parse_math=False)
+    errors.set_xlabel("label" + suffix, parse_math=False)
+    errors.set_ylabel("error")
+    parity.legend(loc="upper left", frameon=False, markerscale=2, handletextpad=0)

@@ -1,0 +1,79 @@
+"""Whether any label has determined a model's pressure.
+
+Forces in cells of one volume say nothing about a term of the energy that depends on the density alone. That takes
+labels of the stress, or energies at several volumes.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase import Atoms
+
+from torchace.model.base import Model
+
+from ..data.dataset import Dataset
+from ..data.geometry import is_condensed
+
+DETERMINED = "pressure determined"
+"""The key in a model's metadata. It is missing if the model goes back to a training that has left no such record."""
+
+VOLUME_RANGE = 0.02
+"""Energies determine the pressure if the volumes of otherwise like cells differ by this share or more."""
+
+
+def pressure_record(model: Model, data: Dataset, fresh: bool) -> dict[str, bool]:
+    """Return what this training adds to the model's metadata."""
+    if "energy" not in model.properties:
+        return {}
+    if _determines_pressure(data, model.cutoff):
+        return {DETERMINED: True}
+    return {DETERMINED: False} if fresh else {}
+
+
+def pressure_warning(model: Model) -> str | None:
+    """Return why the model's pressure cannot be trusted, or None if there is no known reason.
+
+    Nothing is known of the labels behind a converted potential, or behind weights that were set by hand.
+    """
+    labels, determined = model.metadata.get("labels", {}), model.metadata.get(DETERMINED)
+    if determined is None:
+        if not labels or "stress" in labels or "converted from" in model.metadata:
+            return None
+        if "energy" in labels:
+            return (
+                "the model was trained without the stress, so no label has determined its pressure unless the "
+                "energies were those of several volumes, which its file does not record"
+            )
+    if determined:
+        return None
+    return (
+        "no label has determined the pressure, so it may be far off, as may the density at constant pressure: the "
+        "model was trained neither on the stress nor on energies at several volumes. Train it on either"
+    )
+
+
+def _determines_pressure(data: Dataset, cutoff: float) -> bool:
+    cells = []
+    for frame, labels, _ in data.examples:
+        if "stress" in labels and np.isfinite(labels["stress"][0, ::4]).all():
+            return True
+        if "energy" in labels and np.isfinite(labels["energy"]).all() and frame.atoms.pbc.all():
+            cells.append(frame.atoms)
+    if _volume_range(cells) < VOLUME_RANGE:  # This spares most such data the search for molecules in a box.
+        return False
+    return _volume_range([atoms for atoms in cells if is_condensed(atoms, cutoff)]) >= VOLUME_RANGE
+
+
+def _volume_range(cells: Sequence[Atoms]) -> float:
+    """Return the range of ln V that neither the number of atoms nor the composition explains.
+
+    So neither a vacancy nor a second material counts as a change of the volume.
+    """
+    if not cells:
+        return 0.0
+    sizes = np.array([len(atoms) for atoms in cells])
+    elements = np.unique(np.concatenate([atoms.numbers for atoms in cells]))
+    fractions = np.array([(atoms.numbers[:, None] == elements).mean(0) for atoms in cells])
+    columns = np.hstack([sizes[:, None] == np.unique(sizes), fractions])
+    volumes = np.log([atoms.cell.volume for atoms in cells])
+    return float(np.ptp(volumes - columns @ np.linalg.lstsq(columns, volumes, rcond=1e-10)[0]))
