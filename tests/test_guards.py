@@ -15,8 +15,8 @@ from helpers import assert_same, crystal, dressed, inputs_of, labelled, model_of
 import torchace
 from torchace import ACECalculator, Graph
 from torchace.nn import ChebyshevBasis, OneParticleBasis, SphericalHarmonics, SymmetricContraction, set_backend
-from torchace.polarization import nearest_branch
 from torchace.simulate import relax_moments
+from torchace.steps import nearest_branch
 from torchace_training import TrainConfig, evaluate, train
 from torchace_training.fit.processes import SRUN, SRUN_STEP, TORCHRUN, World
 

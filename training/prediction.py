@@ -1,7 +1,7 @@
 """Structures with a model's predictions attached, in a form that survives a file."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,17 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from torchace import ACE
 from torchace.graph import has_volume
 from torchace.io.model_file import as_model
+from torchace.model.base import point_charges
 from torchace.model.uncertainty import SUFFIXES
-from torchace.polarization import nearest_branch, unwrapped
+from torchace.polarization import Branch, Dipole
 
 from .data.dataset import Dataset
 from .data.frames import Frame, Source, read_frames
-from .data.geometry import is_condensed
+from .data.provenance import mark_predictions
 from .data.readers.common import RESULTS
 from .data.results import outdated_results
 from .data.supplements import reading_options
-from .data.writing import require_extxyz, write_extxyz
+from .data.writing import frames_output
 from .output.console import SILENT, Console
 
 
@@ -40,7 +41,7 @@ def predict(
 
     Energies, forces, stress, dipole, charges and moments are the results of each copy's calculator. Other properties
     are in `info`, or in `arrays` as (atoms, 3^rank). A label with a prediction's name is kept as `reference_<name>`.
-    A dipole with formal charges stays on one branch from frame to frame.
+    The dipole of ions stays on one branch from each frame to the next, unless the two are unrelated.
 
     Args:
         uncertainty: Also attach what `ACE.uncertainty` gives.
@@ -48,36 +49,29 @@ def predict(
         total_charge: Of the frames that do not state theirs.
         cell: Of the frames that have none, as for `read`.
     """
-    if out is not None:
-        require_extxyz(out)
-    model = as_model(model)
-    frames = read_frames(structures, reading_options(model, elements, total_charge, cell))
+    with frames_output(out, "predict", model, structures) as (structures, write):
+        model = as_model(model)
+        frames = read_frames(structures, reading_options(model, elements, total_charge, cell))
+        predicted = _predicted(model, frames, uncertainty, console)
+        write(predicted)
+    return predicted
+
+
+def _predicted(model: ACE, frames: Sequence[Frame], uncertainty: bool, console: Console) -> list[Atoms]:
     Dataset.from_frames(frames, [], model.inputs.values()).require_elements(model.elements)
 
     names = list(model.properties)
     predicted: list[Atoms] = []
-    for frame, atoms in console.track(list(zip(frames, _continuous(model, frames), strict=True)), "Predicting"):
+    branch = Branch()
+    for frame in console.track(frames, "Predicting"):
+        atoms = frame.atoms
         with frame.blamed():
             values = model.predict(atoms, names)
-        if predicted and _may_jump(model, atoms, predicted[-1]):
-            values["dipole"] = nearest_branch(values["dipole"], predicted[-1].get_dipole_moment(), atoms)
+        if "dipole" in values:
+            values["dipole"] = branch.follow(Dipole(atoms, values["dipole"], point_charges(model, atoms)))
         values |= model.uncertainty(atoms) if uncertainty else {}
         predicted.append(_with_predictions(frame, values, model))
-    if out is not None:
-        write_extxyz(predicted, out)
     return predicted
-
-
-def _continuous(model: ACE, frames: Sequence[Frame]) -> Iterable[Atoms]:
-    structures = (frame.atoms for frame in frames)
-    return unwrapped(structures) if model.config.formal_charges else structures
-
-
-def _may_jump(model: ACE, atoms: Atoms, last: Atoms) -> bool:
-    """The dipole of ions in a box changes by whole quanta when they meet across its boundary."""
-    if not model.config.formal_charges or "dipole" not in model.properties:
-        return False
-    return np.array_equal(atoms.numbers, last.numbers) and not is_condensed(atoms, model.cutoff)
 
 
 def most_uncertain(frames: Sequence[Atoms], count: int = 10) -> dict[str, str]:
@@ -133,4 +127,5 @@ def _with_predictions(frame: Frame, values: dict[str, np.ndarray], model: ACE) -
         else:
             store(name, value, _is_per_atom(model, name))
     atoms.calc = SinglePointCalculator(atoms, **results)
+    mark_predictions(atoms, {name: value for name, value in values.items() if name in model.properties})
     return atoms

@@ -1,7 +1,7 @@
 """A model's own charges, and their shares of its energy, dipole and polarizability."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Literal
 
 import torch
@@ -13,6 +13,7 @@ from ..kernels.backend import uses_kernels
 from ..kernels.bonds import Geometry
 from ..nn.charge_flow import FragmentFlow, WeightedBonds
 from ..nn.module import Module
+from ..polarization import PointCharges
 from ..properties import ELECTRONEGATIVITY, OWN_CHARGE
 from .equilibration import Hardness
 from .ewald import COULOMB, Terms, coulomb_matrix, matrix_by_structure
@@ -133,15 +134,11 @@ class Electrostatics(Module):
 
         `sites` are (atoms, 1). The `coulomb` sum is needed for energies, and for any equilibration.
         """
-
-        def spread_evenly(totals: Tensor) -> Tensor:
-            return (totals / graph.sizes()[:, None]).index_select(0, graph.batch)
-
         sites = {name: self._limited(sites[name], index, species) for index, name in enumerate(self.sites)}
         formal, Z = (x.index_select(0, species)[:, None] for x in (self.formal, self.fixed))
-        known = formal + spread_evenly(graph.total_charge[:, None] - graph.sum(formal))
+        known = formal + _spread_evenly(graph.total_charge[:, None] - graph.sum(formal), graph)
         c = sites[OWN_CHARGE] if self.kind == "learned" else torch.zeros_like(Z)
-        Z, c = Z - spread_evenly(graph.sum(Z)), c - spread_evenly(graph.sum(c))
+        Z, c = _neutral(Z, graph), _neutral(c, graph)
         q = known + Z + c
         shares = {"dipole": self._moments(Z, c, graph, geometry)} if "dipole" in wanted else {}
 
@@ -174,8 +171,30 @@ class Electrostatics(Module):
         positions, endless = self.fragments.joined_positions(graph, geometry)
         return Z * positions + c * torch.where(endless, graph.open_positions(), positions)
 
+    def point_charges(self, graph: Graph, species: Tensor, own_charges: Callable[[], Tensor]) -> PointCharges:
+        """Return the charges that `_moments` counts at the positions of one structure's atoms.
+
+        `own_charges` computes the expansion c, as (atoms, 1). A crystal does not need it.
+        """
+        fragments = self.fragments.fragments_of(graph)
+        charges = _neutral(self.fixed.index_select(0, species)[:, None], graph)
+        if OWN_CHARGE not in self.sites or fragments.endless.all():
+            return PointCharges(charges[:, 0], fragments)
+        c = _neutral(self._limited(own_charges(), self.sites.index(OWN_CHARGE), species), graph)
+        charges = charges + c * torch.from_numpy(~fragments.endless[:, None]).to(c.device)
+        return PointCharges(charges[:, 0], fragments, vary=bool(c.any()))
+
     def extra_repr(self) -> str:
         return self.kind
+
+
+def _spread_evenly(totals: Tensor, graph: Graph) -> Tensor:
+    """Return each atom's even share (atoms, 1) of its structure's total (structures, 1)."""
+    return (totals / graph.sizes()[:, None]).index_select(0, graph.batch)
+
+
+def _neutral(charges: Tensor, graph: Graph) -> Tensor:
+    return charges - _spread_evenly(graph.sum(charges), graph)
 
 
 def _equilibrated(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from ase import Atoms
 from scipy.fft import irfftn, next_fast_len, rfftn
 from torch import Tensor
 from torch.autograd.function import once_differentiable
@@ -17,6 +18,7 @@ from torch.autograd.function import once_differentiable
 from ..graph import Graph
 from ..kernels.backend import array
 from ..kernels.mesh import ORDER, gather, spread
+from ..neighbours import neighbours
 from .ewald import COULOMB, boxes, slab_heights
 
 REACH = 8.0
@@ -27,6 +29,12 @@ SPACING = 0.68
 
 SLAB_GAP = 2.5
 
+MANY_ATOMS, WIDEST = 512, 2.0
+"""The charges of more atoms than this are widened on a mesh that is mostly vacuum, to at most this many Å."""
+
+BALANCED_VOLUME = 110.0
+"""Å³ for each atom. In such a box, the mesh and the pairs that correct it take the least memory at a width of 1 Å."""
+
 
 class Mesh:
     """Gives the potentials of charges at the graph's atoms.
@@ -34,13 +42,23 @@ class Mesh:
     Args:
         width: Of the charges, in Å.
         cutoff: Charges that are too narrow for a mesh are widened on it, and corrected on the edges within this.
+            In a box that is mostly vacuum they are widened further, with a neighbour list of their own.
     """
 
     def __init__(self, graph: Graph, width: float, cutoff: float) -> None:
         self.graph, self.width = graph, width
-        self.smooth = max(width, cutoff / REACH)
         self.axes = int(graph.pbc.sum())
         self.is_periodic, self.diameter = self.axes > 0, 0.0
+        self._lay_out(max(width, cutoff / REACH))
+        volume = float(torch.linalg.det(self.box.detach()).abs()) / len(graph.numbers)
+        best = min((volume / BALANCED_VOLUME) ** (1 / 6), WIDEST)  # The points go as width⁻³, and the pairs as width³.
+        self.has_own_edges = len(graph.numbers) > MANY_ATOMS and best > 1.5 * self.smooth
+        if self.has_own_edges:
+            self._lay_out(best)
+
+    def _lay_out(self, smooth: float) -> None:
+        """Choose the box and the number of points for charges of this width on the mesh."""
+        graph, self.smooth = self.graph, smooth
         positions, self.box = graph.positions.detach(), graph.cell[0].double()
         if not self.is_periodic:
             extent = (positions.amax(0) - positions.amin(0)).double()
@@ -59,6 +77,8 @@ class Mesh:
         self.points, self.metric = self.graph.positions.double() @ steps, steps.T @ steps
         self.kernel = _kernel(tuple(self.metric.flatten().tolist()), self.shape, self.smooth, self.diameter)
         self.near = None
+        if self.has_own_edges:
+            self.graph = _with_edges_within(self.graph, REACH * self.smooth)
         if self.width < self.smooth:
             d = self.graph.vectors().norm(dim=1, keepdim=True).double()
             self.near = (torch.erf(d / (2 * self.width)) - torch.erf(d / (2 * self.smooth))) / d
@@ -77,6 +97,12 @@ class Mesh:
         if self.near is not None:
             V = V.index_add(0, graph.edge_index[0], self.near * q.index_select(0, graph.edge_index[1]))
         return (COULOMB * V).to(charges.dtype)
+
+
+def _with_edges_within(graph: Graph, reach: float) -> Graph:
+    atoms = Atoms(positions=array(graph.positions), cell=array(graph.cell[0]), pbc=array(graph.pbc[0]))
+    pairs, shifts = neighbours(atoms, reach)
+    return graph._replace(edge_index=torch.from_numpy(pairs).long(), shifts=torch.from_numpy(shifts))
 
 
 class _Kernel(NamedTuple):

@@ -26,6 +26,8 @@ def is_local(model: Model) -> TypeGuard[ACE]:
     """Whether an atom's share of every property and response depends on nothing but its neighbours."""
     if not isinstance(model, ACE) or model.layers is not None or model.electrostatics is not None:
         return False
+    if model.is_customised:
+        return False
     return all(p.source == "energy" for p in model.properties.values() if p.derivative)
 
 

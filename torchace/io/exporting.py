@@ -9,6 +9,7 @@ from torch.export import Dim
 
 from ..model.ace import ACE
 from ..model.base import Model
+from .file_kinds import EXPORT
 from .model_file import as_any_model
 from .safe_write import replacing
 from .traceable import checked_trace
@@ -40,9 +41,11 @@ def export(
         raise ValueError(f"unknown export format {format!r}; choose 'torchscript', 'pt2', 'yace' or 'metatomic'")
     if batched and format == "yace":
         raise ValueError("batched is an option of the pt2 format")
-    model = as_any_model(model)
+    inputs, model = {"the model": model}, as_any_model(model)
     if not isinstance(model, ACE) and format == "yace":
         raise ValueError("the yace format holds an ACE, and no network of your own")
+    if model.is_customised and format == "yace":
+        raise ValueError("the yace format holds no code, so it would leave out your subclass's methods and your hooks")
     if format == "pt2" and isinstance(model, ACE) and model.electrostatics:
         raise ValueError("a pt2 program cannot hold electrostatics, whose sums depend on the cell; use torchscript")
     if format == "metatomic":
@@ -50,10 +53,10 @@ def export(
             raise ValueError("the metatomic format needs metatomic-torch; install the extra 'metatomic'")
         from .metatomic import write_metatomic
 
-        with replacing(path) as temporary:
+        with replacing(path, EXPORT, inputs) as temporary:
             write_metatomic(model, temporary)
         return 0.0
-    with replacing(path) as temporary, temporary.open("wb") as file:
+    with replacing(path, EXPORT, inputs) as temporary, temporary.open("wb") as file:
         if format == "yace" and isinstance(model, ACE):
             from .potentials.yace_writer import write_yace
 

@@ -41,7 +41,7 @@ INPUTS = {"total_charge": "charge", "charges": "ase::initial_charges", "magmoms"
 def write_metatomic(model: Model, path: os.PathLike[str]) -> None:
     outputs = {PREFIX + name: _output(target) for name, target in _extras(model).items()}
     if "energy" in model.properties:
-        outputs["energy"] = ModelOutput(unit="eV", sample_kind="atom" if "energies" in model.properties else "system")
+        outputs["energy"] = ModelOutput(unit="eV", sample_kind="atom" if _has_atomic_energies(model) else "system")
     capabilities = ModelCapabilities(
         outputs=outputs,
         atomic_types=[atomic_numbers[symbol] for symbol in model.elements],
@@ -60,10 +60,15 @@ def write_metatomic(model: Model, path: os.PathLike[str]) -> None:
 
 def interaction_range(model: Model) -> float:
     """In Å: how far an atom's energy looks. An engine that divides a system keeps that much around each part."""
-    if not isinstance(model, ACE) or model.electrostatics or "total_charge" in model.inputs:
+    if not isinstance(model, ACE) or model.is_customised or model.electrostatics or "total_charge" in model.inputs:
         return torch.inf
     depth = 0.0 if model.layers is None else (model.config.layers or 0) * model.layers.radial.cutoff
     return max(model.cutoff, depth)
+
+
+def _has_atomic_energies(model: Model) -> bool:
+    """An engine adds them up, which would miss what a subclass or a hook adds to the total."""
+    return "energies" in model.properties and not model.is_customised
 
 
 def _extras(model: Model) -> dict[str, Property]:
@@ -121,9 +126,9 @@ class MetatomicACE(torch.nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
         extras = _extras(model)
-        energy = [name for name in ("energies", "energy") if name in model.properties]
+        energy = "energies" if _has_atomic_energies(model) else "energy"
         groups: list[dict[str, str]] = [
-            {"energy": energy[0]} if energy else {},
+            {"energy": energy} if "energy" in model.properties else {},
             {PREFIX + name: name for name, target in extras.items() if not target.derivative},
             {PREFIX + name: name for name, target in extras.items() if target.derivative},
         ]

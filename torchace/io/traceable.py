@@ -6,10 +6,11 @@ from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 from torch import Tensor, fx
 
+from ..coulomb.ewald import choose_terms
 from ..inputs import ARRAYS
 from ..model.ace import ACE
 from ..model.base import Model, first_weight
-from .tracing import complaints, exported, trace
+from .tracing import charge_width, complaints, exported, trace
 
 ADVICE = (
     "An export cannot branch on the values of tensors, or turn their sizes into Python numbers: write x.shape[0] for "
@@ -20,7 +21,7 @@ ADVICE = (
 @torch.no_grad()
 def checked_trace(model: Model, example: dict[str, Tensor]) -> fx.GraphModule:
     """`trace`, for a model of any kind."""
-    if isinstance(model, ACE):
+    if isinstance(model, ACE) and not model.is_customised:
         return trace(model, example)
     graph = model.graph([_probe(model, 5), _probe(model, 2)] if "batch" in example else _probe(model, 5))
     expected, tensors = model(graph, list(exported(model))), graph._asdict() | dict(graph.inputs)
@@ -28,6 +29,8 @@ def checked_trace(model: Model, example: dict[str, Tensor]) -> fx.GraphModule:
     inputs = [
         tensors[name].cpu() if tensors[name].ndim == x.ndim else tensors[name][0].cpu() for name, x in example.items()
     ]
+    if width := charge_width(model):
+        inputs += [x.cpu() for x in choose_terms(graph.positions, graph.batch, graph.cell, graph.pbc, width)]
     try:
         traced = trace(model, example)
         values = traced(*inputs)[len(complaints(model)) :]
@@ -35,7 +38,8 @@ def checked_trace(model: Model, example: dict[str, Tensor]) -> fx.GraphModule:
         cause = next(iter(str(error).splitlines()), type(error).__name__)
         raise ValueError(f"the network cannot be exported ({cause}). {ADVICE}") from error
     tolerance = torch.finfo(first_weight(model).dtype).eps ** 0.4
-    for (name, wanted), found in zip(expected.items(), values, strict=True):
+    for name, found in zip(exported(model), values, strict=True):
+        wanted = expected[name]
         if found.shape != wanted.shape or not (found - wanted.cpu()).abs().max() <= tolerance * wanted.abs().max():
             raise ValueError(f"the network cannot be exported: its trace gives another '{name}'. {ADVICE}")
     return traced

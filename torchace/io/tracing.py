@@ -72,7 +72,8 @@ def trace(model: Model, inputs: dict[str, Tensor]) -> fx.GraphModule:
             twin.electrostatics.traced = terms, width
         # Without responses, the results are left attached to the inputs, for whoever differentiates them.
         with torch.set_grad_enabled(not any(target.derivative for target in twin.properties.values())):
-            return [*checks(twin, graph), *twin(graph, list(twin.properties)).values()]
+            results = twin(graph, list(twin.properties))
+            return [*checks(twin, graph), *(results[name] for name in twin.properties)]
 
     return traced(evaluate, example)
 

@@ -1,15 +1,17 @@
 """Compiling and caching kernels, and choosing between a kernel and its twin."""
 
+import logging
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
 import numba
 import numpy as np
 import torch
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from torch import Tensor
 
 Backend = Literal["numba", "torch", "export"]
@@ -21,11 +23,30 @@ OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_mo
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
+@cache
+def _announce_compiling(is_cached: bool) -> None:
+    """Tell the user, once in a process, why nothing seems to happen."""
+    advice = (
+        "Later runs take them from a cache" if is_cached else "To keep them, set NUMBA_CACHE_DIR to a writable folder"
+    )
+    logging.getLogger("torchace").warning("torchace: compiling its kernels, which can take a minute. %s.", advice)
+
+
+class _NoCache(NullCache):
+    """This stands in for the cache where no folder is writable."""
+
+    def load_overload(self, signature: Any, context: Any) -> None:
+        _announce_compiling(is_cached=False)
+
+
 class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Numba would first set up its whole compiler, which takes half a second and is not needed by these kernels."""
         with suppress(Exception):  # Whatever is wrong with the cache, compiling anew mends it.
-            return self._load_overload(signature, context)
+            if (compiled := self._load_overload(signature, context)) is not None:
+                return compiled
+        _announce_compiling(is_cached=True)
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):  # A cache that cannot be written only costs time.
@@ -40,8 +61,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls. It is compiled on first use, and cached unless no folder is writable."""
     function.__qualname__ += f"_{_SOURCES:08x}"  # Numba would not notice that a step in another file has changed.
     compiled = numba.njit(nogil=True, **OPTIONS)(function)
-    with suppress(RuntimeError):
+    try:
         compiled._cache = _Cache(function)
+    except RuntimeError:
+        compiled._cache = _NoCache()
     return compiled
 
 

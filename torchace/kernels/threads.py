@@ -1,8 +1,9 @@
 """Running a kernel on several threads.
 
-Kernels release the GIL, so Python's own threads will do. Unlike those of OpenMP, they can be started anew after a fork.
+Kernels release the GIL, so Python's own threads will do. No thread survives a fork, so a child process starts its own.
 """
 
+import ctypes
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +17,9 @@ import torch
 
 Result = TypeVar("Result")
 
+OMP_PAUSE_SOFT = 1
+"""OpenMP's `omp_pause_soft`, which keeps settings such as the number of threads."""
+
 _reserved = ContextVar("threads", default=0)
 
 
@@ -24,8 +28,20 @@ def _workers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "torchace")
 
 
+def _release_openmp_threads() -> None:
+    """End the idle threads of torch, which it starts again when it needs them.
+
+    GNU's OpenMP does not notice a fork, and in the child it would wait for the parent's threads for ever.
+    """
+    try:
+        pause = ctypes.CDLL(torch._C.__file__).omp_pause_resource_all  # The symbol is that of torch's own OpenMP.
+    except (OSError, AttributeError):
+        return
+    pause(OMP_PAUSE_SOFT)
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_workers.cache_clear)
+    os.register_at_fork(before=_release_openmp_threads, after_in_child=_workers.cache_clear)
 
 
 def kernel_threads() -> int:

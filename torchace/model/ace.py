@@ -11,12 +11,14 @@ from ..graph import Graph, check_graph, require_cutoff
 from ..nn import Readout
 from ..nn.module import require_dtype
 from ..nn.network import Features
+from ..polarization import PointCharges
 from ..properties import OWN_CHARGE, Property
-from .base import Model, requested, sources_of
+from .base import ChargeCarrier, Model, requested, sources_of
 from .build import Tables, build_atomic_base, build_head, build_layers, build_tables
 from .config import ModelConfig
 from .fused import FusedPath
 from .head import ATOMIC_ENERGIES, Environment, set_reference_energies
+from .hooks import overrides
 from .long_range import LongRange, build_electrostatics, by_products, with_bare
 from .outputs import cheap_responses, expanded_properties, resolved, responses_on_request
 from .predictor import Predictor, jacobian, single_graph, without_structure_axis
@@ -101,7 +103,7 @@ class ACE(Model):
         targets, sources = [self.describe(name) for name in names], sources_of(self, names)
         if self.atomic_base.backend != "export":
             check_graph(graph, self.cutoff)
-        if self.fused.can_stand_in(graph, targets):
+        if self.fused.can_stand_in(graph, targets) and not self._has_other_steps():
             return self.fused.of_graph(graph, targets)
 
         require_dtype("the graph's positions", graph.positions, self.atomic_base.radial.cutoffs.dtype)
@@ -164,6 +166,32 @@ class ACE(Model):
             return {}
         constants = self.heads["energy"].contraction.expansions[0].weight[:, 0].tolist()
         return {symbol: constants[self.elements.index(symbol)] for symbol in self.config.reference_energies or ()}
+
+    @property
+    def is_customised(self) -> bool:
+        return super().is_customised or self._has_other_steps()
+
+    def _has_other_steps(self) -> bool:
+        """Tell whether a subclass or a hook changes any of the steps that the fused kernel stands in for."""
+        return overrides(self, "evaluator", "environment", "features") or self.fused.skips_hooks
+
+    def charge_carriers(self) -> list[ChargeCarrier] | None:
+        carriers = super().charge_carriers() if "dipole" in self.heads else None
+        if (
+            carriers is not None
+            and (charges := self.electrostatics)
+            and (OWN_CHARGE in charges.sites or charges.fixed.any())
+        ):
+            carriers.append(self._electrostatic_point_charges)
+        return carriers
+
+    def _electrostatic_point_charges(self, graph: Graph) -> PointCharges:
+        def own_charges() -> Tensor:
+            head = self.heads[OWN_CHARGE]
+            return head(self.environment(graph, [OWN_CHARGE]), head.contraction.fold())
+
+        assert self.electrostatics is not None
+        return self.electrostatics.point_charges(graph, self.atomic_base.species(graph.numbers), own_charges)
 
     def placed_charge(self, graph: Graph) -> float | None:
         if (charges := self.electrostatics) is None:

@@ -3,17 +3,22 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, TypeAlias
 
+import torch
 from ase import Atoms
 from torch import Tensor, nn
 
 from ..graph import Graph
 from ..nn import Readout
+from ..polarization import PointCharges
 from ..properties import Property
 from .domain import Domain, training_charge
 from .fused import FusedPath
 from .head import ATOMIC_ENERGIES
+from .hooks import has_hooks, overrides
+
+ChargeCarrier: TypeAlias = Callable[[Graph], PointCharges]
 
 
 class Model(nn.Module):
@@ -49,6 +54,11 @@ class Model(nn.Module):
         """The energies of lone atoms in eV, for the elements that have them fixed."""
         return {}
 
+    @property
+    def is_customised(self) -> bool:
+        """Whether a subclass or a hook changes what it computes, so that nothing may stand in for calling it."""
+        return overrides(self, "forward") or has_hooks([self])
+
     @cached_property
     def domain(self) -> Domain:
         return Domain(self.elements, self.cutoff, self.metadata)
@@ -79,6 +89,12 @@ class Model(nn.Module):
         """The module that gives a source its Cartesian form, if that is known."""
         return None
 
+    def charge_carriers(self) -> list[ChargeCarrier] | None:
+        """Return a function for each set of point charges in its dipole, or None if its form is not known."""
+        if (readout := self.readout_of("dipole")) is None:
+            return None
+        return [readout.point_charges] if readout.has_formal_charges else []
+
     def graph(self, structures: Atoms | Sequence[Atoms]) -> Graph:
         """The model's input for ASE structures, on its device and in its precision.
 
@@ -96,6 +112,16 @@ class Model(nn.Module):
 def first_weight(module: nn.Module) -> Tensor:
     """A tensor that has the module's device and precision."""
     return next(x for x in chain(module.parameters(), module.buffers()) if x.is_floating_point())
+
+
+def point_charges(model: Model, atoms: Atoms) -> list[PointCharges] | None:
+    """Return the charges by which a model's dipole depends on the periodic images of a structure's atoms."""
+    carriers = model.charge_carriers()
+    if not carriers or not atoms.pbc.any():
+        return None if carriers is None else []
+    with torch.inference_mode(False), torch.no_grad():
+        graph = model.graph(atoms)
+        return [carrier(graph) for carrier in carriers]
 
 
 def requested(model: Model, properties: str | Iterable[str] | None) -> list[str]:

@@ -24,6 +24,7 @@ from .fused_charges import long_range_shares
 from .fused_energy import by_inputs, energy_results, plus, through_core
 from .fused_layers import FusedLayers
 from .head import ATOMIC_ENERGIES, Head
+from .hooks import has_hooks
 from .long_range import LongRange
 from .responses import outside_inference_mode, perturb
 
@@ -44,6 +45,8 @@ class FusedPath:
         self.base, self.heads, self.electrostatics = base, heads, electrostatics
         self.layers = FusedLayers(layers) if layers else None
         self.basis = FusedBasis(base, heads)
+        parts = (base, *heads.values(), layers, electrostatics)
+        self._modules = [module for part in parts if part is not None for module in part.modules()]
 
     def can_give(self, targets: Sequence[Property]) -> bool:
         """From a geometry alone. The kernels run on a CPU."""
@@ -52,6 +55,11 @@ class FusedPath:
     @property
     def is_usable(self) -> bool:
         return uses_kernels(self.base.backend, self.base.radial.cutoffs)
+
+    @property
+    def skips_hooks(self) -> bool:
+        """Whether a user has hooks on the modules that the kernels stand in for."""
+        return has_hooks(self._modules)
 
     def can_stand_in(self, graph: Graph, targets: Sequence[Property]) -> bool:
         """For the modules, which are needed if autograd is to differentiate the results, backwards or forwards."""

@@ -1,5 +1,6 @@
 """From one ASE structure to NumPy arrays: the neighbour list, the precision, the choice of kernel, and the warnings."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +13,14 @@ from ..graph import Graph, geometry_of
 from ..kernels.backend import array
 from ..kernels.bonds import Geometry
 from ..neighbours import NO_EDGES, OVERLAP, VerletList, check_geometry, neighbours
+from ..polarization import has_scattered_molecules
 from ..properties import BUILT_IN, Property
-from .base import Model, sources_of
+from .base import Model, point_charges, sources_of
 from .domain import Domain, training_charge
 from .fused import FusedPath
 from .responses import perturb
+
+BORN = "born_effective_charges"
 
 
 class Predictor:
@@ -36,8 +40,9 @@ class Predictor:
         """The properties in their Cartesian shapes, without a structure axis."""
         model, targets = self.model, [self.model.describe(name) for name in names]
         with torch.inference_mode(False), torch.no_grad():
-            if isinstance(structure, Atoms) and model.fused is not None and model.fused.can_give(targets):
-                graph, geometry, results = self._fused(model.fused, structure, targets)
+            fused = None if model.is_customised else model.fused
+            if isinstance(structure, Atoms) and fused is not None and fused.can_give(targets):
+                graph, geometry, results = self._fused(fused, structure, targets)
             else:
                 graph = single_graph(model, structure)
                 geometry, results = None, model(graph, names)
@@ -75,6 +80,18 @@ def check(
     if placed is not None and "energy" in sources:  # It depends on the charges.
         sources.append("charges")
     domain.check(graph, geometry, filter(None, map(model.readout_of, sources)), atoms, placed or 0.0)
+    if atoms is not None and BORN in names and model.source(BORN) == "dipole":
+        _check_images(model, atoms)
+
+
+def _check_images(model: Model, atoms: Atoms) -> None:
+    """Warn if charge passes between separate molecules, and the dipole has it take the long way across the cell."""
+    if any(ions.vary and has_scattered_molecules(ions, atoms) for ions in point_charges(model, atoms) or ()):
+        warnings.warn(
+            "learned charges pass between separate molecules, so the Born charges depend on their periodic images; "
+            "move the molecules by cell vectors such that they lie together",
+            stacklevel=5,
+        )
 
 
 def single_graph(model: Model, structure: Atoms | Graph) -> Graph:

@@ -196,10 +196,14 @@ class FragmentFlow(ChargeFlow):
             return charges.expand(-1, 3)
         return charges * self.arms(graph, geometry)
 
+    def fragments_of(self, graph: Graph, geometry: Geometry | None = None) -> Fragments:
+        """Return the groups of atoms that are connected through distances below the cutoffs."""
+        return Fragments.of(geometry or geometry_of(graph), array(self._numbers(graph)), self.table)
+
     def _fragments(self, graph: Graph, geometry: Geometry | None) -> "_Fragments":
         if self.backend == "export":
             return _traced_fragments(graph, self._squared_ratios(graph.vectors(), graph) < 1)
-        found = Fragments.of(geometry or geometry_of(graph), array(self._numbers(graph)), self.table)
+        found = self.fragments_of(graph, geometry)
         return _Fragments._make(torch.from_numpy(table).to(graph.positions.device) for table in found)
 
 

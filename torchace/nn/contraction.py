@@ -116,6 +116,10 @@ class SymmetricContraction(Module):
         """
         if self.backend != "export":
             require_dtype("the values of A", A, self.expansions[0].value.dtype)
+            if species is not None and species.shape != A.shape[:1]:
+                raise ValueError(
+                    f"species has the shape {tuple(species.shape)}; expected one for each of {len(A)} atoms"
+                )
         if not self.channels or folded is not None:
             x, pairs = variables(A), zip(self.expansions, folded or self.fold(), strict=True)
             return torch.cat([expansion.polynomial(c, x, species) for expansion, c in pairs]).T

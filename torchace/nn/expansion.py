@@ -83,7 +83,9 @@ class Expansion(Module):
         if self._frozen is not None:
             return self._frozen
         c = self.weight
-        cacheable = not (c.requires_grad and torch.is_grad_enabled()) and self.backend != "export"
+        # Under torch.func, the weights are tensors that must not outlive the call.
+        is_own = isinstance(c, nn.Parameter) and self.backend != "export"
+        cacheable = is_own and not (c.requires_grad and torch.is_grad_enabled())
         if cacheable and self._folded is not None:
             source, folded = self._folded
             if (source.dtype, source.device) == (c.dtype, c.device) and torch.equal(source, c):

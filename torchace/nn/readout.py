@@ -10,8 +10,10 @@ from ..basis.cartesian import CartesianBasis, cartesian_basis
 from ..graph import Graph, require_cutoff
 from ..irreps import SCALAR, format_irreps, parse_irreps
 from ..kernels.bonds import Geometry
+from ..polarization import PointCharges
 from ..properties import Property
 from .charge_flow import BondFlow, ChargeFlow, FragmentFlow
+from .mask import zero_for_elements
 from .module import Module, require_dtype
 
 
@@ -70,6 +72,7 @@ class Readout(Module):
         identity = torch.eye(3 if target.rank == 2 else 1, dtype=torch.float64).flatten()
         self.has_formal_charges = bool(formal_charges) and target.charge_rule == "moment"
         self.starts_from_formal = False  # Otherwise formal charges only fix the sum over each molecule.
+        self.unlabelled: tuple[str, ...] = ()  # Training had no labels of these elements, so their values are zero.
         self.fragments: FragmentFlow | None = None
         if self.has_formal_charges:
             self.fragments = FragmentFlow((cutoff or torch.inf) if flow is None else flow.cutoffs)
@@ -100,7 +103,7 @@ class Readout(Module):
             tensors = self._charges(features @ self.matrix, graph, offset, geometry)
         else:
             tensors = self.reduce(0, features, graph)[:, 0] @ self.matrix
-        return tensors.reshape(tensors.shape[0], *self.target.shape)
+        return zero_for_elements(tensors.reshape(tensors.shape[0], *self.target.shape), graph, self.unlabelled)
 
     def _dipoles(self, features: Tensor, graph: Graph, offset: bool, geometry: Geometry | None) -> Tensor:
         shares = features[:, :3]
@@ -120,6 +123,13 @@ class Readout(Module):
             positions, endless = self.fragments.joined_positions(graph, geometry)
             centres = torch.where(endless, self._open_positions(graph), positions)
         return self.formal_charges(graph)[:, None] * positions + self._unplaced_charges(graph) * centres
+
+    def point_charges(self, graph: Graph) -> PointCharges:
+        """Return the charges that a dipole with formal charges counts at the positions of one structure's atoms."""
+        assert self.fragments is not None
+        fragments = self.fragments.fragments_of(graph)
+        is_finite = torch.from_numpy(~fragments.endless).to(graph.positions.device)
+        return PointCharges(self.formal_charges(graph) + self._unplaced_charges(graph)[:, 0] * is_finite, fragments)
 
     def _is_neutral(self, graph: Graph, geometry: Geometry | None) -> bool:
         """Only the fused kernel's caller may ask: a trace cannot branch, and a derivative by Q is not zero."""

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from ase import Atoms
-from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.calculators.calculator import BaseCalculator, Calculator, PropertyNotImplementedError, all_changes
 from ase.outputs import Properties, all_outputs
 from ase.stress import full_3x3_to_voigt_6_stress
 
@@ -20,12 +20,11 @@ from ..graph import has_volume, stated_charge
 from ..inputs import stored_input
 from ..io.model_file import as_any_model
 from ..model.ace import ACE
-from ..model.base import Model
+from ..model.base import Model, point_charges
 from ..model.domain import Domain
 from ..model.predictor import Predictor
 from ..model.uncertainty import SUFFIXES
-from ..model.wrapper import WrappedNetwork
-from ..polarization import VACUUM_PERMITTIVITY
+from ..polarization import VACUUM_PERMITTIVITY, Branch, Dipole
 from .field import AppliedField, Field, field_terms
 
 __all__ = ["ACECalculator", "StaticPolarizability"]
@@ -130,10 +129,9 @@ class ACECalculator(Calculator):
     def _apply(self, field: Field | None) -> None:
         if field is not None and not self._owner.keys() & {"dipole", "born_effective_charges", "polarizability"}:
             raise ValueError("an electric_field acts through a dipole, Born charges or a polarizability; add a model")
-        dynamics = self._field and self._field.dynamics
-        self._field = None if field is None else AppliedField(field)
-        if self._field and dynamics:
-            self._field.follow(dynamics)
+        before, self._field = self._field, None if field is None else AppliedField(field)
+        if self._field and before and before.branch:
+            self._field.follow(before.dynamics, before.branch)
         self.results = {}
 
     def model_of(self, name: str) -> Model:
@@ -142,11 +140,24 @@ class ACECalculator(Calculator):
             raise ValueError(f"no model predicts '{name}'; they predict {', '.join(self._owner)}")
         return self.models[self._owner[name]]
 
-    def follow(self, dynamics: Any) -> None:
-        """Take the time of the `electric_field` from this integrator of ASE."""
+    def follow(self, dynamics: Any, dipole_offset: Sequence[float] = (0.0, 0.0, 0.0)) -> None:
+        """Take the time of the `electric_field` from this integrator of ASE, and keep the dipole on one branch.
+
+        The energy in the field then does not jump when an ion crosses the boundary of the cell.
+
+        Args:
+            dynamics: The integrator.
+            dipole_offset: The last `dipole_offset` of an earlier run that this one continues.
+        """
         if self._field is None:
             raise ValueError("the calculator has no electric_field that could follow the time")
-        self._field.follow(dynamics)
+        self._field.follow(dynamics, Branch(dipole_offset))
+        self.results = {}
+
+    @property
+    def dipole_offset(self) -> list[float]:
+        """What was last added to the model's dipole, in e·Å, to keep it on one branch since `follow` was called."""
+        return self._field.branch.offset.tolist() if self._field and self._field.branch else [0.0, 0.0, 0.0]
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """As ASE's, which takes longer than a small molecule's prediction, and knows nothing of further inputs."""
@@ -183,11 +194,7 @@ class ACECalculator(Calculator):
                 raise PropertyNotImplementedError(f"the {wanted[0]} needs a periodic cell with a volume")
             wanted = possible
 
-        structure = self.atoms
-        if (charge := self.parameters.get("total_charge")) is not None:
-            structure = copy(structure)
-            structure.info = structure.info | {"total_charge": charge}
-
+        structure = self._with_charge(self.atoms)
         results: dict[str, np.ndarray] = {}
         for index, model in enumerate(self.models):
             direct = [self._derived.get(name, name) for name in wanted]
@@ -206,6 +213,14 @@ class ACECalculator(Calculator):
             results[name] = full_3x3_to_voigt_6_stress(results[name])
         self.results |= {name: value if value.ndim else float(value) for name, value in results.items()}
 
+    def _with_charge(self, atoms: Atoms) -> Atoms:
+        """Return the structure with the calculator's `total_charge`, if it has one."""
+        if (charge := self.parameters.get("total_charge")) is None:
+            return atoms
+        atoms = copy(atoms)
+        atoms.info = atoms.info | {"total_charge": charge}
+        return atoms
+
     def _add_field(self, results: dict[str, Any], atoms: Atoms, field: np.ndarray, asked: Sequence[str]) -> None:
         """Each model acts through those of the dipole and the polarizability that it has."""
 
@@ -214,12 +229,13 @@ class ACECalculator(Calculator):
 
         described = {name: self.models[self._owner[name]].describe(name) for name in results if name in self._owner}
         responses = [p for p in described.values() if p.derivative and p.source == "energy"]
-        through_born = self._lacks_a_dipole_for_its_born_charges()
+        through_born = dipole_source(self) == "born_effective_charges"
+        branch = self._field.branch if self._field else None
         for index, model in enumerate(self.models):
             acting = ["polarizability"] if through_born else ["dipole", "polarizability"]
             sources = [name for name in acting if self._owner.get(name) == index]
             if sources and (responses or results.keys() & {"energy", "dipole"}):
-                terms = field_terms(model, atoms, field, sources, responses)
+                terms = field_terms(model, atoms, field, sources, responses, branch)
                 results |= {name: results[name] + term for name, term in terms.items() if name in results}
         if through_born:
             if "forces" in results:
@@ -234,12 +250,6 @@ class ACECalculator(Calculator):
         if "born_effective_charges" in results and "raman_tensors" in self._owner:
             induced = np.einsum("kabc,b->kac", predicted("raman_tensors"), field)
             results["born_effective_charges"] = results["born_effective_charges"] + induced
-
-    def _lacks_a_dipole_for_its_born_charges(self) -> bool:
-        born = "born_effective_charges"
-        if born not in self._owner or self.models[self._owner[born]].source(born) != born:
-            return False
-        return "dipole" not in self._owner or "dipole" in self.models[self._owner["dipole"]].by_products
 
     def _is_learned(self, name: str) -> bool:
         """As a property of its own, which the user may have named like one that needs a volume."""
@@ -273,6 +283,28 @@ class ACECalculator(Calculator):
 
     def _predict(self, index: int, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:
         return self._predictors[index](atoms, names)
+
+
+def dipole_source(calculator: BaseCalculator) -> str | None:
+    """Return the property from which the changes of a calculator's dipole are taken, if it has one.
+
+    That is the dipole, unless it only follows from the charges of electrostatics and Born charges were trained.
+    """
+    born = "born_effective_charges"
+    offered = [name for name in ("dipole", born) if name in calculator.implemented_properties]
+    if len(offered) == 2 and isinstance(calculator, ACECalculator):
+        is_by_product = "dipole" in calculator.model_of("dipole").by_products
+        if is_by_product and calculator.model_of(born).source(born) == born:
+            return born
+    return next(iter(offered), None)
+
+
+def dipole_of(calculator: BaseCalculator, atoms: Atoms) -> Dipole:
+    """Return a structure's dipole, with its ions if the calculator is ours."""
+    ions = None
+    if isinstance(calculator, ACECalculator):
+        ions = point_charges(calculator.model_of("dipole"), calculator._with_charge(atoms))
+    return Dipole(atoms, calculator.get_property("dipole", atoms), ions)
 
 
 class _Properties(Properties):
@@ -315,8 +347,8 @@ def _precision(dtype: Any) -> np.dtype | None:
 @torch.inference_mode(False)
 def _placed(model: Model, device: torch.device | str | None, dtype: np.dtype | None) -> Model:
     """A copy, if it must change. The fused kernel takes its precision with each call, but layers hold theirs."""
-    if isinstance(model, WrappedNetwork) and dtype is not None:  # It is a copy already.
-        model.network.to(getattr(torch, dtype.name))
+    if not isinstance(model, ACE) and dtype is not None:  # It is a copy already.
+        model.get_submodule("network").to(getattr(torch, dtype.name))
     single = isinstance(model, ACE) and model.layers is not None and dtype == np.float32
     if device is None and not single:
         return model

@@ -9,6 +9,9 @@ from ase import Atoms, units
 TIME, TIMESTEP, TEMPERATURE = "time_fs", "timestep_fs", "temperature_K"
 """Keys of a frame's `info`."""
 
+EQUILIBRATION = "equilibration"
+"""The key of a frame's `info` that marks it as one from before the run itself."""
+
 CLOCKS = ("step", TIME, "time", "Time", "timestep")
 """The keys that advance with the time, in whatever unit. The first that a trajectory has is the most exact."""
 

@@ -12,13 +12,13 @@ from ase.calculators.calculator import BaseCalculator
 from scipy.fft import dct
 from scipy.signal import fftconvolve
 
-from ..polarization import nearest_branch, unstrained_moves, unwrapped
-from .clock import TEMPERATURE, evenly_spaced, kinetic_temperature
+from ..polarization import dipole_change
+from .calculator import dipole_of, dipole_source
+from .clock import TEMPERATURE, kinetic_temperature
+from .continuity import Interval, intervals
 from .spectra import WAVENUMBER, Spectrum, invariant_parts, require_positive
 
 __all__ = ["density_of_states", "trajectory_spectrum"]
-
-FEWEST_FRAMES = 16
 
 UNSETTLED = 0.2
 """A run whose momenta miss its thermostat's temperature by this share has not reached it."""
@@ -77,7 +77,7 @@ def trajectory_spectrum(
 
     Args:
         frames: Equally spaced in time, which is checked if their `info` has a step or a time. They
-            are taken one by one, and unwrapped.
+            are taken one by one, and unwrapped. A step in which the atoms jump is left out, with a warning.
         calculator: Of the dipole or else Born charges, of the polarizability, or of both.
         timestep: Between two frames, in ASE's unit, such as `0.5 * ase.units.fs`.
         temperature: K. By default it is the frames' `info["temperature_K"]`, or else that of their momenta.
@@ -86,7 +86,7 @@ def trajectory_spectrum(
     """
     correlations = [Autocorrelation(timestep, width) for _ in Spectrum._fields[1:]]
     thermometer = Thermometer(temperature)
-    parts = invariant_parts(*_changes(thermometer.watching(frames), calculator))
+    parts = invariant_parts(*_changes(intervals(thermometer.watching(frames), timestep), calculator))
     kT = units.kB * thermometer.temperature()
     curves: list[np.ndarray | None] = []
     for changes, correlation in zip(parts, correlations, strict=True):
@@ -107,9 +107,13 @@ def density_of_states(
 
     The shares' areas add up to 3N, less any constraints. The arguments are those of `trajectory_spectrum`.
     """
+    require_positive("timestep", timestep)
     correlations: dict[str, Autocorrelation] = {}
-    for last, atoms in _pairs(frames):
-        moves = unstrained_moves(last, atoms) * np.sqrt(atoms.get_masses())[:, None]
+    for last, atoms, step in intervals(frames, timestep):
+        masses, moves = atoms.get_masses(), step.moves
+        if (last.cell.array != atoms.cell.array)[atoms.pbc].any() and not atoms.constraints:
+            moves = moves - masses @ moves / masses.sum()  # A barostat may scale the cell about any point.
+        moves = moves * np.sqrt(masses)[:, None]
         for symbol, indices in atoms.symbols.indices().items():
             if symbol not in correlations:
                 correlations[symbol] = Autocorrelation(timestep, width)
@@ -168,40 +172,29 @@ class Thermometer:
         return kelvin
 
 
-def _pairs(frames: Iterable[Atoms]) -> Iterator[tuple[Atoms, Atoms]]:
-    """Each frame with the next, unwrapped."""
-    last, count = None, 0
-    for count, atoms in enumerate(unwrapped(evenly_spaced(frames)), start=1):
-        if last is not None:
-            if not np.array_equal(atoms.numbers, last.numbers):
-                raise ValueError(f"frame {count - 1} has other atoms than the one before it, so this is no trajectory")
-            yield last, atoms
-        last = atoms
-    if count < FEWEST_FRAMES:
-        raise ValueError(f"{count} frames are too few for a spectrum, which takes thousands")
-
-
-def _changes(frames: Iterable[Atoms], calculator: BaseCalculator) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """Of the dipole and the polarizability from each frame to the next."""
-    offered = calculator.implemented_properties
-    dipole_source = "dipole" if "dipole" in offered else "born_effective_charges"
-    names = [name for name in (dipole_source, "polarizability") if name in offered]
+def _changes(steps: Iterable[Interval], calculator: BaseCalculator) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return the changes of the dipole (steps, 3) and of the polarizability (steps, 3, 3), or None for either."""
+    source = dipole_source(calculator)
+    names = [name for name in (source, "polarizability") if name and name in calculator.implemented_properties]
     if not names:
         raise ValueError("a spectrum needs a model of the dipole, of Born charges or of the polarizability")
-    steps = {name: array("d") for name in names}
-    before: dict[str, np.ndarray] = {}
-    for last, atoms in _pairs(frames):
-        before = before or {name: calculator.get_property(name, last) for name in names}
-        now = {name: calculator.get_property(name, atoms) for name in names}
+
+    def values(atoms: Atoms) -> dict[str, Any]:
+        return {n: dipole_of(calculator, atoms) if n == "dipole" else calculator.get_property(n, atoms) for n in names}
+
+    changes = {name: array("d") for name in names}
+    last, now = None, dict[str, Any]()
+    for first, second, step in steps:
+        before = now if first is last else values(first)
+        last, now = second, values(second)
         for name in names:
             if name == "born_effective_charges":
-                change = np.einsum("kab,kb->a", (now[name] + before[name]) / 2, unstrained_moves(last, atoms))
-            elif name == "dipole":  # It jumps by whole quanta when ions meet across the cell's boundary.
-                change = nearest_branch(now[name], before[name], atoms) - before[name]
+                change = np.einsum("kab,kb->a", (now[name] + before[name]) / 2, step.moves)
+            elif name == "dipole":
+                change = dipole_change(before[name], now[name], step)
             else:
                 change = now[name] - before[name]
-            steps[name].extend(change.ravel())
-        before = now
-    dipole = np.array(steps[dipole_source]).reshape(-1, 3) if dipole_source in steps else None
-    alpha = np.array(steps["polarizability"]).reshape(-1, 3, 3) if "polarizability" in steps else None
+            changes[name].extend(change.ravel())
+    dipole = np.array(changes[source]).reshape(-1, 3) if source else None
+    alpha = np.array(changes["polarizability"]).reshape(-1, 3, 3) if "polarizability" in changes else None
     return dipole, alpha

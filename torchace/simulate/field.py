@@ -7,10 +7,14 @@ import numpy as np
 import torch
 from ase import Atoms, units
 from numpy.typing import ArrayLike
+from torch import Tensor
 
+from ..graph import Graph
+from ..kernels.backend import array
 from ..model.base import Model
 from ..model.predictor import without_structure_axis
 from ..model.responses import responding
+from ..polarization import Branch, Dipole, anchor_of
 from ..properties import Property
 from .clock import TIME
 
@@ -24,12 +28,13 @@ class AppliedField:
         self.field = field if callable(field) else _vector(field)
         self.dynamics: Any = None
         self.last: tuple[int, np.ndarray] | None = None  # the last whole step of the dynamics, and its positions
+        self.branch: Branch | None = None  # of the dipole, along the dynamics
 
-    def follow(self, dynamics: Any) -> None:
+    def follow(self, dynamics: Any, branch: Branch) -> None:
         def note_the_positions() -> None:
             self.last = dynamics.nsteps, dynamics.atoms.get_positions()
 
-        self.dynamics, self.last = dynamics, None
+        self.dynamics, self.last, self.branch = dynamics, None, branch
         dynamics.insert_observer(note_the_positions)
 
     def at(self, atoms: Atoms) -> np.ndarray:
@@ -62,16 +67,47 @@ def _vector(value: Any) -> np.ndarray:
 @torch.inference_mode(False)
 @torch.no_grad()
 def field_terms(
-    model: Model, atoms: Atoms, field: np.ndarray, sources: Sequence[str], responses: Sequence[Property]
+    model: Model,
+    atoms: Atoms,
+    field: np.ndarray,
+    sources: Sequence[str],
+    responses: Sequence[Property],
+    branch: Branch | None = None,
 ) -> dict[str, np.ndarray]:
-    """What the field adds to the energy, its responses and the dipole, through these of the model's properties."""
+    """Return what the field adds to the energy, its responses and the dipole, through these of the model's properties.
+
+    With a `branch`, the energy and the dipole go on from those of the last call without a jump.
+    """
     known = [p for p in responses if p.by in ("positions", "strain", *model.inputs)]
-    evaluate = model.evaluator(sources, once=not any(p.is_pairwise for p in known))
+    evaluate = None if model.is_customised else model.evaluator(sources, once=not any(p.is_pairwise for p in known))
+    added = np.zeros(3)
     with responding(model.graph(atoms), known) as (graph, with_responses):
-        found, F = evaluate(graph), graph.positions.new_tensor(field)
+        found, F = evaluate(graph) if evaluate else model(graph, sources), graph.positions.new_tensor(field)
         induced = found["polarizability"] @ F if "polarizability" in sources else 0 * F[None]
-        permanent = found["dipole"] if "dipole" in sources else 0
-        results = with_responses({"energy": -(permanent + induced / 2) @ F})
+        permanent = acting = found["dipole"] if "dipole" in sources else 0 * F[None]
+        if "dipole" in sources and atoms.pbc.any():
+            carriers = model.charge_carriers()
+            ions = None if carriers is None else [carrier(graph) for carrier in carriers]
+            dipole = Dipole(atoms, array(permanent[0]).astype(float), ions)
+            acting = permanent - _without_current(dipole, graph)
+            if branch is not None:
+                added = branch.follow(dipole) - dipole.value
+        results = with_responses({"energy": -(acting + induced / 2) @ F})
     terms = {p.name: without_structure_axis(results[p.name].numpy(force=True), p) for p in known}
-    energy = results["energy"].numpy(force=True)[0]
-    return terms | {"energy": energy, "energies": energy / len(atoms), "dipole": induced.numpy(force=True)[0]}
+    energy = -(array(permanent + induced / 2)[0] + added) @ field
+    return terms | {"energy": np.array(energy), "energies": energy / len(atoms), "dipole": array(induced)[0] + added}
+
+
+def _without_current(dipole: Dipole, graph: Graph) -> Tensor:
+    """Return the part (3,) of a dipole whose changes the field does no work on, as a function of the graph.
+
+    It is what `dipole_change` leaves out, so that forces and stress do not depend on the images of the ions.
+    """
+    anchor, pbc, tensor = anchor_of(dipole), dipole.atoms.pbc, graph.cell.new_tensor
+    vectors = graph.cell[0, pbc.nonzero()[0].tolist()]
+    strain = tensor(np.linalg.pinv(dipole.atoms.cell.array[pbc])) @ (vectors - vectors.detach())
+    part = tensor(anchor.carried) @ strain
+    for ions, shifts in zip(dipole.ions or (), anchor.shifts, strict=True):
+        moment = ions.charges.to(strain) @ tensor(shifts)
+        part = part + moment + moment @ strain
+    return part

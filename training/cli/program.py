@@ -20,6 +20,7 @@ from pathlib import Path
 from torchace import __version__
 
 from . import convert, evaluate, export, inspect, ipi, md, predict, select, spectra, train
+from .errors import print_traceback, report_of
 
 COMMANDS = {
     "train": train,
@@ -34,17 +35,21 @@ COMMANDS = {
     "select": select,
 }
 
+DEBUG_HELP = "print the traceback of an error"
+
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="torchace", description="Atomic cluster expansions of energies and tensors.")
     parser.add_argument("--version", action="version", version=f"torchace {__version__}")
+    parser.add_argument("--debug", action="store_true", help=DEBUG_HELP)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
         subparser = subparsers.add_parser(name, help=command.SUMMARY, add_help=command is not train)
         subparser.set_defaults(run=command.run, usage=subparser.format_usage, config_flags=None)
         command.add_arguments(subparser)
+        subparser.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help=DEBUG_HELP)
 
     arguments, rest = parser.parse_known_args(argv)
     if rest and (arguments.config_flags is None or not rest[0].startswith(arguments.config_flags)):
@@ -65,9 +70,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: print(f"torchace: warning: {message}", file=sys.stderr)
             arguments.run(arguments)
     except (ValueError, OSError, MemoryError) as error:
-        print(f"torchace: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
+        if arguments.debug:
+            print_traceback(error)
+        print(report_of(error), file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
+        if arguments.debug:
+            print_traceback(interrupt)
         print("torchace: interrupted", file=sys.stderr)
         return 130
     return 0

@@ -12,8 +12,10 @@ from ase import Atoms, units
 
 from torchace import ACECalculator
 from torchace.simulate import density_of_states, trajectory_spectrum
-from torchace.simulate.clock import TOLERANCE, interval
+from torchace.simulate.calculator import dipole_source
+from torchace.simulate.clock import EQUILIBRATION, TOLERANCE, interval
 from torchace.simulate.correlation import UNSETTLED, Thermometer
+from torchace.simulate.vacuum import vacuum_note
 
 from ..data.frames import iterate_frames
 from ..data.supplements import Reading
@@ -43,6 +45,11 @@ class Run:
         if self.timestep is None and len(self.first) > 1:
             raise ValueError(f"{path} holds several frames; give the --timestep between them in fs, or one structure")
 
+    @property
+    def is_equilibration(self) -> bool:
+        """Whether it holds what `md` ran before its run, as its frames say, or in older files only its name."""
+        return bool(self.first[0].info.get(EQUILIBRATION)) or self.path.name.endswith(".equilibration.traj")
+
     def frames(self) -> Iterator[Atoms]:
         return (frame.atoms for frame in iterate_frames(self.path, self.reading))
 
@@ -57,7 +64,12 @@ def trajectory_tables(
     runs: Sequence[Run], calculator: ACECalculator | None, options: Namespace, console: Console
 ) -> tuple[dict[str, Table], str]:
     """Tables by name, and their method. Without a calculator there is only the density of states."""
+    runs = _without_equilibrations(runs, console)
     _require_independent(runs)
+    if calculator and (note := vacuum_note(runs[0].first[0])):
+        console.facts({"warning" if options.dielectric else "note": note})
+    if calculator and dipole_source(calculator) == "dipole" and "dipole" in calculator.model_of("dipole").by_products:
+        console.facts({"note": "the dipole is that of the charges of electrostatics, and was fitted to no dipoles"})
     results = [_result(run, calculator, options, console) for run in runs]
     times = [result.time for result in results]
     tables = {name: averaged([result.tables[name] for result in results], times) for name in results[0].tables}
@@ -70,6 +82,16 @@ def trajectory_tables(
     length = f"{sum(times) / 1000:.3g} ps" + (f" in {len(runs)} runs" if len(runs) > 1 else "")
     method = f"{length}; Hann window, {10 * max(grid[1] for grid in grids):.3g} cm⁻¹ wide"
     return tables, method + ("; harmonic quantum correction" if calculator else "")
+
+
+def _without_equilibrations(runs: Sequence[Run], console: Console) -> Sequence[Run]:
+    """Return the runs to average. A pattern such as run*.traj also finds their equilibrations, which are left out."""
+    settled = [run for run in runs if not run.is_equilibration]
+    for run in runs:
+        if run.is_equilibration:
+            ending = "so it is left out" if settled else "so its temperature and its spectrum may not have settled"
+            console.facts({"warning": f"{run.path} is an equilibration, {ending}"})
+    return settled or runs
 
 
 def _require_independent(runs: Sequence[Run]) -> None:

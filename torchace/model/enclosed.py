@@ -1,0 +1,50 @@
+"""A model that is called through a module around it, such as a subclass of `PropertyModule` or one with hooks."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..graph import Graph
+from ..nn import Readout
+from .base import ChargeCarrier, Model, requested
+
+
+class EnclosedModel(Model):
+    """It predicts by calling `module`, and describes itself as `module.model` does."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module: Any = module
+        inner = self.module.model
+        self.properties, self.on_request, self.inputs = inner.properties, inner.on_request, inner.inputs
+        self.metadata, self.by_products = inner.metadata, inner.by_products
+
+    def forward(self, graph: Graph, properties: Iterable[str] | None = None) -> dict[str, Tensor]:
+        return self.module(graph, requested(self, properties))
+
+    @property
+    def network(self) -> nn.Module:
+        return self.module.model.network
+
+    @property
+    def cutoff(self) -> float:
+        return self.module.model.cutoff
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        return self.module.model.elements
+
+    @property
+    def reference_energies(self) -> dict[str, float]:
+        return self.module.model.reference_energies
+
+    @property
+    def is_customised(self) -> bool:
+        return True
+
+    def readout_of(self, source: str) -> Readout | None:
+        return self.module.model.readout_of(source)
+
+    def charge_carriers(self) -> list[ChargeCarrier] | None:
+        return self.module.model.charge_carriers()
