@@ -1,8 +1,9 @@
 """Labelling structures with an ASE calculator, such that no label is lost."""
 
 import json
+import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,20 @@ from ase import Atoms
 from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from torchace.io.safe_write import replacing
+from torchace.io.file_kinds import FileKind, digest_of
+from torchace.io.safe_write import is_own, require_replaceable, write_whole
 from torchace.properties import BUILT_IN
 
+from .calculator_identity import STATE, has_weights, method_of
+from .data.frames import read_frames
 from .data.readers.common import RESULTS
 from .data.writing import write_extxyz
 from .output.console import Console
+
+LABELLED_BY, METHOD_DIGEST = "labelled_by", "labelled_with"
+"""Keys of a label's `info`: the calculator's class, and a digest of all that is known of it."""
+
+METHOD = FileKind("a record of learn", lambda path: {"calculator", "targets"} <= set(json.loads(path.read_bytes())))
 
 
 class Labeller:
@@ -33,28 +42,64 @@ class Labeller:
             )
         self.calculator, self.targets, self.folder = calculator, targets, folder
         self.name = type(calculator).__name__
-        self._claim(sorted(elements))
+        self.record = folder / "method.json"
+        self.method = method_of(calculator) | {"targets": sorted(targets), "elements": sorted(elements)}
+        self.digest = f"{self.name}:{digest_of(json.dumps(method_of(calculator), sort_keys=True).encode())}"
 
-    def _claim(self, elements: list[str]) -> None:
-        """Labels of two methods must not be mixed."""
-        own = json.loads(
-            json.dumps(
-                _method(self.calculator) | {"targets": sorted(self.targets), "elements": elements}, default=_plain
-            )
-        )
-        path = self.folder / "method.json"
-        if path.exists() and self.files():
-            other = json.loads(path.read_text(encoding="utf-8"))
-            if changed := [key for key in other | own if own.get(key) != other.get(key)]:
+    def recorded_method(self) -> dict[str, Any] | None:
+        """Return what the folder says of the method of its labels, if it is a folder of `learn`."""
+        require_replaceable(self.record, METHOD)
+        return json.loads(self.record.read_bytes()) if is_own(self.record, METHOD) else None
+
+    def require_same_method(self) -> None:
+        """Refuse a folder with labels of another method, which must not be mixed with this one's."""
+        files, other = self.files(), self.recorded_method()
+        if other is None:
+            if foreign := [path for path in files if LABELLED_BY not in read_frames(path)[0].atoms.info]:
                 raise ValueError(
-                    f"{self.folder} has labels with {changed[0]} = {other.get(changed[0])}, and now that is "
-                    f"{own.get(changed[0])}; choose another out, or delete {path} if the method is the same"
+                    f"{foreign[0]} is not from learn, and would be taken for its label; choose another out"
                 )
-        with replacing(path) as temporary:
-            temporary.write_text(json.dumps(own, indent=1) + "\n", encoding="utf-8")
+        elif files and (change := self._change_from(other, files[0])):
+            raise ValueError(
+                f"{self.folder} has labels {change}; choose another out, or delete {self.record} if the method "
+                "is the same"
+            )
+
+    def _change_from(self, other: dict[str, Any], labelled: Path) -> str | None:
+        own = self.method
+        for key in (key for key in other | own if key != STATE):
+            if own.get(key) != other.get(key):
+                return f"with {key} = {other.get(key)}, and now that is {own.get(key)}"
+        if STATE not in other:  # An earlier release did not record the weights, but a model is quickly asked again.
+            return "of another model" if has_weights(own) and not self._repeats(labelled) else None
+        for key in other[STATE] | own[STATE]:
+            if (before := other[STATE].get(key)) != (now := own[STATE].get(key)):
+                return f"of a calculator with {key} = {before}, and now that is {now}"
+        return None
+
+    def _repeats(self, path: Path) -> bool:
+        atoms = read_frames(path)[0].atoms
+        again = self._labelled(atoms)
+        is_same_energy = np.isclose(again.get_potential_energy(), atoms.get_potential_energy(), rtol=1e-6, atol=1e-4)
+        return bool(is_same_energy and np.allclose(again.get_forces(), atoms.get_forces(), atol=1e-4))
+
+    def record_method(self) -> None:
+        """Write the method into the folder, before the first label."""
+        write_whole(self.record, (json.dumps(self.method, indent=1) + "\n").encode(), METHOD)
+
+    def warn_of_other_methods(self, given: Sequence[Atoms]) -> None:
+        """Labels from another folder of `learn` say which calculator made them."""
+        for atoms in given:
+            name, digest = atoms.info.get(LABELLED_BY, self.name), atoms.info.get(METHOD_DIGEST, self.digest)
+            if (name, digest) != (self.name, self.digest):
+                other = name if name != self.name else f"{name} with another model or other parameters"
+                message = f"train has labels by {other}, and new ones are by {self.name}; both must be of one method"
+                warnings.warn(message, stacklevel=3)
+                return
 
     def files(self, last_round: int | None = None) -> list[Path]:
-        paths = sorted(self.folder.glob("[0-9]*-[0-9]*.xyz"))
+        """Return the labelled structures of all rounds up to that one."""
+        paths = sorted(path for path in self.folder.glob("*.xyz") if re.fullmatch(r"\d+-\d+", path.stem))
         return [path for path in paths if last_round is None or int(path.stem.partition("-")[0]) <= last_round]
 
     def label(self, structures: Sequence[Atoms], number: int, console: Console) -> None:
@@ -72,7 +117,7 @@ class Labeller:
                 warnings.warn(f"{self.name} failed on structure {index} of round {number}: {error!r}", stacklevel=3)
                 errors.append(error)
             else:
-                write_extxyz([labelled], path)
+                write_extxyz([labelled], path, "learn")
         if len(errors) == len(structures):
             raise ValueError(f"{self.name} failed on all structures of round {number}: {errors[-1]!r}") from errors[-1]
 
@@ -86,7 +131,7 @@ class Labeller:
         if bad := [name for name, value in values.items() if not np.isfinite(value).all()]:
             raise ValueError(f"its {bad[0]} is not finite")
         labelled = atoms.copy()
-        labelled.info["labelled_by"] = self.name
+        labelled.info |= {LABELLED_BY: self.name, METHOD_DIGEST: self.digest}
         for name in values.keys() - set(RESULTS):
             value = values.pop(name)
             if BUILT_IN[name].per_atom if name in BUILT_IN else value.shape[:1] == (len(atoms),) != (3,):
@@ -95,20 +140,3 @@ class Labeller:
                 labelled.info[name] = value.ravel() if value.ndim else float(value)
         labelled.calc = SinglePointCalculator(labelled, **values)
         return labelled
-
-
-def _method(calculator: BaseCalculator) -> dict[str, Any]:
-    """Its class and its parameters, and those of the calculators that it adds up."""
-    method = {"calculator": type(calculator).__name__} | dict(getattr(calculator, "parameters", None) or {})
-    if mixer := getattr(calculator, "mixer", None):
-        method |= {"parts": [_method(part) for part in mixer.calcs], "weights": mixer.weights}
-    return method
-
-
-def _plain(value: Any) -> Any:
-    """For JSON. The text of an object may hold its address, which differs from run to run."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return dict(value)
-    return str(value) if isinstance(value, Path) else type(value).__name__

@@ -1,7 +1,7 @@
 """Active learning: rounds of dynamics, selection, labelling and fitting."""
 
-import json
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
@@ -12,24 +12,33 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 
-from torchace import ACE, ACECalculator, ExtrapolationWarning, load, save
+from torchace import ACE, ACECalculator, ExtrapolationWarning, load
+from torchace.io.file_kinds import SEAL_KEY
 from torchace.properties import BUILT_IN
-from torchace.simulate.clock import CLOCKS, TEMPERATURE, TIMESTEP
+from torchace.simulate.clock import CLOCKS, EQUILIBRATION, TEMPERATURE, TIMESTEP
 
-from .config import TrainConfig
-from .config_values import configured, plain
+from .config import TargetConfig, TrainConfig
+from .config_values import configured
 from .data.frames import Source, read_frames
-from .data.writing import write_extxyz
+from .data.provenance import MD_CHECKSUM, PREDICTED
+from .data.targets import by_canonical_name, matching_keys
+from .data.writing import with_listed_files
 from .dynamics.guard import StoppedError
 from .dynamics.settings import Settings
-from .dynamics.simulation import CELL_MOMENTUM, Simulation
-from .labelling import Labeller
+from .dynamics.simulation import CELL_FORCE, CELL_MOMENTUM, DIPOLE_OFFSET, Simulation
+from .labelling import LABELLED_BY, METHOD_DIGEST, Labeller
+from .learning_folder import LearningFolder, Sampling
 from .output.console import Console
-from .run import train as train_model
 from .selection import POOL_INDEX, select
 
-DONE = "done.json"
-"""In the folder of a fit that has ended: its options. With other ones it is fitted again, to the same labels."""
+PASSING_KEYS = (
+    *(*CLOCKS, TIMESTEP, TEMPERATURE, EQUILIBRATION, CELL_MOMENTUM, CELL_FORCE, DIPOLE_OFFSET),
+    *(POOL_INDEX, MD_CHECKSUM, PREDICTED, SEAL_KEY, LABELLED_BY, METHOD_DIGEST),
+)
+"""What our own commands put into a frame's `info`."""
+
+LABEL_WORDS = "energy|force|stress|virial|dipole|polarizability|uncertainty"
+"""An entry of `info` with one of these in its key is a result, which would not hold for a structure that has moved."""
 
 RATTLE = (0.02, 0.08)
 """Å: the least and the most by which the first structures are shaken, along each axis."""
@@ -60,7 +69,8 @@ def learn(
     """Learn a model from a calculator, on the structures that the model's own dynamics visits.
 
     The same call goes on after a kill, or with more `rounds`, and repeats no label. `out` gets `model.pt`, all labels
-    in `labels.xyz`, and a folder with the fit of each round.
+    in `labels.xyz`, and a folder with the fit of each round. A round is fitted again if its labels, its options or the
+    files that those name have changed.
 
     Args:
         start: One or more structures for the dynamics to start from. They need no labels.
@@ -81,42 +91,47 @@ def learn(
         raise ValueError(f"dynamics has '{unknown.pop()}', which is no option of torchace md")
     settings = Settings(**{"time": time, "temperature": temperature, "seed": seed, **(dynamics or {})})
     options = {"prefer": "speed", "targets": list(targets), "seed": seed, "quiet": True, "overwrite": True} | options
+    options |= {name: _listed(options[name]) for name in ("valid", "test") if options.get(name) is not None}
     config = configured(TrainConfig(), {key: x for key, x in options.items() if key not in ("valid", "test", "logger")})
-    starts = [frame.atoms for frame in read_frames(start)]
+    start, train = with_listed_files(start), with_listed_files(train)
+    starts = [_unlabelled(frame.atoms, config) for frame in read_frames(start)]
     given = [frame.atoms for frame in read_frames(train)] if train is not None else []
-    folder, console = Path(out), Console(quiet)
     if min(map(len, starts)) < 2:
         raise ValueError("a start has a single atom, which feels no force; repeat its cell")
-    labeller = Labeller(
-        calculator, targets, {symbol for atoms in starts for symbol in atoms.symbols}, folder / "labels"
-    )
-    recipe = json.dumps(plain(config) | {"given frames": len(given)}, default=str)
+    labeller = Labeller(calculator, targets, {x for atoms in starts for x in atoms.symbols}, Path(out, "labels"))
+    folder, console = LearningFolder(Path(out), labeller, given, config, options), Console(quiet)
+    sampling = Sampling(starts, count, settings)
 
     model: ACE | None = None
-    for number in range(rounds + 1):
-        fit, queue = folder / f"round_{number}", folder / "labels" / f"queue_{number}.xyz"
-        if (fit / DONE).exists() and (fit / DONE).read_text(encoding="utf-8") == recipe:
-            console.facts({f"round {number}": f"done before, in {fit}"})
-        else:
-            if not queue.exists() and (model is not None or not given):
-                rng = np.random.default_rng([seed, number])
-                new = _explored(model, starts, settings, count, rng, console) if model else _shaken(starts, count, rng)
-                write_extxyz(new, queue)
-            if queue.exists():
-                labeller.label([frame.atoms for frame in read_frames(queue)], number, console)
-            frames = given + [frame.atoms for path in labeller.files(number) for frame in read_frames(path)]
-            write_extxyz(frames, folder / "labels.xyz")
-            (fit / DONE).unlink(missing_ok=True)
-            run = train_model(train=folder / "labels.xyz", out=fit, **options)
-            (fit / DONE).write_text(recipe, encoding="utf-8")
-            console.facts({f"round {number}": _progress(len(frames), run.metrics)})
-        model = load(fit)
-        save(model, folder / "model.pt")
-        if not number and not given:
-            _warn_of_narrow_cells(starts, model.cutoff)
+    with folder.claimed(rounds, sampling, {"the start": start, "the labels in train": train}, console):
+        for number in range(rounds + 1):
+            if folder.is_fitted(number):
+                console.facts({f"round {number}": f"done before, in {folder.fit(number)}"})
+            else:
+                if not folder.queue(number).exists() and (model is not None or not given):
+                    rng = np.random.default_rng([seed, number])
+                    new = (
+                        _explored(model, starts, settings, count, rng, console)
+                        if model
+                        else _shaken(starts, count, rng)
+                    )
+                    folder.write_queue(number, [_unlabelled(atoms, config) for atoms in new], sampling)
+                if folder.queue(number).exists():
+                    labeller.label([frame.atoms for frame in read_frames(folder.queue(number))], number, console)
+                console.facts({f"round {number}": _progress(*folder.fit_anew(number))})
+                folder.publish(number)
+            model = load(folder.fit(number))
+            if not number and not given:
+                _warn_of_narrow_cells(starts, model.cutoff)
+        folder.publish(rounds)
     assert model is not None
-    console.facts({"model": str(folder / "model.pt")})
+    console.facts({"model": str(folder.model)})
     return model
+
+
+def _listed(source: Any) -> list[Any]:
+    """Each round reads these again, which an iterator would not allow."""
+    return [source] if isinstance(source, str | os.PathLike | Atoms) else list(source)
 
 
 def _warn_of_narrow_cells(starts: Sequence[Atoms], cutoff: float) -> None:
@@ -137,21 +152,28 @@ def _progress(frames: int, metrics: Mapping[str, Any]) -> str:
     return f"{frames} labelled frames; the RMSE of the forces is {metrics[split]['forces']['rmse']:.3g} eV/Å ({split})"
 
 
-def _unlabelled(atoms: Atoms) -> Atoms:
-    """Without what a file or a run has attached to it."""
+def _unlabelled(atoms: Atoms, config: TrainConfig) -> Atoms:
+    """Return a copy without labels under any name, and without what a file or a run has attached to it."""
     kept = ("numbers", "positions", "masses", "tags", "initial_magmoms", "initial_charges")
     copy = atoms.copy()
     copy.arrays = {key: value for key, value in copy.arrays.items() if key in kept}
-    passing = (*CLOCKS, TIMESTEP, TEMPERATURE, CELL_MOMENTUM, POOL_INDEX, *BUILT_IN)
-    copy.info = {key: value for key, value in copy.info.items() if key not in passing}
+    stated = by_canonical_name(config.properties)
+    labels = {
+        key
+        for name in (*BUILT_IN, *config.targets, *stated)
+        for options in (TargetConfig(), stated.get(name, TargetConfig()))
+        for key in matching_keys(name, options, list(copy.info))
+    }
+    labels = (labels | {key for key in copy.info if re.search(LABEL_WORDS, key.lower())}) - {"charge", "total_charge"}
+    copy.info = {key: value for key, value in copy.info.items() if key not in {*labels, *PASSING_KEYS, *BUILT_IN}}
     return copy
 
 
 def _shaken(starts: Sequence[Atoms], count: int, rng: np.random.Generator) -> list[Atoms]:
     """The starts themselves, and then copies of them that are shaken ever more."""
-    structures = [_unlabelled(atoms) for atoms in starts]
+    structures = list(starts)
     for index, amplitude in enumerate(np.linspace(*RATTLE, max(count - len(starts), 0))):
-        atoms = _unlabelled(starts[index % len(starts)])
+        atoms = starts[index % len(starts)].copy()
         atoms.rattle(amplitude, rng=rng)
         structures.append(atoms)
     return structures
@@ -173,7 +195,7 @@ def _explored(
                 run = replace(own, time=left, seed=int(rng.integers(2**31)))
                 frames = []
                 try:
-                    for frame in Simulation(_unlabelled(start), calculator, run).frames():
+                    for frame in Simulation(start, calculator, run).frames():
                         frames.append(frame)
                         console.bars.advance(task, own.interval / 1000)
                 except StoppedError as error:
@@ -188,4 +210,4 @@ def _explored(
     console.facts(
         {"dynamics": f"{stops} runs left what the model knows" if stops else "it stayed within what is known"}
     )
-    return [_unlabelled(atoms) for atoms in select(model, pool, min(count, len(pool)))]
+    return select(model, pool, min(count, len(pool)))

@@ -16,9 +16,10 @@ from torchace.io.model_file import as_model
 from torchace.model.uncertainty import sampled_changes
 
 from .data.frames import Frame, Source, iterate_frames
+from .data.provenance import MD_CHECKSUM
 from .data.supplements import reading_options
 from .data.writing import frames_output
-from .dynamics.simulation import CHECKSUM, has_simulated_forces
+from .dynamics.simulation import has_simulated_forces
 from .output.console import SILENT, Console
 
 POOL_INDEX = "pool_index"
@@ -126,7 +127,7 @@ def _signature(model: ACE, frame: Frame, names: Sequence[str]) -> np.ndarray:
 
 def _to_label(atoms: Atoms, index: int) -> Atoms:
     selected = atoms.copy()
-    selected.info.pop(CHECKSUM, None)
+    selected.info.pop(MD_CHECKSUM, None)
     if not has_simulated_forces(atoms):
         selected.calc = copy(atoms.calc)
     selected.info[POOL_INDEX] = index

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import warnings
 import zipfile
 from copy import deepcopy
 from dataclasses import asdict
@@ -22,6 +23,8 @@ from ..model.ace import ACE
 from ..model.base import Model
 from ..model.build import Tables
 from ..model.config import InputConfig, ModelConfig
+from ..model.enclosed import EnclosedModel
+from ..model.hooks import has_hooks, overrides
 from ..model.uncertainty import Posterior
 from ..model.unlabelled import mask_unlabelled
 from ..model.wrapper import WrappedNetwork, readouts_in
@@ -43,6 +46,11 @@ def save(model: ACE, path: str | os.PathLike[str]) -> None:
         raise ValueError(
             f"a model file holds an ACE, and no {type(model).__name__}; keep your own network in a Lightning "
             "checkpoint, or export it"
+        )
+    if model.is_customised:
+        warnings.warn(
+            "a model file holds no code, so it leaves out your subclass's methods and your hooks; `export` keeps them",
+            stacklevel=2,
         )
     write_archive(to_data(model), path, MODEL)
 
@@ -83,6 +91,9 @@ def as_any_model(model: torch.nn.Module | str | os.PathLike[str]) -> Model:
     if isinstance(model, ACE) or not isinstance(model, torch.nn.Module):
         return as_model(model)
     wrapped = getattr(model, "model", model)
+    is_customised = wrapped is not model and (overrides(model, "forward") or has_hooks([model]))
+    if isinstance(wrapped, WrappedNetwork) and is_customised:
+        return EnclosedModel(deepcopy(model)).eval()
     if not isinstance(wrapped, WrappedNetwork):
         wrapped = WrappedNetwork(model, [readout.target for readout in readouts_in(model)])
     return deepcopy(wrapped).eval()

@@ -24,7 +24,7 @@ Whatever is no path, such as a model in memory or None, is passed over.
 
 @contextmanager
 def claimed(
-    outputs: Mapping[Path, FileKind], inputs: Inputs | None = None, *, overwrite: bool = False
+    outputs: Mapping[Path, FileKind], inputs: Inputs | None = None, *, overwrite: bool = False, is_brief: bool = False
 ) -> Iterator[None]:
     """Check that the outputs may be written, and keep other runs from them until the block ends.
 
@@ -32,13 +32,14 @@ def claimed(
         outputs: The files that the block may write, each with its kind.
         inputs: The files that it reads.
         overwrite: Accept files that are not of their kind. The block must then `set_aside` each before it writes.
+        is_brief: The block only writes, so that others of its kind wait for it instead of being refused.
     """
     for path in outputs:
         require_distinct(path, inputs or {})
         require_writable(path)
     with tidy_termination(), ExitStack() as locks:
         for path, kind in outputs.items():
-            if locks.enter_context(locked(path)):
+            if locks.enter_context(locked(path, is_brief)):
                 remove_partial_files(path)
             if not overwrite:
                 require_replaceable(path, kind)
@@ -59,7 +60,7 @@ def replacing(
         if is_held(path):
             require_replaceable(path, kind)  # Someone may have put a file there during the run.
         else:
-            stack.enter_context(claimed({path: kind}, inputs))
+            stack.enter_context(claimed({path: kind}, inputs, is_brief=True))
         path.parent.mkdir(parents=True, exist_ok=True)
         temporary = hidden_beside(path, f"partial{os.getpid()}")
         stack.callback(temporary.unlink, missing_ok=True)

@@ -44,8 +44,7 @@ def run(arguments: Namespace) -> None:
     out = arguments.out
     if out.suffix != ".traj":
         raise ValueError(f"--out {out} must end in .traj; `torchace inspect FILE --out frames.xyz` converts it")
-    written = {out.with_suffix(suffix).resolve() for suffix in (".traj", ".log", ".stopped.xyz", ".equilibration.traj")}
-    if arguments.structure.resolve() in written:
+    if arguments.structure.resolve() == out.resolve():  # The guard refuses this too, but cannot give this advice.
         raise ValueError(f"--out {out} would overwrite {arguments.structure}; to go on, repeat the first command")
 
     from torchace import ACECalculator
@@ -56,4 +55,5 @@ def run(arguments: Namespace) -> None:
     calculator, console = ACECalculator(arguments.models), Console()
     reading = reading_options(calculator.model, arguments.elements, arguments.total_charge, arguments.cell)
     start = last_structure(arguments.structure, reading, arguments.masses, console)
-    run_dynamics(arguments.models, calculator, start, settings, out, arguments.overwrite, console)
+    inputs = {"the model": arguments.models, "the structure to start from": arguments.structure}
+    run_dynamics(arguments.models, calculator, start, settings, out, arguments.overwrite, console, inputs)

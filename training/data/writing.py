@@ -92,9 +92,14 @@ def with_listed_files(source: Any) -> Any:
 
 def write_extxyz(frames: Sequence[Atoms], path: str | os.PathLike[str], writer: str = "predict") -> None:
     """Write a file with the seal of a command, in place of nothing or of that command's earlier file."""
-    ase.io.write(text := io.StringIO(), map(_writable, frames), format="extxyz")
     with replacing(path, frames_of(writer)) as temporary, open_with_compression(str(temporary), "wb") as file:
-        file.write(sealed(text.getvalue().encode(), writer, line=1))
+        file.write(sealed(extxyz_text(frames), writer, line=1))
+
+
+def extxyz_text(frames: Iterable[Atoms]) -> bytes:
+    """Return the content of such a file, without a seal."""
+    ase.io.write(text := io.StringIO(), map(_writable, frames), format="extxyz")
+    return text.getvalue().encode()
 
 
 def _writable(atoms: Atoms) -> Atoms:

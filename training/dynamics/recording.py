@@ -1,8 +1,8 @@
 """Keeping a run in its trajectory, so that the same command goes on after a kill."""
 
-import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import asdict
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,11 @@ import numpy as np
 from ase import Atoms
 from ase.io import Trajectory
 from ase.io.jsonio import encode
+
+from torchace.io.file_kinds import FileKind, digest_of
+from torchace.io.interrupts import uninterrupted
+from torchace.io.locks import OutputError
+from torchace.io.safe_write import is_own, replacing
 
 from .simulation import Simulation
 
@@ -26,49 +31,90 @@ def identity(simulation: Simulation, models: Sequence[Path]) -> dict[str, Any]:
     files = [(path / "model.pt" if path.is_dir() else path).read_bytes() for path in models]
     settings = asdict(simulation.settings) | {"ensemble": simulation.settings.kind}
     options = {name: str(value) for name, value in settings.items() if name not in FREE_TO_CHANGE}
-    return options | {"model": _digest(files), "structure": _digest(structure)}
+    return options | {"model": digest_of(*files), "structure": digest_of(*structure)}
 
 
-def _digest(parts: Sequence[bytes]) -> str:
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+def _is_trajectory(path: Path) -> bool:
+    with Trajectory(path) as trajectory:
+        return not len(trajectory) or {"structure", "model"} <= set(trajectory.description)
 
 
-def holds_frames_of(path: Path, own: dict[str, Any]) -> bool:
-    """Whether the file has frames of the run with that identity. One that has anything else is refused."""
+TRAJECTORY = FileKind("a trajectory of torchace md", _is_trajectory)
+
+
+def whole_frames(path: Path, own: dict[str, Any], steps_per_frame: int) -> int:
+    """Return how many frames the file has of the run with that identity. A file of anything else is refused."""
     if not path.exists() or not path.stat().st_size:
-        return False
-    ending = "add --overwrite to replace it, or choose another --out"
+        return 0
+    ending = "add --overwrite, or choose another --out"
+    if not is_own(path, TRAJECTORY):
+        raise OutputError(f"{path} exists, and is not from torchace md, or is damaged; {ending}")
+    with Trajectory(path) as trajectory:
+        if not (count := len(trajectory)):
+            return 0
+        if changed := [name for name, value in own.items() if trajectory.description.get(name) != value]:
+            raise OutputError(f"{path} is from a run with another {changed[0].replace('_', '-')}; {ending}")
+        last = None
+        while count and (last := _readable(trajectory, count - 1)) is None:  # The file was cut off.
+            count -= 1
+        if last is not None and not last.info:  # An earlier release was interrupted within this frame.
+            count -= 1
+            last = _readable(trajectory, count - 1)
+    if count and (last is None or last.info.get("step") != (count - 1) * steps_per_frame):
+        raise OutputError(f"{path} has frames that are not from its run; {ending}")
+    return count
+
+
+def _readable(trajectory: Any, index: int) -> Atoms | None:
     try:
-        with Trajectory(path) as trajectory:
-            if not len(trajectory):
-                return False
-            other = trajectory.description or {}
-            trajectory[-1]
-    except Exception as error:  # A damaged file can fail in any way.
-        raise ValueError(f"{path} exists, and cannot be read as a trajectory; {ending}") from error
-    if "structure" not in other:
-        raise ValueError(f"{path} exists, and is not from torchace md; {ending}")
-    if changed := [name for name, value in own.items() if other.get(name) != value]:
-        raise ValueError(f"{path} is from a run with another {changed[0].replace('_', '-')}; {ending}")
-    return True
+        return trajectory[index]
+    except Exception:  # A damaged frame can fail in any way.
+        return None
 
 
-def recorded(simulation: Simulation, path: Path, own: dict[str, Any], resume: bool) -> Iterator[Atoms]:
-    """All frames of the run: first those that the file has, and then new ones, each of which is written at once."""
-    last = None
-    if resume:
+def recorded(
+    simulation: Simulation, path: Path, own: dict[str, Any], kept: int, make_room: Callable[[], None]
+) -> Generator[Atoms, None, None]:
+    """Yield all frames of the run: first those that the file has, and then new ones, each once it is written.
+
+    Args:
+        own: The run's identity.
+        kept: How many of the file's frames to go on from.
+        make_room: Clears away an earlier run. It is called only once this one has been able to start.
+    """
+    if kept:
         with Trajectory(path) as trajectory:
-            for last in trajectory:
-                yield last
-    frames = simulation.frames(last)
-    first = next(frames, None)  # A run that cannot start leaves the file as it is.
-    if first is None:
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with Trajectory(path, "a" if resume else "w") as trajectory:
-        trajectory.set_description(own)
-        trajectory.write(first)
+            if len(trajectory) > kept:
+                _write_anew(path, own, trajectory[:kept])
+        with Trajectory(path) as trajectory:
+            yield from trajectory
+            repeated = (kept - 1) % simulation.restart_interval
+            frames: Iterator[Atoms] = islice(simulation.frames(trajectory[kept - 1 - repeated]), repeated, None)
+    else:
+        frames = simulation.frames()
+        first = next(frames)
+        make_room()
+        _write_anew(path, own, [first])
         yield first
+    with Trajectory(path, "a") as trajectory:
         for frame in frames:
-            trajectory.write(frame)
+            _append(trajectory, frame)
             yield frame
+
+
+def _write_anew(path: Path, own: dict[str, Any], frames: Iterable[Atoms]) -> None:
+    """A link stays, and leads to the new file, so that a large trajectory can be kept on another disk."""
+    with replacing(path.resolve(), TRAJECTORY) as temporary, Trajectory(temporary, "w") as trajectory:
+        trajectory.set_description(own)
+        for frame in frames:
+            _append(trajectory, frame)
+
+
+def _append(trajectory: Any, frame: Atoms) -> None:
+    """ASE counts a frame only after all its bytes, so a kill does no harm. But on closing it counts half a frame."""
+    with uninterrupted():
+        try:
+            trajectory.write(frame)
+        except BaseException:
+            trajectory.backend.data.clear()
+            raise

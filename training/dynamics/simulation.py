@@ -9,13 +9,21 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from torchace import ACECalculator
-from torchace.simulate.clock import CLOCKS, TEMPERATURE, TIME, TIMESTEP, kinetic_temperature
+from torchace.simulate.clock import CLOCKS, EQUILIBRATION, TEMPERATURE, TIME, TIMESTEP, kinetic_temperature
 
+from ..data.provenance import MD_CHECKSUM
 from .guard import Guard, StoppedError
 from .integrators import draw_momenta, integrator, is_rescaled, stop_drift
 from .settings import Settings
 
-CELL_MOMENTUM, CHECKSUM = "cell_momentum", "md_checksum"
+CELL_MOMENTUM, CELL_FORCE = "cell_momentum", "cell_force"
+"""Keys of a frame's `info` with the barostat's state. ASE finds the force with the momenta of half a step earlier."""
+
+DIPOLE_OFFSET = "dipole_offset"
+"""In a field, the key of what keeps the dipole on one branch."""
+
+STEPS_WITH_HISTORY = 500
+"""Spins without a thermostat take a third of the work if each step's field is guessed from earlier ones."""
 
 WAVENUMBER_PER_FS = 2 * np.pi * units._c * 100e-15
 """The angular frequency of 1 cm⁻¹, in 1/fs."""
@@ -35,18 +43,21 @@ def bare(atoms: Atoms, calculator: ACECalculator) -> Atoms:
 def has_simulated_forces(atoms: Atoms) -> bool:
     """Whether it is a frame from here that has not been labelled since, so that its results are a model's."""
     forces = getattr(atoms.calc, "results", {}).get("forces")
-    if forces is None or CHECKSUM not in atoms.info:
+    if forces is None or MD_CHECKSUM not in atoms.info:
         return False
-    return bool(np.isclose(np.abs(forces).sum(), atoms.info[CHECKSUM], rtol=1e-6, atol=1e-7))
+    return bool(np.isclose(np.abs(forces).sum(), atoms.info[MD_CHECKSUM], rtol=1e-6, atol=1e-7))
 
 
 class Simulation:
     """Moves a copy of a structure. `settings` must have their steps."""
 
-    def __init__(self, start: Atoms, calculator: ACECalculator, settings: Settings) -> None:
+    def __init__(
+        self, start: Atoms, calculator: ACECalculator, settings: Settings, equilibrating: bool = False
+    ) -> None:
         if "forces" not in calculator.implemented_properties:
             raise ValueError("dynamics needs a model of the energy; give one along with any others")
         self.start, self.calculator, self.settings = bare(start, calculator), calculator, settings
+        self.equilibrating = equilibrating
         self.rng = np.random.default_rng([settings.seed])
         if settings.move == "spins":
             self.start.arrays.pop("momenta", None)
@@ -55,6 +66,16 @@ class Simulation:
         self.rescaled = is_rescaled(self.start, settings)
         if self.rescaled:  # Rescaling would feed a drift, at the cost of the vibrations.
             stop_drift(self.start)
+
+    @property
+    def restart_interval(self) -> int:
+        """Every so many frames, the integrator knows no more than a frame holds, so that a run can be repeated exactly.
+
+        From the frames in between, it is repeated to the tolerance of the spins' implicit step.
+        """
+        if self.settings.move == "atoms" or (self.settings.kind == "nvt" and self.settings.temperature):
+            return 1
+        return max(STEPS_WITH_HISTORY // self.settings.steps_per_frame, 1)
 
     def state_of(self, frame: Atoms) -> Atoms:
         """The start, moved on to a frame. A file keeps no inputs but moments and charges."""
@@ -82,6 +103,8 @@ class Simulation:
         while dynamics.nsteps < settings.frames * settings.steps_per_frame:
             # The noise depends on the step alone, so a run that is resumed repeats an unbroken one.
             self.rng.bit_generator.state = np.random.PCG64([settings.seed, dynamics.nsteps + 1]).state
+            if settings.move != "atoms" and not dynamics.nsteps % (self.restart_interval * settings.steps_per_frame):
+                dynamics._fields.clear()
             for left in reversed(range(settings.steps_per_frame)):
                 try:
                     dynamics.step()
@@ -107,10 +130,11 @@ class Simulation:
             raise ValueError(str(error)) from None
         if last is not None:
             dynamics.nsteps = last.info["step"]
-            if CELL_MOMENTUM in last.info:
-                dynamics.p_eps = np.array(last.info[CELL_MOMENTUM])
+            for key, name in ((CELL_MOMENTUM, "p_eps"), (CELL_FORCE, "force_eps")):
+                if key in last.info:  # Even a flexible cell starts with the momentum 0, which is one number.
+                    setattr(dynamics, name, np.array(last.info[key]) if np.ndim(last.info[key]) else last.info[key])
         if field is not None:
-            self.calculator.follow(dynamics)
+            self.calculator.follow(dynamics, (last.info if last else {}).get(DIPOLE_OFFSET, (0.0, 0.0, 0.0)))
         dynamics.call_observers()
         return dynamics
 
@@ -132,6 +156,9 @@ class Simulation:
             frame.info[TEMPERATURE] = kinetic_temperature(frame)
         if settings.kind == "npt":
             frame.info[CELL_MOMENTUM] = np.array(dynamics.p_eps).tolist()
+            frame.info[CELL_FORCE] = np.array(dynamics.force_eps).tolist()
+        if self.equilibrating:
+            frame.info[EQUILIBRATION] = True
         return frame
 
     def _frame(self, dynamics: Any, has_energy: bool) -> Atoms:
@@ -140,7 +167,9 @@ class Simulation:
         if has_energy:
             names += ["energy", "stress"] if atoms.pbc.all() else ["energy"]
         frame.calc = SinglePointCalculator(frame, **{name: atoms.calc.get_property(name, atoms) for name in names})
-        frame.info[CHECKSUM] = float(np.abs(frame.calc.results["forces"]).sum())
+        frame.info[MD_CHECKSUM] = float(np.abs(frame.calc.results["forces"]).sum())
+        if self.settings.field is not None:
+            frame.info[DIPOLE_OFFSET] = self.calculator.dipole_offset
         return frame
 
     def _stopped(self, reason: str, dynamics: Any) -> StoppedError:

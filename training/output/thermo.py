@@ -7,7 +7,9 @@ import numpy as np
 from ase import Atoms, units
 from matplotlib.figure import Figure
 
-from torchace.io.safe_write import replacing
+from torchace.io.file_kinds import FileKind, head
+from torchace.io.interrupts import uninterrupted
+from torchace.io.safe_write import replacing, vacant
 from torchace.simulate.clock import TIME, kinetic_temperature
 
 from ..dynamics.settings import Settings
@@ -28,11 +30,7 @@ WIDTH = 17
 TOLERATED_DRIFT = 0.1
 """Of the kinetic energy, at constant energy."""
 
-
-def is_thermo_log(path: Path) -> bool:
-    """Whether a file is empty or one of these, so that it may be written anew."""
-    with path.open("rb") as file:
-        return file.read(WIDTH).split() in ([], [b"#", b"time_ps"])
+THERMO_LOG = FileKind("a log of torchace md", lambda path: head(path, WIDTH) == b"#" + b"time_ps".rjust(WIDTH - 1))
 
 
 class ThermoLog:
@@ -48,13 +46,18 @@ class ThermoLog:
         return len(self.columns.get("time_ps", ()))
 
     def add(self, frame: Atoms) -> None:
+        """Write the whole line of a frame."""
         row, self.atoms = self._row(frame), len(frame)
-        if self.file is None:
-            self.file = self.path.open("w", encoding="utf-8", buffering=1)
-            print("#" + "".join(f"{name:>{WIDTH}}" for name in row)[1:], file=self.file)
-        print("".join(f" {value:{WIDTH - 1}.6f}" for value in row.values()), file=self.file)
-        for name, value in row.items():
-            self.columns.setdefault(name, []).append(value)
+        with uninterrupted():
+            if self.file is None:
+                self.path = vacant(self.path, THERMO_LOG)  # The shell may be sending the terminal's text there.
+                heading = "#" + "".join(f"{name:>{WIDTH}}" for name in row)[1:]
+                with replacing(self.path.resolve(), THERMO_LOG) as temporary:
+                    temporary.write_text(heading + "\n", encoding="utf-8")
+                self.file = self.path.open("a", encoding="utf-8", buffering=1)
+            self.file.write("".join(f" {value:{WIDTH - 1}.6f}" for value in row.values()) + "\n")
+            for name, value in row.items():
+                self.columns.setdefault(name, []).append(value)
 
     def close(self) -> None:
         if self.file:
@@ -102,8 +105,8 @@ class ThermoLog:
                 facts["warning"] = "the energy is not conserved; use a shorter --timestep"
         return facts
 
-    def plot(self, path: Path, title: str) -> None:
-        """Energies are taken from those of the first frame."""
+    def plot(self, title: str) -> Figure:
+        """Return a panel for each column. Energies are taken from those of the first frame."""
         time, *others = self.columns
         figure = Figure(figsize=(7.5, 0.8 + 1.4 * len(others)), layout="constrained")
         axes = figure.subplots(max(len(others), 1), sharex=True, squeeze=False)[:, 0]
@@ -116,5 +119,4 @@ class ThermoLog:
         axes[0].set_title(title, fontsize="medium")
         axes[-1].set_xlabel(LABELS[time])
         figure.align_ylabels()
-        with replacing(path) as temporary:
-            figure.savefig(temporary, dpi=120)
+        return figure

@@ -1,0 +1,107 @@
+"""What can be known of a calculator's method without running it, so that labels of two methods are not mixed."""
+
+import inspect
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from ase.calculators.calculator import BaseCalculator
+
+from torchace import ACE, ACECalculator
+from torchace.io.file_kinds import digest_of
+from torchace.io.model_file import to_data
+
+STATE = "beyond its parameters"
+"""The key of what a calculator holds besides: models, files of potentials, inner calculators and plain attributes."""
+
+WEIGHTS = "weights "
+
+POTENTIAL_FILES = "potential|model|checkpoint|files|coeff"
+"""A file that an option with such a name points to is part of the method. Other files may be logs."""
+
+HOW_IT_RUNS = "dir|label|command|log|txt|file|path|device|name|prefix|host|socket|restart|out|delay|wait|mem|tmp"
+"""Attributes with such names say where and how a calculation runs, and do not change its result."""
+
+
+def method_of(calculator: BaseCalculator) -> dict[str, Any]:
+    """Return a calculator's class, its parameters and its `STATE`, as plain data."""
+    method = _parameters(calculator) | {STATE: dict(_state(calculator, [calculator]))}
+    return json.loads(json.dumps(method, default=_plain))
+
+
+def has_weights(method: Mapping[str, Any]) -> bool:
+    """Return whether a method is a model in torch, or includes one."""
+    return any(str(value).startswith(WEIGHTS) for value in method[STATE].values())
+
+
+def _parameters(calculator: BaseCalculator) -> dict[str, Any]:
+    """Return its class and its parameters, and those of the calculators that it adds up."""
+    method = {"calculator": type(calculator).__name__} | dict(getattr(calculator, "parameters", None) or {})
+    if mixer := getattr(calculator, "mixer", None):
+        method |= {"parts": [_parameters(part) for part in mixer.calcs], "weights": mixer.weights}
+    return method
+
+
+def _state(calculator: BaseCalculator, seen: list[Any]) -> Iterator[tuple[str, Any]]:
+    """Yield names and values. Of plain attributes only the constructor's arguments count, since others are results."""
+    constructors = (vars(base)["__init__"] for base in type(calculator).__mro__ if "__init__" in vars(base))
+    arguments = {
+        name for each in constructors if inspect.isfunction(each) for name in inspect.signature(each).parameters
+    }
+    held = dict(getattr(calculator, "parameters", None) or {}) | vars(calculator)
+    held["parts"] = getattr(held.get("mixer"), "calcs", ())
+    if isinstance(calculator, ACECalculator) and calculator._field:
+        yield "electric_field", calculator._field.field
+    for name, value in _flattened(held):
+        is_option = name.lstrip("_") in arguments and not re.search(HOW_IT_RUNS, name)
+        if any(value is other for other in seen):
+            continue
+        if isinstance(value, torch.nn.Module):
+            seen.append(value)
+            yield name, WEIGHTS + _digest_of_model(value)
+        elif hasattr(value, "get_property"):
+            seen.append(value)
+            yield name, _parameters(value)
+            yield from ((f"{name}.{key}", inner) for key, inner in _state(value, seen))
+        elif isinstance(value, str | os.PathLike) and re.search(POTENTIAL_FILES, name) and _is_file(value):
+            yield name, f"a file with the digest {digest_of(Path(value).read_bytes())}"
+        elif is_option and isinstance(value, str | float):  # A whole number may be a count of processes.
+            yield name, value
+
+
+def _is_file(name: str | os.PathLike[str]) -> bool:
+    try:
+        return Path(name).is_file()
+    except OSError:  # It is a text that is too long for a path.
+        return False
+
+
+def _flattened(held: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in held.items():
+        if isinstance(value, list | tuple):
+            yield from ((f"{name}[{index}]", item) for index, item in enumerate(value))
+        else:
+            yield str(name), value
+
+
+def _digest_of_model(model: torch.nn.Module) -> str:
+    data: dict[str, Any] = {"class": type(model).__name__, "weights": model.state_dict()}
+    if isinstance(model, ACE):
+        data |= {key: value for key, value in to_data(model).items() if key in ("config", "parts", "weights")}
+    return digest_of(json.dumps(data, default=_plain).encode())
+
+
+def _plain(value: Any) -> Any:
+    """Return a value for JSON. The text of an object may hold its address, which differs from run to run."""
+    if isinstance(value, torch.Tensor):
+        return digest_of(value.detach().cpu().to_dense().contiguous().flatten().view(torch.uint8).numpy().tobytes())
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    return str(value) if isinstance(value, Path) else type(value).__name__
