@@ -232,7 +232,7 @@ def cp2k_log(frames):
     text += "".join(f" CELL| Angle (b,c), alpha [degree]:  {angle:.6f}\n" for angle in first.cell.angles())
     text += f" DFT| Charge       {first.info['total_charge']}\n MODULE QUICKSTEP: ATOMIC COORDINATES IN ANGSTROM\n\n"
     text += (
-        "   Atom Kind Element  X  Y  Z\n" + rows(first.positions, "      {n}    1 {symbol}  {z} ", " 1.0 1.0") + "\n"
+        "   Atom Kind Element  X  Y  Z\n" + rows(first.positions, "      {n}    1 {symbol}  {z} ", " 1.0 0.0") + "\n"
     )
     for atoms in frames:
         text += (

@@ -47,8 +47,6 @@ TIMED = ("outcar", "vasprun", "aims", "espresso", "lammps", "cp2k")
 
 
 def written(code, count=4):
-    if code == "gaussian" and not find_spec("cclib"):
-        unavailable("needs cclib")
     frames = outputs.frames(count, periodic=code not in ("orca", "gaussian", "cp2k"), charge=1)
     return frames, CODES[code][0](frames)
 
@@ -125,7 +123,7 @@ def test_a_damaged_line_gives_an_error_or_no_wrong_atoms(code, tmp_path):
     assert refused
 
 
-@pytest.mark.parametrize("code", sorted(set(RUNS) - {"gaussian", "espresso"}))
+@pytest.mark.parametrize("code", RUNS)
 def test_memory_does_not_grow_with_the_frames_that_are_let_go(code, tmp_path):
     def held_halfway(count):
         (tmp_path / "run").write_text(written(code, count)[1])
@@ -172,11 +170,10 @@ def test_joined_runs_keep_their_own_structures_and_charges(code, tmp_path):
     second, names = CODES[code][0](others), CODES[code][1]
     (tmp_path / "both").write_text(first + second)
     assert_frames(read_noting(tmp_path / "both")[0], frames + others, names)
-    if code != "espresso":
-        (tmp_path / "both").write_text(first[: len(first) * 3 // 4] + second)
-        found, notes = read_noting(tmp_path / "both")
-        assert_frames(found[:1] + found[-2:], frames[:1] + others, names)
-        assert "cut off" in notes
+    (tmp_path / "both").write_text(first[: len(first) * 3 // 4] + second)
+    found, notes = read_noting(tmp_path / "both")
+    assert_frames(found[:1] + found[-2:], frames[:1] + others, names)
+    assert "cut off" in notes
 
 
 def test_numbers_that_touch():
@@ -419,7 +416,8 @@ def test_an_unreadable_file_says_what_it_seems_to_be(name, content, message, tmp
 
 
 def test_a_missing_library_names_the_extra(monkeypatch, tmp_path):
-    monkeypatch.setitem(sys.modules, "cclib", None)
-    (tmp_path / "a.log").write_text(outputs.gaussian(outputs.frames(periodic=False)))
-    with pytest.raises(ValueError, match=r"needs cclib.*\[codes\]"):
-        read(tmp_path / "a.log")
+    for name in ("pymatgen", "pymatgen.core"):
+        monkeypatch.setitem(sys.modules, name, None)
+    (tmp_path / "a.json").write_text('{"lattice": {}, "sites": []}')
+    with pytest.raises(ValueError, match=r"needs pymatgen.*\[codes\]"):
+        read(tmp_path / "a.json")

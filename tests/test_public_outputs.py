@@ -1,5 +1,7 @@
 """Public files of other codes, against the values in the README beside them."""
 
+import json
+
 import numpy as np
 import pytest
 from ase import units
@@ -7,6 +9,7 @@ from test_codes import labels_of, read_noting
 
 from torchace_training import predict, read, train
 from torchace_training.cli import main
+from torchace_training.data.frames import read_frames
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -35,6 +38,12 @@ ROWS = {
     "gdml_2h2o.npz": (120, {"energy": [-0.017205]}),
     "computed_structure_entry.json": (1, {"energy": [-28.39848822]}),
     "matten_elasticity.json": (100, {"elastic_tensor_full": [249.53020611]}),
+    "aims_water_md.out": (5, {"energy": [-2078.47042903]}),
+    "qe51_Mn_spin.out.xz": (1, {"forces": np.array([0.00010139, 0.00000760, 0.01182197]) * units.Ry / units.Bohr}),
+    "OUTCAR.no_forces.xz": (1, {"free_energy": [-130.40703524]}),
+    "ipi_ice_96.xyz": (1, {"positions": np.array([-10.5426, -11.8121, -10.8042]) * units.Bohr}),
+    "qm9_reduced_100.xyz": (100, {"mu": [0], "alpha": [13.21]}),
+    "g16_CO_td.log": (1, {"energy": [-113.005398103 * units.Hartree]}),
     "ethanol.magres": (1, {"ms": [30.2981796, 1.2051069]}),
 }
 
@@ -60,6 +69,15 @@ def test_gaussians_dipole_is_in_the_frame_of_its_positions(codes):
     expected = np.linalg.norm([0.265934, 0.200396]) * bisector / np.linalg.norm(bisector)
     assert atoms.get_dipole_moment() == pytest.approx(expected, abs=1e-5) and len(atoms.get_charges()) == 3
     assert atoms.get_potential_energy() == pytest.approx(-75.002282127 * units.Hartree, abs=1e-6)
+
+
+def test_the_test_suites_of_espresso_and_orca(shared):
+    folder = shared / "inputs" / "corpus"
+    for name, expected in json.loads((folder / "expected.json").read_text()).items():
+        atoms = read_frames(folder / name)[-1].atoms
+        found = {"total_charge": 0, "atoms": len(atoms), "periodic": atoms.pbc.any()} | labels_of(atoms)
+        for key, right in expected.items():
+            np.testing.assert_allclose(found[key], right, atol=1e-3, rtol=1e-7, err_msg=f"{name}: {key}")
 
 
 def test_only_dft_steps_have_labels(codes):

@@ -12,7 +12,7 @@ from torchace.properties import BUILT_IN
 from .config import TargetConfig, TrainConfig
 from .config_values import configured
 from .data.contradictions import Labelled, contradictions
-from .data.frames import Frame, Reading, Source, keys_found, read_frames
+from .data.frames import Frame, Reading, Source, keys_found, namesakes, read_frames
 from .data.labels import key_in, read_label
 from .data.readers.common import RESULTS, with_labels
 from .data.results import outdated_results
@@ -52,7 +52,7 @@ def read(
 
 def built_in_targets(frames: Sequence[Frame], configs: Mapping[str, TargetConfig]) -> list[Target]:
     """Those that have labels or options."""
-    configs, keys = by_canonical_name(configs), keys_found(frames)
+    configs, keys = by_canonical_name(configs), sorted(set(keys_found(frames)) - namesakes(frames))
     if custom := configs.keys() - BUILT_IN.keys():
         raise ValueError(f"'{min(custom)}' is no built-in, so it has no unit or sign to be converted to")
     return [

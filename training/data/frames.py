@@ -11,7 +11,9 @@ from ase import Atoms
 from ase.outputs import all_outputs
 
 from torchace.graph import total_charge
+from torchace.io.file_kinds import SEAL_KEY
 
+from .names import SHARED_NAMES
 from .readers.common import File
 from .readers.cp2k import positions_file
 from .readers.table import format_of, supported
@@ -19,6 +21,9 @@ from .supplements import Reading, as_cell, completed
 
 Source: TypeAlias = str | os.PathLike[str] | Atoms | Iterable[str | os.PathLike[str] | Atoms]
 """A file, a folder of DeePMD, a structure, or several of those."""
+
+CHARGES = ("total_charge", "charge")
+"""The keys of a structure's charge, which a file may have in any letter case."""
 
 
 class Frame(NamedTuple):
@@ -86,7 +91,8 @@ def _file_frames(file: File, cell: np.ndarray | None) -> Iterator[Frame]:
                 atoms.pbc = False
             if cell is not None and atoms.pbc.any() and not np.allclose(atoms.cell.array, cell, atol=1e-3):
                 file.note("it has a cell of its own, which is kept in place of the one that was given")
-            atoms.info = {"total_charge" if key.lower() == "total_charge" else key: x for key, x in atoms.info.items()}
+            atoms.info = {key.lower() if key.lower() in CHARGES else key: x for key, x in atoms.info.items()}
+            atoms.info.pop(SEAL_KEY, None)  # It is of the file, and not of its first frame.
             yield Frame(atoms, f"{file.path}, frame {count}")
             count += 1
     except Exception as error:  # The readers of other libraries raise errors of every kind.
@@ -102,6 +108,20 @@ def _file_frames(file: File, cell: np.ndarray | None) -> Iterator[Frame]:
 
 def keys_found(frames: Iterable[Frame]) -> list[str]:
     return sorted({key for frame in frames for key, _ in frame.entries()})
+
+
+def namesakes(frames: Iterable[Frame]) -> set[str]:
+    """Return the keys that are named like the dipole or the polarizability, but hold a scalar or a value per atom.
+
+    They are custom properties under their own names.
+    """
+    tensors, others = set(), set()
+    for frame in frames:
+        for key, value in frame.entries():
+            if key.lower().removeprefix("ref_") in SHARED_NAMES:
+                is_other = frame.is_per_atom(key) or np.size(value) == 1
+                (others if is_other else tensors).add(key)
+    return others - tensors
 
 
 def with_shared_charge(reading: Reading, train: Sequence[Frame]) -> Reading:

@@ -1,5 +1,7 @@
 """The other names under which files have the built-in labels."""
 
+from collections.abc import Collection
+
 from torchace.properties import BUILT_IN
 
 VIRIALS = ("virial", "virials")
@@ -18,8 +20,13 @@ ALIASES = {
 }
 """Other names of the built-in targets. Any name may also start with `REF_`, and be in any letter case."""
 
+SHARED_NAMES = (*ALIASES["dipole"], *ALIASES["polarizability"])
+"""Files also give these names to scalars: QM9's `mu` is the length of the dipole, and `alpha` may be an angle."""
 
-def canonical_name(name: str) -> str:
-    """The built-in that a name stands for, or the name itself."""
+
+def canonical_name(name: str, namesakes: Collection[str] = ()) -> str:
+    """Return the built-in that a name stands for, or else the name itself, which each of the `namesakes` keeps."""
+    if name in namesakes:
+        return name
     plain = name.lower().removeprefix("ref_")
     return next((known for known in BUILT_IN if plain in (known, *ALIASES.get(known, ()))), name)

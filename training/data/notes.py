@@ -11,6 +11,7 @@ from .contradictions import contradictions
 from .dataset import Dataset
 from .duplicates import earlier_copies
 from .frames import Frame, keys_found
+from .provenance import prediction_notes
 from .suspects import suspects
 
 REPEATED_FRACTION = 0.02
@@ -19,7 +20,8 @@ REPEATED_FRACTION = 0.02
 def data_notes(data: Dataset) -> list[str]:
     """Those that hold for any model."""
     frames = [example.frame for example in data.examples]
-    return suspects(frames, data.targets) + contradictions([(e.frame, e.labels) for e in data.examples])
+    notes = prediction_notes(frames, data.targets) + suspects(frames, data.targets)
+    return notes + contradictions([(e.frame, e.labels) for e in data.examples])
 
 
 def label_notes(data: Dataset, model: ACE) -> list[str]:
@@ -34,9 +36,6 @@ def label_notes(data: Dataset, model: ACE) -> list[str]:
             f"no frame has {', '.join(unseen)}: a neighbour counts as one of its group, and its own values mean nothing"
         )
     for p in (target.property for target in data.targets):
-        missing = set(symbols) - set(symbols[np.isfinite(data.labels(p.name)).any(1)]) if p.per_atom else ()
-        if missing and not p.derivative:
-            notes.append(f"no {' or '.join(sorted(missing))} atom has a label of {p.name}; its values mean nothing")
         if p.charge_rule == "sum" and not p.rank:
             excess = np.nan_to_num([example.labels[p.name].sum() for example in data.examples] - charges)
             if abs(excess[worst := np.abs(excess).argmax()]) > 0.1:

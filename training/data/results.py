@@ -6,7 +6,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from torchace.graph import stated_charge, total_charge
 from torchace.model.domain import BOND_RANGE
-from torchace.polarization import nearest_branch
+from torchace.steps import nearest_branch
 
 from .geometry import is_condensed
 

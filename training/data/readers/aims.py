@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import chemical_symbols
 
 from .common import File, each_run, set_clock, structure, with_labels
+from .kinds import keep_isotopes, symbols_of_kinds
 from .text import numbers_in, rows_like, table, take
+
+STEP = r"Time step number\s*:\s*(\d+)"
 
 _VALUES = {"Total energy corrected": "energy", "Electronic free energy": "free_energy"}
 
@@ -27,6 +31,27 @@ class _Step:
         return _Step(self.symbols, self.positions, self.cell)
 
 
+@dataclass
+class _Control:
+    """What a run has taken from control.in. A species may have any name."""
+
+    charge: float = 0.0
+    species: str = ""  # the one that is being read
+    elements: dict[str, str] = field(default_factory=dict)
+    masses: dict[str, float] = field(default_factory=dict)
+
+    def read(self, line: str) -> None:
+        """Take a setting from a line that reports one."""
+        if found := re.match(r"\s+(?:Charged system requested: )?Charge =\s*([-+]?\d*\.\d+(?:E[-+]\d+)?)", line):
+            self.charge = float(found[1])
+        elif found := re.match(r"\s+Reading configuration options for species\s+([^\s.]+)", line):
+            self.species = found[1]
+        elif (found := re.match(r"\s+\| Found nuclear charge :\s*(\S+)", line)) and float(found[1]) >= 0.5:
+            self.elements[self.species] = chemical_symbols[round(float(found[1]))]
+        elif found := re.match(r"\s+\| Found atomic mass :\s*(\S+)", line):
+            self.masses[self.species] = float(found[1])
+
+
 def read(file: File) -> Iterator[Atoms]:
     return each_run(file, file.whole_lines(), "Invoking FHI-aims", _read_run)
 
@@ -34,7 +59,7 @@ def read(file: File) -> Iterator[Atoms]:
 def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
     """A relaxation prints a structure before its step. Dynamics prints it afterwards."""
     step = _Step()
-    charge, ended = 0.0, False
+    control, ended = _Control(), False
     is_placed = True  # Whether the positions are known to be those of this step.
     try:
         for line in lines:
@@ -44,23 +69,22 @@ def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
                 step.labels = {"stress": step.labels.get("stress")}
             elif "energy" in step.labels and (is_updated or "Begin self-consistency loop" in line):
                 if is_placed:
-                    yield _frame(step, charge)
+                    yield _frame(file, step, control)
                 step, is_placed = step.following(), False
-            if is_updated or ("Atomic structure" in line and "preceding time step" in line):
+            if is_updated or "as used in the preceding time step" in line:  # The last of these is called final.
                 _read_structure(step, lines)
                 is_placed = True
-            elif stated := re.match(r"\s+Charge =\s*([-+.\dE]+)", line):
-                charge = float(stated[1])
             elif "Have a nice day" in line:
                 ended = True
             elif re.search("SELF-CONSISTENCY CYCLE DID NOT CONVERGE|scf_solver: SCF cycle not converged", line):
                 file.note("some of its steps have not converged")
             else:
+                control.read(line)
                 _read_line(step, line, lines)
     except EOFError:
         pass
     if "energy" in step.labels and is_placed and (ended or "forces" in step.labels):
-        yield _frame(step, charge)
+        yield _frame(file, step, control)
     if not ended:
         raise EOFError("it lacks FHI-aims's last lines")
 
@@ -84,7 +108,7 @@ def _read_line(step: _Step, line: str, lines: Iterator[str]) -> None:
         step.cell = table(take(lines, 3), 1)
     elif title == "Atomic structure":
         rows = rows_like(lines, r"\s*\|\s*\d+: Species")
-        step.symbols = [re.sub(r"[^A-Za-z].*", "", row.partition("Species")[2].split()[0]) for row in rows]
+        step.symbols = [row.partition("Species")[2].split()[0] for row in rows]
         step.positions = table(rows, -3)
     elif title in _VALUES and "Ha" not in text:  # Those in hartree are of single iterations.
         step.labels[_VALUES[title]] = numbers_in(text, count=1).item()
@@ -100,7 +124,9 @@ def _read_line(step: _Step, line: str, lines: Iterator[str]) -> None:
         step.clock = step.clock[0], 1000 * numbers_in(text, count=1).item()
 
 
-def _frame(step: _Step, charge: float) -> Atoms:
-    atoms = structure(step.symbols, np.array(step.positions), step.cell)
+def _frame(file: File, step: _Step, control: _Control) -> Atoms:
+    symbols = symbols_of_kinds([control.elements.get(name, name) for name in step.symbols], file)
+    atoms = structure(symbols, np.array(step.positions), step.cell)
+    keep_isotopes(atoms, [control.masses.get(name, 0.0) for name in step.symbols])
     set_clock(atoms, *step.clock)
-    return with_labels(atoms, "FHI-aims", total_charge=charge or None, **step.labels)
+    return with_labels(atoms, "FHI-aims", total_charge=control.charge or None, **step.labels)

@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from .common import File, is_per_atom_by_shape
+from .kinds import use_column_of_masses
 
 
 def read_database(file: File) -> Iterator[Atoms]:
@@ -20,8 +21,11 @@ def read_database(file: File) -> Iterator[Atoms]:
                 atoms.arrays[key] = value
             else:
                 atoms.info[key] = value
+        use_column_of_masses(atoms)
         yield atoms
 
 
 def read(file: File) -> Iterator[Atoms]:
-    return ase.io.iread(file.path, ":", do_not_split_by_at_sign=True)
+    for atoms in ase.io.iread(file.path, ":", do_not_split_by_at_sign=True):
+        use_column_of_masses(atoms)
+        yield atoms

@@ -42,11 +42,13 @@ class File:
     Attributes:
         elements: The symbols of its integer types.
         has_cell: Whether the user has supplied a cell, in case it lacks one.
+        is_quiet: Whether notes are left for another pass over the file.
     """
 
     path: Path
     elements: Sequence[str] = ()
     has_cell: bool = False
+    is_quiet: bool = False
     noted: set[str] = field(default_factory=set)
 
     def lines(self) -> Iterator[str]:
@@ -74,7 +76,7 @@ class File:
 
     def note(self, text: str) -> None:
         """Tell the user, once for this file."""
-        if text not in self.noted:
+        if text not in self.noted and not self.is_quiet:
             self.noted.add(text)
             warnings.warn(f"{self.path}: {text}", stacklevel=2)
 
@@ -124,6 +126,21 @@ def set_isotopes(atoms: Atoms, symbols: Sequence[str]) -> None:
         atoms.set_masses([ISOTOPES.get(symbol) for symbol in symbols])
 
 
+def in_one_piece(positions: np.ndarray, cell: np.ndarray, pbc: Any) -> np.ndarray:
+    """Return the images of the atoms that leave the widest gap outside, along each axis that is not periodic.
+
+    Plane waves are periodic even for an isolated system, so the input may have had any image of an atom.
+    """
+    scaled, shifts = np.linalg.solve(cell.T, positions.T).T, np.zeros_like(positions)
+    for axis in np.flatnonzero(np.logical_not(pbc)):
+        wrapped = np.sort(scaled[:, axis] % 1)
+        gaps = np.diff(wrapped, append=wrapped[0] + 1)
+        if np.ptp(scaled[:, axis]) > 1 - gaps.max() + 1e-6:
+            images = np.floor(scaled[:, axis] - wrapped[gaps.argmax()] - gaps.max() / 2)
+            shifts[:, axis] = images[0] - images
+    return positions + shifts @ cell
+
+
 def with_labels(atoms: Atoms, code: str | None, **labels: Any) -> Atoms:
     """Attach the labels that are not None. With the name of a `code`, they are known to be in ASE's units."""
     results = {}
@@ -157,18 +174,6 @@ def set_clock(atoms: Atoms, step: int | None, femtoseconds: float | None = None)
         atoms.info["step"] = step
     if femtoseconds is not None:
         atoms.info[TIME] = femtoseconds
-
-
-def named(types: np.ndarray, elements: Sequence[str], first: int = 0) -> list[str]:
-    """The symbols of a file's integer types, which count from `first`."""
-    if unknown := [symbol for symbol in elements if symbol.capitalize() not in {*atomic_numbers, *ISOTOPES}]:
-        raise ValueError(f"{unknown[0]!r} is no chemical symbol")
-    if types.min() < first or types.max() >= first + len(elements):
-        given = f", and only {' '.join(elements)} are named" if elements else ""
-        raise ValueError(
-            f"its atoms have the types {first} to {types.max():.0f}{given}; name them in order with --elements"
-        )
-    return [elements[int(index) - first].capitalize() for index in types]
 
 
 def library(name: str) -> Any:

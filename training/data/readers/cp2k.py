@@ -1,4 +1,4 @@
-"""CP2K's trajectories: PROJECT-pos-1.xyz, with PROJECT-frc-1.xyz and PROJECT-1.cell if they lie beside it."""
+"""CP2K's trajectories: PROJECT-pos-1.xyz, with PROJECT-frc-1.xyz, PROJECT-1.cell and PROJECT-1.restart beside it."""
 
 import re
 from collections.abc import Iterator
@@ -9,7 +9,8 @@ import numpy as np
 from ase import Atoms, units
 
 from .common import File, set_clock, with_labels
-from .text import clean_lines, numbers_in, table
+from .restarts import Mark, latest, steps_go_back
+from .text import numbers_in, table
 from .xyz import Block, parsed, xyz_blocks
 
 _KIND = re.compile(r"(?<![a-z])(pos|frc|vel)(?![a-z])(?!.*(?<![a-z])(pos|frc|vel)(?![a-z]))")
@@ -40,7 +41,7 @@ class _Companion:
         self.step, self.value = -1, None
 
     def at(self, step: int) -> Any:
-        """Each entry is given once, so a restart that repeats some steps keeps the two files in line."""
+        """Return the entry of a step. Each is given once, so joined runs that number their steps alike stay in line."""
         while self.step < step:
             self.step, self.value = next(self.entries, (2**62, None))
         if self.step != step:
@@ -55,14 +56,15 @@ def read(file: File) -> Iterator[Atoms]:
         raise ValueError(f"it holds {what}, and the positions {_beside(file.path, 'pos').name} are not beside it")
     force_file = _beside(file.path, "frc")
     cell_file = file.path.with_name(re.sub(r"-pos(-\d+)\.xyz.*", r"\1.cell", file.path.name))
+    charge = _charge(cell_file.with_suffix(".restart"))
     has_forces, has_cells = (path != file.path and path.is_file() for path in (force_file, cell_file))
-    forces = _Companion(_steps(force_file) if has_forces else iter(()))
-    cells = _Companion(_cells(cell_file) if has_cells else iter(()))
+    forces = _Companion(_steps(File(force_file, is_quiet=True)) if has_forces else iter(()))
+    cells = _Companion(latest(File(cell_file, is_quiet=True), _cells, _mark_of_cell) if has_cells else iter(()))
     if not has_cells and not file.has_cell:
         file.note("it has no cell, and is read as a cluster; if it is periodic, give --cell, or its PROJECT-1.cell")
 
-    for step, block in _steps(file.path):
-        atoms, header = parsed(block), _header(block)
+    for step, block in _steps(file):
+        atoms, header = parsed(block, file), _header(block)
         set_clock(atoms, step, float(header["time"]) if header["time"] else None)
         if has_cells:
             atoms.cell, atoms.pbc = _cell_at(cells, step, cell_file), True
@@ -73,7 +75,19 @@ def read(file: File) -> Iterator[Atoms]:
             force = table(own.rows, 1) * units.Hartree / units.Bohr
         elif has_forces:
             file.note(f"some steps have no forces in {force_file.name}")
-        yield with_labels(atoms, "CP2K", energy=float(header["energy"]) * units.Hartree, forces=force)
+        energy = float(header["energy"]) * units.Hartree
+        yield with_labels(atoms, "CP2K", energy=energy, forces=force, total_charge=charge)
+
+
+def _charge(restart_file: Path) -> int | None:
+    """Return the keyword CHARGE of the section DFT, if there is a restart file. A trajectory itself has no charge."""
+    section = ""
+    for words in (line.upper().split() for line in (File(restart_file).lines() if restart_file.is_file() else ())):
+        if words and words[0].startswith("&"):  # CP2K writes a section's keywords before its subsections.
+            section = words[0]
+        elif section == "&DFT" and len(words) == 2 and words[0] == "CHARGE":
+            return int(words[1]) or None
+    return None
 
 
 def _header(block: Block) -> re.Match[str]:
@@ -82,13 +96,30 @@ def _header(block: Block) -> re.Match[str]:
     return found
 
 
-def _steps(path: Path) -> Iterator[tuple[int, Block]]:
-    for block in xyz_blocks(clean_lines(path)):
+def _steps(file: File) -> Iterator[tuple[int, Block]]:
+    """Return the frames with their steps. A job may have been killed between two files, so each is mended alone."""
+    if steps_go_back(file.path, r"i\s*=\s*(\d+),"):
+        return latest(file, _all_steps, _mark_of_block)
+    return _all_steps(file)
+
+
+def _all_steps(file: File) -> Iterator[tuple[int, Block]]:
+    for block in xyz_blocks(file.lines()):
         yield int(_header(block)["step"]), block
 
 
-def _cells(path: Path) -> Iterator[tuple[int, np.ndarray]]:
-    for line in File(path).whole_lines():
+def _mark_of_block(entry: tuple[int, Block]) -> Mark:
+    step, block = entry
+    return Mark(step, len(block.rows), _header(block)["energy"])
+
+
+def _mark_of_cell(entry: tuple[int, np.ndarray]) -> Mark:
+    """Return a mark that equals no other, since independent runs may well have the same cell."""
+    return Mark(entry[0], None, object())
+
+
+def _cells(file: File) -> Iterator[tuple[int, np.ndarray]]:
+    for line in file.whole_lines():
         if line.strip() and not line.lstrip().startswith("#"):
             values = numbers_in(line, count=11)  # The step, the time, and the three vectors in Å.
             yield int(values[0]), values[2:].reshape(3, 3)

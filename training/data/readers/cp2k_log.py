@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from ase.cell import Cell
 from torchace.units import conversion_factor
 
 from . import cp2k
-from .common import File, structure, with_labels
+from .common import File, in_one_piece, structure, with_labels
+from .kinds import keep_isotopes, symbols_of_kinds
 from .text import numbers_in, rows_like, table
 
 SAME_ENERGY = 1e-6
@@ -27,6 +29,7 @@ class _Run:
     vectors: dict[str, np.ndarray] = field(default_factory=dict)  # by a, b, c: the vector and its length
     angles: list[float] = field(default_factory=list)
     periodic: str = "XYZ"
+    poisson_periodic: str = "XYZ"  # the axes along which the electrostatics is periodic
     cell_changes: bool = False
     charge: int = 0
     coordinates: list[str] = field(default_factory=list)
@@ -35,16 +38,20 @@ class _Run:
 
 
 def read(file: File) -> Iterator[Atoms]:
+    given: dict[str, int] = {}  # by project: how many frames of its trajectory the earlier runs have used
     for run in _runs(file):
         trajectory = file.path.with_name(f"{run.project}-pos-1.xyz")
         if len(run.steps) > 1 and trajectory.is_file():
-            yield from _along(File(trajectory, has_cell=True), run)
+            for index, atoms in _along(File(trajectory, has_cell=True), run, given.get(run.project, 0)):
+                given[run.project] = index + 1
+                yield atoms
         elif run.steps and (run.ended or len(run.steps) > 1):
             if not run.coordinates:
                 raise ValueError("it has no coordinates; set PRINT_LEVEL to MEDIUM")
             if len(run.steps) > 1:
                 file.note(f"only the first step was read, since the trajectory {trajectory.name} is not beside it")
-            atoms = structure([row.split()[2] for row in run.coordinates], table(run.coordinates, 4))
+            symbols = symbols_of_kinds([row.split()[2] for row in run.coordinates], file)
+            atoms = structure(symbols, table(run.coordinates, 4))
             yield _labelled(atoms, run, run.steps[0])
     if not run.ended:
         raise EOFError("it lacks CP2K's last lines")
@@ -78,6 +85,8 @@ def _read_setting(run: _Run, line: str, lines: Iterator[str]) -> bool:
         run.angles = [*run.angles[-2:], float(words[-1])]
     elif line.startswith(" CELL| Periodicity"):
         run.periodic = words[-1]
+    elif line.startswith(" POISSON| Periodicity"):
+        run.poisson_periodic = words[-1]
     elif line.startswith(" DFT| Charge"):
         run.charge = int(words[-1])
     elif "ATOMIC COORDINATES IN ANGSTROM" in line.upper() and not run.steps:
@@ -101,10 +110,10 @@ def _read_label(run: _Run, line: str, lines: Iterator[str]) -> None:
         run.steps[-1]["stress"] = -table(rows, -3).reshape(3, 3) * conversion_factor(unit, "eV/Å³")  # It is a pressure.
 
 
-def _along(trajectory: File, run: _Run) -> Iterator[Atoms]:
-    """Each frame gets the labels of the next step that has its energy."""
+def _along(trajectory: File, run: _Run, start: int) -> Iterator[tuple[int, Atoms]]:
+    """Yield the frames from `start` on with their indices, each with the labels of the next step of its energy."""
     first = 0
-    for atoms in cp2k.read(trajectory):
+    for number, atoms in islice(enumerate(cp2k.read(trajectory)), start, None):
         results = atoms.calc.results
         candidates = range(first, len(run.steps))
         index = next((k for k in candidates if abs(run.steps[k]["energy"] - results["energy"]) < SAME_ENERGY), None)
@@ -113,13 +122,16 @@ def _along(trajectory: File, run: _Run) -> Iterator[Atoms]:
         if run.cell_changes and not atoms.pbc.any():
             raise ValueError(f"its cell changes, and {run.project}-1.cell is not beside it")
         first = index + 1
-        yield _labelled(atoms, run, results | run.steps[index])
+        yield number, _labelled(atoms, run, results | run.steps[index])
 
 
 def _labelled(atoms: Atoms, run: _Run, labels: dict[str, Any]) -> Atoms:
     if not atoms.pbc.any():
         atoms.cell = _cell(run)
-    atoms.pbc = [axis in run.periodic for axis in "XYZ"]
+    atoms.pbc = [axis in run.periodic and axis in run.poisson_periodic for axis in "XYZ"]
+    if atoms.cell.volume and not atoms.pbc.all() and run.periodic == "XYZ":
+        atoms.positions = in_one_piece(atoms.positions, atoms.cell.array, atoms.pbc)
+    keep_isotopes(atoms, [numbers_in(row, -1).item() for row in run.coordinates if len(row.split()) == 9])
     return with_labels(atoms, "CP2K", total_charge=run.charge or None, **labels)
 
 

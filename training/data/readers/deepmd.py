@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from .common import File, named, structure
+from .common import File, structure
+from .kinds import named
 from .text import clean_lines
 
 PER_ATOM = ("force", "force_mag", "spin", "aparam")

@@ -1,63 +1,144 @@
-"""Quantum ESPRESSO's pw.x, through ASE, which is given one step at a time."""
+"""The output of Quantum ESPRESSO's pw.x, of versions 5 to 7."""
 
-import io
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
-import ase.io
+import numpy as np
 from ase import Atoms, units
 
-from .common import File, set_clock, with_labels
+from .common import File, each_run, set_clock, with_labels
+from .espresso_system import System
+from .text import numbers_in, table, take
 
-_ENERGY = re.compile(r"^!+ +total energy\s*=\s*(\S+)", re.MULTILINE)
+STEP = r"Entering Dynamics[:;]\s+it(?:eration)?\s*=\s*(\d+)"
+"""It follows the energy of each step of dynamics, and counts from 1."""
+
+_ENERGY = re.compile(r"!+\s+(total energy|Total\+Makov-Payne energy)\s*=")
+_COLLINEAR = re.compile(r"\s+atom:?\s*(\d+)\s.*magn[:=]\s*(-?\d+\.\d+)")
+_OWN_CHARGE = re.compile(r"(?:FCP: Total Charge|total charge of GC-SCF)\s*=\s*(\S+)")
 
 
 def read(file: File) -> Iterator[Atoms]:
-    timestep = None
-    for number, (start, step) in enumerate(_steps(file)):
-        if stated := re.search(r"Time step\s*=.*?([\d.]+)\s+femto-seconds", step):
-            timestep = float(stated[1])
-        if "convergence NOT achieved" in step:
-            file.note("left out a step that has not converged")
-        elif energies := _ENERGY.findall(step):
-            atoms = ase.io.read(io.StringIO(start + step), -1, format="espresso-out")
-            # ASE's dipole has one component only, and its energy is the first of a step, where a hybrid has several.
-            labels = {name: atoms.calc.results.get(name) for name in ("forces", "stress", "magmoms")}
-            labels["energy"] = float(energies[-1]) * units.Rydberg
-            if timestep:
-                set_clock(atoms, number, number * timestep)
-            yield with_labels(atoms, "Quantum ESPRESSO", total_charge=_charge(start), **labels)
+    """Yield each converged step. A file of band structures alone gives its structure without labels."""
+    parser, count = _Parser(file), 0
+    for atoms in each_run(file, file.whole_lines(), "Program PWSCF", parser.read_run):
+        count += 1
+        yield atoms
+    if not count and parser.has_failed:
+        raise ValueError("its SCF has not converged, so it has no energy")
+    if not count and parser.system.names:
+        file.note("it has no total energy, as after nscf or bands, so its structure has no labels")
+        yield with_labels(parser.system.atoms(file, False), None, total_charge=parser.system.charge or None)
 
 
-def _steps(file: File) -> Iterator[tuple[str, str]]:
-    """The start of the run, which has the first structure, and the lines from each new structure to the next."""
-    start: list[str] = []
-    step: list[str] = []
-    ended = False
-    for line in file.lines():
-        is_new_run = "Program PWSCF" in line
-        follows_its_cell = line.startswith("ATOMIC_POSITIONS") and step and step[0].startswith("CELL_PARAMETERS")
-        is_new_structure = line.startswith(("CELL_PARAMETERS", "ATOMIC_POSITIONS"))
-        if step and (is_new_run or (is_new_structure and not (follows_its_cell and len(step) < 7))):
-            yield "".join(start), "".join(step)
-            step = [] if is_new_run else [line]
-        elif step or "Self-consistent Calculation" in line:
-            step.append(line)
-        if is_new_run:
-            start, ended = [], False
-        if not step:
-            start.append(line)
-        ended = ended or "JOB DONE" in line
-    if not ended:
-        raise EOFError("it lacks 'JOB DONE'")
-    yield "".join(start), "".join(step)
+@dataclass
+class _Step:
+    """What has been printed since the structure last changed."""
+
+    labels: dict[str, Any] = field(default_factory=dict)
+    moments: list[Any] = field(default_factory=list)
+    centre: Any = None  # of the dipole, in Å
+    is_corrected: bool = False  # whether the energy has Makov and Payne's correction
+    accuracy: float = 0.0  # of the last iteration, in Ry
+    number: int | None = None
+    time: float | None = None  # fs
 
 
-def _charge(start: str) -> float | None:
-    """The atoms' valences, less the electrons."""
-    valences = dict(re.findall(r"^\s+(\S+)\s+(\d+\.\d+)\s+\d+\.\d+\s+\S+\s*\( ?1\.00\)", start, re.MULTILINE))
-    species = dict(re.findall(r"^\s+(\d+)\s+(\S+)\s+tau\(", start, re.MULTILINE)).values()
-    electrons = re.search(r"number of electrons\s*=\s*([\d.]+)", start)
-    if not electrons or not species or not set(species) <= valences.keys():
-        return None
-    return round(sum(float(valences[name]) for name in species) - float(electrons[1]), 2) or None
+class _Parser:
+    """Reads the runs of one file. A restart may not state the time step again, so that is kept from run to run."""
+
+    def __init__(self, file: File) -> None:
+        self.file = file
+        self.system, self.step = System(), _Step()
+        self.timestep: float | None = None
+        self.threshold = np.inf
+        self.moves = 0
+        self.has_failed = False
+
+    def read_run(self, file: File, lines: Iterator[str]) -> Iterator[Atoms]:
+        """Yield a frame whenever the structure changes after an energy, and at the end."""
+        self.system, self.step, self.threshold, self.moves = System(), _Step(), np.inf, 0
+        ended = False
+        try:
+            for line in lines:
+                if line.startswith(("CELL_PARAMETERS", "ATOMIC_POSITIONS")) and self.system.names:
+                    if "energy" in self.step.labels:
+                        yield self._frame()
+                    self.step = _Step()
+                    self.moves += line.startswith("ATOMIC_POSITIONS")
+                    self.system.read_card(line, lines)
+                elif "JOB DONE" in line:
+                    ended = True
+                elif line.strip():
+                    self.system.read_summary(line, lines, file)
+                    self._read_progress(line)
+                    self._read_label(line, lines)
+        except EOFError:
+            pass
+        if "energy" in self.step.labels and (ended or self.step.labels.keys() & {"forces", "stress"}):
+            yield self._frame()
+        if not ended:
+            raise EOFError("it lacks 'JOB DONE'")
+
+    def _read_progress(self, line: str) -> None:
+        """Follow the SCF and the clock. A hybrid functional has an energy after each of its inner cycles."""
+        step, text = self.step, line.strip()
+        if text.startswith(("iteration #", "EXX: now go back")):
+            step.labels, step.moments = {}, []
+        elif "convergence NOT achieved" in text:
+            step.labels, self.has_failed = {}, True
+            self.file.note("left out a step that has not converged")
+        elif found := re.match(r"estimated scf accuracy\s*<\s*([-+.\dE]+)", text):
+            step.accuracy = float(found[1])
+        elif (found := re.match(r"(?:scf )?convergence threshold\s*=\s*(\S+)", text)) and np.isinf(self.threshold):
+            self.threshold = float(found[1])
+        elif found := re.match(r"Time step\s*=.*?([\d.]+)\s+femto-seconds", text):
+            self.timestep = float(found[1])
+        elif found := re.match(STEP + r"(?:\s+time\s*=\s*([\d.]+))?", text):
+            step.number = int(found[1]) - 1
+            step.time = 1000 * float(found[2]) if found[2] else None  # Only a moving cell has it in this line.
+
+    def _read_label(self, line: str, lines: Iterator[str]) -> None:
+        step, labels, text = self.step, self.step.labels, line.strip()
+        if _ENERGY.match(text):
+            labels["energy"] = numbers_in(text.partition("=")[2], count=1).item() * units.Rydberg
+            step.is_corrected = "Makov-Payne" in text
+        elif text.startswith("Forces acting on atoms"):  # The tables of single contributions may follow the first.
+            rows = (row.partition("=")[2] for row in lines if "force =" in row)
+            labels["forces"] = table(take(rows, self.system.count)) * units.Rydberg / units.Bohr
+        elif re.match(r"total\s+stress", text):  # It is a pressure.
+            labels["stress"] = -table(take(lines, 3)) * units.Rydberg / units.Bohr**3
+        elif found := _COLLINEAR.match(line):
+            step.moments[int(found[1]) - 1 :] = [float(found[2])]
+        elif found := re.match(r"atom number\s*(\d+) relative position", text):
+            del step.moments[int(found[1]) - 1 :]
+        elif text.startswith("magnetization :"):
+            step.moments.append(numbers_in(text, 2, 3))
+        elif found := _OWN_CHARGE.search(text):
+            labels["total_charge"] = float(found[1])
+        elif text.startswith("reference position (x0):"):
+            step.centre = numbers_in(text.partition(":")[2], count=3) * units.Bohr
+        elif step.centre is not None and re.match(r"Total.*au \(Ha\),.*Debye", text):
+            dipole = numbers_in(text.partition(",")[2], count=3) * units.Debye
+            labels["dipole"] = dipole + self.system.charge * step.centre
+
+    def _frame(self) -> Atoms:
+        step, system = self.step, self.system
+        atoms = system.atoms(self.file, is_dynamics=bool(self.timestep) or step.time is not None)
+        labels = {"total_charge": system.charge or None} | step.labels
+        if len(step.moments) == len(atoms):
+            labels["magmoms"] = np.array(step.moments)
+        if not np.array_equal(atoms.positions, system.positions):  # The dipole is of the ions' other images.
+            labels.pop("dipole", None)
+        if step.is_corrected and "forces" in labels:
+            self.file.note("its energies have the Makov-Payne correction for an isolated system, but its forces do not")
+        if step.accuracy > 2 * self.threshold:  # Both are printed with two digits.
+            self.file.note("some of its steps have not converged")
+        if step.time is not None:
+            set_clock(atoms, step.number, step.time)
+        elif self.timestep or step.number is not None:
+            number = self.moves if step.number is None else step.number
+            set_clock(atoms, number, number * self.timestep if self.timestep else None)
+        return with_labels(atoms, "Quantum ESPRESSO", **labels)

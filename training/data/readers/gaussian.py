@@ -1,145 +1,85 @@
-"""Gaussian's logs, through cclib, in the standard orientation where there is one.
+"""Gaussian's logs, in the standard orientation where there is one."""
 
-cclib keeps one dipole and one set of charges for a whole file. So it gets each structure's part of the log on its own.
-"""
-
-import io
-import logging
 import re
-import warnings
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
-from ase import Atoms, units
-from ase.data import chemical_symbols
+from ase import Atoms
 
-from torchace.units import conversion_factor
-
-from .common import File, each_run, library, structure, with_labels
-from .text import table
+from .common import File, each_run
+from .gaussian_step import Step, centres
+from .text import numbers_in
 
 _GEOMETRY = re.compile(r"\s+(Input|Z-Matrix|Standard) orientation:")
 _JOB = re.compile(r" (#|Link1|Entering|Charge =)")
-_FORCES = re.compile(" Cartesian Forces:")
-_ENERGY = re.compile(r" SCF Done| Energy=.*NIter")
+_TYPED_ATOM = re.compile(r" [A-Za-z\d]\S*(?: +(?:0|-1))?((?: +-?\d+\.\d*){3})(?: +[HML\d].*)? *$")
 
-_OTHER_ENERGIES = re.compile(r"^ (?:E2\(\S+\) =\s*\S+ E\(\S+\)|Total Energy, E\(\S+\)) =\s*(\S+)", re.MULTILINE)
-"""Those of double hybrids and of excited states, which cclib passes over."""
 
-_COMBINED_ENERGY = re.compile(r"^ (?:Counterpoise:? corrected|ONIOM: extrapolated) energy =\s*(\S+)", re.MULTILINE)
-"""Of several calculations on parts of the structure. All else in such a log, but for the forces, is of one part."""
+@dataclass
+class _Job:
+    """One job of a log, with the steps that have not been given out."""
 
-_TYPED_ATOM = re.compile(r"^ [A-Za-z\d]\S*(?: +(?:0|-1))?((?: +-?\d+\.\d*){3})(?: +[HML\d].*)? *$", re.MULTILINE)
+    charge: int | None = None
+    masses: list[float] = field(default_factory=list)
+    typed: list[np.ndarray] = field(default_factory=list)  # the positions in the echo of the input
+    finished: Step | None = None  # It has an energy, and waits for what may be printed with its structure again.
+    step: Step | None = None
+    has_begun: bool = False
 
-_LEFT_OUT = re.compile(r" (Berny optimization|Step number|Optimization (completed|stopped)|Rotational)|\s+Item +Value")
-"""cclib would drop structures by its count of an optimisation's steps, and fails on huge rotational constants."""
+    def read(self, line: str, lines: Iterator[str]) -> None:
+        """Take what a line holds, with the table that follows it."""
+        self.has_begun = self.has_begun or bool(_JOB.match(line))
+        if orientation := _GEOMETRY.match(line):
+            rows = centres(lines)
+            if self.step is None or self.step.energies:
+                self.finished, self.step = self.step, Step(np.reshape(self.typed, (-1, 3)))
+            self.step.place(orientation[1], rows)
+        elif (found := re.match(r" Charge =\s*(-?\d+) Multiplicity", line)) and self.charge is None:
+            self.charge = int(found[1])  # Those of any fragments follow that of the whole.
+        elif line.startswith(" AtmWgt="):
+            self.masses += numbers_in(line[8:]).tolist()
+        elif self.step:
+            self.step.read(line, lines)
+        elif self.charge is not None and (found := _TYPED_ATOM.match(line)):
+            self.typed.append(numbers_in(found[1], count=3))
+
+    def last_steps(self, ended: bool) -> list[Step]:
+        """Return the steps that are left. After an optimisation, its last structure is printed again with a dipole."""
+        if self.finished and self.step and ended:
+            self.finished.merge(self.step)
+        whole = self.step and self.step.energies and (ended or self.step.forces is not None)
+        return [step for step in (self.finished, self.step if whole else None) if step]
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each structure that has an energy."""
     return each_run(file, file.lines(), " Entering Gaussian System", _read_run)
 
 
 def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
-    cclib = library("cclib")
-    for text in _parts(lines):
-        yield _frame(cclib, text, file)
-
-
-def _parts(lines: Iterator[str]) -> Iterator[str]:
-    """The start of the job, and the lines from one structure to the next that has an energy.
-
-    After an optimisation, its last structure is printed again, with the dipole but no energy.
-    """
-    start: list[str] = []
-    parts: list[list[str]] = []
+    job, lines = _Job(), _whole(lines)
     try:
         for line in lines:
-            if line.strip() and not line.endswith("\n") and "Normal termination" not in line:
-                raise EOFError
-            if _LEFT_OUT.match(line):
-                continue
-            if _GEOMETRY.match(line) and (not parts or _has(parts[-1], _ENERGY)):
-                parts.append([])
-            (parts[-1] if parts else start).append(line)
-            if len(parts) == 2 and _ENERGY.match(line):
-                yield "".join(start + parts.pop(0))
-            if line.startswith(" Normal termination") and parts:
-                yield "".join(start + [row for part in parts for row in part])
-                start, parts = [], []
+            job.read(line, lines)
+            if job.finished and job.step and job.step.energies:
+                yield job.finished.frame(file, job.charge, job.masses)
+                job.finished = None
+            if line.startswith(" SCF Done") and not job.step:
+                raise ValueError("it has no coordinates; for many atoms, set Geom=PrintInputOrient")
+            if line.startswith(" Normal termination"):
+                yield from (step.frame(file, job.charge, job.masses) for step in job.last_steps(ended=True))
+                job = _Job()
     except EOFError:
-        ended = False
-    else:  # A queueing system may add its own lines behind the last job.
-        ended = not parts and not _has(start, _JOB)
-    if parts and _has(parts[0], _ENERGY) and (len(parts) == 2 or _has(parts[0], _FORCES)):
-        yield "".join(start + parts[0])
-    if not ended:
+        job.has_begun = True
+    yield from (step.frame(file, job.charge, job.masses) for step in job.last_steps(ended=False))
+    if job.has_begun or job.step:  # A queueing system may add its own lines behind the last job.
         raise EOFError("it lacks a 'Normal termination'")
 
 
-def _has(lines: list[str], pattern: re.Pattern[str]) -> bool:
-    return any(map(pattern.match, lines))
-
-
-def _frame(cclib: Any, text: str, file: File) -> Atoms:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Optimal rotation")  # About its axis, a linear molecule may turn at will.
-        data = cclib.parser.Gaussian(io.StringIO(text), loglevel=logging.CRITICAL).parse()
-    if not hasattr(data, "atomcoords"):
-        raise ValueError("it has no coordinates; for many atoms, set Geom=PrintInputOrient")
-    real, is_vector = data.atomnos > 0, data.atomnos == -2  # Ghost atoms are left out.
-    atoms = structure([chemical_symbols[number] for number in data.atomnos[real]], data.atomcoords[-1][real])
-    atoms.cell[: is_vector.sum()] = data.atomcoords[-1][is_vector]
-    atoms.pbc[: is_vector.sum()] = True
-
-    labels: dict[str, Any] = {"energy": _energy(cclib, data, text), "total_charge": getattr(data, "charge", None)}
-    if (forces := _forces(data, text, file)) is not None:
-        labels["forces"] = forces[real[: len(forces)]] * units.Hartree / units.Bohr
-    if _COMBINED_ENERGY.search(text):
-        file.note("of a counterpoise or ONIOM job, only the combined energy and forces are read")
-        return with_labels(atoms, "Gaussian", **labels)
-    if len(getattr(data, "moments", ())) > 1 and not atoms.pbc.any():
-        labels["dipole"] = data.moments[1] * units.Debye
-        if hasattr(data, "mpenergies") and "using the SCF density" in text:
-            file.note("its dipoles and charges are those of the SCF density; for the correlated ones, set Density")
-    if hasattr(data, "polarizabilities"):  # Any further ones are at other frequencies.
-        labels["polarizability"] = data.polarizabilities[0] * conversion_factor("a.u.", "e·Å²/V")
-    if (charges := getattr(data, "atomcharges", {}).get("mulliken")) is not None:
-        labels["charges"] = charges[real[: len(charges)]]
-    return with_labels(atoms, "Gaussian", **labels)
-
-
-def _energy(cclib: Any, data: Any, text: str) -> float | None:
-    """Of the highest level."""
-    if found := _COMBINED_ENERGY.findall(text) or _OTHER_ENERGIES.findall(text):
-        return float(found[-1]) * units.Hartree
-    for name in ("ccenergies", "mpenergies", "scfenergies"):
-        if hasattr(data, name):  # cclib's electronvolt is not quite ASE's.
-            return cclib.parser.utils.convertor(np.ravel(getattr(data, name)[-1])[-1], "eV", "hartree") * units.Hartree
-    return None
-
-
-def _forces(data: Any, text: str, file: File) -> np.ndarray | None:
-    """In the orientation of the last positions. Gaussian prints them in that of the input.
-
-    cclib turns them only if the log has the input orientation, which by default it has for at most 50 atoms.
-    """
-    if not hasattr(data, "grads"):  # They are forces, in spite of their name.
-        return None
-    forces, positions = data.grads[-1], data.atomcoords[-1]
-    if "Standard orientation" not in text or re.search("(Input|Z-Matrix) orientation", text):
-        return forces @ _rotation(data.atomcoords[0], positions)  # If printed again, its axes may be swapped.
-    typed = table(_TYPED_ATOM.findall(text.partition("Charge =")[2].partition("Standard orientation")[0]))
-    if typed.shape == positions.shape:
-        rotation = _rotation(typed, positions)
-        if np.allclose((typed - typed.mean(0)) @ rotation, positions - positions.mean(0), atol=1e-3):
-            return forces @ rotation
-    file.note("left out forces whose orientation it does not give; set Geom=PrintInputOrient or NoSymm")
-    return None
-
-
-def _rotation(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    if np.allclose(before, after, atol=1e-5):
-        return np.eye(3)
-    U, _, Vt = np.linalg.svd((before - before.mean(0)).T @ (after - after.mean(0)))
-    return U @ Vt
+def _whole(lines: Iterator[str]) -> Iterator[str]:
+    """Yield the lines up to one that was cut short, whose last number could not be trusted."""
+    for line in lines:
+        if line.strip() and not line.endswith("\n") and "Normal termination" not in line:
+            raise EOFError
+        yield line

@@ -4,15 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 from ase import Atoms, units
-from ase.data import atomic_masses, chemical_symbols
 
-from .common import ISOTOPES, File, named, set_clock, structure, with_labels
+from .common import File, set_clock, structure, with_labels
+from .lammps_types import UNITS, checked_units, symbols_of
 from .text import numbers_in, table, take
 
-UNITS = {"metal": (1.0, 1000.0), "real": (units.kcal / units.mol, 1.0)}
-"""The energy in eV and the time in fs. Both have lengths in Å."""
-
-SAME_MASS = 0.05
+NAMES = ("element", "typelabel")
+"""The columns that hold text."""
 
 
 def read(file: File) -> Iterator[Atoms]:
@@ -26,9 +24,7 @@ def read(file: File) -> Iterator[Atoms]:
             raise ValueError(f"expected 'ITEM:', but found {line.strip()[:40]!r}")
         words = line.split()[1:]
         if words == ["UNITS"]:
-            style = take(lines, 1)[0].strip()
-            if style not in UNITS:
-                raise ValueError(f"it is in {style} units; only {' and '.join(UNITS)} are supported")
+            style = checked_units(take(lines, 1)[0].strip())
         elif words[:2] == ["BOX", "BOUNDS"]:
             box = _box(words[2:], take(lines, 3))
         elif words[:1] == ["ATOMS"]:
@@ -73,9 +69,9 @@ def _columns(names: list[str], rows: list[str]) -> dict[str, np.ndarray]:
         raise ValueError(f"expected {len(names)} columns, but found {' '.join(wrong[0])[:60]!r}")
     columns = dict(zip(names, np.array(words).reshape(len(rows), len(names)).T, strict=True))
     order = np.argsort(columns["id"].astype(int)) if "id" in columns else np.arange(len(rows))
-    return {
-        name: x[order] if name in ("element", "typelabel") else x[order].astype(float) for name, x in columns.items()
-    }
+    if "type" in columns and not all(word[0].isdigit() for word in columns["type"]):  # dump_modify types labels
+        columns["typelabel"] = columns.pop("type")
+    return {name: x[order] if name in NAMES else x[order].astype(float) for name, x in columns.items()}
 
 
 def _frame(
@@ -122,21 +118,7 @@ def _frame(
 
 def _symbols(file: File, columns: dict[str, np.ndarray]) -> list[str]:
     """LAMMPS calls every element C unless it is told their names, so several types of C are no names."""
-    types = columns.get("type")
-    if "element" in columns:
-        unnamed = set(columns["element"]) == {"C"} and types is not None and (file.elements or np.ptp(types))
-        if not unnamed:
-            return list(columns["element"])
-    if "mass" in columns and not file.elements:
-        return [_element_of_mass(mass) for mass in columns["mass"]]
-    if types is None:
-        raise ValueError("it has neither types nor elements; dump type or element")
-    return named(types, file.elements, first=1)
-
-
-def _element_of_mass(mass: float) -> str:
-    masses = dict(zip(chemical_symbols[1:97], atomic_masses[1:97], strict=True)) | ISOTOPES
-    close = [symbol for symbol, known in masses.items() if abs(known - mass) < SAME_MASS]
-    if len(close) != 1:
-        raise ValueError(f"the mass {mass:g} does not tell the element; name the types in order with --elements")
-    return close[0]
+    types, names = columns.get("type"), columns.get("element")
+    if names is None or (set(names) == {"C"} and types is not None and (file.elements or np.ptp(types))):
+        names = columns.get("typelabel")
+    return symbols_of(file, types, None if names is None else names.tolist(), columns.get("mass"))

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from ase import Atoms
 
-from .common import File, named, structure, with_labels
+from .common import File, structure, with_labels
+from .kinds import named
 from .text import blocks
 
 VIRIAL_SIGNS = {"plusstress": 1, "virial": 1, "stress": -1}

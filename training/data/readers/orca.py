@@ -1,77 +1,76 @@
-"""ORCA's output, of versions 4 to 6. cclib reads neither version 6 nor the origin of an ion's dipole."""
+"""ORCA's output, of versions 4 to 6."""
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass, field
 
-import numpy as np
-from ase import Atoms, units
+from ase import Atoms
 
-from torchace.units import conversion_factor
+from .common import File, each_run
+from .orca_step import Step
+from .text import rows_like
 
-from .common import File, each_run, structure, with_labels
-from .text import numbers_in, rows_like, table
+_TYPED_CHARGE = re.compile(
+    r"(?:^\s*\*\s*(?:xyz|int|internal|gzmt|pdb)(?:file)?|^\s*(?:%\s*coords\b.*?)?\bcharge\s*=?)\s*([-+]?\d+)(?![\d.])",
+    re.IGNORECASE,
+)
+"""In the input: `* xyz 1 2`, or `Charge 1` in the block `%coords`."""
 
-_ORIGIN = re.compile(r"The origin for moment calculation is.*\((.*)\)|Position of electric origin\s*\.+(.*)")
+
+@dataclass
+class _Charge:
+    """What a run says of its charge. The table of SCF settings has it, but not with MiniPrint, nor in every step."""
+
+    typed: list[set[int]] = field(default_factory=lambda: [set()])  # in the input of each job
+    job: int = 0
+    stated: int | None = None
+
+    def read(self, line: str) -> None:
+        """Take a charge, or the start of another job, from a line."""
+        if echoed := re.match(r"\|\s*\d+>([^#]*)", line):
+            if "$new_job" in echoed[1].lower():
+                self.typed.append(set())
+            elif found := _TYPED_CHARGE.search(echoed[1]):
+                self.typed[-1].add(int(found[1]))
+        elif found := re.match(r" Total Charge +Charge +\.+ *(-?\d+)", line):
+            self.stated = int(found[1])
+        elif found := re.search(r"\$ +JOB NUMBER +(\d+)|COMPOUND JOB +\d+", line):
+            self.job, self.stated = int(found[1] or self.job + 1) - 1, None
+
+    def value(self) -> int | None:
+        """Return the charge of the present job, unless only its input has one, and that has several."""
+        if self.stated is not None:
+            return self.stated
+        typed = next((each for each in reversed(self.typed[: self.job + 1]) if each), set())
+        return min(typed) if len(typed) == 1 else None
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each structure that has an energy."""
     return each_run(file, file.whole_lines(), r"\* O   R   C   A \*", _read_run)
 
 
 def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
-    atoms, ended = None, False
-    labels: dict[str, Any] = {}
+    step, charge, ended = None, _Charge(), False
     try:
         for line in lines:
+            charge.read(line)
             if line.startswith("CARTESIAN COORDINATES (ANGSTROEM)"):
-                if atoms is not None and "energy" in labels:
-                    yield _frame(atoms, labels)
-                atoms, ended = None, False
-                labels = {"total_charge": labels.get("total_charge")}  # Not every step of a relaxation repeats it.
-                rows = rows_like(lines, r"\s+[A-Z]\S*(\s+-?\d+\.\d+){3}\s*$")
-                atoms = structure([row.split()[0].rstrip(":") for row in rows], table(rows, 1))
+                if step and step.energy is not None:
+                    yield step.frame(file)
+                step, ended = None, False  # The file may end in the table.
+                step = Step(rows_like(lines, r"\s*\S+(\s+-?\d+\.\d+){3}\s*$"))
             elif "ORCA TERMINATED NORMALLY" in line:
                 ended = True
-            elif "not fully converged" in line or "SCF NOT CONVERGED" in line:
-                file.note("some of its steps have not converged")
-            _read_label(labels, line, lines)
+            elif step and not line.startswith("|"):
+                if re.search(r"not fully converged|SCF NOT CONVERGED|(?i:wavefunction is not (yet )?converged)", line):
+                    file.note("some of its steps have not converged")
+                step.read(line, lines)
+                if line.startswith("FINAL SINGLE POINT ENERGY"):
+                    step.charge = charge.value()
     except EOFError:
         pass
-    if atoms is not None and "energy" in labels and (ended or "forces" in labels):
-        yield _frame(atoms, labels)
+    if step and step.energy is not None and (ended or step.forces is not None):
+        yield step.frame(file)
     if not ended:
         raise EOFError("it lacks ORCA's last lines")
-
-
-def _read_label(labels: dict[str, Any], line: str, lines: Iterator[str]) -> None:
-    """A later value replaces an earlier one, as a correlated method's follows that of its reference."""
-    if line.startswith("FINAL SINGLE POINT ENERGY") and not re.match(r"\s*\(", line[25:]):
-        labels["energy"] = numbers_in(line, 4, 1).item() * units.Hartree
-    elif line.startswith("CARTESIAN COORDINATES (A.U.)"):
-        labels["ghosts"] = [k for k, row in enumerate(rows_like(lines, r"\s*\d+ ")) if row.split()[2] == "0.0000"]
-    elif re.match(r" Total Charge +Charge", line):
-        labels["total_charge"] = int(line.split()[-1])
-    elif line.startswith(("CARTESIAN GRADIENT", "The final MP2 gradient")):
-        labels["forces"] = -table(rows_like(lines, r"\s*\d+(\s+\S+\s*)?:"), -3) * units.Hartree / units.Bohr
-    elif line.startswith("MULLIKEN ATOMIC CHARGES"):
-        rows = rows_like(lines, r"\s*\d+ \S+\s*:")
-        labels["charges"] = table((row.partition(":")[2] for row in rows), count=1)[:, 0]
-    elif origin := _ORIGIN.match(line):
-        labels["origin"] = numbers_in((origin[1] or origin[2]).replace(",", " "), count=3) * units.Bohr
-    elif line.startswith("Total Dipole Moment"):
-        labels["dipole"] = numbers_in(line, -3, 3) * units.Bohr
-    elif line.startswith("The raw cartesian tensor (atomic units)") and "polarizability" not in labels:
-        tensor = table(rows_like(lines, r"(\s+-?\d+\.\d+){3}\s*$")).reshape(3, 3)
-        labels["polarizability"] = tensor * conversion_factor("a.u.", "e·Å²/V")
-
-
-def _frame(atoms: Atoms, labels: dict[str, Any]) -> Atoms:
-    """ORCA's dipole is about the centre of mass unless it states another point, and ours about the origin."""
-    if ghosts := labels.pop("ghosts", None):  # Their nuclear charge is zero.
-        del atoms[ghosts]
-        labels |= {name: np.delete(labels[name], ghosts, 0) for name in ("forces", "charges") if name in labels}
-    origin = labels.pop("origin", atoms.get_center_of_mass())
-    if "dipole" in labels and labels["total_charge"]:
-        labels["dipole"] = labels["dipole"] + labels["total_charge"] * np.asarray(origin)
-    return with_labels(atoms, "ORCA", **labels)

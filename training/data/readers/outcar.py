@@ -13,8 +13,8 @@ from .vasp import KBAR, Setup, Step, frames
 _TAG = re.compile(r"\b(IBRION|POTIM|NELM|NELECT|IDIPOL|ML_OUTBLOCK)\s*=\s*(-?[\d.]+)")
 _BERRY = re.compile(r"p\[(ion|elc)\]=\((.*)\)\s*(electrons|\|e\|)")
 _OF_INTEREST = re.compile(
-    r"Iteration|POSITION  |FREE ENERGIE|in kB|direct lattice v|magnetization \(|dipol|BORN EFFECTIVE CHARGES|"
-    r"MACROSCOPIC STATIC|SAXIS to|General timing"
+    r"Iteration|POSITION  |ions in cartesian|FREE ENERGIE|in kB|direct lattice v|magnetization \(|dipol|"
+    r"BORN EFFECTIVE CHARGES|MACROSCOPIC STATIC|SAXIS to|General timing"
 )
 
 
@@ -35,6 +35,7 @@ class _Parser:
         self.setup = Setup()
         self.titles: list[str] = []
         self.cell: np.ndarray | None = None
+        self.first_positions: np.ndarray | None = None  # for a run without a table of forces
         self.spin_axes: np.ndarray | None = None
         self.step = Step()
         self.held: list[Step] = []
@@ -79,11 +80,14 @@ class _Parser:
             self.step = Step(iterations=self.step.iterations + 1)
         elif "direct lattice vectors" in line:
             self.cell = table(take(self.lines, 3))
-        elif line.startswith("  in kB") and self.step.iterations:
-            self.step.labels["stress"] = -KBAR * numbers_in(line, 2, 6)[[0, 1, 2, 4, 5, 3]]
+        elif "position of ions in cartesian" in line and not self.held:
+            self.first_positions = table(take(self.lines, count))
+        elif line.startswith("  in kB") and (self.step.iterations or self._lacks_forces(latest)):
+            latest.labels["stress"] = -KBAR * numbers_in(line, 2, 6)[[0, 1, 2, 4, 5, 3]]
         elif line.split()[:2] == ["POSITION", "TOTAL-FORCE"]:
             values = table(take(self.lines, count, skip=1), count=6)
-            self.step.positions, self.step.labels["forces"] = values[:, :3], values[:, 3:]
+            step = latest if self._lacks_forces(latest) and "(ML)" not in line else self.step
+            step.positions, step.labels["forces"] = values[:, :3], values[:, 3:]
         elif "FREE ENERGIE" in line:
             self._finish("ML FREE" not in line, "".join(take(self.lines, 4)))
         elif "General timing" in line:
@@ -103,6 +107,11 @@ class _Parser:
             rows = take(self.lines, 4 * count, skip=1)  # Each ion has a title, and a row for each axis of the field.
             del rows[::4]
             self.held[0].labels["born_effective_charges"] = table(rows, 1).reshape(count, 9)
+
+    @staticmethod
+    def _lacks_forces(step: Step) -> bool:
+        """Say whether a step has its energy, but may still get its forces and its stress."""
+        return "energy" in step.labels and "forces" not in step.labels
 
     def _add_moments(self, step: Step, axis: int, moments: np.ndarray) -> None:
         """Collinear moments are printed as x alone."""
@@ -127,6 +136,8 @@ class _Parser:
     def _finish(self, is_dft: bool, text: str) -> None:
         step, self.step = self.step, Step()
         step.cell = self.cell
+        if step.positions is None and not self.held:
+            step.positions = self.first_positions
         if is_dft:
             energies = re.search(r"TOTEN\s*=\s*(\S+).*sigma->0\)\s*=\s*(\S+)", text, re.DOTALL)
             if not energies:

@@ -4,11 +4,10 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from ase import Atoms
 from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats
 
 from . import (
@@ -22,6 +21,8 @@ from . import (
     gaussian,
     ipi,
     lammps,
+    lammps_data,
+    lammps_xyz,
     magres,
     ml_ab,
     mlip,
@@ -34,14 +35,20 @@ from . import (
     xyz,
 )
 from .common import File
+from .restarts import Reader, restartable
 from .text import open_bytes
 
 
 class Format(NamedTuple):
     name: str
     matches: Callable[[File], object]
-    read: Callable[[File], Iterator[Atoms]]
+    read: Reader
     is_run: bool = False  # A program writes it as it goes, so a file that breaks off still has good steps.
+
+
+def _trajectory(name: str, matches: Callable[[File], object], read: Reader, step: str) -> Format:
+    """Return the format of a run that a restart may append to. The pattern `step` captures the number of each step."""
+    return Format(name, matches, restartable(read, step), is_run=True)
 
 
 def _starts(pattern: str) -> Callable[[File], object]:
@@ -66,6 +73,10 @@ def _is_xyz(file: File) -> object:
     return _suffix(file) in (".xyz", ".extxyz") or _xyz_with(r"(?i:.*properties\s*=)")(file)
 
 
+def _is_lammps_data(file: File) -> bool:
+    return all(_has(pattern)(file) for pattern in lammps_data.HEADER)
+
+
 def _is_npz(file: File) -> bool:
     if not zipfile.is_zipfile(file.path):
         return False
@@ -84,15 +95,17 @@ def _ase_knows(file: File) -> bool:
 FORMATS = (
     Format("DeePMD", lambda file: file.path.is_dir() and not (file.path / "metadata.json").exists(), deepmd.read),
     Format("sGDML or rMD17 .npz", _is_npz, npz.read),
-    Format("i-PI", _xyz_with(r"\s*#\s*CELL[({\[]"), ipi.read_xyz, is_run=True),
-    Format("i-PI", _starts(r"TITLE.*\w\{\w*\}"), ipi.read_pdb, is_run=True),
+    _trajectory("i-PI", _xyz_with(r'(?!(?i:.*energy=)).*ipi_comment="'), ipi.read_extended, ipi.STEP),
+    _trajectory("i-PI", _xyz_with(rf"(?!(?i:.*properties\s*=)).*(?:{ipi.COMMENT})"), ipi.read_xyz, ipi.STEP),
+    _trajectory("i-PI", _starts(r"TITLE.*\w\{\w*\}"), ipi.read_pdb, ipi.STEP),
     Format("CP2K", _xyz_with(r"\s*i\s*=\s*\d+,.*E\s*="), cp2k.read, is_run=True),
     Format("GPUMD", _xyz_with(r"Time=[\d.]+ pbc=.*Lattice="), xyz.read_gpumd, is_run=True),
     Format("FitSNAP", _xyz_with(r'Lattice = ".*stress="'), xyz.read_fitsnap),
-    Format("LAMMPS dump", _xyz_with(r"\s*Atoms\. Timestep:"), xyz.read_lammps, is_run=True),
+    _trajectory("LAMMPS dump", _xyz_with(r"\s*Atoms\. Timestep:"), lammps_xyz.read_plain, r"Timestep: *(\d+)"),
+    _trajectory("LAMMPS dump", _xyz_with(r"Timestep=\d+ .*Lattice="), lammps_xyz.read_extended, r"Timestep=(\d+)"),
     Format("MLIP .cfg", _starts(r"BEGIN_CFG\s"), mlip.read),
     Format("RuNNer", _starts(r"begin\s"), runner.read),
-    Format("LAMMPS dump", _starts("ITEM: "), lammps.read, is_run=True),
+    _trajectory("LAMMPS dump", _starts("ITEM: "), lammps.read, r"TIMESTEP\s+(\d+)"),
     Format("extended XYZ", _is_xyz, xyz.read),
     Format("FitSNAP", _starts(r'\{\s*"Dataset"'), fitsnap.read),
     Format("pymatgen JSON", _starts(r'(?=[\[{])(?s:.*)("pymatgen\.|"sites"|"columns")'), pymatgen_json.read),
@@ -102,9 +115,10 @@ FORMATS = (
     Format("ML_AB", _starts(r"\S+ Version\s+\*+\s+The number of configurations"), ml_ab.read, is_run=True),
     Format("Gaussian", _has(r"Entering Gaussian System|Gaussian, Inc\."), gaussian.read, is_run=True),
     Format("ORCA", _has(r"\* O   R   C   A \*"), orca.read, is_run=True),
-    Format("Quantum ESPRESSO", _has(r"Program PWSCF"), espresso.read, is_run=True),
-    Format("FHI-aims", _has(r"Invoking FHI-aims|^\s*FHI-aims version|^  Input geometry:"), aims.read, is_run=True),
+    _trajectory("Quantum ESPRESSO", _has(r"Program PWSCF"), espresso.read, espresso.STEP),
+    _trajectory("FHI-aims", _has(r"Invoking FHI-aims|^\s*FHI-aims version|^  Input geometry:"), aims.read, aims.STEP),
     Format("CP2K", _has(r"^ CP2K\| version string"), cp2k_log.read, is_run=True),
+    Format("LAMMPS data", _is_lammps_data, lammps_data.read),
     Format("ASE database", lambda file: _suffix(file) in (".db", ".json", ".aselmdb"), ase_files.read_database),
     Format("a format of ASE", _ase_knows, ase_files.read),
 )

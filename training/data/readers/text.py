@@ -7,9 +7,10 @@ import io
 import lzma
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -29,8 +30,9 @@ def open_bytes(path: Path) -> Any:
     return opener(path, "rb")
 
 
-def clean_lines(path: Path) -> Iterator[str]:
-    """Of a file that may be compressed, in UTF-8 or UTF-16, with any line ends and with exponents like 1.0D-3."""
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Open a file that may be compressed, in UTF-8 or UTF-16, and with any line ends."""
     with open_bytes(path) as raw:
         start = raw.read(4)
         raw.seek(0)
@@ -41,10 +43,16 @@ def clean_lines(path: Path) -> Iterator[str]:
             encoding = "utf-16-le" if start[0] else "utf-16-be"
         # A byte of another code page can only be in a comment, or else it spoils a number and is reported there.
         with io.TextIOWrapper(raw, encoding, errors="replace") as text:
-            for line in text:
-                if not line.isascii():
-                    line = line.replace("\ufeff", "").replace("\u00a0", " ").replace("\u2212", "-")
-                yield _FORTRAN_EXPONENT.sub(r"\1e", line) if "d" in line or "D" in line else line
+            yield text
+
+
+def clean_lines(path: Path) -> Iterator[str]:
+    """Yield the lines of a text file, with plain spaces and signs, and with exponents like 1.0D-3 rewritten."""
+    with open_text(path) as text:
+        for line in text:
+            if not line.isascii():
+                line = line.replace("\ufeff", "").replace("\u00a0", " ").replace("\u2212", "-")
+            yield _FORTRAN_EXPONENT.sub(r"\1e", line) if "d" in line or "D" in line else line
 
 
 def blocks(lines: Iterator[str], begin: str, end: str) -> Iterator[list[str]]:

@@ -10,6 +10,7 @@ from ase import Atoms, units
 from torchace.polarization import VACUUM_PERMITTIVITY
 
 from .common import File, set_clock, structure, with_labels
+from .kinds import keep_isotopes
 
 KBAR = 1000 * units.bar
 """VASP's stress is a pressure in this unit."""
@@ -70,9 +71,7 @@ def frames(file: File, setup: Setup, steps: Iterable[Step]) -> Iterator[Atoms]:
 def _atoms(setup: Setup, step: Step) -> Atoms:
     atoms = structure(np.repeat(setup.symbols, setup.counts).tolist(), step.positions, step.cell)
     if len(setup.masses) == len(setup.counts):
-        masses = np.repeat(setup.masses, setup.counts)
-        if (np.abs(masses - atoms.get_masses()) > 0.5).any():  # Isotopes.
-            atoms.set_masses(masses)
+        keep_isotopes(atoms, np.repeat(setup.masses, setup.counts))
     labels = dict(step.labels)
     if "dielectric_tensor" in labels:
         labels["polarizability"] = VACUUM_PERMITTIVITY * atoms.get_volume() * (labels["dielectric_tensor"] - np.eye(3))

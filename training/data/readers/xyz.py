@@ -1,4 +1,4 @@
-"""Extended XYZ, which ASE parses frame by frame, with what NEP, GPUMD, LAMMPS and FitSNAP make of it."""
+"""Extended XYZ, which ASE parses frame by frame, with what NEP, GPUMD and FitSNAP make of it."""
 
 import io
 import re
@@ -12,8 +12,8 @@ from ase import Atoms, units
 
 from torchace.simulate.clock import TIME
 
-from .common import CONVERTED, ISOTOPES, File, named, set_clock, set_isotopes, structure
-from .text import table
+from .common import CONVERTED, ISOTOPES, File, set_isotopes
+from .kinds import is_symbol, symbols_of_kinds, use_column_of_masses
 
 _SPELLING = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
 _KEYWORDS = re.compile(rf"(?<!\S)({'|'.join(_SPELLING)})(?=\s*=)", re.IGNORECASE)
@@ -77,39 +77,42 @@ def _ends_within_a_number(rows: Sequence[str]) -> bool:
     return len(set(above)) == 1 and last < above[0]
 
 
-def parsed(block: Block) -> Atoms:
+def parsed(block: Block, file: File) -> Atoms:
+    """Return the frame as ASE reads it, once all that ASE would stumble over has been respelled."""
     comment = _KEYWORDS.sub(lambda found: _SPELLING[found[1].lower()], block.comment)
     comment = _SIX_NUMBERS.sub(r"\1_of_six", comment)
     comment = _OWN_COLUMNS.sub(lambda found: found[0].lower(), comment)
-    species = 0
+    species: int | None = 0
     if block.rows and (stated := re.search(r"Properties\s*=\s*\W?([\w:.-]+)", comment)):
         columns = [name for name, width in _COLUMN.findall(stated[1]) for _ in range(min(int(width), 10_000))]
         if (found := len(block.rows[0].split())) < len(columns):
             raise ValueError(f"its atoms have {found} columns, and Properties names {len(columns)}")
-        species = columns.index("species") if "species" in columns else 0
+        species = columns.index("species") if "species" in columns else None
 
-    rows, symbols = block.rows, [row.split()[species].capitalize() for row in block.rows]
-    if ISOTOPES.keys() & set(symbols):
-        rows = [
-            _with_hydrogen(row, species) if symbol in ISOTOPES else row
-            for row, symbol in zip(rows, symbols, strict=True)
-        ]
-    text = "".join([f"{len(rows)}\n", comment, *rows, *block.vectors])
+    names = [] if species is None else [row.split()[species] for row in block.rows]
+    symbols = [name.capitalize() for name in names]
+    if not all(is_symbol(name) or name.isdigit() for name in set(names)):
+        symbols = symbols_of_kinds(names, file)
+    if species is not None and (ISOTOPES.keys() & set(symbols) or symbols != names):
+        block = with_species(block, species, ["H" if symbol in ISOTOPES else symbol for symbol in symbols])
+    text = "".join([f"{len(block.rows)}\n", comment, *block.rows, *block.vectors])
     atoms = next(ase.io.extxyz.read_xyz(io.StringIO(text), 0))
     atoms.info = {key.removesuffix("_of_six"): value for key, value in atoms.info.items()}
+    use_column_of_masses(atoms)
     set_isotopes(atoms, symbols)
     return atoms
 
 
-def _with_hydrogen(row: str, column: int) -> str:
-    words = row.split()
-    words[column] = "H"
-    return " ".join(words) + "\n"
+def with_species(block: Block, column: int, symbols: Sequence[str]) -> Block:
+    """Return the lines of a frame with other words in one column."""
+    rows = (row.split() for row in block.rows)
+    words = ([*row[:column], symbol, *row[column + 1 :]] for row, symbol in zip(rows, symbols, strict=True))
+    return block._replace(rows=[" ".join(row) + "\n" for row in words])
 
 
 def read(file: File) -> Iterator[Atoms]:
     for block in xyz_blocks(file.lines()):
-        atoms = parsed(block)
+        atoms = parsed(block, file)
         _drop_placeholders(atoms, file)
         yield atoms
 
@@ -130,10 +133,8 @@ def _drop_placeholders(atoms: Atoms, file: File) -> None:
 def read_gpumd(file: File) -> Iterator[Atoms]:
     """Its dumps have the time in fs, and under `stress` a pressure that includes the atoms' motion."""
     for block in xyz_blocks(file.lines()):
-        atoms = parsed(block._replace(comment=re.sub(r"(?<!\S)stress=", "pressure_tensor=", block.comment)))
+        atoms = parsed(block._replace(comment=re.sub(r"(?<!\S)stress=", "pressure_tensor=", block.comment)), file)
         atoms.info[TIME] = float(atoms.info["Time"])
-        if atoms.has("mass"):
-            atoms.set_masses(atoms.arrays["mass"])
         if atoms.has("vel"):
             atoms.set_velocities(atoms.arrays["vel"] * GPUMD_VELOCITY)
         if "pressure_tensor" in atoms.info:
@@ -141,22 +142,9 @@ def read_gpumd(file: File) -> Iterator[Atoms]:
         yield atoms
 
 
-def read_lammps(file: File) -> Iterator[Atoms]:
-    """Its `dump xyz` has types, where other programs would have atomic numbers."""
-    if not file.has_cell:
-        file.note("it has no cell, and is read as a cluster; if it is periodic, give --cell")
-    for comment, rows, _ in xyz_blocks(file.lines()):
-        symbols = [row.split()[0] for row in rows]
-        if symbols[0].isdigit():
-            symbols = named(np.array(symbols, int), file.elements, first=1)
-        atoms = structure(symbols, table(rows, 1))
-        set_clock(atoms, int(comment.split()[2]))
-        yield atoms
-
-
 def read_fitsnap(file: File) -> Iterator[Atoms]:
     """Its `stress` is a pressure in bar. Others may space their `Lattice = ` alike, so the size must say so too."""
-    stresses = (_results(parsed(block)).get("stress", 0.0) for block in islice(xyz_blocks(file.lines()), 100))
+    stresses = (_results(parsed(block, file)).get("stress", 0.0) for block in islice(xyz_blocks(file.lines()), 100))
     in_bar = any(np.abs(stress).max() > NO_STRESS_IN_EV for stress in stresses)
     for atoms in read(file):
         if in_bar and "stress" in _results(atoms):
