@@ -47,15 +47,12 @@ def claimed(
 
 
 @contextmanager
-def replacing(
-    path: str | os.PathLike[str], kind: FileKind | None = None, inputs: Inputs | None = None
-) -> Iterator[Path]:
+def replacing(path: str | os.PathLike[str], kind: FileKind, inputs: Inputs | None = None) -> Iterator[Path]:
     """Yield a temporary path that takes the place of `path` only once it has been written whole.
 
     The file is claimed for that time, unless the caller has claimed it already.
     """
     path = Path(path)
-    kind = kind or FileKind("", lambda _: True)
     with ExitStack() as stack:
         if is_held(path):
             require_replaceable(path, kind)  # Someone may have put a file there during the run.

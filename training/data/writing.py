@@ -90,7 +90,7 @@ def with_listed_files(source: Any) -> Any:
     return chain(first, items) if first and isinstance(first[0], Atoms) else [*first, *items]
 
 
-def write_extxyz(frames: Sequence[Atoms], path: str | os.PathLike[str], writer: str = "predict") -> None:
+def write_extxyz(frames: Sequence[Atoms], path: str | os.PathLike[str], writer: str) -> None:
     """Write a file with the seal of a command, in place of nothing or of that command's earlier file."""
     with replacing(path, frames_of(writer)) as temporary, open_with_compression(str(temporary), "wb") as file:
         file.write(sealed(extxyz_text(frames), writer, line=1))

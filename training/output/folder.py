@@ -57,11 +57,6 @@ LATER_OPTIONS = {
 """Newer than the first checkpoints. With the values that those stand for, they are no part of a run's identity."""
 
 
-def claim(config: TrainConfig) -> None:
-    with claimed_folder(config):
-        pass
-
-
 @contextmanager
 def claimed_folder(config: TrainConfig) -> Iterator[None]:
     """Keep other runs out of the folder, having found out before the fit that the results can be written there."""
