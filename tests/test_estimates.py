@@ -123,7 +123,8 @@ def test_other_moments_make_another_frame():
 def test_training_names_the_repeated_frames(capsys):
     frames = labelled([molecule(seed) for seed in range(8)], small_model(), ["dipole"])
     train(train=frames[:6], test=frames[6:], model={"max_degree": [2]}, out=None)
-    assert "warning" not in capsys.readouterr().out
+    # Six frames teach too little, which is a warning of its own.
+    assert "warning" not in capsys.readouterr().out.replace("warning, dipole: the model has learned little", "")
     train(train=frames[:6] + frames[:2], test=frames[5:], model={"max_degree": [2]}, out=None)
     shown = capsys.readouterr().out
     assert "1 of the 3 test frames are also in the training set" in shown and "frame 0 is frame 5" in shown

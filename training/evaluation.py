@@ -21,7 +21,7 @@ from .data.frames import Frame, Source, keys_found, read_frames
 from .data.names import canonical_name
 from .data.readers.common import CONVERTED
 from .data.supplements import reading_options
-from .data.targets import Target, as_trained, find_target, matching_keys, rival_keys
+from .data.targets import Target, as_trained, find_target, keys_for, rival_keys
 from .data.weights import config_type
 from .output.console import SILENT, Console
 from .planning.branches import modular_targets, on_branches_near
@@ -153,7 +153,7 @@ def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list
     keys, found = keys_found(frames), []
     for target in targets:
         name, usual = target.property.name, TargetConfig()
-        spellings = matching_keys(name, usual, keys)
+        spellings = keys_for(name, usual, frames)
         if target.key in keys:
             may_mix = target.config.key is None and target.key in spellings and not rival_keys(spellings, frames)
             others = tuple(key for key in spellings if key != target.key) if may_mix else ()
@@ -197,7 +197,7 @@ def evaluate(
     """
     model = as_model(model)
     frames = read_frames(structures, reading_options(model, elements, total_charge, cell))
-    stated = {canonical_name(name): config for name, config in (properties or {}).items()}
+    stated = {canonical_name(name, model.properties): config for name, config in (properties or {}).items()}
     for name in stated:
         model.source(name)
 

@@ -13,8 +13,8 @@ from .data.dataset import Dataset
 Errors = Mapping[str, Any]
 """One target's `rmse`, `mae`, `spread` and `count` on one set, and for a per-atom target those of its `elements`."""
 
-NEAR_SPREAD = 0.7
-"""With an RMSE of this share of the spread, a model explains only half of the labels' variance."""
+NEAR_SPREAD = 0.8
+"""With an RMSE of this share of the spread, a model explains only about a third of the labels' variance."""
 
 FEW_LABELS = 8
 """The spread of fewer tensors than this may be small by chance, so half of the training's is taken if that is more."""

@@ -12,7 +12,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from torchace.graph import has_volume, stated_charge
 from torchace.model.domain import BOND_RANGE
 from torchace.neighbours import is_lone_atom
-from torchace.polarization import nearest_branch
+from torchace.steps import nearest_branch
 from torchace.units import CONVERSIONS
 
 from .frames import Frame

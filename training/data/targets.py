@@ -1,7 +1,7 @@
 """Deciding what each requested target is, and under which key its labels are."""
 
 import builtins
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from itertools import combinations
@@ -16,7 +16,7 @@ from torchace.properties import BUILT_IN, BY_POSITIONS, Property, position_deriv
 from torchace.units import conversion_factor
 
 from ..config import TargetConfig
-from .frames import Frame, keys_found
+from .frames import Frame, keys_found, namesakes
 from .names import VIRIALS, canonical_name
 from .readers.common import CONVERTED
 
@@ -107,10 +107,19 @@ def matching_keys(name: str, config: TargetConfig, keys: Sequence[str]) -> list[
     return [key for key in found if not key.lower().endswith(VIRIALS)] or found  # Many files have stress and virial.
 
 
+def keys_for(name: str, config: TargetConfig, frames: Sequence[Frame]) -> list[str]:
+    """Return the frames' keys that may hold a target. A scalar `mu` only shares its name with the dipole's alias."""
+    found = matching_keys(name, config, keys_found(frames))
+    if config.key is not None or name not in BUILT_IN or not found:
+        return found
+    others = namesakes(frames)
+    return [key for key in found if key not in others]
+
+
 def find_keys(name: str, config: TargetConfig, frames: Sequence[Frame]) -> list[str]:
     """Several, if the frames spell one label in several ways."""
     keys = keys_found(frames)
-    found = matching_keys(name, config, keys)
+    found = keys_for(name, config, frames)
     if rivals := rival_keys(found, frames):
         raise ValueError(f"'{name}' could be any of the keys {', '.join(rivals)}; choose with --properties.{name}.key")
     if not found:
@@ -153,13 +162,13 @@ def resolve_targets(
 
     The targets of an `initial` model are read as in its training, and count as built-ins.
     """
-    keys = keys_found(frames)
-    configs = by_canonical_name(configs)
+    keys, own_names = keys_found(frames), namesakes(frames)
+    configs = by_canonical_name(configs, own_names)
     trained = initial.metadata.get("labels", {}) if initial else {}
     known = initial.properties | initial.on_request if initial else {}
     names = names or [
         *configs,
-        *(name for name in BUILT_IN if matching_keys(name, TargetConfig(), keys)),
+        *(name for name in BUILT_IN if set(matching_keys(name, TargetConfig(), keys)) - own_names),
         *(name for name, reading in trained.items() if reading["key"] in keys),
     ]
     if not names:
@@ -169,7 +178,7 @@ def resolve_targets(
 
     targets = {}
     for given in names:
-        name = canonical_name(given)
+        name = canonical_name(given, own_names)
         config = configs.get(name, TargetConfig())
         if given != name and given in keys and not config.key:
             config = replace(config, key=given)
@@ -181,7 +190,7 @@ def resolve_targets(
     for name, target in targets.items():
         source = target.config.derivative_of or ("dipole" if name == BORN and "dipole" in targets else "none")
         if source != "none" and (name in BUILT_IN or name not in known):
-            targets[name] = target._replace(property=_derivative(name, canonical_name(source), targets))
+            targets[name] = target._replace(property=_derivative(name, canonical_name(source, own_names), targets))
         if target.config.frame_error and (not targets[name].property.per_atom or targets[name].property.derivative):
             raise ValueError(
                 f"frame_error is an option of per-atom properties that are no derivatives, not of '{name}'"
@@ -191,12 +200,13 @@ def resolve_targets(
     return list(targets.values())
 
 
-def by_canonical_name(configs: Mapping[str, TargetConfig]) -> dict[str, TargetConfig]:
-    """The options under a name and under its aliases add up."""
+def by_canonical_name(configs: Mapping[str, TargetConfig], own_names: Collection[str] = ()) -> dict[str, TargetConfig]:
+    """The options under a name and under its aliases add up. The `own_names` are no aliases."""
     merged: dict[str, TargetConfig] = {}
     for name, config in configs.items():
         own = {option: getattr(config, option) for option in stated_options(config)}
-        merged[canonical_name(name)] = replace(merged.get(canonical_name(name), config), **own)
+        canonical = canonical_name(name, own_names)
+        merged[canonical] = replace(merged.get(canonical, config), **own)
     return merged
 
 

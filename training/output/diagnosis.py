@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from torchace import ACE
-from torchace.polarization import in_cells
+from torchace.steps import in_cells
 
 from ..data.dataset import Dataset
 from ..data.geometry import fragments

@@ -11,7 +11,7 @@ from torchace import ACE, Property, load
 
 from ..config import TargetConfig
 from ..data.contradictions import contradictions
-from ..data.frames import Frame, keys_found, read_frames
+from ..data.frames import Frame, keys_found, namesakes, read_frames
 from ..data.geometry import shortest_distances
 from ..data.names import canonical_name
 from ..data.supplements import Reading
@@ -49,13 +49,12 @@ def inspect(
         targets, labelled = [], []
         console.facts({"warning": str(error)})
     read = {key for target in targets for key in (target.key, *target.other_keys)}
-    others = [
-        Target(Property(canonical_name(key)), key, TargetConfig()) for key in keys_found(frames) if key not in read
-    ]
+    unread, own_names = [key for key in keys_found(frames) if key not in read], namesakes(frames)
+    others = [Target(Property(canonical_name(key, own_names)), key, TargetConfig()) for key in unread]
     for note in [*suspects(frames, [*targets, *others]), *contradictions(labelled)]:
         console.facts({"warning": note})
     if out:
-        write_extxyz([tidied(frame, labels, targets) for frame, labels in labelled], out)
+        write_extxyz([tidied(frame, labels, targets) for frame, labels in labelled], out, "inspect")
         console.facts({"written": str(out)})
 
 
@@ -71,20 +70,19 @@ def _is_model(path: Path) -> bool:
 def _inspect_model(model: ACE, console: Console) -> None:
     console.facts(describe_model(model))
     rows = [
-        (name, _extent(p), p.indices or "scalar", "axial" if p.axial else "polar", p.unit)
+        (name, "atom" if p.per_atom else "structure", p.indices or "scalar", p.unit, _kind(p))
         for name, p in model.properties.items()
     ]
-    console.table(("property", "per", "indices", "parity", "unit"), rows)
+    console.table(("property", "per", "indices", "unit", "kind"), rows)
     extras = {"on request": model.on_request, "uncertainties": model.uncertain()}
     console.facts({kind: ", ".join(names) for kind, names in extras.items() if names})
     if notes := unlabelled_notes(model):
         console.facts({"unlabelled": "; ".join(notes)})
 
 
-def _extent(target: Property) -> str:
-    if target.per_atom:
-        return "atom"
-    return "structure, intensive" if target.intensive else "structure, summed"
+def _kind(target: Property) -> str:
+    parity = "axial" if target.axial else "polar"
+    return parity if target.per_atom else f"{parity}, {'intensive' if target.intensive else 'summed over atoms'}"
 
 
 def _inspect_frames(frames: list[Frame], console: Console) -> None:

@@ -1,5 +1,6 @@
 """The report's parity plots: one figure for each irrep of a target, with a panel for each element."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -47,15 +48,16 @@ def parity_plots(readout: Readout | None, sets: Mapping[str, Comparison]) -> lis
     groups, plots = _by_element(sets), []
     steps = {symbol: _last_digit(_labels(points)) for symbol, points in groups.items()}
     for part in parts_of(readout, first):
-        panels, remarks = {}, []
+        panels, blanks = {}, {}
         for symbol, whole in groups.items():
             points = projected(whole, part)
             title = f"{part.title}, {symbol}" if symbol else part.title
             size = np.nanmax(np.abs(_labels(whole)))
-            if part.projection is not None and (remark := _nothing_to_plot(points, size, steps[symbol], first.unit)):
-                remarks.append(f"{title}: {remark}.")
+            if part.projection is not None and (value := _constant_value(points, size, steps[symbol])) is not None:
+                blanks[symbol] = value, float(np.nanmax(np.abs(_errors(points))))
             elif np.isfinite(_labels(points)).any():
                 panels[f"{title}\n{part.meaning}".strip()] = points
+        remarks = [_remark(part.title, blanks, first.unit)] if blanks else []
         if len(panels) > MOST_PANELS:
             remarks.append(f"{part.title}: the {MOST_PANELS} worst of {len(panels)} elements are shown.")
             worst = sorted(panels, key=lambda title: _relative_error(panels[title]))[-MOST_PANELS:]
@@ -129,8 +131,8 @@ def _last_digit(labels: np.ndarray) -> float:
     return 0.0
 
 
-def _nothing_to_plot(points: Points, size: float, step: float, unit: str) -> str | None:
-    """Return what to say in place of a plot, if a part of the labels is zero or constant apart from rounding.
+def _constant_value(points: Points, size: float, step: float) -> float | None:
+    """Return the value of a part of the labels if it is zero or constant apart from rounding, and otherwise None.
 
     Args:
         size: The largest component of the whole labels.
@@ -140,18 +142,23 @@ def _nothing_to_plot(points: Points, size: float, step: float, unit: str) -> str
     if not len(labels := labels[np.isfinite(labels)]):
         return None
     if np.abs(labels).max() <= max(step, SYMMETRY_TOLERANCE * size):
-        value = "zero"
-    elif len(labels) > 1 and np.ptp(labels) <= max(step, SINGLE_PRECISION * size):
-        value = f"{labels.mean():.6g} {unit}".strip()
-    else:
-        return None
-    error = f"{np.nanmax(np.abs(_errors(points))):.2g} {unit}".strip()
-    return f"the labels are {value} apart from rounding, and the model is off by at most {error}"
+        return 0.0
+    return float(labels.mean()) if len(labels) > 1 and np.ptp(labels) <= max(step, SINGLE_PRECISION * size) else None
+
+
+def _remark(title: str, blanks: Mapping[str, tuple[float, float]], unit: str) -> str:
+    """Return what stands in place of some elements' panels, from the constant value and the largest error of each."""
+    suffix, elements = f" {unit}" if unit else "", defaultdict(list)
+    for symbol, (value, _) in blanks.items():
+        elements[f"{value:.4g}{suffix}" if value else "zero"].append(symbol)
+    values = "; ".join(f"{value} for {', '.join(own)}" if any(own) else value for value, own in elements.items())
+    error = max(error for _, error in blanks.values())
+    return f"{title}: apart from rounding the labels are {values}. The model is off by at most {error:.2g}{suffix}."
 
 
 def _figure(panels: Mapping[str, Points], unit: str) -> Figure:
-    columns = min(len(panels), COLUMNS)
-    rows = -(-len(panels) // columns)
+    rows = -(-len(panels) // COLUMNS)
+    columns = -(-len(panels) // rows)
     figure = Figure(figsize=(PANEL_WIDTH * columns, PANEL_HEIGHT * rows), layout="constrained")
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=(3, 1) * rows)
     for index, (title, points) in enumerate(panels.items()):

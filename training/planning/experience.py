@@ -23,13 +23,14 @@ def experience(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
     before, lone = model.metadata, [is_lone_atom(example.frame.atoms, model.cutoff) for example in data.examples]
     bonded = data.subset(index for index, alone in enumerate(lone) if not alone)
     shortest, neighbours = _distances(model, bonded)
+    condensed = len(bonded) > 0 and all(is_condensed(example.frame.atoms, model.cutoff) for example in bonded.examples)
 
     seen = before.get(domain.SHORTEST, {})
     found: dict[str, Any] = {
         domain.SHORTEST: seen | {pair: min(r, seen.get(pair, r)) for pair, r in shortest.items()},
         domain.MOLECULAR: _molecular_dipoles(model, data, fresh),
         LABELLED: _labelled_elements(model, data, fresh),
-        **pressure_record(model, data, fresh),
+        **pressure_record(model, bonded, fresh, condensed),
     }
     if model.inputs and (fresh or RANGES in before):
         found[RANGES] = _input_ranges(model, data)
@@ -44,7 +45,6 @@ def experience(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
         }
     charges = [*before.get(domain.CHARGES, ()), *(total_charge(example.frame.atoms) for example in data.examples)]
     alone = {example.frame.atoms.symbols[0] for example, alone in zip(data.examples, lone, strict=True) if alone}
-    condensed = len(bonded) > 0 and all(is_condensed(example.frame.atoms, model.cutoff) for example in bonded.examples)
     return found | {
         domain.NEIGHBOURS: neighbours,
         domain.LONE: sorted({*before.get(domain.LONE, ()), *alone, *model.reference_energies}),

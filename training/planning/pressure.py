@@ -21,11 +21,11 @@ VOLUME_RANGE = 0.02
 """Energies determine the pressure if the volumes of otherwise like cells differ by this share or more."""
 
 
-def pressure_record(model: Model, data: Dataset, fresh: bool) -> dict[str, bool]:
-    """Return what this training adds to the model's metadata."""
+def pressure_record(model: Model, data: Dataset, fresh: bool, condensed: bool) -> dict[str, bool]:
+    """Return what this training adds to the model's metadata. If the frames are `condensed`, none is a molecule."""
     if "energy" not in model.properties:
         return {}
-    if _determines_pressure(data, model.cutoff):
+    if _determines_pressure(data, model.cutoff, condensed):
         return {DETERMINED: True}
     return {DETERMINED: False} if fresh else {}
 
@@ -52,16 +52,14 @@ def pressure_warning(model: Model) -> str | None:
     )
 
 
-def _determines_pressure(data: Dataset, cutoff: float) -> bool:
+def _determines_pressure(data: Dataset, cutoff: float, condensed: bool) -> bool:
     cells = []
     for frame, labels, _ in data.examples:
         if "stress" in labels and np.isfinite(labels["stress"][0, ::4]).all():
             return True
         if "energy" in labels and np.isfinite(labels["energy"]).all() and frame.atoms.pbc.all():
             cells.append(frame.atoms)
-    if _volume_range(cells) < VOLUME_RANGE:  # This spares most such data the search for molecules in a box.
-        return False
-    return _volume_range([atoms for atoms in cells if is_condensed(atoms, cutoff)]) >= VOLUME_RANGE
+    return _volume_range([atoms for atoms in cells if condensed or is_condensed(atoms, cutoff)]) >= VOLUME_RANGE
 
 
 def _volume_range(cells: Sequence[Atoms]) -> float:
