@@ -58,8 +58,30 @@ def test_a_heisenberg_model_is_recovered_with_its_exchange(targets):
         coupling = pair_coupling(atoms, model, 0, j)
         assert coupling.exchange == pytest.approx(0.1 * 2.2**2 * smooth(r).item(), rel=1e-4, abs=1e-12)
         assert np.abs([*coupling.dzyaloshinskii_moriya, *coupling.anisotropic_exchange.ravel()]).max() < 1e-12
-    with pytest.raises(ValueError, match="2 periodic images; use a supercell"):
-        pair_coupling(iron(0), model, 0, 2)
+    r = torch.tensor(iron(0).get_distance(0, 2, mic=True))  # Another image of this atom is within the cutoff too.
+    assert pair_coupling(iron(0), model, 0, 2).exchange == pytest.approx(0.1 * 2.2**2 * smooth(r).item(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_degree": (6, 4), "magnetism": "spin_orbit", "inputs": {"total_charge": InputConfig(max_power=(1,))}},
+        {"channels": 4, "layers": 2, "layer_order": 2, "magnetism": "collinear"},
+    ],
+)
+def test_couplings_are_those_of_an_endless_chain_in_any_cell(options):
+    model = randomised(ACE(ModelConfig(("Fe",), 3.0, **options), ["energy"]))
+    cell = Atoms("Fe2", [[0, 0, 0], [1.3, 0.9, 0.2]], cell=[2.8, 0, 0], pbc=[True, False, False], magmoms=[1.0, -0.8])
+    cell.info["total_charge"] = 0.2
+    chain = cell * (13, 1, 1)
+    chain.pbc, chain.info["total_charge"] = False, 13 * 0.2
+    cell.positions[1, 0] += 3 * 2.8
+    found, expected = (
+        np.hstack([np.ravel(x) for x in pair_coupling(*case)]) for case in ((cell, model, 0, 1), (chain, model, 12, 13))
+    )
+    assert_same(found, expected, tolerance=1e-8)
+    if model.config.spin_orbit:
+        assert_same(onsite_anisotropy(cell, model, 0), onsite_anisotropy(chain, model, 12), tolerance=1e-8)
 
 
 def trimer(seed):

@@ -1,5 +1,6 @@
 """The energy, forces and virial of the part of a system that one process owns."""
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from ase import Atoms
 
 from ..graph import Graph, geometry_of
 from ..kernels.backend import array
-from ..kernels.bonds import Bonds
+from ..kernels.bonds import Bonds, Geometry
 from ..model.ace import ACE
 from ..model.domain import Domain
 from ..neighbours import NO_EDGES, OVERLAP, VerletList, check_geometry
@@ -22,6 +23,7 @@ class Share(NamedTuple):
     energies: np.ndarray  # (owned,): eV
     forces: np.ndarray  # (owned, 3): eV/Å, with all that the other processes add
     virial: np.ndarray  # (3, 3): eV, minus the derivative of these atoms' energies by the strain
+    atomic_virials: np.ndarray | None = None  # (owned, 3, 3): eV, each atom's term of the virial, if it is asked for
 
 
 class Subdomain:
@@ -37,8 +39,8 @@ class Subdomain:
         self.targets = [model.describe(name) for name in ("energies", "forces", "stress")]
 
     @torch.no_grad()
-    def __call__(self, cluster: Atoms, ghosts: Ghosts, is_periodic: bool) -> Share:
-        """`cluster` holds the owned atoms and then the ghosts, and has no cell."""
+    def __call__(self, cluster: Atoms, ghosts: Ghosts, is_periodic: bool, atomic_virials: bool = False) -> Share:
+        """Return the owned atoms' results. `cluster` holds those atoms and then the ghosts, and has no cell."""
         if not ghosts.owned:
             return Share(np.zeros(0), np.zeros((0, 3)), np.zeros((3, 3)))
         check_geometry(cluster)
@@ -60,4 +62,25 @@ class Subdomain:
 
         if self.domain.is_new(graph, geometry, ["energy"]):
             self.domain.check_part(graph, geometry, is_periodic, ghosts.ids[: ghosts.owned])
-        return Share(energies[: ghosts.owned], forces[: ghosts.owned], -stress[0])
+        own = slice(ghosts.owned)
+        virials = self._atomic_virials(graph, species, geometry, ghosts)[own] if atomic_virials else None
+        return Share(energies[own], forces[own], -stress[0], virials)
+
+    def _atomic_virials(self, graph: Graph, species: torch.Tensor, geometry: Geometry, ghosts: Ghosts) -> np.ndarray:
+        """Return -dE_i/dε (atoms, 3, 3) by central differences, since the kernels sum the virial over the atoms."""
+        dtype = array(graph.positions).dtype
+        step = float(np.finfo(dtype).eps) ** (1 / 3) / 3
+
+        def energies(strain: np.ndarray) -> np.ndarray:
+            positions = geometry.positions + geometry.positions @ strain
+            strained = graph._replace(positions=torch.from_numpy(positions).to(graph.positions))
+            arguments = species, geometry._replace(positions=positions), self.targets[:1], dtype, ghosts
+            return array(self.model.fused(strained, *arguments)[0]["energies"].double())
+
+        virials = np.empty((len(species), 3, 3))
+        for a, b in combinations_with_replacement(range(3), 2):
+            strain = np.zeros((3, 3))
+            strain[a, b] += step / 2
+            strain[b, a] += step / 2
+            virials[:, a, b] = virials[:, b, a] = (energies(-strain) - energies(strain)) / (2 * step)
+        return virials

@@ -10,6 +10,7 @@ from torchace import ACECalculator
 from torchace.simulate import Modes, PolarModes, harmonic_modes, polar_modes, write_phonopy
 from torchace.simulate.modes import gaussian_lines
 from torchace.simulate.polar import is_polar_crystal
+from torchace.simulate.vacuum import shape_in_vacuum, vacuum_note
 
 from ..output.console import Console
 from .tables import Sample, Table, intensities, states_table, tables_of, write_table
@@ -38,6 +39,8 @@ def harmonic_tables(
         )
     modes = _modes(atoms, calculator, options, console)
     write_table(options.out.with_suffix(".modes.csv"), intensities(modes))
+    if is_active and (note := vacuum_note(atoms)):
+        console.facts({"warning" if options.dielectric else "note": note})
     epsilon = options.epsilon_infinity
     if options.dielectric and not epsilon and "dielectric_tensor" in offered:
         epsilon = np.trace(calculator.get_property("dielectric_tensor", atoms)) / 3
@@ -68,7 +71,9 @@ def _modes(atoms: Atoms, calculator: ACECalculator, options: Namespace, console:
         moved = np.linalg.norm(atoms.positions - start, axis=1).max()
         state = f"atoms moved by up to {moved:.3f} Å; {state}"
     console.facts({"structure": state})
-    polar = polar_modes(atoms, calculator) if options.direction or is_polar_crystal(atoms, calculator) else None
+    shape = shape_in_vacuum(atoms)
+    is_polar = not shape and (options.direction or is_polar_crystal(atoms, calculator))
+    polar = polar_modes(atoms, calculator) if is_polar else None
     modes = polar.transverse if polar else harmonic_modes(atoms, calculator)
     columns = intensities(modes)
     console.table(list(columns), ([f"{x:.2f}" for x in row] for row in zip(*columns.values(), strict=True)))
@@ -78,6 +83,8 @@ def _modes(atoms: Atoms, calculator: ACECalculator, options: Namespace, console:
         )
     if polar:
         _write_polar(polar, options, console)
+    elif shape:
+        console.facts({"note": f"{shape} in vacuum has no LO-TO splitting, so these modes hold along every direction"})
     elif atoms.pbc.all():
         console.facts({"note": "these are TO modes; LO modes need Born charges and a polarizability"})
     if options.phonopy:
