@@ -124,6 +124,16 @@ def test_species_have_any_name_and_masses_count_only_in_dynamics(tmp_path):
         assert str(atoms.symbols) == "OH2" and atoms.get_masses()[1] == pytest.approx(mass)
 
 
+def test_a_run_that_was_killed_while_it_saved_has_its_energy(tmp_path):
+    frames = outputs.frames(1)
+    (tmp_path / "pw.out").write_text(
+        outputs.espresso(frames).partition(FORCES)[0] + "     Writing output data file a\n"
+    )
+    found, notes = read_noting(tmp_path / "pw.out")
+    assert_frames(found, frames, ["energy"])
+    assert "cut off" in notes
+
+
 def test_a_band_structure_gives_its_structure(tmp_path):
     frames = outputs.frames(1)
     (tmp_path / "pw.out").write_text(outputs.espresso(frames).partition(SCF)[0] + "   JOB DONE.\n")

@@ -115,7 +115,8 @@ def namesakes(frames: Iterable[Frame]) -> set[str]:
 
     They are custom properties under their own names.
     """
-    tensors, others = set(), set()
+    tensors: set[str] = set()
+    others: set[str] = set()
     for frame in frames:
         for key, value in frame.entries():
             if key.lower().removeprefix("ref_") in SHARED_NAMES:

@@ -41,6 +41,7 @@ class _Step:
     moments: list[Any] = field(default_factory=list)
     centre: Any = None  # of the dipole, in Å
     is_corrected: bool = False  # whether the energy has Makov and Payne's correction
+    is_saved: bool = False  # whether pw.x has gone on to write its files, so that the energy is final
     accuracy: float = 0.0  # of the last iteration, in Ry
     number: int | None = None
     time: float | None = None  # fs
@@ -53,13 +54,13 @@ class _Parser:
         self.file = file
         self.system, self.step = System(), _Step()
         self.timestep: float | None = None
-        self.threshold = np.inf
+        self.threshold = 0.0  # of the SCF, in Ry, once it is known
         self.moves = 0
         self.has_failed = False
 
     def read_run(self, file: File, lines: Iterator[str]) -> Iterator[Atoms]:
         """Yield a frame whenever the structure changes after an energy, and at the end."""
-        self.system, self.step, self.threshold, self.moves = System(), _Step(), np.inf, 0
+        self.system, self.step, self.threshold, self.moves = System(), _Step(), 0.0, 0
         ended = False
         try:
             for line in lines:
@@ -77,7 +78,7 @@ class _Parser:
                     self._read_label(line, lines)
         except EOFError:
             pass
-        if "energy" in self.step.labels and (ended or self.step.labels.keys() & {"forces", "stress"}):
+        if "energy" in self.step.labels and (ended or self.step.is_saved or "forces" in self.step.labels):
             yield self._frame()
         if not ended:
             raise EOFError("it lacks 'JOB DONE'")
@@ -86,13 +87,15 @@ class _Parser:
         """Follow the SCF and the clock. A hybrid functional has an energy after each of its inner cycles."""
         step, text = self.step, line.strip()
         if text.startswith(("iteration #", "EXX: now go back")):
-            step.labels, step.moments = {}, []
+            step.labels, step.moments, step.is_saved = {}, [], False
+        elif text.startswith("Writing ") and "output data" in text:
+            step.is_saved = True
         elif "convergence NOT achieved" in text:
             step.labels, self.has_failed = {}, True
             self.file.note("left out a step that has not converged")
         elif found := re.match(r"estimated scf accuracy\s*<\s*([-+.\dE]+)", text):
             step.accuracy = float(found[1])
-        elif (found := re.match(r"(?:scf )?convergence threshold\s*=\s*(\S+)", text)) and np.isinf(self.threshold):
+        elif (found := re.match(r"(?:scf )?convergence threshold\s*=\s*(\d\.\dE-\d+)", text)) and not self.threshold:
             self.threshold = float(found[1])
         elif found := re.match(r"Time step\s*=.*?([\d.]+)\s+femto-seconds", text):
             self.timestep = float(found[1])
@@ -134,7 +137,7 @@ class _Parser:
             labels.pop("dipole", None)
         if step.is_corrected and "forces" in labels:
             self.file.note("its energies have the Makov-Payne correction for an isolated system, but its forces do not")
-        if step.accuracy > 2 * self.threshold:  # Both are printed with two digits.
+        if step.accuracy > 2 * self.threshold > 0:  # Both are printed with two digits.
             self.file.note("some of its steps have not converged")
         if step.time is not None:
             set_clock(atoms, step.number, step.time)

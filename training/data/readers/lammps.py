@@ -6,6 +6,7 @@ import numpy as np
 from ase import Atoms, units
 
 from .common import File, set_clock, structure, with_labels
+from .kinds import is_symbol
 from .lammps_types import UNITS, checked_units, symbols_of
 from .text import numbers_in, table, take
 
@@ -121,4 +122,6 @@ def _symbols(file: File, columns: dict[str, np.ndarray]) -> list[str]:
     types, names = columns.get("type"), columns.get("element")
     if names is None or (set(names) == {"C"} and types is not None and (file.elements or np.ptp(types))):
         names = columns.get("typelabel")
+    elif all(map(is_symbol, set(names))):
+        return list(names)
     return symbols_of(file, types, None if names is None else names.tolist(), columns.get("mass"))

@@ -14,7 +14,7 @@ from .kinds import keep_isotopes, symbols_of_kinds
 from .levels import Level, Observed, matching_labels
 from .text import numbers_in, rows_like, table
 
-_ORIGIN = re.compile(r"The origin for moment calculation is.*\((.*)\)|Position of electric origin\s*\.{2,}(.*)")
+_ORIGIN = re.compile(r"The origin for moment calculation is.*\((.*)\)|Position of electric origin\s*\.{2,}(.*\d.*)")
 _DENSITY = re.compile(
     r"(?:Input electron density|Electron density file)\s*\.{2,} *(?:\S*/)?[^.]*\.(\S+)|Method\s+:(.*)"
 )
@@ -54,13 +54,14 @@ class Step:
         elif line.startswith("CARTESIAN COORDINATES (A.U.)"):
             self._read_nuclei([row.split() for row in rows_like(lines, r"\s*\d+ ")])
         elif line.startswith(("CARTESIAN GRADIENT", "The final MP2 gradient")):
-            self.forces = -table(rows_like(lines, r"\s*\d+(\s+\S+\s*)?:"), -3) * units.Hartree / units.Bohr
+            if rows := rows_like(lines, r"\s*\d+(\s+\S+\s*)?:"):
+                self.forces = -table(rows, -3) * units.Hartree / units.Bohr
         elif line.startswith("MULLIKEN ATOMIC CHARGES"):
-            rows = rows_like(lines, r"\s*\d+ \S+\s*:")
-            self._add("charges", table((row.rpartition(":")[2] for row in rows), count=1)[:, 0])
+            if rows := rows_like(lines, r"\s*\d+ \S+\s*:"):
+                self._add("charges", table((row.rpartition(":")[2] for row in rows), count=1)[:, 0])
         elif origin := _ORIGIN.match(line):
             self.origin = numbers_in(re.sub("[(),]", " ", origin[1] or origin[2]), count=3) * units.Bohr
-        elif line.startswith("Total Dipole Moment"):
+        elif re.match(r"Total Dipole Moment\s*:", line):
             self._add("dipole", (numbers_in(line, -3, 3) * units.Bohr, self.origin))
         elif line.startswith("The raw cartesian tensor (atomic units)"):
             rows = rows_like(lines, r"(\s+-?\d+\.\d+){3}\s*$")
