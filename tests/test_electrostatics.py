@@ -15,7 +15,7 @@ import torchace
 from torchace import ACE, ExtrapolationWarning, ModelConfig
 from torchace.coulomb.ewald import COULOMB
 from torchace_training import train
-from torchace_training.solvers.charges import fit, misfit
+from torchace_training.solvers.charges import effort
 
 QUIET = {"out": None, "quiet": True}
 EQUILIBRATED = "equilibrated charges, a layer"
@@ -23,8 +23,8 @@ EQUILIBRATED = "equilibrated charges, a layer"
 
 @pytest.fixture(autouse=True)
 def short_fits(monkeypatch):
-    monkeypatch.setattr(fit, "STEP_RANGE", (10, 40))
-    monkeypatch.setattr(misfit, "STAND_IN_SIZE", 100)
+    monkeypatch.setattr(effort, "STEP_RANGE", (10, 40))
+    monkeypatch.setattr(effort, "STAND_IN_SIZE", 100)
 
 
 def with_point_charges(atoms, q):
@@ -190,7 +190,7 @@ def equilibrated(atoms):
 
 
 def test_a_dopant_changes_charges_and_forces_far_away(monkeypatch):
-    monkeypatch.setattr(fit, "STEP_RANGE", (60, 60))
+    monkeypatch.setattr(effort, "STEP_RANGE", (60, 60))
     frames = [equilibrated(chain(14, [None, 0, 3, 13, 8][seed % 5], seed, 0.05)) for seed in range(15)]
     options = {"cutoff": 4.0, "max_degree": [3], "electrostatics": "equilibrated", "charge_degree": [3]}
     model = train(train=frames, targets=["energy", "forces", "charges"], model=options, **QUIET).model

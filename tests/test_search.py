@@ -1,7 +1,5 @@
 """Training with no model named: what is compared and chosen, the bounds on crystals, and the report's curves."""
 
-import time
-
 import numpy as np
 import pytest
 import torch
@@ -19,6 +17,8 @@ from torchace_training.data.frames import read_frames
 from torchace_training.fit import stages
 from torchace_training.output.console import SILENT
 from torchace_training.planning import search
+from torchace_training.planning.budget import Budget
+from torchace_training.planning.open_options import names_a_model
 from torchace_training.planning.trials import Trial
 from torchace_training.solvers.direct import crystals
 
@@ -58,6 +58,9 @@ def staged(monkeypatch):
 def test_a_real_search_prints_its_trials_and_its_config_repeats_the_run(methanol, monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(search, "FEW_LABELS", 100)
     monkeypatch.setattr(search, "TRIAL_SIZE", 100)
+    monkeypatch.setattr(Budget, "left", lambda _: 1.0)  # On any machine, that buys the least of everything.
+    monkeypatch.setattr(search, "TRIAL_SHARE", np.inf)
+    monkeypatch.setattr(search.Search, "_can_learn", lambda _: True)
     options = {"train": methanol, "targets": ["energy", "forces"], "minutes": 0.1}
     run = train(**options, out=tmp_path)
     printed = capsys.readouterr().out
@@ -65,7 +68,7 @@ def test_a_real_search_prints_its_trials_and_its_config_repeats_the_run(methanol
     assert "held-out MAE" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
     config = read_config(tmp_path / "config.yaml")
-    assert search.names_a_model(config) and config.minutes is None
+    assert names_a_model(config) and config.minutes is None
     monkeypatch.setattr(search, "trial", lambda *_: pytest.fail("it searched again"))
     repeated = train(config, train=methanol, out=None, quiet=True)
     resumed = train(**options, out=tmp_path, resume=True, quiet=True)
@@ -121,7 +124,7 @@ def test_similar_errors_get_a_blend_with_the_share_that_fits(methanol, staged, m
 
 def planned(frames, **options):
     config = configured(TrainConfig(), {"targets": ["energy", "forces"], **options})
-    found = search.Search(config, {"train": read_frames(frames)}, SILENT, search.time.process_time())
+    found = search.Search(config, {"train": read_frames(frames)}, SILENT, Budget(60 * (config.minutes or 10)))
     return search.with_choices(config, found.choices())
 
 
@@ -141,7 +144,7 @@ def test_a_named_model_is_obeyed(methanol, staged, capsys):
     staged({"energy", "forces"}, 1e-5)
     run = train(train=methanol, targets=["energy"], model={"max_degree": [3, 3]}, minutes=5, out=None)
     assert run.model.layers is None and run.config.model.max_degree == (3, 3)
-    assert "no effect" in capsys.readouterr().out
+    assert "the usual options, for 5 minutes" in capsys.readouterr().out
 
 
 def test_bounds_keep_crystals_above_the_ground_state_and_spare_the_errors(monkeypatch, tmp_path):
@@ -186,5 +189,5 @@ def test_a_tensor_of_whole_cells_gets_a_long_range_if_that_is_better(monkeypatch
     monkeypatch.setattr(search.Search, "_better_with_layers", lambda *_: [])
     frames = read_frames(labelled([crystal(seed) * (2, 1, 1) for seed in range(12)], small_model(), ["polarizability"]))
     config = configured(TrainConfig(), {"targets": ["polarizability"]})
-    choices = search.Search(config, {"train": frames}, SILENT, time.process_time()).choices()
+    choices = search.Search(config, {"train": frames}, SILENT, Budget(600)).choices()
     assert choices["model"]["cutoff"] == 6 and choices["basis"]["order"] == 2

@@ -8,6 +8,7 @@ from enum import Enum, auto
 from typing import Annotated, Literal
 
 from torchace.model.config import ModelConfig
+from torchace.model.stated import RecordsStated
 
 
 class Role(Enum):
@@ -24,7 +25,7 @@ Names = Annotated[tuple[str, ...], Role.NAMES]
 
 
 @dataclass(frozen=True)
-class TargetConfig:
+class TargetConfig(RecordsStated):
     """How one target is read and weighted. Whatever is left unset is inferred from the labels.
 
     Args:
@@ -61,7 +62,7 @@ class TargetConfig:
     frame_error: float = 0.0
     sign: int | None = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _stated: object) -> None:
         _require_positive(self, "weight")
         if self.sign not in (None, 1, -1):
             raise ValueError(f"sign is {self.sign}; it must be 1 or -1")
@@ -71,7 +72,7 @@ class TargetConfig:
 
 
 @dataclass(frozen=True)
-class BasisConfig:
+class BasisConfig(RecordsStated):
     """How the degree limits are chosen where model.max_degree is unset.
 
     Args:
@@ -82,33 +83,36 @@ class BasisConfig:
     size: int | None = None
     order: int | None = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _stated: object) -> None:
         _require_positive(self, "size", "order")
 
 
 @dataclass(frozen=True)
-class DirectConfig:
+class DirectConfig(RecordsStated):
     """The direct solver.
 
     Args:
         max_iterations: The most solves spent on choosing the prior and the noise levels, for each irrep.
         robust_passes: Further passes over the data, in which labels with large errors lose weight.
         bound_crystals: For a linear energy: keep the crystals of each element that has frames of its own above its
-            ground state at all volumes, and give its lone atom a plausible energy. Set if the config names no model.
+            ground state at all volumes, and give its lone atom a plausible energy. The search for a model sets it.
+        rows_per_weight: For the last of the layers: the most equations of forces and other derivatives for each weight.
+            Each costs a pass through the layers. If minutes are short, fewer are taken.
     """
 
     max_iterations: int = 10
     robust_passes: int = 0
     bound_crystals: bool = False
+    rows_per_weight: float = 50.0
 
-    def __post_init__(self) -> None:
-        _require_positive(self, "max_iterations")
+    def __post_init__(self, _stated: object) -> None:
+        _require_positive(self, "max_iterations", "rows_per_weight")
         if self.robust_passes < 0:
             raise ValueError(f"robust_passes is {self.robust_passes}; it cannot be negative")
 
 
 @dataclass(frozen=True)
-class DescentConfig:
+class DescentConfig(RecordsStated):
     """Adam, L-BFGS and SOAP.
 
     Args:
@@ -116,7 +120,7 @@ class DescentConfig:
         patience: Stop after this many epochs without a lower validation loss. Layers always take all epochs.
         learning_rate: Adam's first step size, which is halved whenever the validation loss levels off. Layers take
             five times this, falling to zero over the epochs. L-BFGS needs none.
-        batch_size: The number of frames in a step. For layers, the default is lowered to about 150 atoms.
+        batch_size: The number of frames in a step. For layers it is lowered to about 150 atoms, unless it is set.
         valid_fraction: The share of the training frames that is held out, if no validation file is given.
         weight_decay: For layers: the share of each weight that is lost in a step of unit size.
         linear_start: For layers beside a complete basis: solve that first, and fit the layers to what it leaves. With
@@ -125,6 +129,8 @@ class DescentConfig:
             learn more slowly, but err far less at distances that the data lack.
         blend: For new layers beside a complete basis: fit each to the labels on its own, and mix the two as the
             validation set favours. It helps where both reach similar errors, and overrules linear_start.
+        charge_effort: For electrostatics: the share of the usual work that goes into the fit of the charges, which then
+            has fewer frames and steps. If minutes are short, it is lowered.
     """
 
     max_epochs: int = 100
@@ -136,19 +142,22 @@ class DescentConfig:
     linear_start: bool = True
     radial_smoothness: float = 0.5
     blend: bool = False
+    charge_effort: float = 1.0
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _stated: object) -> None:
         _require_positive(self, "max_epochs", "patience", "learning_rate", "batch_size", "valid_fraction")
         if not 0 <= self.weight_decay <= 1:
             raise ValueError(f"weight_decay is {self.weight_decay}; it must be from 0 to 1")
         if not 0 <= self.radial_smoothness <= 4:
             raise ValueError(f"radial_smoothness is {self.radial_smoothness}; it must be from 0 to 4")
+        if not 0 < self.charge_effort <= 1:
+            raise ValueError(f"charge_effort is {self.charge_effort}; it must be above 0, and at most 1")
         if self.valid_fraction >= 1:
             raise ValueError(f"valid_fraction is {self.valid_fraction}; it must be below 1")
 
 
 @dataclass(frozen=True)
-class TrainConfig:
+class TrainConfig(RecordsStated):
     """A training run.
 
     Args:
@@ -176,8 +185,9 @@ class TrainConfig:
         cell: Of the frames that have none, which makes them periodic: the side of a cube, three lengths, those and
             three angles, or three vectors, in Å and degrees.
         moments_as_input: Take the labels magmoms, such as the moments that DFT found, as the input of a magnetic model.
-        minutes: The processor time in which to find and fit the best model, by default 10. It applies if the config
-            names no model, by a preset, degree limits, a size, options of layers or a solver.
+        minutes: The processor time in which to find and fit the best model, by default 10. If the config names a
+            model, by a preset, degree limits, a size, options of layers or a solver, there is no default, and a time
+            bounds what the config leaves open.
         prefer: With speed, that search keeps to the complete basis, which predicts several times faster than layers.
     """
 
@@ -209,7 +219,7 @@ class TrainConfig:
     minutes: float | None = None
     prefer: Literal["accuracy", "speed"] = "accuracy"
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _stated: object) -> None:
         _require_positive(self, "devices", "num_nodes", "minutes")
         for kind, weight in self.config_type_weights.items():
             if not 0 <= weight < float("inf"):

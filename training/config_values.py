@@ -1,10 +1,12 @@
 """From the plain values of a file, a command line or keywords to a checked `TrainConfig`, and back."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import asdict, is_dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
 from typing import Any
+
+from torchace.model.stated import RecordsStated, changed, stated
 
 from .config import Role, TrainConfig
 from .options import ALL_OPTIONS, Option
@@ -16,8 +18,47 @@ TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", s
 
 
 def configured(config: TrainConfig, options: Mapping[str, Any]) -> TrainConfig:
-    """`config` with some options changed. A group such as `model` may be given in part, as a dict."""
-    return _checked(ALL_OPTIONS, _merged(ALL_OPTIONS, plain(config), plain(options)))
+    """Return `config` with some more options stated. A group such as `model` may be given in part, as a dict."""
+    return _checked(ALL_OPTIONS, _merged(ALL_OPTIONS, stated_options(config), _with_groups_whole(options)))
+
+
+def stated_options(config: RecordsStated) -> dict[str, Any]:
+    """Return what was stated of a config and of its groups, as the nested dicts that `configured` takes."""
+    return plain(_selected(config, stated))
+
+
+def with_defaults_unset(config: TrainConfig) -> TrainConfig:
+    """Return the config as if the options that have their default values had not been stated."""
+    return configured(TrainConfig(), _selected(config, changed))
+
+
+def _selected(value: Any, names: Callable[[RecordsStated], set[str]]) -> Any:
+    """Turn each config within `value` into a dict of the options that `names` gives for it."""
+    if isinstance(value, dict):
+        return {key: _selected(item, names) for key, item in value.items()}
+    if not isinstance(value, RecordsStated):
+        return value
+    chosen = names(value)
+    options = {}
+    for option in fields(value):
+        own = getattr(value, option.name)
+        is_cleared = own is None and option.default is not None  # Like `out`, for which None is a choice.
+        if option.name in chosen or is_cleared or isinstance(own, RecordsStated):
+            options[option.name] = _selected(own, names)
+    return options
+
+
+class _Whole(dict):
+    """The stated options of a group that was given as a dataclass, and so takes the place of the earlier group."""
+
+
+def _with_groups_whole(value: Any) -> Any:
+    """Return plain values, in which a dataclass of options is told apart from a dict of changes."""
+    if isinstance(value, RecordsStated):
+        return _Whole(stated_options(value))
+    if isinstance(value, Mapping):
+        return {str(key): _with_groups_whole(item) for key, item in value.items()}
+    return plain(value)
 
 
 def plain(value: Any) -> Any:
@@ -41,10 +82,10 @@ def options_by_name(option: Option, value: str | list[Any] | dict[str, Any]) -> 
                 f"{option.name} is {value!r}; write its entries without dashes, like 'dipole: {{unit: D}}'"
             )
         return {name: {} for name in value}
-    for name, stated in value.items():
-        if not isinstance(stated, dict) and stated not in (None, True):
-            raise ValueError(f"{option.name}.{name} is {stated!r}; expected options, each with its name")
-    return {name: stated if isinstance(stated, dict) else {} for name, stated in value.items()}
+    for name, own in value.items():
+        if not isinstance(own, dict) and own not in (None, True):
+            raise ValueError(f"{option.name}.{name} is {own!r}; expected options, each with its name")
+    return {name: own if isinstance(own, dict) else {} for name, own in value.items()}
 
 
 def _merged(option: Option, old: Any, new: Any) -> Any:
@@ -52,7 +93,7 @@ def _merged(option: Option, old: Any, new: Any) -> Any:
     if option.is_by_name and isinstance(new, str | list | dict):
         new = options_by_name(option, new)
     has_parts = option.is_group or option.entry_type is not None
-    if not (has_parts and isinstance(old, dict) and isinstance(new, dict)):
+    if isinstance(new, _Whole) or not (has_parts and isinstance(old, dict) and isinstance(new, dict)):
         return new
     return old | {key: _merged(option.part(key), old.get(key), value) for key, value in new.items()}
 

@@ -9,6 +9,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from torchace import ACE, Graph, Property
+from torchace.model.unlabelled import mask_unlabelled
 from torchace.model.wrapper import WrappedNetwork
 
 from .config import TargetConfig
@@ -100,6 +101,7 @@ class PropertyModule(LightningModule):
         if isinstance(network, ACE):
             network.metadata, network.posterior = dict(model.metadata), None  # That was of other weights.
             vars(network).pop("domain", None)
+            mask_unlabelled(network)
 
         if is_new:
             fit_scales(model, data)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import time
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -13,10 +12,12 @@ import torch
 from ase import Atoms
 
 from torchace import ACE, load
+from torchace.model.stated import stated
 
 from .config import TrainConfig
 from .config_file import FILE_OPTIONS, config_text, read_config
-from .config_values import configured
+from .config_values import configured, with_defaults_unset
+from .data.additivity import additivity_notes
 from .data.dataset import Dataset
 from .data.frames import Frame, Source, read_frames, with_shared_charge
 from .data.notes import duplicate_notes, label_notes
@@ -31,11 +32,17 @@ from .output.description import describe_model
 from .output.diagnosis import heavy_tail_note, ion_notes, long_range_notes, quantum_notes
 from .output.loggers import RunLog, clear_logs, names_and_objects, require_loggers, run_log
 from .output.report import report_html
+from .planning.budget import MINUTES, Budget, work_time
+from .planning.open_options import with_choices
 from .planning.references import reference_notes
-from .planning.search import COLUMNS as SEARCH_COLUMNS
-from .planning.search import SEARCH_KEY, Search, names_a_model, with_choices
+from .planning.schedule import plan
+from .planning.search import SEARCH_KEY
 from .planning.setup import set_up
 from .planning.task import frames_that_count, initial_model, with_new_elements
+from .trust import trust_facts, warned
+
+STATED_KEY = "keeps stated defaults"
+"""In a model's metadata. A run without it took an option at its default for unset, and is resumed in that way."""
 
 REPORTED_ATOMS = 5000
 """Training errors are measured on frames with about this many atoms in all; validation and test errors on all."""
@@ -60,30 +67,37 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
             `train`, `valid` and `test` may be lists of ASE structures. `logger` may be a name such as "tensorboard", a
             Lightning `Logger`, or a list of those.
     """
-    start = time.process_time()
+    start = work_time()
     if not isinstance(config, TrainConfig):
         config = read_config(config) if config else TrainConfig()
     options["logger"], own_loggers = names_and_objects(options.get("logger", config.logger))
     in_memory = {name: options.pop(name) for name in FILE_OPTIONS if _holds_atoms(options, name)}
     config = configured(config, options | dict.fromkeys(in_memory, ()))
     world = World.of(config)
-    console = Console(config.quiet or world.rank > 0)
     require_accelerator(config, world)
     require_loggers(config)
-    if not world.rank:
-        folder.claim(config)
-
     sources = {name: source for name in FILE_OPTIONS if (source := in_memory.get(name) or getattr(config, name))}
-    config, model, sets = _set_up(config, sources, console, start)
+    with nullcontext() if world.rank else folder.claimed_folder(config):
+        return _run(config, sources, own_loggers, world, Budget(60 * (config.minutes or MINUTES), start))
+
+
+def _run(
+    asked: TrainConfig, sources: Mapping[str, Source], own_loggers: list[Any], world: World, budget: Budget
+) -> Run:
+    """Carry out the run that the user has `asked` for, in a folder that is this run's alone."""
+    console = Console(asked.quiet or world.rank > 0)
+    config, model, sets, kept = _set_up(asked, sources, console, budget)
     facts = {name: f"{len(data)} frames, {data.sizes().sum()} atoms" for name, data in sets.items()}
     facts |= {target.property.name: sets["train"].describe(target) for target in sets["train"].targets}
     notes = [*label_notes(sets["train"], model), *reference_notes(model, sets["train"]), *duplicate_notes(sets)]
+    notes += warned(additivity_notes(sets["train"]), config.quiet)
     facts |= {f"warning {number}": note for number, note in enumerate(notes, start=1)}
     console.facts(facts)
     described = describe_model(model)
     console.facts(described)
 
-    fit = Fit(model, sets["train"], sets.get("valid"), config, console, world)
+    deadline = _deadline(asked, model, budget)
+    fit = Fit(model, sets["train"], sets.get("valid"), config, console, world, budget=deadline, kept=kept)
     if world.rank:  # Every process reads the checkpoint in the folder, but only the first writes there.
         config = replace(config, out=None)
     folder.prepare(config, model)
@@ -94,6 +108,8 @@ def train(config: TrainConfig | str | os.PathLike[str] | None = None, /, **optio
         told = [*facts.items(), *described.items(), *solved.items()]
         metrics = _report(model, sets, fit, config, told, console)
         log.log_errors(metrics)
+    if asked.minutes is not None and not world.rank:
+        budget.expect(0.0, "it is done, but allow it more time when you repeat it")
     return Run(model, config, metrics)
 
 
@@ -112,45 +128,44 @@ def _fit_and_save(fit: Fit, config: TrainConfig, console: Console) -> dict[str, 
 
 
 def _set_up(
-    config: TrainConfig, sources: Mapping[str, Source], console: Console, start: float
-) -> tuple[TrainConfig, ACE, dict[str, Dataset]]:
-    """The config with every choice made, the model before the fit, and the data."""
+    config: TrainConfig, sources: Mapping[str, Source], console: Console, budget: Budget
+) -> tuple[TrainConfig, ACE, dict[str, Dataset], int]:
+    """Return the config with every choice made, the model before the fit, the data, and what `Fit` takes as `kept`."""
     if "train" not in sources:
         raise ValueError("there is no training data; give it with --train FILE")
+    saved = load(path) if (path := folder.resumed(config)) else None
+    keeps_defaults = saved is None or STATED_KEY in saved.metadata
+    if not keeps_defaults:
+        config = with_defaults_unset(config)
     initial = initial_model(config)
     reading, frames = _read(config, sources, initial, console)
-    if initial is not None:
-        initial = with_new_elements(initial, frames["train"], console)
+    initial, kept = with_new_elements(initial, frames["train"], console) if initial else (None, 0)
+    if keeps_defaults:
+        config = replace(config, moments_as_input=reading.moments_as_input)
 
-    saved = load(path) if initial is None and (path := folder.resumed(config)) else None
-    found = saved.metadata.get(SEARCH_KEY) if saved else _search(config, frames, console, start)
-    if found and not names_a_model(config):
+    found = saved.metadata.get(SEARCH_KEY) if saved else plan(config, frames, initial, console, budget)
+    if found:
         config = with_choices(config, found["choices"])
-    elif config.minutes is not None or config.prefer != TrainConfig.prefer:
-        console.facts({"note": "minutes and prefer have no effect here: no model is searched for"})
-    if saved:
+    elif keeps_defaults:  # A resumed run may be given a time that it did not have.
+        config = replace(config, minutes=None)
+    if saved and initial is None:
         config = replace(config, model=folder.with_options_of(config.model, saved.config))
 
     config, model, sets = set_up(config, frames, initial)
     model.metadata |= {"reading": reading.remembered(), folder.IDENTITY_KEY: folder.identity(config, model, sets)}
-    model.metadata.pop(SEARCH_KEY, None)
+    model.metadata = {key: x for key, x in model.metadata.items() if key not in (SEARCH_KEY, STATED_KEY)}
     if found:
         model.metadata[SEARCH_KEY] = found
-    return config, model, sets
+    if keeps_defaults:
+        model.metadata[STATED_KEY] = True
+    return config, model, sets, kept
 
 
-def _search(
-    config: TrainConfig, frames: dict[str, list[Frame]], console: Console, start: float
-) -> dict[str, Any] | None:
-    """The options that it chose, and what it compared. Several processes would each time it differently."""
-    if names_a_model(config) or World.of(config).size > 1 or config.accelerator != "cpu":
-        return None
-    search = Search(config, frames, console, start)
-    choices = search.choices()
-    if search.rows:
-        console.table(SEARCH_COLUMNS, search.rows)
-    console.facts({"chosen": search.reason})
-    return {"choices": choices, "compared": search.rows, "reason": search.reason}
+def _deadline(asked: TrainConfig, model: ACE, budget: Budget) -> Budget | None:
+    """Return the budget if a descent is to stop when that is spent. One whose epochs were timed runs to its end."""
+    choices = model.metadata.get(SEARCH_KEY, {}).get("choices", {})
+    is_timed = "max_epochs" in choices.get("descent", {}) and "max_epochs" not in stated(asked.descent)
+    return None if asked.minutes is None or is_timed else budget
 
 
 def _read(
@@ -162,7 +177,11 @@ def _read(
         given = initial.metadata.get("reading", {}).get("total_charge")
         reading = reading_options(initial, config.elements)
         reading = reading._replace(total_charge=given if config.total_charge is None else config.total_charge)
-    reading = reading._replace(cell=config.cell, moments_as_input=config.moments_as_input or reading.moments_as_input)
+    if "moments_as_input" in stated(config):
+        if reading.moments_as_input and not config.moments_as_input:
+            console.facts({"note": f"moments_as_input is false, though {config.initial} was trained with it"})
+        reading = reading._replace(moments_as_input=config.moments_as_input)
+    reading = reading._replace(cell=config.cell)
     train = frames_that_count(read_frames(sources["train"], reading), config, initial, console)
 
     others = with_shared_charge(reading, train)
@@ -201,6 +220,7 @@ def _report(
     causes += long_range_notes(model, sets["train"])
     if causes:
         notes["warning"] = ". ".join(causes)
+    notes |= trust_facts(model, sets["train"], metrics, config.quiet)
 
     if config.out is not None:
         folder.write(config, "metrics.json", json.dumps(metrics, indent=1) + "\n")

@@ -7,6 +7,7 @@ from ase.data import chemical_symbols
 
 from ..inputs import BUILT_IN_INPUTS, Input
 from ..properties import ELECTRONEGATIVITY, OWN_CHARGE, Property
+from .stated import RecordsStated
 
 __all__ = ["InputConfig", "ModelConfig"]
 
@@ -36,7 +37,7 @@ CHARGE_DEGREES = {4: (5.0, 4.0), 8: (4.0, 3.0), 200: (3.0,)}
 
 
 @dataclass(frozen=True)
-class InputConfig:
+class InputConfig(RecordsStated):
     """Something that the model depends on. Training chooses from the data whatever is left unset.
 
     Args:
@@ -69,7 +70,7 @@ class InputConfig:
     weight: float = 1.0
     length_power: int | None = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _stated: object) -> None:
         if self.length_power is not None and self.length_power < 0:
             raise ValueError(f"length_power is {self.length_power}; it cannot be negative")
         if self.scale is not None and not 0 < self.scale < float("inf"):
@@ -81,7 +82,7 @@ class InputConfig:
 
 
 @dataclass(frozen=True)
-class ModelConfig:
+class ModelConfig(RecordsStated):
     """The basis of a model. Training chooses from the data whatever is left unset.
 
     Args:
@@ -176,7 +177,7 @@ class ModelConfig:
     charge_width: float | None = None
     charge_degree: tuple[float, ...] | None = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _stated: object) -> None:
         if self.cutoff is not None and not 0 < self.cutoff < float("inf"):
             raise ValueError(f"cutoff is {self.cutoff}; it must be a positive length in Å")
         if not self.l_weight >= 0.1:

@@ -4,11 +4,12 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from ase.data import atomic_numbers, covalent_radii
+from torch import Tensor
 
 from ..basis.coupling import couplings
 from ..basis.selection import Factor, Product, pattern_of
@@ -19,6 +20,7 @@ from .ace import ACE
 from .config import ModelConfig
 from .long_range import kind_of
 from .parts import Part
+from .uncertainty import Posterior
 
 NOBLE = np.array([2, 10, 18, 36, 54, 86, 118])
 
@@ -65,7 +67,7 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
     )
     properties = [*model.targets(), *(p for p in model.properties.values() if p.derivative)]
     grown = ACE(config, properties, tables=tables, seed=0)
-    grown.metadata, state = dict(model.metadata), model.state_dict()
+    grown.metadata, state = dict(model.metadata), dict(model.state_dict())
     for name in state:
         if ".embedding." in name:
             state[name] = state[name][index]
@@ -78,22 +80,44 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
         elif name == "layers.binding":
             state[name] = torch.nn.functional.pad(state[name], (0, len(templates)))
     for position, own in enumerate(split):
-        for k, weights in enumerate(own):
-            joined = np.hstack([np.empty((len(model.elements), 0)), *weights.values()])
-            state[f"outputs.{position}.contraction.expansions.{k}.weight"] = torch.from_numpy(joined[index])
+        for k, shares in enumerate(own):
+            weight = expansions[position][k].weight
+            state[f"outputs.{position}.contraction.expansions.{k}.weight"] = _grown(weight, shares, index)
     grown.load_state_dict(state)
+    if posterior := model.posterior:
+        samples = dict(posterior.samples)
+        for name, own in zip(model.heads, split, strict=True):
+            if name in samples:  # The feature maps, which follow the expansions, are the same for all elements.
+                count = len(model.heads[name].readout.inputs)
+                parts = zip(samples[name][:count], own, strict=False)
+                samples[name] = [*(_grown(x, shares, index) for x, shares in parts), *samples[name][count:]]
+        grown.posterior = Posterior(samples, dict(posterior.noise), dict(posterior.gain))
     return grown
 
 
-def _split(expansion: Expansion, copies: Mapping[Factor, Sequence[Factor]]) -> dict[Product, np.ndarray]:
-    """The weights (elements, couplings) of each product, once every factor is replaced by the sum of its copies.
+class _Share(NamedTuple):
+    """How the weights of a product of the grown basis follow from those of the old one."""
 
-    The basis is complete, so least squares on random values of the factors gives them to rounding.
+    columns: list[int]  # of the old product's couplings
+    mixing: np.ndarray | None  # (old couplings, new couplings), or None if the product is the old one
+
+
+def _grown(weight: Tensor, shares: Mapping[Product, _Share], index: Sequence[int]) -> Tensor:
+    """Return the weights (..., elements, functions) of an expansion in its grown basis, for the elements `index`."""
+    old = weight.numpy(force=True)
+    parts = (old[..., columns] if mixing is None else old[..., columns] @ mixing for columns, mixing in shares.values())
+    return torch.from_numpy(np.concatenate([old[..., :0], *parts], axis=-1)[..., index, :].copy())
+
+
+def _split(expansion: Expansion, copies: Mapping[Factor, Sequence[Factor]]) -> dict[Product, _Share]:
+    """Return the products that an expansion has once every factor is replaced by the sum of its copies.
+
+    The basis is complete, so least squares on random values of the factors gives their weights to rounding.
     """
-    weight, random = expansion.weight.numpy(force=True), np.random.default_rng(0)
-    found: dict[Product, np.ndarray] = {}
+    random = np.random.default_rng(0)
+    found: dict[Product, _Share] = {}
     for old, run in groupby(enumerate(expansion.products()), key=lambda item: item[1]):
-        own, variants = weight[:, [column for column, _ in run]], defaultdict(list)
+        columns, variants = [column for column, _ in run], defaultdict(list)
         for choice in product(*(copies[factor] for factor in old)):
             variants[tuple(sorted(choice))].append(choice)
         for new, choices in variants.items():
@@ -102,7 +126,7 @@ def _split(expansion: Expansion, copies: Mapping[Factor, Sequence[Factor]]) -> d
             values = {factor: random.normal(size=(samples, factor.irrep.dim)) for factor in new}
             wanted = sum(before.evaluate([values[factor] for factor in choice], samples) for choice in choices)
             basis = after.evaluate([values[factor] for factor in new], samples)
-            found[new] = own if new == old else own @ np.linalg.lstsq(basis, wanted)[0].T
+            found[new] = _Share(columns, None if new == old else np.linalg.lstsq(basis, wanted)[0].T)
     return dict(sorted(found.items(), key=lambda item: len(item[0])))
 
 

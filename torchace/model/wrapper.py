@@ -11,13 +11,17 @@ from torch import Tensor, nn
 from ..graph import Graph, check_graph
 from ..irreps import SCALAR
 from ..nn import Readout
+from ..nn.definitions import record_definition, require_definition
 from ..nn.elements import ElementModule
+from ..nn.mask import zero_for_elements
 from ..nn.module import Module
 from ..properties import BUILT_IN, Property
-from .base import Model, first_weight, requested, sources_of
+from .ace import ACE
+from .base import ChargeCarrier, Model, first_weight, requested, sources_of
 from .head import ATOMIC_ENERGIES
 from .outputs import responses_on_request
 from .responses import responding
+from .unlabelled import unlabelled_elements
 
 BY_DIPOLE = {"derivative_of": "dipole"}
 
@@ -36,6 +40,7 @@ class OutputScale(Module):
     offsets: Tensor
     irrep_of_row: Tensor
     matrix: Tensor
+    defined_by = ("target",)
 
     def __init__(self, target: Property) -> None:
         super().__init__()
@@ -73,13 +78,16 @@ class WrappedNetwork(Model):
 
     def __init__(self, network: nn.Module, properties: Iterable[str | Property]) -> None:
         super().__init__()
-        self.network = network
+        self.network, properties = network, list(properties)
+        fitted = {target if isinstance(target, str) else target.name for target in properties}
         self.properties = _described(network, properties)
         self.on_request = responses_on_request(self.properties)
         self.sources = [name for name in self.properties if self.source(name) == name]
         self.scalings: list[OutputScale] = nn.ModuleList(  # type: ignore[assignment]
             OutputScale(self.properties[name]) for name in self.sources
         )
+        fitted |= {self.source(name) for name in fitted}
+        self.by_products = [name for name in getattr(network, "by_products", ()) if name not in fitted]
         self.tracing = Module()  # It has the back end that `set_backend` chooses.
         self.known: ElementModule | None = None
         self.metadata = dict(network.metadata) if isinstance(network, Model) else {}
@@ -141,7 +149,8 @@ class WrappedNetwork(Model):
 
     def _scaled(self, source: str, outputs: Mapping[str, Tensor], graph: Graph) -> dict[str, Tensor]:
         scaling = self.scaling_of(source)
-        results = {source: scaling(outputs[source], self.fixed_part(source, graph), graph)}
+        value = scaling(outputs[source], self.fixed_part(source, graph), graph)
+        results = {source: zero_for_elements(value, graph, unlabelled_elements(self, source))}
         if source == "energy" and ATOMIC_ENERGIES.name in self.properties:
             offsets = scaling.offsets[:, 0].index_select(0, graph.numbers)
             results[ATOMIC_ENERGIES.name] = scaling.scales * outputs[ATOMIC_ENERGIES.name] + offsets
@@ -188,6 +197,43 @@ class WrappedNetwork(Model):
     @property
     def reference_energies(self) -> dict[str, float]:
         return self.network.reference_energies if isinstance(self.network, Model) else {}
+
+    def charge_carriers(self) -> list[ChargeCarrier] | None:
+        if isinstance(self.network, Model):
+            return self.network.charge_carriers()
+        return super().charge_carriers() if "dipole" in self.properties else None
+
+    def _definition(self) -> dict[str, Any]:
+        """Return the `elements` and the `cutoff` of each module that is the user's own and has such an attribute."""
+        definition = {}
+        for path, module in self.network.named_modules(prefix="network"):
+            for name, kind in (("elements", list | tuple), ("cutoff", int | float)):
+                if not isinstance(module, Module | Model) and isinstance(value := getattr(module, name, None), kind):
+                    definition[f"{path}.{name}"] = value
+        return definition
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        record_definition(destination, prefix, self._definition())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
+        require_definition(metadata, prefix, self._definition())
+        if training := state.get(f"{prefix}_extra_state"):
+            self._require_fit_for(training["elements"], training["cutoff"])
+        super()._load_from_state_dict(state, prefix, metadata, *arguments)
+
+    def _require_fit_for(self, elements: Sequence[str], cutoff: float | None) -> None:
+        """Refuse a network that cannot be the one that was trained with these. Older checkpoints tell nothing else."""
+        if cutoff is None:
+            return
+        network, elements = self.network, list(elements)
+        is_model = isinstance(network, ACE)  # Its own elements and cutoff were recorded, and not those of the data.
+        for module in [network] if is_model else [x for x in network.modules() if isinstance(x, ElementModule)]:
+            own, reach = list(getattr(module, "elements", ())), getattr(module, "cutoff", 0.0)
+            if own != elements if is_model else not set(elements) <= set(own):
+                raise ValueError(f"the weights were trained with the elements {elements}, but the network has {own}")
+            if reach > cutoff + 1e-6 or (is_model and reach < cutoff - 1e-6):
+                raise ValueError(f"the weights were trained with the cutoff {cutoff} Å, but the network has {reach} Å")
 
     def get_extra_state(self) -> dict[str, Any]:
         """What a checkpoint holds of the training, besides the scales and offsets. It is plain data."""

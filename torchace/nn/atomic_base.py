@@ -40,6 +40,7 @@ class OneParticleBasis(ElementModule):
     columns: Tensor
     slot: Tensor
     own_rows: Tensor
+    defined_by = ("elements", "cutoff", "slot", "irreps_out")
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ class ElementModule(Module):
     """A module that knows some elements, given as chemical symbols. Their order defines the element indices."""
 
     element_index: Tensor
+    defined_by: tuple[str, ...] = ("elements",)
 
     def __init__(self, elements: Sequence[str]) -> None:
         super().__init__()

@@ -38,6 +38,7 @@ class Layer(ElementModule):
     gain: Tensor
     slots_in: Tensor
     slots_out: Tensor
+    defined_by = ("elements", "cutoff", "irreps_in", "irreps_out")
 
     def __init__(
         self,

@@ -162,6 +162,7 @@ class ChannelLayer(Module):
     """
 
     value: Tensor
+    defined_by = ("by_channel",)
 
     def __init__(
         self,

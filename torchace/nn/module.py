@@ -1,21 +1,40 @@
 """What the modules have in common."""
 
-from typing import get_args
+from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
 
 from ..kernels.backend import Backend
+from .definitions import record_definition, require_definition
 
 
 class Module(nn.Module):
-    """A module with a choice of back end, and constant tables that stay out of its `state_dict`."""
+    """A module with a choice of back end, and constant tables that stay out of its `state_dict`.
+
+    Attributes:
+        defined_by: The names of the attributes that give its weights, or those after it, their meaning. A
+            `state_dict` records their values beside its keys, and does not load into a module that has others.
+    """
 
     backend: Backend = "numba"
+    defined_by: tuple[str, ...] = ()
 
     def register_tables(self, **tables: Tensor) -> None:
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
+
+    def definition(self) -> dict[str, Any]:
+        """Return what a `state_dict` records of the module, by name."""
+        return {name: getattr(self, name) for name in self.defined_by}
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        record_definition(destination, prefix, self.definition())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
+        require_definition(metadata, prefix, self.definition())
+        super()._load_from_state_dict(state, prefix, metadata, *arguments)
 
 
 def set_backend(module: nn.Module, backend: Backend) -> None:

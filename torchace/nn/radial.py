@@ -25,6 +25,8 @@ class RadialBasis(Module):
     """
 
     cutoffs: Tensor
+    family = "other"
+    defined_by: tuple[str, ...] = ("cutoff", "cutoffs", "family")
 
     def __init__(self, size: int, cutoff: ArrayLike) -> None:
         super().__init__()
@@ -113,6 +115,8 @@ class ChebyshevBasis(RadialBasis):
     """
 
     r0: Tensor
+    family = "Chebyshev"
+    defined_by = (*RadialBasis.defined_by, "r0")
 
     def __init__(self, size: int, cutoff: ArrayLike, r0: ArrayLike) -> None:
         super().__init__(size, cutoff)
@@ -130,6 +134,8 @@ class ChebyshevBasis(RadialBasis):
 
 class BesselBasis(RadialBasis):
     """g_n = sin(n π r/cutoff) / (π r/cutoff): spherical Bessel functions of order zero."""
+
+    family = "Bessel"
 
     def form(self) -> tuple[Any, ...]:
         return BESSEL, self.cutoffs

@@ -52,6 +52,8 @@ class HypersphericalBasis(RadialBasis):
     """
 
     weight: Tensor
+    family = "hyperspherical"
+    defined_by = (*RadialBasis.defined_by, "rfac0", "rmin0", "switch", "weight")
 
     def __init__(
         self,

@@ -38,6 +38,7 @@ class InputIrreps(Module):
     matrix: Tensor
     offsets: Tensor
     factors: Tensor
+    defined_by = ("tensor", "offsets", "factors")
 
     def __init__(self, used: Input, basis: CartesianBasis) -> None:
         super().__init__()

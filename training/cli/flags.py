@@ -23,7 +23,7 @@ def command_line_options(arguments: Sequence[str]) -> tuple[list[str], dict[str,
     for argument in arguments:
         if argument.startswith("--"):
             name, equals, word = argument.removeprefix("--").partition("=")
-            flags.append(Flag(_option_named(name), [word] if equals else []))
+            flags.append(Flag(option_named(name), [word] if equals else []))
         elif flags and flags[-1].takes(argument):
             flags[-1].words.append(argument)
         else:
@@ -71,8 +71,8 @@ class Flag:
         return value if self.option.is_list and isinstance(value, list) else [value]
 
 
-def _option_named(name: str) -> Option:
-    """A dash stands for an underscore, except in the user's own keys, like that of --model.r0.H-O."""
+def option_named(name: str) -> Option:
+    """Return the option of a flag. A dash is an underscore, except in the user's own keys, as in --model.r0.H-O."""
     option = ALL_OPTIONS
     keys = name.split(".")
     ends_in_target = keys[:-1] == ["properties"]  # Like --properties.born-effective-charges '{unit: e}'.

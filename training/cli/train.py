@@ -5,8 +5,8 @@ from argparse import ArgumentParser, Namespace
 from ..config import TrainConfig
 from ..config_file import read_config
 from ..config_values import configured
-from .flags import command_line_options
-from .train_help import train_help
+from .flags import command_line_options, option_named
+from .train_help import option_help, train_help
 
 SUMMARY = "fit a model to labelled structures"
 
@@ -19,6 +19,10 @@ def run(arguments: Namespace) -> None:
     if {"-h", "--help"} & set(arguments.rest):
         print(train_help())
         return
+    for word in arguments.rest:
+        if (flag := word.partition("=")[0]).startswith("--") and flag.endswith(".help"):
+            print(option_help(option_named(flag.removeprefix("--").removesuffix(".help"))))
+            return
     files, options = command_line_options(arguments.rest)
     if len(files) > 1:
         raise ValueError(f"expected at most one config file, but got {', '.join(files)}")

@@ -37,11 +37,23 @@ MAX_WIDTH = 120
 
 def train_help() -> str:
     """The common options in a sentence each, and then every option in full, by group."""
-    width = min(max(shutil.get_terminal_size().columns, 60), MAX_WIDTH)
+    width = _width()
     lines = [USAGE, "", "Common options:", *_common_options(width), "", OUTLOOK]
     for group in _groups(ALL_OPTIONS):
         lines += ["", *_group_in_full(group, width)]
     return "\n".join(lines)
+
+
+def option_help(option: Option) -> str:
+    """Return the help that `--NAME.help` prints: of a group such as `properties`, or of a single option."""
+    group = option.part(ANY_NAME) if option.is_by_name else option
+    if not group.is_group:
+        return _option_in_full(option, _width())
+    return "\n\n".join("\n".join(_group_in_full(each, _width())) for each in _groups(group))
+
+
+def _width() -> int:
+    return min(max(shutil.get_terminal_size().columns, 60), MAX_WIDTH)
 
 
 def _common_options(width: int) -> Iterator[str]:
@@ -67,15 +79,16 @@ def _groups(group: Option) -> Iterator[Option]:
 def _group_in_full(group: Option, width: int) -> Iterator[str]:
     summary = (inspect.getdoc(group.type) or "").partition("\n")[0]
     yield textwrap.fill(f"--{group.name}.*  {summary}" if group.name else "General options:", width)
-    for option in group.members().values():
-        if option.is_group:
-            continue
-        flag = f".{option.path[-1]}" if ANY_NAME in option.path else f"--{option.name}"
-        spelling = f"{flag} {_placeholder(option)}".rstrip()
-        text = f"{spelling}  {option.help}"
-        if option.default not in (None, ()) and option.default is not False:
-            text += f" Default: {str(option.default).lower()}."
-        yield textwrap.fill(text, width, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False)
+    yield from (_option_in_full(option, width) for option in group.members().values() if not option.is_group)
+
+
+def _option_in_full(option: Option, width: int) -> str:
+    flag = f".{option.path[-1]}" if ANY_NAME in option.path else f"--{option.name}"
+    spelling = f"{flag} {_placeholder(option)}".rstrip()
+    text = f"{spelling}  {option.help}"
+    if option.default not in (None, ()) and option.default is not False:
+        text += f" Default: {str(option.default).lower()}."
+    return textwrap.fill(text, width, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False)
 
 
 def _placeholder(option: Option) -> str:

@@ -15,6 +15,7 @@ from torchace.inputs import BUILT_IN_INPUTS
 from ..config import TargetConfig, TrainConfig
 from ..config_values import configured
 from ..evaluation import labelled_targets
+from .additivity import additivity_notes
 from .dataset import Collator, Dataset
 from .frames import Reading, Source, read_frames, with_shared_charge
 from .notes import data_notes, duplicate_notes
@@ -116,7 +117,8 @@ class AtomsDataModule(LightningDataModule):
                 raise ValueError(f"the train set has no usable label for {target.key}")
         for data in self.sets.values():
             data.require_elements(self.elements)
-        for note in [*data_notes(self.sets["train"]), *duplicate_notes(self._labelled_sets())]:
+        notes = [*data_notes(self.sets["train"]), *additivity_notes(self.sets["train"])]
+        for note in [*notes, *duplicate_notes(self._labelled_sets())]:
             warnings.warn(note, stacklevel=2)
         self.train_dataloader()  # It refuses a bad option now.
 

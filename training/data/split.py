@@ -48,3 +48,19 @@ def split_off(data: Dataset, fraction: float, seed: int) -> tuple[Dataset, Datas
             "with some element or label; give --valid FILE"
         )
     return data.subset(sorted(set(range(len(data))) - set(held_out))), data.subset(sorted(held_out))
+
+
+def covering_sample(data: Dataset, atoms: int, every_element: bool = True) -> Dataset:
+    """Return frames with about this many atoms, and besides one with each target's labels and with each element."""
+    examples = data.sample(atoms).examples
+
+    def kinds(example: Example) -> set[str]:
+        labelled = {name for name, label in example.labels.items() if np.isfinite(label).any()}
+        return labelled | example.frame.atoms.symbols.species() if every_element else labelled
+
+    seen = set[str]().union(*map(kinds, examples))
+    for example in data.examples:
+        if new := kinds(example) - seen:
+            examples.append(example)
+            seen |= new
+    return Dataset(examples, data.targets, data.inputs)

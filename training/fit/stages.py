@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,9 @@ from ..config import TrainConfig
 from ..data.dataset import Dataset
 from ..output.console import SILENT, Console
 from ..output.loggers import RunLog
+from ..planning.budget import Budget
+from ..planning.costs import FEWEST_DIRECTIONS
+from ..solvers.charges.effort import Effort
 from ..solvers.charges.fit import fit_charges
 from ..solvers.descent.base import PROGRESS_KEY, Descent
 from ..solvers.descent.blend import blend
@@ -34,12 +38,10 @@ from ..solvers.direct.left_out import Errors
 from ..solvers.direct.solver import DirectSolver
 from ..solvers.offsets import fit_offsets
 from ..solvers.problems import problems_of, remainders
+from .kept import with_old_uncertainties
 from .loss import LENGTHS, SQUARES
 from .processes import World, joined
-from .trainer import Bar, LogEpochs, Records, lightning_contained, new_trainer
-
-ROWS_PER_WEIGHT = 50
-"""Of a response, for the last layer's solve. Each coordinate of a structure costs a pass through the layers."""
+from .trainer import Bar, Deadline, LogEpochs, Records, lightning_contained, new_trainer
 
 
 class Interrupted(KeyboardInterrupt):
@@ -56,6 +58,8 @@ class Fit:
         history: After a descent, the losses of each epoch.
         is_trial: Whether only its errors matter, and neither their estimates nor the uncertainties.
         left_out: After a direct fit, the errors of each frame if the fit had not had it.
+        budget: If there is one, a descent stops when its time is up.
+        kept: In fine-tuning, structures of the model's first so many elements are to keep their predictions.
     """
 
     model: ACE
@@ -69,6 +73,8 @@ class Fit:
     left_out: Errors = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)
     is_trial: bool = False
+    budget: Budget | None = None
+    kept: int = 0
 
     def __post_init__(self) -> None:
         self.fresh = self.config.initial is None
@@ -95,9 +101,13 @@ class Fit:
         self.run()
 
     def run(self) -> dict[str, str]:
+        before = deepcopy(self.model.posterior) if self.kept else None
         with joined(self.world, self.config.accelerator, self.run_worker), lightning_contained():
             if self.model.electrostatics is not None:
-                self.choices |= fit_charges(self.model, self.train, self.targets, self.fresh, self.console)
+                effort = Effort(self.config.descent.charge_effort)
+                self.choices |= fit_charges(
+                    self.model, self.train, self.targets, self.fresh, self.console, effort, self.kept
+                )
             if self.model.layers is None:
                 self._fit_linear()
             else:
@@ -106,6 +116,8 @@ class Fit:
             for expansion in head.contraction.expansions:
                 expansion.release()
         self.model.cpu().requires_grad_(True)
+        if before:
+            self.model.posterior = with_old_uncertainties(self.model, before)
         return self.choices
 
     def _fit_linear(self) -> None:
@@ -122,6 +134,7 @@ class Fit:
             problems = problems_of(model, self.properties)
             options = self.config.descent
             solver = kind(model.cpu(), self.targets, options, self.world, problems, self.train, self.config.seed)
+            solver.kept = self.kept
             self._descend(solver, self.train, self.valid)
             if model.posterior:
                 calibrate(model.cpu(), self.valid, self.train)
@@ -244,7 +257,7 @@ class Fit:
         elif "energy" in columns and model.tables.core and model.heads["energy"].has_basis:
             anchor = anchor_rows(model, self.train, columns["energy"])
         weights = max((len(p.coefficients()) for p in problems if any(t.derivative for t in p.targets)), default=0)
-        directions = max(6, ROWS_PER_WEIGHT * weights // len(self.train))
+        directions = max(FEWEST_DIRECTIONS, int(self.config.direct.rows_per_weight * weights) // len(self.train))
         cross_validated = self.train if self.config.solver == "direct" and not self.is_trial else None
         bounded = []
         if self.config.direct.bound_crystals and "energy" in columns:
@@ -288,6 +301,8 @@ class Fit:
         if config.out:
             callbacks.append(Records(Path(config.out)))
         callbacks.append(LogEpochs(self.log))
+        if self.budget:
+            callbacks.append(Deadline(self.budget, self.world))
         trainer = new_trainer(config, self.world, callbacks, config.descent.max_epochs - solver.progress.epoch)
         progress = solver.progress
         with self._falling_back_on(progress.best_weights):
@@ -299,8 +314,12 @@ class Fit:
         solver.model.load_state_dict(progress.best_weights)
         self.history = progress.history
         ending = "stopped early" if progress.epoch < config.descent.max_epochs else "reached descent.max_epochs"
+        if not solver.is_done():
+            ending = "ran out of minutes"
         kept = f"kept the weights after {progress.best_epoch}, with validation loss {progress.best_loss:.3g}"
         self.choices[str(config.solver)] = f"{ending} after {progress.epoch} epochs; {kept}"
+        if not solver.is_done() and config.out:
+            self.choices[str(config.solver)] += "; --resume goes on from there"
 
     def _resume(self, solver: Descent, path: Path) -> None:
         checkpoint = read_archive(path)

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
@@ -19,6 +20,7 @@ from torchace.io.model_file import write_archive
 from ..config import TrainConfig
 from ..output.console import Console
 from ..output.loggers import RunLog
+from ..planning.budget import Budget
 from .processes import Cluster, UnwrappedDDP, World
 
 
@@ -83,6 +85,23 @@ class LogEpochs(Callback):
 
     def on_train_epoch_end(self, _: Trainer, solver: Any) -> None:
         self.log_of_run.log_epochs(solver.progress.history)
+
+
+class Deadline(Callback):
+    """Stops a descent when there is no time for another epoch. The clock of the first process counts for all."""
+
+    def __init__(self, budget: Budget, world: World) -> None:
+        self.budget, self.world = budget, world
+        self.left_before = 0.0
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        self.left_before = self.budget.left()
+
+    def on_train_epoch_end(self, trainer: Trainer, solver: LightningModule) -> None:
+        left = self.budget.left()
+        is_late = not self.world.rank and left - self.budget.extras < self.left_before - left
+        if self.world.sum(torch.tensor(float(is_late), device=solver.device)):
+            trainer.should_stop = True
 
 
 class Bar(Callback):

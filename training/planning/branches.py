@@ -7,7 +7,7 @@ import numpy as np
 from torchace import ACE, ModelConfig
 from torchace.model.predictor import Predictor
 from torchace.neighbours import lattice_vectors
-from torchace.polarization import in_cells, nearest_branch
+from torchace.steps import in_cells, nearest_branch
 
 from ..config import TargetConfig
 from ..data.dataset import Dataset

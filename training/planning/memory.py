@@ -46,8 +46,8 @@ def _room(atoms: Atoms) -> float:
     return float(atoms.cell.volume if atoms.pbc.all() else np.prod(np.ptp(atoms.positions, axis=0) + 1))
 
 
-def _bases(config: TrainConfig, data: Dataset, initial: ACE | None) -> Iterator[tuple[int, int, int]]:
-    """The weights, components and labels of each irrep."""
+def bases(config: TrainConfig, data: Dataset, initial: ACE | None) -> Iterator[tuple[int, int, int]]:
+    """Yield the weights, components and labels of each irrep."""
     for target in expanded_properties([target.property for target in data.targets], config.model):
         if all(fitted.property.source != target.name for fitted in data.targets):
             continue
@@ -62,17 +62,17 @@ def _bases(config: TrainConfig, data: Dataset, initial: ACE | None) -> Iterator[
 def require_memory(config: TrainConfig, data: Dataset, initial: ACE | None) -> None:
     model = config.model
     largest = int(data.sizes().max())
-    bases = list(_bases(config, data, initial))
-    weights = max(size for size, *_ in bases)
+    sizes = list(bases(config, data, initial))
+    weights = max(size for size, *_ in sizes)
     needs = {}
 
     if config.solver == "direct" or model.channels or (model.embedding != "linear" and not initial):
-        matrices = [8 * size * min(size, rows) for size, _, rows in bases]
+        matrices = [8 * size * min(size, rows) for size, _, rows in sizes]
         remedy = "lower model.max_degree or basis.size, or use --solver adam"
         needs[f"the direct solver, with {weights:,} weights", remedy] = sum(matrices) + 4 * max(matrices)
     atoms = max(largest, BATCH_ATOMS)
     remedy = "lower model.max_degree or basis.size"
-    needs[f"the basis of {atoms:,} atoms", remedy] = 4 * 8 * atoms * max(size * width for size, width, _ in bases)
+    needs[f"the basis of {atoms:,} atoms", remedy] = 4 * 8 * atoms * max(size * width for size, width, _ in sizes)
     if model.channels and model.layers and model.l_max:
         atoms = config.descent.batch_size * largest
         width = model.channels * (model.l_max + 1) ** 2

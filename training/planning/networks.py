@@ -8,7 +8,6 @@ import numpy as np
 from torchace import Property
 from torchace.neighbours import distances
 
-from ..config import DescentConfig
 from ..data.dataset import Dataset
 from ..data.geometry import is_condensed, radius_holding
 from ..solvers.descent.layers import MEAN_RATE, STEP_SCALE
@@ -66,9 +65,9 @@ def valid_fraction(data: Dataset) -> float:
     return round(float(np.clip(VALID_FRAMES / len(data), *VALID_RANGE)), 3)
 
 
-def weight_decay(targets: Sequence[Property], steps: int) -> float:
+def weight_decay(targets: Sequence[Property], steps: int, learning_rate: float) -> float:
     has_forces = any(target.name == "forces" for target in targets)
-    rate = DECAY[has_forces] / (MEAN_RATE * STEP_SCALE * DescentConfig.learning_rate * steps)
+    rate = DECAY[has_forces] / (MEAN_RATE * STEP_SCALE * learning_rate * steps)
     return float(f"{min(rate, 0.05):.2g}")
 
 

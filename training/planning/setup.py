@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from torchace import ACE
+from torchace.model.unlabelled import mask_unlabelled
 
 from ..config import BasisConfig, TrainConfig
 from ..data.dataset import Dataset
@@ -39,5 +40,6 @@ def set_up(
         config = replace(config, model=model.config)
     drop_unlabelled(model, sets["train"])
     model.metadata |= experience(model, sets["train"], fresh=initial is None)
+    mask_unlabelled(model)
     model.metadata.setdefault("labels", {}).update({target.property.name: target.reading() for target in targets})
     return config, model, on_one_branch(model, sets)

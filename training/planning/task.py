@@ -3,11 +3,13 @@
 from dataclasses import replace
 from pathlib import Path
 
-from torchace import ACE, ModelConfig, load
+from torchace import ACE, load
 from torchace.io.potentials import READERS
 from torchace.model.growth import most_alike, with_elements
+from torchace.model.stated import stated
 
-from ..config import BasisConfig, DescentConfig, TrainConfig
+from ..config import BasisConfig, TrainConfig
+from ..config_values import plain
 from ..data.dataset import Dataset
 from ..data.frames import Frame, keys_found
 from ..data.geometry import shortest_distances
@@ -16,13 +18,13 @@ from ..data.split import split_off
 from ..data.targets import Target, resolve_targets
 from ..data.weights import require_types, whole_weight
 from ..evaluation import labelled_targets
+from ..fit.kept import hold_old_weights
 from ..output.console import Console
-from ..output.folder import with_options_of
 from .choices import choose_kind
 from .input_choices import choose_inputs, kind_of_moments
 
 STEP_ATOMS = 150
-BY_ELEMENT = ("r0", "pair_cutoffs", "core_radii", "inputs", "element_groups")
+BY_ELEMENT = ("r0", "pair_cutoffs", "core_radii", "inputs", "element_groups", "charge_degree")
 """The options that a run's own config.yaml has more of than the model that it started from, if it added elements."""
 
 
@@ -32,12 +34,16 @@ def initial_model(config: TrainConfig) -> ACE | None:
     if Path(config.initial).suffix in READERS:
         raise ValueError(f"turn {config.initial} into a model first, with `torchace convert`")
     model = load(config.initial)
-    given = replace(config.model, reference_energies=None)  # They may be given anew.
-    stated = with_options_of(given, model.config)
-    if set(stated.elements or ()) > set(model.elements):
-        stated = replace(stated, elements=model.config.elements, **{k: getattr(model.config, k) for k in BY_ELEMENT})
-    if (given != ModelConfig() and stated != model.config) or config.basis != BasisConfig():
-        raise ValueError(f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis")
+    names = stated(config.model) - {"reference_energies"}  # They may be given anew.
+    if set(config.model.elements or ()) > set(model.elements):
+        names -= {"elements", *BY_ELEMENT}
+    own, given = plain(model.config), plain(config.model)
+    others = [f"model.{name} is {own[name]}" for name in sorted(names) if given[name] != own[name]]
+    if others or config.basis != BasisConfig():
+        raise ValueError(
+            f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis"
+            + (f"; its {', '.join(others)}" if others else "")
+        )
     return model
 
 
@@ -49,7 +55,7 @@ def frames_that_count(frames: list[Frame], config: TrainConfig, initial: ACE | N
         frames = labelled
     require_types(config.config_type_weights, frames)
     taken = {*config.targets, *config.properties, *(config.model.inputs or ())}
-    taken |= {stated.key for stated in config.properties.values() if stated.key}
+    taken |= {own.key for own in config.properties.values() if own.key}
     if initial:
         taken |= {*initial.inputs, *(reading["key"] for reading in initial.metadata.get("labels", {}).values())}
     kept = [frame for frame in frames if whole_weight(frame, config.config_type_weights, taken)]
@@ -60,21 +66,26 @@ def frames_that_count(frames: list[Frame], config: TrainConfig, initial: ACE | N
     return kept
 
 
-def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> ACE:
-    """Each element that the model lacks starts as a copy of the one that it resembles most."""
+def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> tuple[ACE, int]:
+    """Return the model with the elements that it lacks, and the number of old elements whose predictions are kept.
+
+    Each new element starts as a copy of the one that it resembles most.
+    """
     found = {symbol for frame in frames for symbol in frame.atoms.symbols.species()}
     templates = {new: most_alike(new, model.elements) for new in sorted(found - set(model.elements))}
     console.facts({f"new element {new}": f"starts as a copy of {old}" for new, old in templates.items()})
     if not templates:
-        return model
+        return model, 0
     grown = with_elements(model, templates)
-    old = len(model.elements)
     # Without frames of the old elements alone, their weights could trade off freely against the new ones.
-    if grown.layers is None and all(templates.keys() & frame.atoms.symbols.species() for frame in frames):
-        for expansion in (e for head in grown.heads.values() for e in head.contraction.expansions):
-            with_new = [any(factor.element >= old for factor in product) for product in expansion.products()]
-            expansion.active[:old] &= expansion.active.new_tensor(with_new)
-    return grown
+    if not all(templates.keys() & frame.atoms.symbols.species() for frame in frames):
+        return grown, 0
+    if grown.layers is not None:
+        console.facts({"old elements": "their predictions change too, as all share the layers; mix in old frames"})
+        return grown, 0
+    console.facts({"old elements": "their predictions are kept, since every frame has a new element"})
+    hold_old_weights(grown, len(model.elements))
+    return grown, len(model.elements)
 
 
 def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:
@@ -108,7 +119,7 @@ def _with_solver(config: TrainConfig, frames: list[Frame], initial: ACE | None) 
             raise ValueError(
                 f"the {config.solver} solver cannot fit new layers; use --solver soap, or --model.preset linear"
             )
-        if descent.batch_size == DescentConfig.batch_size:
+        if "batch_size" not in stated(descent):
             size = round(STEP_ATOMS * len(frames) / sum(len(frame.atoms) for frame in frames))
             descent = replace(descent, batch_size=min(max(size, 1), descent.batch_size))
         return replace(config, solver=config.solver or "soap", descent=descent)

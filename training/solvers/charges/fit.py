@@ -12,18 +12,17 @@ from torchace import ACE, Property
 from torchace.coulomb.charges import FAR, OVERSHOOT
 
 from ...config import TargetConfig
-from ...data.dataset import Batch, Dataset, Example
+from ...data.dataset import Batch, Dataset
 from ...data.geometry import is_condensed
+from ...data.split import covering_sample
 from ...output.console import Console
 from ..problems import remainders
+from .effort import Effort
 from .misfit import Misfit
 from .shares import Shares, charges_alone, copy_charges, informative, shares_of
 from .unknowns import Unknowns, electronegativities
 
-SAMPLE_ATOMS, BATCH_ATOMS = 2000, 250
-
-WORK, STEP_RANGE = 100_000, (50, 300)
-"""The steps of a round are the first over the number of atoms, within the second."""
+BATCH_ATOMS = 250
 
 UNKNOWNS_PER_STEP, STEP, DAMPING = 5, 1e-6, 1e-3
 """Of the Gauss-Newton matrix: the most unknowns for which it pays, its differences, and its ridge over the loss."""
@@ -48,10 +47,12 @@ UNPLACED = {"fixed": 1.0, "learned": 0.01, "equilibrated": 1.0}
 class Candidate:
     """One way to make the charges, with a small model of its own."""
 
-    def __init__(self, model: ACE, batches: list[Batch], targets: dict[str, Property], with_ions: bool) -> None:
+    def __init__(
+        self, model: ACE, batches: list[Batch], targets: dict[str, Property], with_ions: bool, kept: int = 0
+    ) -> None:
         self.model, self.with_ions = model, with_ions
         self.shares = [Shares(model, batch.graph, targets) for batch in batches]
-        self.unknowns = Unknowns(model, [batch.graph for batch in batches], with_ions)
+        self.unknowns = Unknowns(model, [batch.graph for batch in batches], with_ions, kept)
         self.x = np.zeros(len(self.unknowns))
 
     def predictions(self) -> tuple[list[dict[str, Tensor]], Tensor]:
@@ -110,9 +111,20 @@ class Candidate:
 
 
 def fit_charges(
-    model: ACE, data: Dataset, configs: Mapping[str, TargetConfig], fresh: bool, console: Console
+    model: ACE,
+    data: Dataset,
+    configs: Mapping[str, TargetConfig],
+    fresh: bool,
+    console: Console,
+    effort: Effort,
+    kept: int,
 ) -> dict[str, str]:
-    """Changes the model in place, and tells what was found. A model that is not `fresh` is held near its charges."""
+    """Change the model's charges in place, and return what was found, in words.
+
+    Args:
+        fresh: Whether the model is new. Otherwise it is held near the charges that it has.
+        kept: Structures of the model's first so many elements keep their charges exactly.
+    """
     targets = informative(model, [target.property for target in data.targets])
     if not targets and not fresh:
         return {}
@@ -123,14 +135,14 @@ def fit_charges(
     if lacking and not fresh:
         return {"charges": f"kept as they are, since there are no new labels of {', '.join(sorted(lacking))}"}
     small = charges_alone(model)
-    sample = _without_charges(model, small, _sample(data).with_targets(targets), targets)
+    sample = _without_charges(model, small, covering_sample(data, effort.atoms).with_targets(targets), targets)
     batches = list(sample.loader(model.cutoff, max(1, round(BATCH_ATOMS / sample.sizes().mean()))))
-    small.get_buffer("electrostatics.limits").copy_(torch.tensor([-FAR, FAR]))
-    candidates = [Candidate(each, batches, targets, ions) for each, ions in _variants(small, sample, fresh)]
+    small.get_buffer("electrostatics.limits")[kept:] = torch.tensor([-FAR, FAR])
+    candidates = [Candidate(each, batches, targets, ions, kept) for each, ions in _variants(small, sample, fresh)]
     best, notes = candidates[0], dict[str, str]()
     if len(best.unknowns):
-        misfit = Misfit(model, sample, batches, targets, configs)
-        steps = int(np.clip(WORK // sample.sizes().sum(), *STEP_RANGE))
+        misfit = Misfit(model, sample, batches, targets, configs, effort.stand_in_size)
+        steps = effort.steps(int(sample.sizes().sum()))
         for candidate in console.track(candidates, "Trying charges"):
             if fresh:
                 candidate.unknowns.start_from_electronegativities()
@@ -144,25 +156,9 @@ def fit_charges(
             _place_the_rest(best)
         if fresh and all(target.source == "energy" for target in targets.values()):
             notes = _choose_sign(best, batches)
-    _set_limits(best.model, data, None if fresh else model)
+    _set_limits(best.model, data, None if fresh else model, kept)
     copy_charges(best.model, model)
     return {"charges": _describe(best, batches)} | notes
-
-
-def _sample(data: Dataset) -> Dataset:
-    """With a frame of each element, and of each target's labels."""
-    examples = data.sample(SAMPLE_ATOMS).examples
-
-    def kinds(example: Example) -> set[str]:
-        labelled = {name for name, label in example.labels.items() if np.isfinite(label).any()}
-        return labelled | example.frame.atoms.symbols.species()
-
-    seen = set[str]().union(*map(kinds, examples))
-    for example in data.examples:
-        if new := kinds(example) - seen:
-            examples.append(example)
-            seen |= new
-    return Dataset(examples, data.targets, data.inputs)
 
 
 @torch.no_grad()
@@ -225,7 +221,7 @@ def _choose_sign(candidate: Candidate, batches: list[Batch]) -> dict[str, str]:
 
 
 @torch.no_grad()
-def _set_limits(model: ACE, data: Dataset, before: ACE | None) -> None:
+def _set_limits(model: ACE, data: Dataset, before: ACE | None, kept: int) -> None:
     """Around the values in all training frames, and those of the model that it started from."""
     charges = model.electrostatics
     assert charges is not None
@@ -244,7 +240,7 @@ def _set_limits(model: ACE, data: Dataset, before: ACE | None) -> None:
             low.minimum(before.electrostatics.limits[:, :, 0]),
             high.maximum(before.electrostatics.limits[:, :, 1]),
         )
-    charges.limits.copy_(torch.stack([low.minimum(high), high.maximum(low)], dim=2))
+    charges.limits[kept:] = torch.stack([low.minimum(high), high.maximum(low)], dim=2)[kept:]
 
 
 def _describe(candidate: Candidate, batches: list[Batch]) -> str:

@@ -28,18 +28,17 @@ from ..prior import Prior
 from ..problems import equations, problems_of
 from .shares import plain_config
 
-STAND_IN_SIZE = 1200
 EVIDENCE_STEPS = 8
 LEAST_NOISE = 1e-4
 """Of a target that has no short-range part, relative to its first errors."""
 
 
-def stand_in(model: ACE, data: Dataset) -> ACE:
+def stand_in(model: ACE, data: Dataset, most: int) -> ACE:
     config = replace(without_electrostatics(plain_config(model.config)), property_degrees={})
     degrees = model.config.degrees("energy")
     size = basis_sizes(replace(config, max_degree=degrees), BUILT_IN["energy"])[0][1]
-    if model.heads["energy"].maps or size > STAND_IN_SIZE:
-        degrees = degrees_within(config, BUILT_IN["energy"], usual_order(data, len(model.elements)), STAND_IN_SIZE)
+    if model.heads["energy"].maps or size > most:
+        degrees = degrees_within(config, BUILT_IN["energy"], usual_order(data, len(model.elements)), most)
     return ACE(replace(config, max_degree=degrees), ["energy"]).requires_grad_(False)
 
 
@@ -48,6 +47,7 @@ class Misfit:
 
     Args:
         data: Its labels are what all but the charges leave. The `batches` are its own.
+        stand_in_size: The most weights of the basis that stands in for the short-range energy.
     """
 
     def __init__(
@@ -57,6 +57,7 @@ class Misfit:
         batches: Sequence[Batch],
         targets: Mapping[str, Property],
         configs: Mapping[str, TargetConfig],
+        stand_in_size: int,
     ) -> None:
         self.batches, self.targets, self.configs = batches, targets, configs
         self.projected = [name for name, p in targets.items() if p.source == "energy" and data.count_labels(name)]
@@ -67,7 +68,7 @@ class Misfit:
         self.Q = torch.empty(0, 0, dtype=torch.float64)
         if not self.projected:
             return
-        linear = stand_in(model, data)
+        linear = stand_in(model, data, stand_in_size)
         (problem,) = problems_of(linear, [targets[name] for name in self.projected])
         fit_offsets(linear, [problem], data)
         self.prior, self.X = Prior(problem, model.config.l_weight), {}

@@ -43,7 +43,9 @@ def copy_charges(source: ACE, target: ACE) -> None:
         columns = defaultdict(list)
         for column, product in enumerate(old.products()):
             columns[product].append(column)
-        new.weight.copy_(old.weight[:, [columns[product].pop(0) for product in new.products()]])
+        order = [columns[product].pop(0) for product in new.products()]
+        new.weight.copy_(old.weight[:, order])
+        new.active.copy_(old.active[:, order])
 
 
 def informative(model: ACE, targets: list[Property]) -> dict[str, Property]:

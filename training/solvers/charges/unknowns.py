@@ -43,27 +43,32 @@ class Unknowns:
 
     Args:
         with_ions: Whether Z and c are among them. Without those, each molecule keeps the charge that it has.
+        kept: Nothing is among them that structures of the model's first so many elements depend on.
 
     Attributes:
         tensors: The model's own, which `values` gives new values for.
     """
 
-    def __init__(self, model: ACE, graphs: Sequence[Graph], with_ions: bool) -> None:
+    def __init__(self, model: ACE, graphs: Sequence[Graph], with_ions: bool, kept: int = 0) -> None:
         assert model.electrostatics is not None
         self.model, charges = model, model.electrostatics
         self.species = torch.cat([model.atomic_base.species(graph.numbers) for graph in graphs])
         held = model.elements if model.config.formal_charges else model.config.fixed_charges or ()
         self.is_free = torch.tensor([with_ions and symbol not in held for symbol in model.elements])
+        self.is_free[:kept] = False
         self.tensors: list[Tensor] = [charges.fixed, charges.log_softness, charges.log_hardness]
         self.scales = [
             FIXED_SIZE * self.is_free.double(),
             torch.full_like(charges.log_softness, SOFTNESS_SIZE * (charges.kind != "fixed")),
             torch.full_like(charges.log_hardness, HARDNESS_SIZE * (charges.kind == "equilibrated")),
         ]
+        self.scales[1][:kept, :kept] = self.scales[2][:kept] = 0
         self.means: dict[int, Tensor] = {}
         for name in charges.sites:
             if name == ELECTRONEGATIVITY or with_ions:
                 self._add(model.heads[name].contraction.expansions[0], name, graphs)
+        for means in self.means.values():  # Otherwise the constants would follow the other weights.
+            means[:kept] = 0
         self.start = [tensor.detach().clone() for tensor in self.tensors]
         self.counts = [int(scale.count_nonzero()) for scale in self.scales]
 

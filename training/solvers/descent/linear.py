@@ -31,6 +31,7 @@ class LinearDescent(Descent):
     """Minimises the `Loss` of squares, in coordinates that even out its curvature. Subclasses take the steps."""
 
     first_linear_part: Tensor | None
+    kept = 0  # The embeddings of the model's first so many elements stay as they are.
 
     def __init__(
         self,
@@ -80,7 +81,8 @@ class LinearDescent(Descent):
         if self.first_linear_part is not None:
             first, *others = self.model.heads["energy"].contraction.expansions
             linear_part = self.sample.linear_part(self.model, [weights[density] for density in others])
-            weights[first] = weights[first] - linear_part + self.first_linear_part
+            corrected = weights[first] - linear_part + self.first_linear_part
+            weights[first] = torch.where(first.active, corrected, weights[first])
         return weights
 
     def predictions(self, graph: Graph, names: list[str]) -> dict[str, Tensor]:
@@ -93,6 +95,9 @@ class LinearDescent(Descent):
         means = [value / self.counts[name] for name, value in self.sums(batch, SQUARES).items()]
         loss = torch.stack(means).sum() * factor
         loss.backward(inputs=self.free_parameters())
+        if self.kept and "energy" in self.model.heads and (embedding := self.model.heads["energy"].embedding):
+            for weight in (weight for weight in embedding.parameters() if weight.grad is not None):
+                weight.grad[: self.kept] = 0
         return loss.detach()
 
     @torch.no_grad()

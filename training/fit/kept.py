@@ -1,0 +1,31 @@
+"""Fine-tuning on new elements such that the model's predictions for structures of its old elements stay as they are.
+
+A new element comes after the old ones, so these are the first `kept` of a model's elements.
+"""
+
+import torch
+
+from torchace import ACE
+from torchace.model.uncertainty import Posterior
+
+
+def hold_old_weights(model: ACE, kept: int) -> None:
+    """Leave out of the fit every weight of the expansions that structures of the first `kept` elements depend on."""
+    for expansion in (e for head in model.heads.values() for e in head.contraction.expansions):
+        with_new = [any(factor.element >= kept for factor in product) for product in expansion.products()]
+        expansion.active[:kept] &= expansion.active.new_tensor(with_new)
+
+
+def with_old_uncertainties(model: ACE, before: Posterior) -> Posterior:
+    """Return the model's posterior, in which the weights that the fit has held are as uncertain as they were before.
+
+    The noise is one for all elements, and is the larger of the two.
+    """
+    after = model.posterior or before
+    samples = dict(after.samples)
+    for name in samples.keys() & before.samples.keys():
+        parts = zip(model.heads[name].last_layer(), samples[name], before.samples[name], strict=True)
+        samples[name] = [torch.where(part.active, new, old) for part, new, old in parts]
+    noise = {name: x.maximum(before.noise.get(name, x)) for name, x in after.noise.items()}
+    gain = {name: max(x, before.gain.get(name, x)) for name, x in after.gain.items()}
+    return Posterior(samples, before.noise | noise, before.gain | gain)
