@@ -149,7 +149,7 @@ class Dataset:
             for symbol in frame.atoms.symbols[np.isfinite(labels[own]).any(1)].species()
         }
 
-    def require_elements(self, known: Sequence[str]) -> None:
+    def require_elements(self, known: Collection[str]) -> None:
         for frame in (example.frame for example in self.examples):
             if unknown := frame.atoms.symbols.species() - set(known):
                 names = ", ".join(sorted(unknown))
