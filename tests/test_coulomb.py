@@ -124,3 +124,19 @@ def test_single_precision():
 def test_a_wire_is_refused():
     with pytest.raises(ValueError, match="no sum for a wire"):
         point_charges({"H": 0.5, "O": -0.5}).predict(crystal(pbc=(False, False, True)))
+
+
+@pytest.mark.parametrize("pbc", [False, (True, True, False), True], ids=["cluster", "slab", "box"])
+def test_many_ions_in_a_vacuum_take_a_small_mesh(pbc, monkeypatch):
+    """Its charges are widened, and corrected on a neighbour list that reaches beyond the cutoff."""
+    model, atoms = point_charges({"Na": 1, "Cl": -1}, width=0.5), bulk("NaCl", "rocksalt", a=5.6, cubic=True) * 5
+    atoms.rattle(0.1)
+    atoms.set_cell([70, 70, 70])
+    atoms.pbc = pbc
+    meshes, prepare = [], Mesh.prepare
+    monkeypatch.setattr(Mesh, "prepare", lambda mesh: meshes.append(mesh) or prepare(mesh))
+    found = model.predict(atoms)
+    assert [np.prod(mesh.shape) < 2000 * len(atoms) for mesh in meshes] == [True]
+    monkeypatch.setattr(charges, "FEW_ATOMS", np.inf)
+    for name, expected in model.predict(atoms, ["energy", "forces"] + ["stress"] * (pbc is True)).items():
+        assert_same(found[name], expected, name, tolerance=2e-5)

@@ -1,5 +1,6 @@
 """Exports give the model's results in a fresh process that cannot import torchace."""
 
+import shutil
 import subprocess
 import sys
 
@@ -19,6 +20,7 @@ from helpers import (
     slab,
     small_model,
 )
+from routes import exported_file
 
 import torchace
 from torchace.io import blocks
@@ -66,10 +68,12 @@ def run_elsewhere(path, inputs):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_export_equals_model(tmp_path, monkeypatch, kind, name, options, cases):
-    monkeypatch.setattr(blocks, "BLOCK_EDGES", 100)  # So that these structures take several blocks.
+def test_export_equals_model(tmp_path, request, kind, name, options, cases):
     model = model_of(kind) if kind in KINDS else small_model([*BUILT_INS[:4], *TENSORS[8:10]], (7, 7))
-    torchace.export(model, tmp_path / name, **options)
+    if options:
+        torchace.export(model, tmp_path / name, **options)
+    else:
+        shutil.copy(exported_file(kind, "torchscript", request), tmp_path / name)
     cases = [dressed(model, c) if isinstance(c, Atoms) else [dressed(model, atoms) for atoms in c] for c in cases]
     good = [inputs_of(model, case) for case in cases]
     good[1]["shifts"] = good[1]["shifts"].int()

@@ -67,6 +67,7 @@ class Electrostatics(Module):
     fixed: Tensor
     width: Tensor
     limits: Tensor
+    defined_by = ("kind",)
 
     def __init__(
         self,

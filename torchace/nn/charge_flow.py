@@ -31,6 +31,7 @@ class ChargeFlow(Module):
     """
 
     cutoffs: Tensor
+    defined_by = ("cutoff",)
 
     def __init__(self, cutoffs: float | Tensor) -> None:
         super().__init__()

@@ -29,6 +29,7 @@ class Expansion(Module):
     function: Tensor
     term: Tensor
     value: Tensor
+    defined_by = ("elements", "irrep")
 
     def __init__(self, base: OneParticleBasis, irrep: Irrep, table: CouplingTable) -> None:
         super().__init__()

@@ -44,6 +44,7 @@ class Readout(Module):
     matrix: Tensor
     identity: Tensor
     formal: Tensor
+    defined_by = ("target", "irreps_in", "formal")
 
     def __init__(
         self,
