@@ -25,10 +25,10 @@ import torch
 from ase import Atoms
 
 from torchace import ACE, ACECalculator, ExtrapolationWarning, load
+from torchace.io.frames import read_frames
 from torchace.model.uncertainty import uncertainties
 from torchace_training import TargetConfig
 from torchace_training.data.dataset import Dataset
-from torchace_training.data.frames import read_frames
 from torchace_training.data.targets import Target
 from torchace_training.evaluation import CROSS_VALIDATION, compare
 

@@ -19,9 +19,9 @@ import torchace
 from torchace import ACE, ACECalculator, ModelConfig
 from torchace.io import blocks
 from torchace.io.model_file import as_any_model
-from torchace.model.predictor import without_structure_axis
 from torchace.nn import ChebyshevBasis, OneParticleBasis, Readout, SymmetricContraction
 from torchace.properties import BUILT_IN
+from torchace.runtime.predictor import without_structure_axis
 from torchace.simulate import attach_to_lammps
 from torchace_training import PropertyModule, predict
 

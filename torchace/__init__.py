@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     from .model.ace import ACE
     from .model.config import InputConfig, ModelConfig
     from .model.descriptors import descriptors
-    from .model.domain import ExtrapolationWarning
     from .properties import Property, position_derivative
+    from .runtime.domain import ExtrapolationWarning
     from .simulate.calculator import ACECalculator
 
 __getattr__ = lazy_names(
@@ -42,7 +42,7 @@ __getattr__ = lazy_names(
         "io.potentials": "convert",
         "model.ace": "ACE",
         "model.config": "InputConfig ModelConfig",
-        "model.domain": "ExtrapolationWarning",
+        "runtime.domain": "ExtrapolationWarning",
         "model.descriptors": "descriptors",
         "properties": "Property position_derivative",
         "simulate.calculator": "ACECalculator",

@@ -8,7 +8,7 @@ from enum import Enum, auto
 from typing import Annotated, Literal
 
 from torchace.model.config import ModelConfig
-from torchace.model.stated import RecordsStated
+from torchace.options.stated import RecordsStated
 
 
 class Role(Enum):

@@ -7,10 +7,11 @@ from typing import Any
 
 import yaml
 
+from torchace.options.yaml_text import read_yaml
+
 from .config import Role, TrainConfig
 from .config_values import configured, plain
 from .options import ALL_OPTIONS
-from .yaml_text import read_yaml
 
 FILE_OPTIONS = tuple(name for name, option in ALL_OPTIONS.members().items() if option.role is Role.FILES)
 PATH_OPTIONS = tuple(name for name, option in ALL_OPTIONS.members().items() if option.role is Role.PATH)

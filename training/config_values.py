@@ -6,11 +6,11 @@ from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
-from torchace.model.stated import RecordsStated, changed, stated
+from torchace.options.stated import RecordsStated, changed, stated
+from torchace.options.yaml_text import read_yaml, yaml_value
 
 from .config import Role, TrainConfig
 from .options import ALL_OPTIONS, Option
-from .yaml_text import read_yaml, yaml_value
 
 NULL_WORDS = ("null", "Null", "NULL", "~")
 SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

@@ -12,18 +12,18 @@ from ase.data import chemical_symbols
 
 from torchace import ACE, Property
 from torchace.graph import geometry_of
+from torchace.io.console import SILENT, Console
+from torchace.io.frames import Frame, Source, keys_found, read_frames
 from torchace.io.model_file import as_model
-from torchace.model.predictor import check
+from torchace.io.names import canonical_name
+from torchace.io.readers.common import CONVERTED
+from torchace.io.supplements import reading_options
+from torchace.runtime.predictor import check
 
 from .config import TargetConfig
 from .data.dataset import Dataset, joined
-from .data.frames import Frame, Source, keys_found, read_frames
-from .data.names import canonical_name
-from .data.readers.common import CONVERTED
-from .data.supplements import reading_options
 from .data.targets import Target, as_trained, find_target, keys_for, rival_keys
 from .data.weights import config_type
-from .output.console import SILENT, Console
 from .planning.branches import modular_targets, on_branches_near
 from .solvers.direct.left_out import Errors
 from .solvers.problems import problems_of

@@ -12,15 +12,15 @@ from ase import Atoms
 from ase.calculators.calculator import BaseCalculator, PropertyNotImplementedError
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from torchace.io.console import Console
 from torchace.io.file_kinds import FileKind, digest_of
+from torchace.io.frames import read_frames
+from torchace.io.readers.common import RESULTS
 from torchace.io.safe_write import is_own, require_replaceable, write_whole
+from torchace.io.writing import write_extxyz
 from torchace.properties import BUILT_IN
 
 from .calculator_identity import STATE, has_weights, method_of
-from .data.frames import read_frames
-from .data.readers.common import RESULTS
-from .data.writing import write_extxyz
-from .output.console import Console
 
 LABELLED_BY, METHOD_DIGEST = "labelled_by", "labelled_with"
 """Keys of a label's `info`: the calculator's class, and a digest of all that is known of it."""

@@ -13,22 +13,22 @@ from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 
 from torchace import ACE, ACECalculator, ExtrapolationWarning, load
+from torchace.clock import CLOCKS, EQUILIBRATION, TEMPERATURE, TIMESTEP
+from torchace.io.console import Console
 from torchace.io.file_kinds import SEAL_KEY
+from torchace.io.frames import Source, read_frames
+from torchace.io.provenance import MD_CHECKSUM, PREDICTED
+from torchace.io.writing import with_listed_files
 from torchace.properties import BUILT_IN
-from torchace.simulate.clock import CLOCKS, EQUILIBRATION, TEMPERATURE, TIMESTEP
+from torchace.simulate.dynamics.guard import StoppedError
+from torchace.simulate.dynamics.settings import Settings
+from torchace.simulate.dynamics.simulation import CELL_FORCE, CELL_MOMENTUM, DIPOLE_OFFSET, Simulation
 
 from .config import TargetConfig, TrainConfig
 from .config_values import configured
-from .data.frames import Source, read_frames
-from .data.provenance import MD_CHECKSUM, PREDICTED
 from .data.targets import by_canonical_name, matching_keys
-from .data.writing import with_listed_files
-from .dynamics.guard import StoppedError
-from .dynamics.settings import Settings
-from .dynamics.simulation import CELL_FORCE, CELL_MOMENTUM, DIPOLE_OFFSET, Simulation
 from .labelling import LABELLED_BY, METHOD_DIGEST, Labeller
 from .learning_folder import LearningFolder, Sampling
-from .output.console import Console
 from .selection import POOL_INDEX, select
 
 PASSING_KEYS = (

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 from ase import Atoms
 
+from torchace.io.console import Console
 from torchace.io.file_kinds import MODEL, FileKind, digest_of
+from torchace.io.frames import read_frames
 from torchace.io.locks import OutputError
 from torchace.io.safe_write import (
     Inputs,
@@ -22,15 +24,13 @@ from torchace.io.safe_write import (
     set_aside,
     write_whole,
 )
+from torchace.io.writing import extxyz_text, frames_of, write_extxyz
+from torchace.simulate.dynamics.settings import Settings
 
 from .calculator_identity import STATE
 from .config import TrainConfig
 from .config_values import plain, stated_options
-from .data.frames import read_frames
-from .data.writing import extxyz_text, frames_of, write_extxyz
-from .dynamics.settings import Settings
 from .labelling import Labeller
-from .output.console import Console
 from .output.run_files import REPORTS
 from .run import train
 

@@ -11,19 +11,19 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from torchace import ACE
 from torchace.graph import has_volume
+from torchace.io.console import SILENT, Console
+from torchace.io.frames import Frame, Source, read_frames
 from torchace.io.model_file import as_model
-from torchace.model.base import point_charges
+from torchace.io.provenance import mark_predictions
+from torchace.io.readers.common import RESULTS
+from torchace.io.supplements import reading_options
+from torchace.io.writing import frames_output
 from torchace.model.uncertainty import SUFFIXES
 from torchace.polarization import Branch, Dipole
+from torchace.runtime.base import point_charges
 
 from .data.dataset import Dataset
-from .data.frames import Frame, Source, read_frames
-from .data.provenance import mark_predictions
-from .data.readers.common import RESULTS
 from .data.results import outdated_results
-from .data.supplements import reading_options
-from .data.writing import frames_output
-from .output.console import SILENT, Console
 
 
 def predict(

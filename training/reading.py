@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from torchace.io.frames import Frame, Reading, Source, keys_found, namesakes, read_frames
+from torchace.io.readers.common import RESULTS, with_labels
 from torchace.properties import BUILT_IN
 
 from .config import TargetConfig, TrainConfig
 from .config_values import configured
 from .data.contradictions import Labelled, contradictions
-from .data.frames import Frame, Reading, Source, keys_found, namesakes, read_frames
 from .data.labels import key_in, read_label
-from .data.readers.common import RESULTS, with_labels
 from .data.results import outdated_results
 from .data.suspects import suspects
 from .data.targets import Target, by_canonical_name, find_target, matching_keys

@@ -12,22 +12,22 @@ import torch
 from ase import Atoms
 
 from torchace import ACE, load
-from torchace.model.stated import stated
+from torchace.io.console import Console
+from torchace.io.frames import Frame, Source, read_frames, with_shared_charge
+from torchace.io.supplements import Reading, reading_options
+from torchace.options.stated import stated
 
 from .config import TrainConfig
 from .config_file import FILE_OPTIONS, config_text, read_config
 from .config_values import configured, with_defaults_unset
 from .data.additivity import additivity_notes
 from .data.dataset import Dataset
-from .data.frames import Frame, Source, read_frames, with_shared_charge
 from .data.notes import duplicate_notes, label_notes
-from .data.supplements import Reading, reading_options
 from .evaluation import CROSS_VALIDATION, ERROR_COLUMNS, Metrics, compare, compare_left_out, error_rows
 from .fit.processes import World
 from .fit.stages import Fit, Interrupted
 from .fit.trainer import require_accelerator
 from .output import folder
-from .output.console import Console
 from .output.description import describe_model
 from .output.diagnosis import heavy_tail_note, ion_notes, long_range_notes, quantum_notes
 from .output.loggers import RunLog, clear_logs, names_and_objects, require_loggers, run_log

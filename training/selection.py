@@ -12,15 +12,14 @@ import torch
 from ase import Atoms
 
 from torchace import ACE
+from torchace.io.console import SILENT, Console
+from torchace.io.frames import Frame, Source, iterate_frames
 from torchace.io.model_file import as_model
+from torchace.io.provenance import MD_CHECKSUM
+from torchace.io.supplements import reading_options
+from torchace.io.writing import frames_output
 from torchace.model.uncertainty import sampled_changes
-
-from .data.frames import Frame, Source, iterate_frames
-from .data.provenance import MD_CHECKSUM
-from .data.supplements import reading_options
-from .data.writing import frames_output
-from .dynamics.simulation import has_simulated_forces
-from .output.console import SILENT, Console
+from torchace.simulate.dynamics.simulation import has_simulated_forces
 
 POOL_INDEX = "pool_index"
 

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ..graph import Graph
 from ..model.ace import ACE
-from ..model.base import Model
-from ..model.responses import responding
+from ..responses import responding
+from ..runtime.base import Model
 from .tracing import as_graph, checks, example_inputs, frozen, scriptable, traced
 
 BLOCK_EDGES = 6000

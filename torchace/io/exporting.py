@@ -8,7 +8,7 @@ import torch
 from torch.export import Dim
 
 from ..model.ace import ACE
-from ..model.base import Model
+from ..runtime.base import Model
 from .file_kinds import EXPORT
 from .model_file import as_any_model
 from .safe_write import replacing

@@ -25,9 +25,9 @@ from torch import Tensor
 
 from .. import __version__
 from ..model.ace import ACE
-from ..model.base import Model, sources_of
-from ..model.domain import CHARGES, training_charge
 from ..properties import Property
+from ..runtime.base import Model, sources_of
+from ..runtime.domain import CHARGES, training_charge
 from .blocks import is_local
 from .torchscript import ExportedACE, without_deprecations
 from .tracing import exported

@@ -20,15 +20,15 @@ from ..basis.states import StateTables, Terms
 from ..basis.tables import CouplingTable
 from ..irreps import Irrep
 from ..model.ace import ACE
-from ..model.base import Model
 from ..model.build import Tables
 from ..model.config import InputConfig, ModelConfig
 from ..model.enclosed import EnclosedModel
-from ..model.hooks import has_hooks, overrides
 from ..model.uncertainty import Posterior
 from ..model.unlabelled import mask_unlabelled
 from ..model.wrapper import WrappedNetwork, readouts_in
+from ..nn.hooks import has_hooks, overrides
 from ..properties import Property
+from ..runtime.base import Model
 from .file_kinds import CHECKPOINT, MODEL, FileKind
 from .safe_write import write_whole
 

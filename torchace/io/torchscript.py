@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..coulomb.ewald import choose_terms
-from ..model.base import Model
-from ..model.domain import training_charge
+from ..runtime.base import Model
+from ..runtime.domain import training_charge
 from .blocks import Blockwise, is_local
 from .traceable import checked_trace
 from .tracing import charge_width, complaints, example_inputs, exported, scriptable

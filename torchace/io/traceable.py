@@ -9,7 +9,7 @@ from torch import Tensor, fx
 from ..coulomb.ewald import choose_terms
 from ..inputs import ARRAYS
 from ..model.ace import ACE
-from ..model.base import Model, first_weight
+from ..runtime.base import Model, first_weight
 from .tracing import charge_width, complaints, exported, trace
 
 ADVICE = (

@@ -17,11 +17,11 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from ..coulomb.ewald import Terms
 from ..graph import Graph
 from ..model.ace import ACE
-from ..model.base import Model, first_weight
 from ..neighbours import OVERLAP
 from ..nn import set_backend
 from ..nn.expansion import Expansion
 from ..properties import Property
+from ..runtime.base import Model, first_weight
 
 aten = torch.ops.aten
 

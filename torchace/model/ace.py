@@ -9,20 +9,20 @@ from torch import Tensor, nn
 
 from ..graph import Graph, check_graph, require_cutoff
 from ..nn import Readout
+from ..nn.hooks import overrides
 from ..nn.module import require_dtype
 from ..nn.network import Features
 from ..polarization import PointCharges
 from ..properties import OWN_CHARGE, Property
-from .base import ChargeCarrier, Model, requested, sources_of
+from ..responses import responding
+from ..runtime.base import ChargeCarrier, Model, requested, sources_of
+from ..runtime.predictor import Predictor, jacobian, single_graph, without_structure_axis
+from ..terms.fused.short_range import FusedPath
+from ..terms.head import ATOMIC_ENERGIES, Environment, set_reference_energies
 from .build import Tables, build_atomic_base, build_head, build_layers, build_tables
 from .config import ModelConfig
-from .fused import FusedPath
-from .head import ATOMIC_ENERGIES, Environment, set_reference_energies
-from .hooks import overrides
 from .long_range import LongRange, build_electrostatics, by_products, with_bare
 from .outputs import cheap_responses, expanded_properties, resolved, responses_on_request
-from .predictor import Predictor, jacobian, single_graph, without_structure_axis
-from .responses import responding
 from .uncertainty import SUFFIXES, Posterior, uncertainties
 
 __all__ = ["ACE"]

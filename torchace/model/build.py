@@ -19,8 +19,8 @@ from ..nn.charge_flow import BondFlow, ChargeFlow, FragmentFlow
 from ..nn.network import Layers
 from ..nn.states import States
 from ..properties import Property
+from ..terms.head import Head
 from .config import ModelConfig
-from .head import Head
 from .long_range import kind_of
 from .parts import Part, build_part, core_part, embedding_part, radial_part
 

@@ -6,8 +6,8 @@ from typing import Literal
 from ase.data import chemical_symbols
 
 from ..inputs import BUILT_IN_INPUTS, Input
+from ..options.stated import RecordsStated
 from ..properties import ELECTRONEGATIVITY, OWN_CHARGE, Property
-from .stated import RecordsStated
 
 __all__ = ["InputConfig", "ModelConfig"]
 

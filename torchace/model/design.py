@@ -11,9 +11,9 @@ from ..kernels.chain import chain
 from ..nn.expansion import Expansion
 from ..nn.network import FeatureMap
 from ..properties import Property
+from ..responses import changed, from_gradient, units, variables_of
 from .ace import ACE
 from .base_gradient import base_gradient
-from .responses import changed, from_gradient, units, variables_of
 
 FEATURE_STEP, PAIRWISE_STEP = 1e-7, 1e-5
 """Å. Rows that are taken from differences, one-sided and central, are exact to about 1e-6 and 1e-9."""

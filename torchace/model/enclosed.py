@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..graph import Graph
 from ..nn import Readout
-from .base import ChargeCarrier, Model, requested
+from ..runtime.base import ChargeCarrier, Model, requested
 
 
 class EnclosedModel(Model):

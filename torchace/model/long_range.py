@@ -12,8 +12,8 @@ from ..coulomb.mesh import Mesh
 from ..graph import Graph
 from ..kernels.bonds import Geometry
 from ..properties import BUILT_IN, Property
+from ..terms.head import Head
 from .config import ModelConfig
-from .head import Head
 
 WIDTHS_IN_CUTOFF = 7
 """Beyond the cutoff, the charges then interact as points to 1e-6."""

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping
 
 from ..properties import BUILT_IN, BY_POSITIONS, Property, position_derivative
+from ..terms.head import ATOMIC_ENERGIES
 from .config import ModelConfig
-from .head import ATOMIC_ENERGIES
 from .long_range import further_expansions
 
 

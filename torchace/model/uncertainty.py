@@ -11,9 +11,9 @@ from ..graph import Graph
 from ..nn.expansion import Expansion, variables
 from ..nn.mask import zero_for_elements
 from ..properties import Property
-from .fused import FusedPath
-from .head import Environment, Head
-from .responses import responding
+from ..responses import responding
+from ..terms.fused.short_range import FusedPath
+from ..terms.head import Environment, Head
 
 SUFFIXES = ("_uncertainty", "_atom_uncertainty", "_structure_uncertainty")
 """Of each component, of each atom, and of the whole structure."""

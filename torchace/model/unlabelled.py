@@ -1,6 +1,6 @@
 """Elements that had no label of a per-atom property get the value zero, and not a number that nothing determined."""
 
-from .base import Model
+from ..runtime.base import Model
 
 LABELLED = "labelled elements"
 """The key in a model's metadata: for each per-atom property, the elements whose values the labels have determined.

@@ -16,11 +16,11 @@ from ..nn.elements import ElementModule
 from ..nn.mask import zero_for_elements
 from ..nn.module import Module
 from ..properties import BUILT_IN, Property
+from ..responses import responding
+from ..runtime.base import ChargeCarrier, Model, first_weight, requested, sources_of
+from ..terms.head import ATOMIC_ENERGIES
 from .ace import ACE
-from .base import ChargeCarrier, Model, first_weight, requested, sources_of
-from .head import ATOMIC_ENERGIES
 from .outputs import responses_on_request
-from .responses import responding
 from .unlabelled import unlabelled_elements
 
 BY_DIPOLE = {"derivative_of": "dipole"}

@@ -32,31 +32,31 @@ __all__ = [
 
 if TYPE_CHECKING:
     from .calculator import ACECalculator, StaticPolarizability
-    from .correlation import density_of_states, trajectory_spectrum
-    from .couplings import PairCoupling, onsite_anisotropy, pair_coupling
-    from .lammps import attach_to_lammps
-    from .modes import Modes, harmonic_modes
-    from .optics import dielectric_function, n_alpha, raman_cross_sections
-    from .phonopy_files import write_phonopy
-    from .polar import PolarModes, polar_modes
-    from .relaxation import NoMinimumError, RelaxedCalculator, relax_charges, relax_moments
-    from .spectra import Spectrum
-    from .spin_dynamics import SpinDynamics, SpinLatticeDynamics
+    from .engines.lammps import attach_to_lammps
+    from .magnetism.couplings import PairCoupling, onsite_anisotropy, pair_coupling
+    from .magnetism.relaxation import NoMinimumError, RelaxedCalculator, relax_charges, relax_moments
+    from .magnetism.spin_dynamics import SpinDynamics, SpinLatticeDynamics
+    from .spectra.correlation import density_of_states, trajectory_spectrum
+    from .spectra.modes import Modes, harmonic_modes
+    from .spectra.optics import dielectric_function, n_alpha, raman_cross_sections
+    from .spectra.phonopy_files import write_phonopy
+    from .spectra.polar import PolarModes, polar_modes
+    from .spectra.spectrum import Spectrum
 
 __getattr__ = lazy_names(
     __name__,
     {
         "calculator": "ACECalculator StaticPolarizability",
-        "spectra": "Spectrum",
-        "modes": "Modes harmonic_modes",
-        "correlation": "density_of_states trajectory_spectrum",
-        "optics": "dielectric_function n_alpha raman_cross_sections",
-        "lammps": "attach_to_lammps",
-        "polar": "PolarModes polar_modes",
-        "phonopy_files": "write_phonopy",
-        "couplings": "PairCoupling onsite_anisotropy pair_coupling",
-        "relaxation": "NoMinimumError RelaxedCalculator relax_charges relax_moments",
-        "spin_dynamics": "SpinDynamics SpinLatticeDynamics",
+        "spectra.spectrum": "Spectrum",
+        "spectra.modes": "Modes harmonic_modes",
+        "spectra.correlation": "density_of_states trajectory_spectrum",
+        "spectra.optics": "dielectric_function n_alpha raman_cross_sections",
+        "engines.lammps": "attach_to_lammps",
+        "spectra.polar": "PolarModes polar_modes",
+        "spectra.phonopy_files": "write_phonopy",
+        "magnetism.couplings": "PairCoupling onsite_anisotropy pair_coupling",
+        "magnetism.relaxation": "NoMinimumError RelaxedCalculator relax_charges relax_moments",
+        "magnetism.spin_dynamics": "SpinDynamics SpinLatticeDynamics",
     },
 )
 

@@ -20,11 +20,11 @@ from ..graph import has_volume, stated_charge
 from ..inputs import stored_input
 from ..io.model_file import as_any_model
 from ..model.ace import ACE
-from ..model.base import Model, point_charges
-from ..model.domain import Domain
-from ..model.predictor import Predictor
 from ..model.uncertainty import SUFFIXES
 from ..polarization import VACUUM_PERMITTIVITY, Branch, Dipole
+from ..runtime.base import Model, point_charges
+from ..runtime.domain import Domain
+from ..runtime.predictor import Predictor
 from .field import AppliedField, Field, field_terms
 
 __all__ = ["ACECalculator", "StaticPolarizability"]

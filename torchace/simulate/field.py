@@ -9,14 +9,14 @@ from ase import Atoms, units
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..clock import TIME
 from ..graph import Graph
 from ..kernels.backend import array
-from ..model.base import Model
-from ..model.predictor import without_structure_axis
-from ..model.responses import responding
 from ..polarization import Branch, Dipole, anchor_of
 from ..properties import Property
-from .clock import TIME
+from ..responses import responding
+from ..runtime.base import Model
+from ..runtime.predictor import without_structure_axis
 
 Field: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
 

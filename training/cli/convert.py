@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..output.console import Console
+from torchace.io.console import Console
+
 from .arguments import DATA_SUFFIXES, EXPORT_FORMATS
 
 SUMMARY = "turn a PACE, SNAP or MTP potential into a model"

@@ -3,7 +3,8 @@
 import json
 from argparse import ArgumentParser, Namespace
 
-from ..output.console import Console
+from torchace.io.console import Console
+
 from .arguments import add_model, add_reading_options, add_structures, stated_properties
 
 SUMMARY = "show a model's errors on labelled structures"

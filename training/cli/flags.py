@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torchace.options.yaml_text import yaml_value
+
 from ..config import Role
 from ..config_values import options_by_name
 from ..options import ALL_OPTIONS, Option
-from ..yaml_text import yaml_value
 
 CONFIG_SUFFIXES = (".yaml", ".yml")
 

@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..output.console import Console
+from torchace.io.console import Console
+
 from .arguments import add_reading_options, stated_properties
 
 SUMMARY = "describe a data file or a model, or convert a data file"
@@ -23,8 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     properties = stated_properties(arguments)
 
-    from ..data.supplements import Reading
-    from ..data.writing import frames_output
+    from torchace.io.supplements import Reading
+    from torchace.io.writing import frames_output
+
     from ..output.inspection import inspect
 
     reading = Reading(arguments.elements or (), arguments.total_charge, arguments.cell, arguments.moments_as_input)

@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..output.console import Console
+from torchace.io.console import Console
+
 from .arguments import add_reading_options
 
 SUMMARY = "send forces, dipoles and polarizabilities to i-PI"
@@ -28,10 +29,9 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"--port {arguments.port} is no port number")
 
     from torchace import ACECalculator
-
-    from ..data.supplements import reading_options
-    from ..dynamics.ipi import Driver, connected
-    from ..dynamics.run import last_structure
+    from torchace.io.supplements import reading_options
+    from torchace.simulate.dynamics.run import last_structure
+    from torchace.simulate.engines.ipi import Driver, connected
 
     calculator, console = ACECalculator(arguments.models), Console()
     reading = reading_options(calculator.model, arguments.elements, arguments.total_charge, arguments.cell)

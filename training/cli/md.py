@@ -4,9 +4,10 @@ from argparse import SUPPRESS, ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from ..dynamics.settings import Settings
+from torchace.io.console import Console
+from torchace.simulate.dynamics.settings import Settings
+
 from ..options import Option
-from ..output.console import Console
 from .arguments import add_masses, add_reading_options
 
 SUMMARY = "run molecular or spin dynamics"
@@ -48,9 +49,8 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"--out {out} would overwrite {arguments.structure}; to go on, repeat the first command")
 
     from torchace import ACECalculator
-
-    from ..data.supplements import reading_options
-    from ..dynamics.run import last_structure, run_dynamics
+    from torchace.io.supplements import reading_options
+    from torchace.simulate.dynamics.run import last_structure, run_dynamics
 
     calculator, console = ACECalculator(arguments.models), Console()
     reading = reading_options(calculator.model, arguments.elements, arguments.total_charge, arguments.cell)

@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..output.console import Console
+from torchace.io.console import Console
+
 from .arguments import add_model, add_reading_options, add_structures
 
 SUMMARY = "write structures with a model's predictions"

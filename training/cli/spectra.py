@@ -4,7 +4,8 @@ import zipfile
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..output.console import Console
+from torchace.io.console import Console
+
 from .arguments import add_masses, add_reading_options
 
 SUMMARY = "compute infrared and Raman spectra of a structure or of trajectories"
@@ -42,7 +43,7 @@ def run(arguments: Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} is {value}; it must be positive")
     arguments.dielectric |= arguments.epsilon_infinity is not None
 
-    from ..spectra.run import write_spectra
+    from torchace.simulate.spectra.run import write_spectra
 
     paths = [*arguments.models, arguments.file]
     count = next((index for index in range(1, len(paths)) if not _is_model(paths[index])), len(paths) - 1)

@@ -10,14 +10,13 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from torchace.graph import has_volume, stated_charge
-from torchace.model.domain import BOND_RANGE
+from torchace.io.frames import Frame
+from torchace.io.names import VIRIALS
+from torchace.io.readers.common import CONVERTED
 from torchace.neighbours import is_lone_atom
+from torchace.runtime.domain import BOND_RANGE
 from torchace.steps import nearest_branch
 from torchace.units import CONVERSIONS
-
-from .frames import Frame
-from .names import VIRIALS
-from .readers.common import CONVERTED
 
 Labelled = tuple[Frame, Mapping[str, np.ndarray]]
 """A frame with its labels in ASE's units, as `read_label` gives them."""

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchace import Graph, Property
+from torchace.io.frames import Frame
 from torchace.neighbours import NO_EDGES, neighbours
 
-from .frames import Frame
 from .labels import read_label
 from .targets import SYMMETRY_TOLERANCE, Target
 from .weights import target_weight, whole_weight

@@ -10,9 +10,8 @@ from ase import Atoms
 from torchace import Property
 from torchace.graph import total_charge
 from torchace.inputs import read_input
+from torchace.io.frames import Frame
 from torchace.neighbours import distances
-
-from .frames import Frame
 
 REACH = 4.5
 """Å."""

@@ -3,15 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from ase import Atoms
 from ase.data import chemical_symbols
 
-from torchace.graph import Graph, geometry_of
-from torchace.kernels.flows import Fragments
-from torchace.model.domain import BOND_RANGE, fragments_of
+from torchace.io.frames import Frame
 from torchace.neighbours import distances
-
-from .frames import Frame
+from torchace.runtime.domain import BOND_RANGE
 
 
 def _distances(frame: Frame, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -34,13 +30,3 @@ def radius_holding(frames: Sequence[Frame], count: float, limit: float) -> float
     lengths = np.sort(np.concatenate([_distances(frame, limit)[1] for frame in frames]))
     index = round(count * sum(len(frame.atoms) for frame in frames))
     return float(lengths[index]) if index < len(lengths) else limit
-
-
-def fragments(atoms: Atoms, cutoff: float) -> Fragments:
-    graph = Graph.from_atoms(atoms, cutoff)
-    return fragments_of(graph, geometry_of(graph), cutoff)
-
-
-def is_condensed(atoms: Atoms, cutoff: float) -> bool:
-    """Whether it is connected to its periodic images, as a crystal, a liquid or a slab is, and no molecule in a box."""
-    return bool(atoms.pbc.any() and fragments(atoms, cutoff).endless.any())

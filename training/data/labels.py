@@ -6,10 +6,10 @@ import numpy as np
 
 from torchace.graph import has_volume
 from torchace.inputs import as_spin_form, has_leading_axis, numbers
+from torchace.io.frames import Frame
+from torchace.io.names import VIRIALS, canonical_name
 
 from .constraints import without_constrained_zeros
-from .frames import Frame
-from .names import VIRIALS, canonical_name
 from .results import outdated_results
 from .targets import VOIGT, Target
 

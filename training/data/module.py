@@ -11,13 +11,13 @@ from torch.utils.data import DataLoader
 
 from torchace import Property
 from torchace.inputs import BUILT_IN_INPUTS
+from torchace.io.frames import Reading, Source, read_frames, with_shared_charge
 
 from ..config import TargetConfig, TrainConfig
 from ..config_values import configured
 from ..evaluation import labelled_targets
 from .additivity import additivity_notes
 from .dataset import Collator, Dataset
-from .frames import Reading, Source, read_frames, with_shared_charge
 from .notes import data_notes, duplicate_notes
 from .split import split_off
 from .targets import resolve_targets

@@ -6,11 +6,11 @@ import numpy as np
 
 from torchace import ACE
 from torchace.graph import total_charge
+from torchace.io.frames import Frame, keys_found
 
 from .contradictions import contradictions
 from .dataset import Dataset
 from .duplicates import earlier_copies
-from .frames import Frame, keys_found
 from .provenance import prediction_notes
 from .suspects import suspects
 

@@ -1,40 +1,16 @@
-"""Telling a model's own predictions from reference labels.
-
-A frame keeps its `info` when it is labelled anew, so a mark alone would outlive the predictions. Each mark therefore
-holds a checksum of the values, and counts only while they agree with it.
-"""
+"""Telling a model's own predictions from reference labels."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from ase import Atoms
-from ase.stress import full_3x3_to_voigt_6_stress
 
-from .frames import Frame
+from torchace.io.frames import Frame
+from torchace.io.provenance import MD_CHECKSUM, PREDICTED, checksum
+
 from .labels import key_in
 from .targets import Target
-
-MD_CHECKSUM = "md_checksum"
-"""In the `info` of a frame of `md`: the checksum of its forces."""
-
-PREDICTED = "predicted_checksums"
-"""In the `info` of a frame of `predict`: the name and the checksum of each prediction, as `energy:3.5;forces:0.25`."""
-
-
-def checksum(values: Any) -> float:
-    """Return the sum of the absolute values, which survives reordering, reshaping and the rounding of a file."""
-    return float(np.nansum(np.abs(values)))
-
-
-def mark_predictions(atoms: Atoms, values: Mapping[str, Any]) -> None:
-    """Record in the structure's `info` that these of its values are predictions."""
-    stored = {
-        name: full_3x3_to_voigt_6_stress(value) if name == "stress" and np.shape(value) == (3, 3) else value
-        for name, value in values.items()
-    }
-    atoms.info[PREDICTED] = ";".join(f"{name}:{checksum(value):.14g}" for name, value in stored.items())
 
 
 def prediction_notes(frames: Sequence[Frame], targets: Sequence[Target]) -> list[str]:

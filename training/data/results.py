@@ -5,10 +5,8 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from torchace.graph import stated_charge, total_charge
-from torchace.model.domain import BOND_RANGE
+from torchace.runtime.domain import BOND_RANGE, is_condensed
 from torchace.steps import nearest_branch
-
-from .geometry import is_condensed
 
 SAME_LENGTH = 1e-6
 """Å."""

@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from torchace.model.domain import BOND_RANGE
 from torchace.neighbours import is_lone_atom
+from torchace.runtime.domain import BOND_RANGE
 
 from .dataset import Dataset, Example
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from ase.data import covalent_radii
 
-from torchace.model.domain import BOND_RANGE
+from torchace.io.frames import Frame
+from torchace.io.readers.common import CONVERTED
 from torchace.neighbours import distances, is_lone_atom
+from torchace.runtime.domain import BOND_RANGE
 
-from .frames import Frame
 from .labels import key_in
-from .readers.common import CONVERTED
 from .targets import Target
 
 SAMPLE = 50

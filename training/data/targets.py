@@ -11,14 +11,14 @@ import numpy as np
 
 from torchace import ACE
 from torchace.inputs import numbers
-from torchace.model.stated import stated as stated_options
+from torchace.io.frames import Frame, keys_found, namesakes
+from torchace.io.names import VIRIALS, canonical_name
+from torchace.io.readers.common import CONVERTED
+from torchace.options.stated import stated as stated_options
 from torchace.properties import BUILT_IN, BY_POSITIONS, Property, position_derivative
 from torchace.units import conversion_factor
 
 from ..config import TargetConfig
-from .frames import Frame, keys_found, namesakes
-from .names import VIRIALS, canonical_name
-from .readers.common import CONVERTED
 
 VOIGT = "xx yy zz yz xz xy"
 BORN = "born_effective_charges"

@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from torchace.inputs import numbers
+from torchace.io.frames import Frame
+from torchace.io.names import VIRIALS, canonical_name
 
-from .frames import Frame
 from .labels import key_in
-from .names import VIRIALS, canonical_name
 from .targets import Target
 
 WHOLE_FRAME = ("config_weight", "weight")

@@ -10,12 +10,12 @@ from ase.data import atomic_numbers
 from torch import Tensor, nn
 
 from torchace import ACE
-from torchace.model.base import first_weight
-from torchace.model.head import Head
 from torchace.model.wrapper import OutputScale, WrappedNetwork
 from torchace.nn import SymmetricContraction
 from torchace.nn.expansion import Expansion
 from torchace.nn.network import FeatureMap
+from torchace.runtime.base import first_weight
+from torchace.terms.head import Head
 
 from ..config import TargetConfig
 from ..data.dataset import Batch, Dataset

@@ -14,13 +14,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchace import ACE
+from torchace.io.console import SILENT, Console
 from torchace.io.model_file import read_archive
 from torchace.kernels.threads import kernels_alone
 from torchace.model.design import learned_range
 
 from ..config import TrainConfig
 from ..data.dataset import Dataset
-from ..output.console import SILENT, Console
 from ..output.loggers import RunLog
 from ..planning.budget import Budget
 from ..planning.costs import FEWEST_DIRECTIONS

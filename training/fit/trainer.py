@@ -15,10 +15,10 @@ from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from torchace.io.console import Console
 from torchace.io.model_file import write_archive
 
 from ..config import TrainConfig
-from ..output.console import Console
 from ..output.loggers import RunLog
 from ..planning.budget import Budget
 from .processes import Cluster, UnwrappedDDP, World

@@ -11,9 +11,9 @@ from ase.data import atomic_numbers, covalent_radii
 from matplotlib.figure import Figure
 
 from torchace import ACE, Graph
+from torchace.runtime.domain import is_condensed
 
 from ..data.dataset import Dataset
-from ..data.geometry import is_condensed
 from ..solvers.direct.crystals import LATTICES, crystal, ground_states, scaled
 
 MOST_ELEMENTS = 3

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from torchace import ACE
+from torchace.runtime.domain import fragments
 from torchace.steps import in_cells
 
 from ..data.dataset import Dataset
-from ..data.geometry import fragments
 from ..evaluation import Comparison
 
 QUANTUM_FRACTION = 0.15

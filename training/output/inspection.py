@@ -8,19 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from torchace import ACE, Property, load
+from torchace.io.console import Console
+from torchace.io.frames import Frame, keys_found, namesakes, read_frames
+from torchace.io.names import canonical_name
+from torchace.io.supplements import Reading
+from torchace.io.writing import require_extxyz, write_extxyz
 
 from ..config import TargetConfig
 from ..data.contradictions import contradictions
-from ..data.frames import Frame, keys_found, namesakes, read_frames
 from ..data.geometry import shortest_distances
-from ..data.names import canonical_name
-from ..data.supplements import Reading
 from ..data.suspects import suspects
 from ..data.targets import Target
-from ..data.writing import require_extxyz, write_extxyz
 from ..reading import built_in_targets, tidied, with_their_labels
 from ..trust import unlabelled_notes
-from .console import Console
 from .description import describe_model
 
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchace import ACE, ModelConfig
-from torchace.model.predictor import Predictor
 from torchace.neighbours import lattice_vectors
+from torchace.runtime.predictor import Predictor
 from torchace.steps import in_cells, nearest_branch
 
 from ..config import TargetConfig

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from torchace import ACE, ModelConfig
-from torchace.model.stated import stated
+from torchace.options.stated import stated
 
 from ..config import DescentConfig
 from ..data.dataset import BATCH_ATOMS, Dataset

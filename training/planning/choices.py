@@ -9,16 +9,17 @@ import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 
 from torchace import ModelConfig, Property
+from torchace.io.frames import Frame, keys_found
 from torchace.model.build import basis_sizes
 from torchace.model.long_range import kind_of
 from torchace.model.outputs import expanded_properties
 from torchace.neighbours import is_lone_atom
 from torchace.properties import BUILT_IN
+from torchace.runtime.domain import is_condensed
 
 from ..config import BasisConfig, TrainConfig
 from ..data.dataset import Dataset
-from ..data.frames import Frame, keys_found
-from ..data.geometry import is_condensed, radius_holding, shortest_distances
+from ..data.geometry import radius_holding, shortest_distances
 from .references import chosen_references
 
 GEOMETRY_ATOMS = 20_000

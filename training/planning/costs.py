@@ -6,13 +6,13 @@ from math import ceil
 from typing import Any, NamedTuple
 
 from torchace import ACE, ModelConfig
+from torchace.io.frames import Frame
 from torchace.model.config import LAYER_LIMITS
 from torchace.model.outputs import expanded_properties
-from torchace.model.stated import stated
+from torchace.options.stated import stated
 
 from ..config import TrainConfig
 from ..data.dataset import BATCH_ATOMS, Dataset
-from ..data.frames import Frame
 from ..data.split import covering_sample
 from ..solvers.problems import equations, problems_of
 from .budget import Budget, work_time

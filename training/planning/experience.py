@@ -7,14 +7,14 @@ import numpy as np
 from torchace.coulomb.charges import Electrostatics
 from torchace.graph import geometry_of, total_charge
 from torchace.kernels.census import UNSEEN, Census, shell_table
-from torchace.model import domain
-from torchace.model.base import Model
-from torchace.model.input_ranges import RANGES, input_sizes, is_signed
 from torchace.model.unlabelled import LABELLED
 from torchace.neighbours import is_lone_atom
+from torchace.runtime import domain
+from torchace.runtime.base import Model
+from torchace.runtime.domain import is_condensed
+from torchace.runtime.input_ranges import RANGES, input_sizes, is_signed
 
 from ..data.dataset import Dataset
-from ..data.geometry import is_condensed
 from .pressure import pressure_record
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from torchace import InputConfig, ModelConfig, Property
 from torchace.graph import total_charge
 from torchace.inputs import BUILT_IN_INPUTS, read_input, stored_input
+from torchace.io.frames import Frame, keys_found
 
-from ..data.frames import Frame, keys_found
 from ..data.targets import infer_indices
 
 NEGLIGIBLE = 1e-6

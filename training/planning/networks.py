@@ -7,9 +7,10 @@ import numpy as np
 
 from torchace import Property
 from torchace.neighbours import distances
+from torchace.runtime.domain import is_condensed
 
 from ..data.dataset import Dataset
-from ..data.geometry import is_condensed, radius_holding
+from ..data.geometry import radius_holding
 from ..solvers.descent.layers import MEAN_RATE, STEP_SCALE
 
 Options = dict[str, Any]

@@ -9,13 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 from ase import Atoms
 
-from torchace.model.base import Model
+from torchace.runtime.base import Model
+from torchace.runtime.domain import is_condensed
+from torchace.runtime.pressure import DETERMINED
 
 from ..data.dataset import Dataset
-from ..data.geometry import is_condensed
-
-DETERMINED = "pressure determined"
-"""The key in a model's metadata. It is missing if the model goes back to a training that has left no such record."""
 
 VOLUME_RANGE = 0.02
 """Energies determine the pressure if the volumes of otherwise like cells differ by this share or more."""
@@ -28,28 +26,6 @@ def pressure_record(model: Model, data: Dataset, fresh: bool, condensed: bool) -
     if _determines_pressure(data, model.cutoff, condensed):
         return {DETERMINED: True}
     return {DETERMINED: False} if fresh else {}
-
-
-def pressure_warning(model: Model) -> str | None:
-    """Return why the model's pressure cannot be trusted, or None if there is no known reason.
-
-    Nothing is known of the labels behind a converted potential, or behind weights that were set by hand.
-    """
-    labels, determined = model.metadata.get("labels", {}), model.metadata.get(DETERMINED)
-    if determined is None:
-        if not labels or "stress" in labels or "converted from" in model.metadata:
-            return None
-        if "energy" in labels:
-            return (
-                "the model was trained without the stress, so no label has determined its pressure unless the "
-                "energies were those of several volumes, which its file does not record"
-            )
-    if determined:
-        return None
-    return (
-        "no label has determined the pressure, so it may be far off, as may the density at constant pressure: the "
-        "model was trained neither on the stress nor on energies at several volumes. Train it on either"
-    )
 
 
 def _determines_pressure(data: Dataset, cutoff: float, condensed: bool) -> bool:

@@ -7,8 +7,8 @@ import numpy as np
 
 from torchace import ACE, ModelConfig
 from torchace.graph import total_charge
-from torchace.model.head import set_reference_energies
 from torchace.neighbours import is_lone_atom, lattice_vectors
+from torchace.terms.head import set_reference_energies
 
 from ..data.dataset import Dataset, Example
 from ..evaluation import compare

@@ -5,15 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from torchace import ACE
+from torchace.io.console import Console
+from torchace.io.frames import Frame
 from torchace.model.config import LAYER_LIMITS
 from torchace.model.long_range import kind_of
-from torchace.model.stated import stated
+from torchace.options.stated import stated
 
 from ..config import TrainConfig
 from ..data.dataset import Dataset
-from ..data.frames import Frame
 from ..fit.processes import World
-from ..output.console import Console
 from ..solvers.descent.layers import without_layers
 from . import costs
 from .budget import Budget

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from torchace import ModelConfig
+from torchace.io.console import Console
+from torchace.io.frames import Frame
 from torchace.model.build import basis_sizes
-from torchace.model.domain import BOND_RANGE
 from torchace.model.long_range import kind_of, without_electrostatics
 from torchace.model.outputs import expanded_properties
-from torchace.model.stated import stated
+from torchace.options.stated import stated
+from torchace.runtime.domain import BOND_RANGE
 
 from ..config import DescentConfig, TrainConfig
-from ..data.frames import Frame
 from ..data.split import split_off
-from ..output.console import Console
 from ..solvers.descent.layers import WARM_UP
 from ..solvers.direct.crystals import ground_states
 from . import costs, networks

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from torchace import ACE
+from torchace.io.frames import Frame
 from torchace.model.unlabelled import mask_unlabelled
 
 from ..config import BasisConfig, TrainConfig
 from ..data.dataset import Dataset
-from ..data.frames import Frame
 from ..solvers.problems import drop_unlabelled
 from .branches import on_one_branch
 from .choices import choose_model

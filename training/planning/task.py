@@ -4,22 +4,22 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchace import ACE, load
+from torchace.io.console import Console
+from torchace.io.frames import Frame, keys_found
 from torchace.io.potentials import READERS
+from torchace.io.readers.common import CONVERTED
 from torchace.model.growth import most_alike, with_elements
-from torchace.model.stated import stated
+from torchace.options.stated import stated
 
 from ..config import BasisConfig, TrainConfig
 from ..config_values import plain
 from ..data.dataset import Dataset
-from ..data.frames import Frame, keys_found
 from ..data.geometry import shortest_distances
-from ..data.readers.common import CONVERTED
 from ..data.split import split_off
 from ..data.targets import Target, resolve_targets
 from ..data.weights import require_types, whole_weight
 from ..evaluation import labelled_targets
 from ..fit.kept import hold_old_weights
-from ..output.console import Console
 from .choices import choose_kind
 from .input_choices import choose_inputs, kind_of_moments
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 
 from torchace import ACE
+from torchace.io.frames import Frame
 from torchace.kernels.threads import kernels_alone
 from torchace.model.design import learned_range
-from torchace.model.predictor import Predictor
+from torchace.runtime.predictor import Predictor
 
 from ..config import TrainConfig
 from ..data.dataset import Dataset
-from ..data.frames import Frame
 from ..evaluation import compare
 from ..fit.processes import World
 from ..fit.stages import Fit

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchace import ACE, Graph, Property
 from torchace.irreps import SCALAR, Irrep
 from torchace.model.design import Design
-from torchace.model.predictor import Predictor
-from torchace.model.responses import responding
 from torchace.nn.expansion import Expansion
 from torchace.nn.network import FeatureMap
+from torchace.responses import responding
+from torchace.runtime.predictor import Predictor
 
 from ..config import TargetConfig
 from ..data.dataset import Batch, Dataset

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchace import ACE, Property
 from torchace.coulomb.charges import FAR, OVERSHOOT
+from torchace.io.console import Console
+from torchace.runtime.domain import is_condensed
 
 from ...config import TargetConfig
 from ...data.dataset import Batch, Dataset
-from ...data.geometry import is_condensed
 from ...data.split import covering_sample
-from ...output.console import Console
 from ..problems import remainders
 from .effort import Effort
 from .misfit import Misfit

@@ -12,8 +12,8 @@ from torchace import ACE, Graph, ModelConfig, Property
 from torchace.coulomb.ewald import matrix_by_structure
 from torchace.model.config import LAYER_LIMITS
 from torchace.model.long_range import LongRange, share_of
-from torchace.model.responses import responding
 from torchace.properties import BY_POSITIONS, OWN_CHARGE
+from torchace.responses import responding
 
 STEP = 1e-5
 """Å, of the differences that give the slopes of a Coulomb matrix."""

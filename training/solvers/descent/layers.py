@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchace import ACE, Graph, Property
-from torchace.model.responses import by_source, changed, from_gradient, perturb, responding
 from torchace.nn.layers import bonds_of
 from torchace.nn.network import BINDING
+from torchace.responses import by_source, changed, from_gradient, perturb, responding
 
 from ...config import DescentConfig, TargetConfig
 from ...data.dataset import Batch, Dataset

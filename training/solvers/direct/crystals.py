@@ -21,9 +21,9 @@ from scipy.optimize import nnls
 from torchace import ACE
 from torchace.model.design import Design
 from torchace.neighbours import distances
+from torchace.runtime.domain import is_condensed
 
 from ...data.dataset import Dataset, Example
-from ...data.geometry import is_condensed
 
 LATTICES = ("fcc", "bcc", "sc", "diamond")
 VOLUMES = np.concatenate([np.geomspace(0.18, 1, 90, endpoint=False), np.geomspace(1, 9, 50)])

@@ -8,12 +8,12 @@ import torch
 from pytorch_lightning import LightningModule
 
 from torchace import ACE
+from torchace.io.console import Console
 from torchace.model.uncertainty import Posterior
 
 from ...config import DirectConfig, TargetConfig
 from ...data.dataset import Batch, Dataset
 from ...fit.processes import World
-from ...output.console import Console
 from ..prior import Prior
 from ..problems import Problem, equations
 from .crystals import Element, correction

@@ -1,0 +1,185 @@
+"""What every reader is given, and how it makes a frame."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from importlib import import_module
+from itertools import groupby, islice
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.data import atomic_numbers
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from ...clock import TIME
+from .text import clean_lines
+
+CONVERTED = "converted_from"
+"""In `info`: the code whose conventions the reader knew. The built-in labels are in ASE's units and signs by now."""
+
+RESULTS = ("energy", "free_energy", "energies", "forces", "stress", "dipole", "charges", "magmoms")
+"""What ASE's extxyz reader returns as a calculator's results. All else stays in `info` or `arrays`."""
+
+SPIN_AXES = "spin_axes"
+"""In `info`: the matrix that turns the moments into the frame of the positions, if they are in another."""
+
+PER_ATOM = ("born_effective_charges",)
+ISOTOPES = {"D": 2.014101778, "T": 3.016049278}
+HEAD_LINES = 400
+
+
+@dataclass
+class File:
+    """A file or a folder that is being read.
+
+    Attributes:
+        elements: The symbols of its integer types.
+        has_cell: Whether the user has supplied a cell, in case it lacks one.
+        is_quiet: Whether notes are left for another pass over the file.
+    """
+
+    path: Path
+    elements: Sequence[str] = ()
+    has_cell: bool = False
+    is_quiet: bool = False
+    noted: set[str] = field(default_factory=set)
+
+    def lines(self) -> Iterator[str]:
+        return clean_lines(self.path)
+
+    def whole_lines(self) -> Iterator[str]:
+        """Of a program's output. If that was killed in the middle of a line, its last number cannot be trusted."""
+        for line in self.lines():
+            if not line.endswith("\n") and line.strip():
+                raise EOFError("the file ends in the middle of a line")
+            yield line
+
+    @cached_property
+    def head(self) -> str:
+        """The first lines that are not blank, by which the format is told."""
+        if self.path.is_dir():
+            return ""
+        found = []
+        try:
+            for line in islice(filter(str.strip, self.lines()), HEAD_LINES):
+                found.append(line[:20_000])
+        except EOFError:  # A compressed file that was cut short.
+            pass
+        return "".join(found)
+
+    def note(self, text: str) -> None:
+        """Tell the user, once for this file."""
+        if text not in self.noted and not self.is_quiet:
+            self.noted.add(text)
+            warnings.warn(f"{self.path}: {text}", stacklevel=2)
+
+
+def each_run(
+    file: File, lines: Iterator[str], banner: str, read_run: Callable[[File, Iterator[str]], Iterator[Atoms]]
+) -> Iterator[Atoms]:
+    """Outputs may be joined or appended to. Each start of the program, told by its `banner`, is read on its own."""
+    cut = None
+    for _, own in groupby(_with_runs(lines, re.compile(banner)), itemgetter(0)):
+        if cut:
+            file.note(f"one of its runs was cut off ({cut}), so only the finished steps of that were read")
+        try:
+            yield from read_run(file, map(itemgetter(1), own))
+            cut = None
+        except EOFError as error:
+            cut = error
+    if cut:
+        raise cut
+
+
+def _with_runs(lines: Iterator[str], banner: re.Pattern[str]) -> Iterator[tuple[int, str]]:
+    """Each line with the number of its run. What comes before the first banner belongs to the first."""
+    starts = 0
+    for line in lines:
+        if found := banner.search(line):
+            starts += 1
+            line = line[found.start() :]  # The run before may have been killed in the middle of this line.
+        yield max(starts, 1), line
+
+
+def structure(symbols: Sequence[str], positions: Any, cell: Any = None, pbc: Any = None) -> Atoms:
+    """Periodic if it has a cell, unless `pbc` says otherwise. D and T are hydrogen with their masses."""
+    if np.shape(positions) != (len(symbols), 3):
+        raise ValueError(f"it has {len(symbols)} atoms, but positions of the shape {np.shape(positions)}")
+    symbols = [symbol.capitalize() for symbol in symbols]
+    if unknown := [symbol for symbol in symbols if symbol not in atomic_numbers and symbol not in ISOTOPES]:
+        raise ValueError(f"{unknown[0]!r} is no chemical symbol")
+    elements = ["H" if symbol in ISOTOPES else symbol for symbol in symbols]
+    atoms = Atoms(elements, positions, cell=cell, pbc=cell is not None if pbc is None else pbc)
+    set_isotopes(atoms, symbols)
+    return atoms
+
+
+def set_isotopes(atoms: Atoms, symbols: Sequence[str]) -> None:
+    if ISOTOPES.keys() & set(symbols) and not atoms.has("masses"):
+        atoms.set_masses([ISOTOPES.get(symbol) for symbol in symbols])
+
+
+def in_one_piece(positions: np.ndarray, cell: np.ndarray, pbc: Any) -> np.ndarray:
+    """Return the images of the atoms that leave the widest gap outside, along each axis that is not periodic.
+
+    Plane waves are periodic even for an isolated system, so the input may have had any image of an atom.
+    """
+    scaled, shifts = np.linalg.solve(cell.T, positions.T).T, np.zeros_like(positions)
+    for axis in np.flatnonzero(np.logical_not(pbc)):
+        wrapped = np.sort(scaled[:, axis] % 1)
+        gaps = np.diff(wrapped, append=wrapped[0] + 1)
+        if np.ptp(scaled[:, axis]) > 1 - gaps.max() + 1e-6:
+            images = np.floor(scaled[:, axis] - wrapped[gaps.argmax()] - gaps.max() / 2)
+            shifts[:, axis] = images[0] - images
+    return positions + shifts @ cell
+
+
+def with_labels(atoms: Atoms, code: str | None, **labels: Any) -> Atoms:
+    """Attach the labels that are not None. With the name of a `code`, they are known to be in ASE's units."""
+    results = {}
+    for name, value in labels.items():
+        if value is None:
+            continue
+        if name in ("forces", "charges", "magmoms", *PER_ATOM) and len(value) != len(atoms):
+            raise ValueError(f"it has {len(atoms)} atoms, but {name} for {len(value)}")
+        if name == "stress" and np.shape(value) == (3, 3):
+            value = full_3x3_to_voigt_6_stress(value)
+        if name in RESULTS:
+            results[name] = value
+        elif name in PER_ATOM:
+            atoms.arrays[name] = np.reshape(value, (len(atoms), -1))
+        else:
+            atoms.info[name] = value
+    if code:
+        atoms.info[CONVERTED] = code
+    atoms.calc = SinglePointCalculator(atoms, **results) if results else None
+    return atoms
+
+
+def is_per_atom_by_shape(shape: tuple[int, ...]) -> bool:
+    """Of an array whose first axis is as long as there are atoms. With three, six or nine, it may be one tensor."""
+    return set(shape) != {3} and shape not in ((6,), (6, 6), (9,))
+
+
+def set_clock(atoms: Atoms, step: int | None, femtoseconds: float | None = None) -> None:
+    """Where a frame of a trajectory stands, as far as its file says."""
+    if step is not None:
+        atoms.info["step"] = step
+    if femtoseconds is not None:
+        atoms.info[TIME] = femtoseconds
+
+
+def library(name: str) -> Any:
+    """A module of the extra `codes`."""
+    try:
+        return import_module(name)
+    except ImportError:
+        raise ValueError(
+            f"that needs {name.partition('.')[0]}; install torchace with its extra 'codes': pip install '.[codes]'"
+        ) from None

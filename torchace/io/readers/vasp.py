@@ -1,0 +1,77 @@
+"""What VASP's OUTCAR and vasprun.xml have in common: the set-up of a run, and its conventions."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+
+from ...polarization import VACUUM_PERMITTIVITY
+from .common import File, set_clock, structure, with_labels
+from .kinds import keep_isotopes
+
+KBAR = 1000 * units.bar
+"""VASP's stress is a pressure in this unit."""
+
+
+@dataclass
+class Setup:
+    """The lists are by type of atom, and `tags` are those of the INCAR as VASP understood them."""
+
+    symbols: list[str] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    masses: list[float] = field(default_factory=list)
+    valences: list[float] = field(default_factory=list)
+    tags: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def charge(self) -> float:
+        if "NELECT" not in self.tags or len(self.valences) != len(self.counts):
+            return 0.0
+        return round(float(np.dot(self.valences, self.counts)) - self.tags["NELECT"], 3)
+
+    @property
+    def has_whole_dipole(self) -> bool:
+        """Of the dipole correction. It may be along one axis only, and that of an ion depends on DIPOL."""
+        return self.tags.get("IDIPOL") == 4 and not self.charge
+
+
+@dataclass
+class Step:
+    """One ionic step. One that a force field made has no labels."""
+
+    cell: Any = None
+    positions: Any = None
+    labels: dict[str, Any] = field(default_factory=dict)
+    iterations: int = 0
+    dipole_parts: dict[str, np.ndarray] = field(default_factory=dict)  # of the ions and of the electrons
+
+    def is_where(self, other: "Step") -> bool:
+        return np.array_equal(self.positions, other.positions) and np.array_equal(self.cell, other.cell)
+
+
+def frames(file: File, setup: Setup, steps: Iterable[Step]) -> Iterator[Atoms]:
+    """`setup` is filled in by the time of the first step."""
+    number = 0
+    for step in steps:
+        if len(setup.symbols) != len(setup.counts) or not setup.counts or step.cell is None:
+            raise ValueError("its header lacks the elements, their numbers or the cell")
+        if step.positions is not None:
+            atoms = _atoms(setup, step)
+            if setup.tags.get("IBRION") == 0:
+                set_clock(atoms, number, number * setup.tags["POTIM"])
+            if step.iterations >= setup.tags.get("NELM", np.inf) > 1:
+                file.note("some of its steps took all NELM iterations, and may not have converged")
+            yield atoms
+        number += 1 if step.labels else int(setup.tags.get("ML_OUTBLOCK", 1))
+
+
+def _atoms(setup: Setup, step: Step) -> Atoms:
+    atoms = structure(np.repeat(setup.symbols, setup.counts).tolist(), step.positions, step.cell)
+    if len(setup.masses) == len(setup.counts):
+        keep_isotopes(atoms, np.repeat(setup.masses, setup.counts))
+    labels = dict(step.labels)
+    if "dielectric_tensor" in labels:
+        labels["polarizability"] = VACUUM_PERMITTIVITY * atoms.get_volume() * (labels["dielectric_tensor"] - np.eye(3))
+    return with_labels(atoms, "VASP", total_charge=setup.charge or None, **labels)

@@ -1,0 +1,1 @@
+"""One system of options for every command and its Python function."""

@@ -1,0 +1,135 @@
+"""What the calculator and the exports need of a model, whether it is an `ACE` or someone's own network."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from itertools import chain
+from typing import Any, TypeAlias
+
+import torch
+from ase import Atoms
+from torch import Tensor, nn
+
+from ..graph import Graph
+from ..nn import Readout
+from ..nn.hooks import has_hooks, overrides
+from ..polarization import PointCharges
+from ..properties import Property
+from ..terms.fused.short_range import FusedPath
+from ..terms.head import ATOMIC_ENERGIES
+from .domain import Domain, training_charge
+
+ChargeCarrier: TypeAlias = Callable[[Graph], PointCharges]
+
+
+class Model(nn.Module):
+    """A module from a `Graph` and the names of some properties to a dict of those.
+
+    Attributes:
+        properties: Everything that it predicts, by name.
+        on_request: Born charges, Raman tensors and the Hessian, where it has their source but was not given them.
+        inputs: The symmetry of everything that it depends on besides species and geometry, by name.
+        metadata: Plain data that is saved with the model, such as what training has shown it.
+        by_products: Those of its properties that only follow from the charges of its electrostatics.
+        fused: A faster way to its predictions, if it has one.
+    """
+
+    properties: dict[str, Property]
+    on_request: dict[str, Property]
+    inputs: dict[str, Property]
+    metadata: dict[str, Any]
+    fused: FusedPath | None = None
+    by_products: Sequence[str] = ()
+
+    @property
+    def cutoff(self) -> float:
+        """The range that a neighbour list must cover, in Å."""
+        raise NotImplementedError
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    @property
+    def reference_energies(self) -> dict[str, float]:
+        """The energies of lone atoms in eV, for the elements that have them fixed."""
+        return {}
+
+    @property
+    def is_customised(self) -> bool:
+        """Whether a subclass or a hook changes what it computes, so that nothing may stand in for calling it."""
+        return overrides(self, "forward") or has_hooks([self])
+
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain(self.elements, self.cutoff, self.metadata)
+
+    def describe(self, name: str) -> Property:
+        """Any of `properties` or of `on_request`."""
+        if name in self.properties:
+            return self.properties[name]
+        if name in self.on_request:
+            return self.on_request[name]
+        known = ", ".join(self.properties | self.on_request)
+        raise ValueError(f"the model does not predict '{name}'; it predicts {known}")
+
+    def source(self, name: str) -> str:
+        """The property that another is a derivative or a share of, or else the property itself."""
+        target = self.describe(name)
+        return "energy" if target == ATOMIC_ENERGIES else target.source
+
+    def evaluator(self, sources: Sequence[str], once: bool) -> Callable[[Graph], dict[str, Tensor]]:
+        """A function for some properties that are no responses. They are to be differentiated `once`, or more often."""
+        return lambda graph: self(graph, sources)
+
+    def placed_charge(self, graph: Graph) -> float | None:
+        """With electrostatics: how much of one structure's charge, beyond the formal ones, is not spread evenly."""
+        return None
+
+    def readout_of(self, source: str) -> Readout | None:
+        """The module that gives a source its Cartesian form, if that is known."""
+        return None
+
+    def charge_carriers(self) -> list[ChargeCarrier] | None:
+        """Return a function for each set of point charges in its dipole, or None if its form is not known."""
+        if (readout := self.readout_of("dipole")) is None:
+            return None
+        return [readout.point_charges] if readout.has_formal_charges else []
+
+    def graph(self, structures: Atoms | Sequence[Atoms]) -> Graph:
+        """The model's input for ASE structures, on its device and in its precision.
+
+        Structures that state no total charge have that of the training.
+        """
+        charge, weight = training_charge(self.metadata), first_weight(self)
+        graph = Graph.from_atoms(structures, self.cutoff, self.inputs.values(), total_charge=charge)
+        return graph.to(weight.device, weight.dtype)
+
+    def uncertain(self) -> list[str]:
+        """The properties that have uncertainties."""
+        return []
+
+
+def first_weight(module: nn.Module) -> Tensor:
+    """A tensor that has the module's device and precision."""
+    return next(x for x in chain(module.parameters(), module.buffers()) if x.is_floating_point())
+
+
+def point_charges(model: Model, atoms: Atoms) -> list[PointCharges] | None:
+    """Return the charges by which a model's dipole depends on the periodic images of a structure's atoms."""
+    carriers = model.charge_carriers()
+    if not carriers or not atoms.pbc.any():
+        return None if carriers is None else []
+    with torch.inference_mode(False), torch.no_grad():
+        graph = model.graph(atoms)
+        return [carrier(graph) for carrier in carriers]
+
+
+def requested(model: Model, properties: str | Iterable[str] | None) -> list[str]:
+    """One name, several, or by default all of the model's."""
+    if isinstance(properties, str):
+        return [properties]
+    return list(model.properties if properties is None else properties)
+
+
+def sources_of(model: Model, names: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(map(model.source, names)))

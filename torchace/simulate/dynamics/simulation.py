@@ -1,0 +1,176 @@
+"""A run of dynamics, as a series of frames. It can go on from any of them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.calculators.calculator import PropertyNotImplementedError
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from ... import ACECalculator
+from ...clock import CLOCKS, EQUILIBRATION, TEMPERATURE, TIME, TIMESTEP, kinetic_temperature
+from ...io.provenance import MD_CHECKSUM
+from .guard import Guard, StoppedError
+from .integrators import draw_momenta, integrator, is_rescaled, stop_drift
+from .settings import Settings
+
+CELL_MOMENTUM, CELL_FORCE = "cell_momentum", "cell_force"
+"""Keys of a frame's `info` with the barostat's state. ASE finds the force with the momenta of half a step earlier."""
+
+DIPOLE_OFFSET = "dipole_offset"
+"""In a field, the key of what keeps the dipole on one branch."""
+
+STEPS_WITH_HISTORY = 500
+"""Spins without a thermostat take a third of the work if each step's field is guessed from earlier ones."""
+
+WAVENUMBER_PER_FS = 2 * np.pi * units._c * 100e-15
+"""The angular frequency of 1 cm⁻¹, in 1/fs."""
+
+
+def bare(atoms: Atoms, calculator: ACECalculator) -> Atoms:
+    """A copy without the labels, which would not be those of later frames, and without a clock."""
+    inputs = {name for model in calculator.models for name in model.inputs}
+    kept_info = {"total_charge", "charge", *inputs}
+    kept_arrays = {"numbers", "positions", "momenta", "masses", "tags", "initial_magmoms", "initial_charges", *inputs}
+    atoms = atoms.copy()
+    atoms.info = {key: value for key, value in atoms.info.items() if key in kept_info - set(CLOCKS)}
+    atoms.arrays = {key: value for key, value in atoms.arrays.items() if key in kept_arrays}
+    return atoms
+
+
+def has_simulated_forces(atoms: Atoms) -> bool:
+    """Whether it is a frame from here that has not been labelled since, so that its results are a model's."""
+    forces = getattr(atoms.calc, "results", {}).get("forces")
+    if forces is None or MD_CHECKSUM not in atoms.info:
+        return False
+    return bool(np.isclose(np.abs(forces).sum(), atoms.info[MD_CHECKSUM], rtol=1e-6, atol=1e-7))
+
+
+class Simulation:
+    """Moves a copy of a structure. `settings` must have their steps."""
+
+    def __init__(
+        self, start: Atoms, calculator: ACECalculator, settings: Settings, equilibrating: bool = False
+    ) -> None:
+        if "forces" not in calculator.implemented_properties:
+            raise ValueError("dynamics needs a model of the energy; give one along with any others")
+        self.start, self.calculator, self.settings = bare(start, calculator), calculator, settings
+        self.equilibrating = equilibrating
+        self.rng = np.random.default_rng([settings.seed])
+        if settings.move == "spins":
+            self.start.arrays.pop("momenta", None)
+        elif settings.temperature is not None and not self.start.get_momenta().any():
+            draw_momenta(self.start, settings.temperature, self.rng)
+        self.rescaled = is_rescaled(self.start, settings)
+        if self.rescaled:  # Rescaling would feed a drift, at the cost of the vibrations.
+            stop_drift(self.start)
+
+    @property
+    def restart_interval(self) -> int:
+        """Every so many frames, the integrator knows no more than a frame holds, so that a run can be repeated exactly.
+
+        From the frames in between, it is repeated to the tolerance of the spins' implicit step.
+        """
+        if self.settings.move == "atoms" or (self.settings.kind == "nvt" and self.settings.temperature):
+            return 1
+        return max(STEPS_WITH_HISTORY // self.settings.steps_per_frame, 1)
+
+    def state_of(self, frame: Atoms) -> Atoms:
+        """The start, moved on to a frame. A file keeps no inputs but moments and charges."""
+        atoms = self.start.copy()
+        atoms.cell, atoms.positions = frame.cell, frame.positions
+        atoms.arrays |= {key: frame.arrays[key].copy() for key in ("momenta", "initial_magmoms") if frame.has(key)}
+        return atoms
+
+    def frames(self, last: Atoms | None = None) -> Iterator[Atoms]:
+        """From the start, or those after the `last` of an earlier run. Raises `StoppedError`."""
+        settings = self.settings
+        atoms = self.start.copy() if last is None else self.state_of(last)
+        dynamics = self._dynamics(atoms, last)
+        guard, has_energy = Guard(self.calculator, settings), self._has_energy(atoms)
+
+        def check(at_frame: bool) -> None:
+            is_known = has_energy and (at_frame or settings.move != "spins")  # Between frames it costs an evaluation.
+            reason = guard.after_step(atoms, atoms.get_total_energy() if is_known else np.nan)
+            if reason := reason or (guard.at_frame(atoms) if at_frame else None):
+                raise self._stopped(reason, dynamics)
+
+        check(at_frame=True)
+        if last is None:
+            yield self._frame(dynamics, has_energy)
+        while dynamics.nsteps < settings.frames * settings.steps_per_frame:
+            # The noise depends on the step alone, so a run that is resumed repeats an unbroken one.
+            self.rng.bit_generator.state = np.random.PCG64([settings.seed, dynamics.nsteps + 1]).state
+            if settings.move != "atoms" and not dynamics.nsteps % (self.restart_interval * settings.steps_per_frame):
+                dynamics._fields.clear()
+            for left in reversed(range(settings.steps_per_frame)):
+                try:
+                    dynamics.step()
+                except (ValueError, RuntimeError) as error:
+                    raise self._stopped(f"the run has blown up: {error}", dynamics) from error
+                dynamics.nsteps += 1
+                dynamics.call_observers()
+                check(at_frame=not left)
+            yield self._frame(dynamics, has_energy)
+
+    def _dynamics(self, atoms: Atoms, last: Atoms | None) -> Any:
+        settings, atoms.calc = self.settings, self.calculator
+        field: Any = settings.field
+        if settings.field_wavenumber:
+            omega = WAVENUMBER_PER_FS * settings.field_wavenumber
+            field = lambda time: np.cos(omega * time) * np.array(settings.field)  # noqa: E731
+        self.calculator.set(electric_field=None)  # It forgets the clock of an earlier run.
+        self.calculator.set(electric_field=field)
+        atoms.info[TIME] = 0.0 if last is None else last.info[TIME]  # Some integrators ask for forces when made.
+        try:
+            dynamics = integrator(atoms, settings, self.rescaled, self.rng)
+        except PropertyNotImplementedError as error:
+            raise ValueError(str(error)) from None
+        if last is not None:
+            dynamics.nsteps = last.info["step"]
+            for key, name in ((CELL_MOMENTUM, "p_eps"), (CELL_FORCE, "force_eps")):
+                if key in last.info:  # Even a flexible cell starts with the momentum 0, which is one number.
+                    setattr(dynamics, name, np.array(last.info[key]) if np.ndim(last.info[key]) else last.info[key])
+        if field is not None:
+            self.calculator.follow(dynamics, (last.info if last else {}).get(DIPOLE_OFFSET, (0.0, 0.0, 0.0)))
+        dynamics.call_observers()
+        return dynamics
+
+    def _has_energy(self, atoms: Atoms) -> bool:
+        """In a field, Born charges alone give forces but no energy."""
+        try:
+            atoms.get_potential_energy()
+        except PropertyNotImplementedError:
+            return False
+        return True
+
+    def _stamped(self, dynamics: Any) -> Atoms:
+        settings, frame = self.settings, dynamics.atoms.copy()
+        assert settings.timestep
+        frame.info |= {"step": dynamics.nsteps, TIME: dynamics.nsteps * settings.timestep, TIMESTEP: settings.timestep}
+        if settings.kind != "nve":
+            frame.info[TEMPERATURE] = settings.temperature
+        elif settings.move != "spins":
+            frame.info[TEMPERATURE] = kinetic_temperature(frame)
+        if settings.kind == "npt":
+            frame.info[CELL_MOMENTUM] = np.array(dynamics.p_eps).tolist()
+            frame.info[CELL_FORCE] = np.array(dynamics.force_eps).tolist()
+        if self.equilibrating:
+            frame.info[EQUILIBRATION] = True
+        return frame
+
+    def _frame(self, dynamics: Any, has_energy: bool) -> Atoms:
+        frame, atoms = self._stamped(dynamics), dynamics.atoms
+        names = ["forces"]
+        if has_energy:
+            names += ["energy", "stress"] if atoms.pbc.all() else ["energy"]
+        frame.calc = SinglePointCalculator(frame, **{name: atoms.calc.get_property(name, atoms) for name in names})
+        frame.info[MD_CHECKSUM] = float(np.abs(frame.calc.results["forces"]).sum())
+        if self.settings.field is not None:
+            frame.info[DIPOLE_OFFSET] = self.calculator.dipole_offset
+        return frame
+
+    def _stopped(self, reason: str, dynamics: Any) -> StoppedError:
+        frame = self._stamped(dynamics)
+        return StoppedError(f"at {frame.info[TIME]:g} fs, {reason}", frame)

@@ -1,0 +1,1 @@
+"""Giving forces to other programs that move the atoms: LAMMPS and i-PI."""

@@ -1,0 +1,115 @@
+"""Running the fused kernel of the complete basis, on several threads."""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain, cycle, groupby, islice
+from operator import is_
+from threading import get_ident
+from typing import Any
+
+import numpy as np
+import torch
+from ase.data import atomic_numbers
+from torch import Tensor
+
+from ...kernels.bonds import Geometry
+from ...kernels.energy import LINEAR, NO_CORE, Form
+from ...kernels.fused import Sums, Work, predict, work_for
+from ...kernels.halo import Halo
+from ...kernels.threads import in_parallel, shares_for
+from ...kernels.tiles import tiled
+from ...nn import OneParticleBasis
+from ..head import Head
+from .layout import Layout, lay_out
+
+WORK_PER_THREAD = 60_000
+"""Terms times tiles. Waking a thread for less than this costs more than it saves."""
+
+_NOTHING = np.empty((0, 0))
+
+
+class FusedBasis:
+    """It keeps the tables that it has laid out for the kernel, until the weights change."""
+
+    def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head]) -> None:
+        self.base, self.heads = base, heads
+        self.numbers = [atomic_numbers[symbol] for symbol in base.elements]
+        self._layouts: dict[Any, Layout] = {}
+        self._samples: dict[Any, tuple[list[Any], list[Layout]]] = {}
+
+    def layout(self, names: Sequence[str], dtype: Any) -> Layout:
+        expansions = [expansion for name in names for expansion in self.heads[name].contraction.expansions]
+        folded, key = [expansion.fold() for expansion in expansions], (*names, dtype)
+        if key not in self._layouts or not all(map(is_, folded, self._layouts[key].folded)):
+            self._layouts[key] = lay_out(self.base, expansions, folded, dtype)
+        return self._layouts[key]
+
+    def sums(self, geometry: Geometry, S: np.ndarray, gradient: bool) -> Sums:
+        rows, elements = len(geometry.positions) if gradient else 0, len(self.numbers)
+        shapes = (rows, 3), (len(geometry.cells), 3, 3), (len(S), rows)
+        return Sums._make([*map(np.zeros, shapes), np.full((elements, elements), np.inf)])
+
+    def run(
+        self,
+        layout: Layout,
+        head: Head | None,
+        geometry: Geometry,
+        species: np.ndarray,
+        S: np.ndarray,
+        gradient: bool,
+        seeds: np.ndarray | None = None,
+        halo: Halo | None = None,
+    ) -> tuple[np.ndarray, Sums]:
+        """The outputs as (outputs, atoms), and the sums over all threads.
+
+        The `head` gives an embedding and a core. The gradient is that of the first output, or of Σ seeds · outputs.
+        """
+        G = np.zeros((layout.centres[0].outputs, len(species)), S.dtype)
+        tiles = tiled(species[: halo.owned] if halo else species, S.dtype)
+        seeds = G[:0] if seeds is None else seeds
+        forms = {k: self._forms(head, k) for k in set(tiles.kind.tolist())}
+        centre = layout.centres[tiles.kind[0]]
+        cost = len(tiles.kind) * (len(centre.c) + len(centre.pooling.radial) * geometry.bonds.longest)
+        threads = max(1, min(torch.get_num_threads(), len(tiles.kind) // 2, cost // WORK_PER_THREAD))
+        ends = [0, *(round(fraction * len(tiles.kind)) for fraction in shares_for(threads, cost // WORK_PER_THREAD))]
+        rooms: dict[tuple[int, int], Work] = {}
+
+        def work(share: int) -> Sums:
+            sums, start = self.sums(geometry, S, gradient), ends[share]
+            for k, run in groupby(tiles.kind[start : ends[share + 1]].tolist()):
+                room, stop = (get_ident(), k), start + len(list(run))
+                if room not in rooms:
+                    rooms[room] = work_for(layout.centres[k], geometry, gradient)
+                own = tiles.items[start:stop]
+                predict(G, sums, seeds, k, layout.centres[k], forms[k], geometry, S, own, rooms[room])
+                start = stop
+            return sums
+
+        total, *others = in_parallel(work, len(ends) - 1, threads)
+        for sums in others:
+            for whole, part in zip(total[:3], sums[:3], strict=True):
+                whole += part
+            np.minimum(total.shortest, sums.shortest, out=total.shortest)
+        G = G.astype(float, copy=False)
+        G[0] += layout.constants[species]
+        return G, total
+
+    def sample_layouts(self, source: str, samples: Sequence[Tensor], apart: bool, dtype: Any) -> list[Layout]:
+        """One for each sample, or else one whose outputs are those of all, so that they share the atomic base."""
+        key = source, apart, dtype
+        if key not in self._samples or not all(map(is_, samples, self._samples[key][0])):
+            expansions = self.heads[source].contraction.expansions[: len(samples)]
+            folded = [
+                [e.folded(x.to(e.weight)) for e, x in zip(expansions, weights, strict=True)]
+                for weights in zip(*samples, strict=True)
+            ]
+            groups = folded if apart else [list(chain(*folded))]
+            layouts = [lay_out(self.base, list(islice(cycle(expansions), len(own))), own, dtype) for own in groups]
+            self._samples[key] = list(samples), layouts
+        return self._samples[key][1]
+
+    def _forms(self, head: Head | None, element: int) -> tuple[Form, Form]:
+        embedding, core = (head.embedding, head.core) if head else (None, None)
+        return (
+            Form(LINEAR, _NOTHING) if embedding is None else embedding.form(element),
+            Form(NO_CORE, _NOTHING) if core is None else core.form(element, self.numbers),
+        )

@@ -1,0 +1,60 @@
+"""From what the kernels have summed to the energy and its responses."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...graph import Graph
+from ...kernels.backend import array
+from ...kernels.bonds import Geometry
+from ...kernels.fused import Sums
+from ...nn.core import Core
+from ...properties import Property
+from ...responses import from_gradient, perturb
+from ..head import ATOMIC_ENERGIES
+
+
+def plus(sums: Sums, by_positions: np.ndarray, by_strain: np.ndarray) -> Sums:
+    return sums._replace(by_positions=sums.by_positions + by_positions, by_strain=sums.by_strain + by_strain)
+
+
+def through_core(
+    core: Core, energies: np.ndarray, graph: Graph, geometry: Geometry, species: np.ndarray
+) -> list[np.ndarray]:
+    """The atoms' energies with the core, and their sum's derivatives by those given, the positions and the strain."""
+    starts, edges, _ = geometry.bonds
+    centres = np.arange(len(species)).repeat(np.diff(starts).reshape(len(species), -1).sum(1))
+    pairs = torch.from_numpy(np.stack([centres, edges[:, 0]]))
+    graph = graph._replace(edge_index=pairs, shifts=torch.from_numpy(edges[:, 1:]).to(graph.positions))
+    with torch.enable_grad():
+        given = torch.from_numpy(energies).to(graph.positions).requires_grad_()
+        perturbed, changes = perturb(graph, ["positions", "strain"])
+        found = core(given, perturbed, torch.from_numpy(species))
+        variables = given, changes["positions"], changes["strain"]
+        gradients = torch.autograd.grad(found.sum(), variables, materialize_grads=True)
+    return [array(x) for x in (found, *gradients)]
+
+
+def by_inputs(paths: Sequence[tuple[Tensor, np.ndarray]], changes: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The energy's derivatives by the `changes` of inputs, from those by tensors that autograd connects to them."""
+    if not changes:
+        return {}
+    ends = [(x, torch.from_numpy(seed).to(x)) for x, seed in paths if x.requires_grad]
+    found = torch.autograd.grad([x for x, _ in ends], list(changes.values()), [seed for _, seed in ends])
+    return dict(zip(changes, found, strict=True))
+
+
+def energy_results(
+    graph: Graph, energies: np.ndarray, sums: Sums, responses: Sequence[Property], of_inputs: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """The atoms' energies, their sum and its responses."""
+    results = {ATOMIC_ENERGIES.name: torch.from_numpy(energies).to(graph.positions)}
+    results["energy"] = graph.sum(results[ATOMIC_ENERGIES.name])
+    gradients = {
+        "positions": torch.from_numpy(sums.by_positions),
+        "strain": torch.from_numpy((sums.by_strain + sums.by_strain.mT) / 2),
+        **of_inputs,
+    }
+    return results | {p.name: from_gradient(p, gradients[p.by].to(graph.positions), graph) for p in responses}

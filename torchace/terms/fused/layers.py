@@ -1,0 +1,108 @@
+"""The layers' share of a prediction, straight from the kernels, for whenever nothing is to be differentiated later."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...graph import Graph
+from ...kernels.backend import array
+from ...kernels.bonds import Geometry
+from ...kernels.halo import Halo
+from ...kernels.layer import Weights
+from ...kernels.network import INVARIANTS, Network
+from ...kernels.stack import by_layer
+from ...nn.network import Features, Layers
+from ..head import Head
+
+
+class _Prepared(NamedTuple):
+    """What follows from the weights alone."""
+
+    sources: list[bytearray]  # copies of the weights that it was made from
+    weights: list[np.ndarray]
+    transposed: list[Weights]
+    lone: np.ndarray | None  # (elements, functions): the invariants of lone atoms, if any have reference energies
+
+
+class FusedLayers:
+    def __init__(self, layers: Layers) -> None:
+        self.layers = layers
+        self._places = [
+            (module, name) for module in layers.modules() for name, _ in module.named_parameters(recurse=False)
+        ]
+        self._prepared: _Prepared | None = None
+
+    def run(
+        self, graph: Graph, geometry: Geometry, species: Tensor, inputs: Sequence[Tensor], halo: Halo | None
+    ) -> "Pass":
+        layers, prepared = self.layers, self._up_to_date(graph, inputs)
+        network = Network(
+            _no_twin, layers.architecture(), geometry, array(species), prepared.transposed, halo, alike=not inputs
+        )
+        return Pass(layers, prepared, network, layers.first_states(species, inputs))
+
+    def _up_to_date(self, graph: Graph, inputs: Sequence[Tensor]) -> _Prepared:
+        layers, prepared = self.layers, self._prepared
+        sources: list[Any] = [
+            layers.gain,
+            layers.references,
+            *(module._parameters[name] for module, name in self._places),
+        ]
+        if prepared and all(map(_has_content, sources, prepared.sources)):
+            return prepared
+        with torch.no_grad():
+            tensors = layers.weights()
+            lone = array(layers.lone_invariants(graph, inputs, tensors)[0]) if layers.has_references else None
+        weights = list(map(array, tensors))
+        transposed = [W.transposed() for W in by_layer(weights[:-2])]  # The last two are the gate's.
+        self._prepared = _Prepared([bytearray(array(x).data) for x in sources], weights, transposed, lone)
+        return self._prepared
+
+
+def _has_content(tensor: Any, content: bytearray) -> bool:
+    """Comparing bytes is several times faster than `torch.equal`."""
+    return content == array(tensor).data
+
+
+def _no_twin(*_: Tensor) -> Tensor:
+    raise AssertionError("autograd never sees this operation")
+
+
+class Pass:
+    """One forward pass, from which the energy's gradient can be taken.
+
+    Attributes:
+        first: The states that it started from, which autograd connects to the inputs.
+    """
+
+    def __init__(self, layers: Layers, prepared: _Prepared, network: Network, first: Tensor) -> None:
+        self.layers, self.lone, self.network, self.first = layers, prepared.lone, network, first
+        self.operands = *prepared.weights, network.geometry.positions, network.geometry.cells, array(first)
+        self.gated = network.forward(*self.operands)
+
+    def features(self, dtype: torch.dtype) -> Features:
+        return self.layers.as_features(torch.from_numpy(self.gated).to(dtype))
+
+    def energies(self, head: Head) -> tuple[np.ndarray, np.ndarray]:
+        """As `Head.learned` gives them, and their derivatives (atoms, functions) by the invariants."""
+        last, species = head.maps[0], self.network.species
+        weight = array(last.weight)[0] * (float(last.scale) * last.functions**-0.5)
+        invariants = self.gated[:INVARIANTS, :, : self.layers.channels].transpose(1, 0, 2).reshape(len(species), -1)
+        if self.lone is None:
+            return invariants @ weight, np.broadcast_to(weight, invariants.shape)
+        change, width = invariants - self.lone[species], float(self.layers.binding_width)
+        binding, unbound = array(self.layers.binding)[species], np.exp(-np.square(change).sum(1) / width)
+        slopes = weight + (2 * binding * unbound / width)[:, None] * change
+        return change @ weight + binding * (1 - unbound), slopes
+
+    def gradients(self, slopes: np.ndarray, of_inputs: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the energy with those derivatives: by the positions, by the strain, and `of_inputs` also by `first`."""
+        seed, geometry = np.zeros_like(self.gated), self.network.geometry
+        seed[:INVARIANTS, :, : self.layers.channels] = slopes.reshape(len(slopes), INVARIANTS, -1).transpose(1, 0, 2)
+        wanted: Any = [False] * (len(self.operands) - 3) + [True, True, of_inputs]
+        *_, by_positions, by_cells, by_first = self.network.adjoint(wanted, seed, *self.operands)
+        by_strain = geometry.positions.T @ by_positions + geometry.cells[0].T @ by_cells[0]
+        return by_positions, by_strain[None], by_first

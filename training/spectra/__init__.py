@@ -1,1 +1,0 @@
-"""What `torchace spectra` computes from its files, and the tables and the plot that it writes."""
