@@ -30,7 +30,7 @@ from torchace.model.uncertainty import uncertainties
 from torchace_training import TargetConfig
 from torchace_training.data.dataset import Dataset
 from torchace_training.data.targets import Target
-from torchace_training.evaluation import CROSS_VALIDATION, compare
+from torchace_training.objective.errors import CROSS_VALIDATION, compare
 
 CONFIGS = Path(__file__).parent.parent / "configs" / "benchmarks"
 

@@ -26,7 +26,7 @@ from .config import BasisConfig, DescentConfig, DirectConfig, TargetConfig, Trai
 
 if TYPE_CHECKING:
     from .config_file import read_config
-    from .data.module import AtomsDataModule
+    from .data_module import AtomsDataModule
     from .evaluation import evaluate
     from .learning import learn
     from .module import PropertyModule
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 __getattr__ = lazy_names(
     __name__,
     {
-        "data.module": "AtomsDataModule",
+        "data_module": "AtomsDataModule",
         "module": "PropertyModule",
         "evaluation": "evaluate",
         "config_file": "read_config",

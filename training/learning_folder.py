@@ -31,8 +31,8 @@ from .calculator_identity import STATE
 from .config import TrainConfig
 from .config_values import plain, stated_options
 from .labelling import Labeller
-from .output.run_files import REPORTS
 from .run import train
+from .run_files import REPORTS
 
 LABELS = frames_of("learn")
 

@@ -14,8 +14,8 @@ from torchace.model.wrapper import WrappedNetwork
 
 from .config import TargetConfig
 from .data.dataset import Batch, Collator
-from .fit.loss import LENGTHS, Loss, count
 from .fit.scales import error_sizes, fit_offsets, fit_scales, step_sizes
+from .objective.loss import LENGTHS, Loss, count
 from .planning.experience import experience
 
 __all__ = ["PropertyModule"]

@@ -23,22 +23,24 @@ from .config_values import configured, with_defaults_unset
 from .data.additivity import additivity_notes
 from .data.dataset import Dataset
 from .data.notes import duplicate_notes, label_notes
-from .evaluation import CROSS_VALIDATION, ERROR_COLUMNS, Metrics, compare, compare_left_out, error_rows
-from .fit.processes import World
+from .fit.budget import MINUTES, Budget, work_time
+from .fit.cross_validation import compare_left_out
+from .fit.loggers import RunLog, clear_logs, names_and_objects, require_loggers, run_log
 from .fit.stages import Fit, Interrupted
 from .fit.trainer import require_accelerator
+from .objective.errors import CROSS_VALIDATION, Metrics, compare
 from .output import folder
 from .output.description import describe_model
 from .output.diagnosis import heavy_tail_note, ion_notes, long_range_notes, quantum_notes
-from .output.loggers import RunLog, clear_logs, names_and_objects, require_loggers, run_log
+from .output.error_table import ERROR_COLUMNS, error_rows
 from .output.report import report_html
-from .planning.budget import MINUTES, Budget, work_time
 from .planning.open_options import with_choices
 from .planning.references import reference_notes
 from .planning.schedule import plan
 from .planning.search import SEARCH_KEY
 from .planning.setup import set_up
 from .planning.task import frames_that_count, initial_model, with_new_elements
+from .solvers.processes import World
 from .trust import trust_facts, warned
 
 STATED_KEY = "keeps stated defaults"

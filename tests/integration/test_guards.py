@@ -18,7 +18,7 @@ from torchace.nn import ChebyshevBasis, OneParticleBasis, SphericalHarmonics, Sy
 from torchace.simulate import relax_moments
 from torchace.steps import nearest_branch
 from torchace_training import TrainConfig, evaluate, train
-from torchace_training.fit.processes import SRUN, SRUN_STEP, TORCHRUN, World
+from torchace_training.solvers.processes import SRUN, SRUN_STEP, TORCHRUN, World
 
 
 @pytest.mark.parametrize("backend", ["numba", "torch"])

@@ -22,7 +22,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     properties = stated_properties(arguments)
 
-    from ..evaluation import ERROR_COLUMNS, error_rows, evaluate
+    from ..evaluation import evaluate
+    from ..output.error_table import ERROR_COLUMNS, error_rows
 
     console = Console(quiet=arguments.json)
     metrics = evaluate(

@@ -291,3 +291,28 @@ def infer_indices(key: str, labels: Sequence[tuple[Frame, object]], per_atom: bo
                 wider = Property(key, found.indices + prefix + permuted)
                 found = wider if len(wider.symmetries) > len(found.symmetries) else found
     return found.indices
+
+
+def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list[Target]:
+    """Those of a model's targets that other frames have labels for, under the same key or else under a usual one."""
+    keys, found = keys_found(frames), []
+    for target in targets:
+        name, usual = target.property.name, TargetConfig()
+        spellings = keys_for(name, usual, frames)
+        if target.key in keys:
+            may_mix = target.config.key is None and target.key in spellings and not rival_keys(spellings, frames)
+            others = tuple(key for key in spellings if key != target.key) if may_mix else ()
+            found.append(target._replace(other_keys=others))
+        elif spellings:
+            other = find_target(target.property, usual, frames)
+            if target.factor() != 1 and not all(CONVERTED in frame.atoms.info for frame in frames):
+                raise ValueError(
+                    f"'{name}' was read from '{target.key}' in {target.config.unit or 'the opposite sign'}, but "
+                    f"{frames[0].origin} has it under '{other.key}', in a unit that is not known; rename the key, or "
+                    "state it to `torchace evaluate`"
+                )
+            found.append(other)
+    if not found:
+        wanted = ", ".join(target.property.name for target in targets)
+        raise ValueError(f"{frames[0].source} has no labels for {wanted}. Keys found: {', '.join(keys) or 'none'}")
+    return found

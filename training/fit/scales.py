@@ -19,7 +19,7 @@ from torchace.terms.head import Head
 
 from ..config import TargetConfig
 from ..data.dataset import Batch, Dataset
-from .loss import weighted
+from ..objective.loss import weighted
 
 TRAINED = 0.7
 """An output that errs by less than this share of the labels' spread has been trained before, and keeps its scale."""

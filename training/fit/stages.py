@@ -21,9 +21,7 @@ from torchace.model.design import learned_range
 
 from ..config import TrainConfig
 from ..data.dataset import Dataset
-from ..output.loggers import RunLog
-from ..planning.budget import Budget
-from ..planning.costs import FEWEST_DIRECTIONS
+from ..objective.loss import LENGTHS, SQUARES
 from ..solvers.charges.effort import Effort
 from ..solvers.charges.fit import fit_charges
 from ..solvers.descent.base import PROGRESS_KEY, Descent
@@ -38,10 +36,14 @@ from ..solvers.direct.left_out import Errors
 from ..solvers.direct.solver import DirectSolver
 from ..solvers.offsets import fit_offsets
 from ..solvers.problems import problems_of, remainders
+from ..solvers.processes import World, joined
+from .budget import Budget
 from .kept import with_old_uncertainties
-from .loss import LENGTHS, SQUARES
-from .processes import World, joined
+from .loggers import RunLog
 from .trainer import Bar, Deadline, LogEpochs, Records, lightning_contained, new_trainer
+
+FEWEST_DIRECTIONS = 6
+"""The last layer's solve takes at least this many coordinates of each structure."""
 
 
 class Interrupted(KeyboardInterrupt):

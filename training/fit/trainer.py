@@ -19,9 +19,9 @@ from torchace.io.console import Console
 from torchace.io.model_file import write_archive
 
 from ..config import TrainConfig
-from ..output.loggers import RunLog
-from ..planning.budget import Budget
-from .processes import Cluster, UnwrappedDDP, World
+from ..solvers.processes import Cluster, UnwrappedDDP, World
+from .budget import Budget
+from .loggers import RunLog
 
 
 def new_trainer(config: TrainConfig, world: World, callbacks: Sequence[Callback], max_epochs: int = 1) -> Trainer:

@@ -9,7 +9,7 @@ from torchace.runtime.domain import fragments
 from torchace.steps import in_cells
 
 from ..data.dataset import Dataset
-from ..evaluation import Comparison
+from ..objective.errors import Comparison
 
 QUANTUM_FRACTION = 0.15
 

@@ -27,8 +27,8 @@ from torchace.io.safe_write import (
 from ..config import TrainConfig
 from ..config_file import config_text
 from ..data.dataset import Dataset
-from .loggers import log_files
-from .run_files import CONFIG, DESCENT_OUTPUTS, REPORTS
+from ..fit.loggers import log_files
+from ..run_files import CONFIG, DESCENT_OUTPUTS, REPORTS
 
 IDENTITY_KEY = "run"
 

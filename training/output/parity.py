@@ -11,7 +11,7 @@ from torchace.irreps import Irrep
 from torchace.nn import Readout
 
 from ..data.targets import SYMMETRY_TOLERANCE
-from ..evaluation import CROSS_VALIDATION, Comparison
+from ..objective.errors import CROSS_VALIDATION, Comparison
 
 COLOURS = {"train": "#a0a8b4", CROSS_VALIDATION: "#009e73", "valid": "#e69f00", "test": "#0062b1"}
 MAX_POINTS = 3000

@@ -11,10 +11,11 @@ from torchace import ACE, __version__
 from torchace.nn import Readout
 
 from ..data.dataset import Dataset
-from ..evaluation import ERROR_COLUMNS, Comparison, Metrics, error_rows
+from ..objective.errors import Comparison, Metrics
 from ..planning.search import COLUMNS as SEARCH_COLUMNS
 from ..planning.search import SEARCH_KEY
 from .curves import energy_curves, learning_curve
+from .error_table import ERROR_COLUMNS, error_rows
 from .parity import parity_plots
 
 REM_PER_INCH = 5

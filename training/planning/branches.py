@@ -7,28 +7,15 @@ import numpy as np
 from torchace import ACE, ModelConfig
 from torchace.neighbours import lattice_vectors
 from torchace.runtime.predictor import Predictor
-from torchace.steps import in_cells, nearest_branch
+from torchace.steps import in_cells
 
 from ..config import TargetConfig
 from ..data.dataset import Dataset
+from ..objective.branches import modular_targets, on_branches_near
 from ..solvers.problems import equations, problems_of
 
 GUIDE_DEGREES = (9, 6)
 GUIDE_ATOMS = 5000
-
-
-def modular_targets(model: ACE, data: Dataset) -> list[str]:
-    """Those that are known only modulo the cell vectors."""
-    heads = [model.heads.get(target.property.name) for target in data.targets]
-    return [head.readout.target.name for head in heads if head and head.readout.has_formal_charges]
-
-
-def on_branches_near(data: Dataset, name: str, references: np.ndarray) -> Dataset:
-    examples = [
-        e._replace(labels=e.labels | {name: nearest_branch(e.labels[name], reference, e.frame.atoms)})
-        for e, reference in zip(data.examples, references, strict=True)
-    ]
-    return Dataset(examples, data.targets, data.inputs)
 
 
 def on_one_branch(model: ACE, sets: dict[str, Dataset]) -> dict[str, Dataset]:

@@ -11,11 +11,11 @@ from torchace.options.stated import stated
 from ..config import DescentConfig
 from ..data.dataset import BATCH_ATOMS, Dataset
 from ..data.split import covering_sample
+from ..fit.budget import Budget, work_time
 from ..solvers.charges import fit
 from ..solvers.charges.effort import Effort
 from ..solvers.charges.misfit import EVIDENCE_STEPS
 from ..solvers.charges.shares import informative, plain_config
-from .budget import Budget, work_time
 from .costs import FLOPS
 
 CHARGES_SHARE = 0.4

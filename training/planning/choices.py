@@ -1,6 +1,5 @@
 """Choosing from the training data what the config leaves open. docs/training.md gives the rules in words."""
 
-from bisect import bisect_right
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
@@ -20,6 +19,7 @@ from torchace.runtime.domain import is_condensed
 from ..config import BasisConfig, TrainConfig
 from ..data.dataset import Dataset
 from ..data.geometry import radius_holding, shortest_distances
+from ..solvers.degrees import degrees_within, usual_order
 from .references import chosen_references
 
 GEOMETRY_ATOMS = 20_000
@@ -31,12 +31,6 @@ NEIGHBOURS = {True: 55, False: 110}
 """Within the cutoff of a periodic system, with and without derivatives among the targets, which cost per neighbour."""
 
 CORE_FRACTION = 0.8
-
-DEGREE_PROFILE = (1.2, 1.15, 1.0, 0.85, 0.7, 0.6)
-"""The limits for orders 1, 2, ... relative to each other. High orders cost the most and add the least."""
-
-MAX_DEGREE = {False: 17, True: 13}
-"""In units of the profile. It is lower for orders up to 2, where a basis of a given size reaches costly values of l."""
 
 SIZE_RANGE = (1000, 6000)
 LEAST_DEGREES = (7, 6.5, 5.5)
@@ -161,24 +155,6 @@ def _core_radii(model: ModelConfig, shortest: dict[str, float]) -> dict[str, flo
     return radii
 
 
-def usual_order(data: Dataset, elements: int) -> int:
-    if not any(example.frame.atoms.pbc.any() for example in data.examples) and data.sizes().max() <= 3:
-        return 2  # An atom has at most two neighbours.
-    return 4 if elements == 1 else 3
-
-
 def _size(target: Property, data: Dataset) -> int:
     rows = data.count_rows(target.name) * len(target.symmetries) ** -0.5
     return int(np.clip(min(WEIGHTS_PER_LABEL * rows, np.sqrt(FACTORISATION_FLOPS / (2 * rows))), *SIZE_RANGE))
-
-
-def degrees_within(model: ModelConfig, target: Property, order: int, size: int) -> tuple[float, ...]:
-    """The highest limits, in proportion to DEGREE_PROFILE, that give no irrep more than `size` weights."""
-    profile = (*DEGREE_PROFILE, *DEGREE_PROFILE[-1:] * order)[:order]
-    scales = np.arange(min(1 + model.l_weight * target.rank, 12), MAX_DEGREE[order <= 2] + 0.01, 0.125)
-    ladder = list(dict.fromkeys(tuple(round(2 * scale * share) / 2 for share in profile) for scale in scales))
-
-    def largest(limits: tuple[float, ...]) -> int:
-        return max(count for _, count in basis_sizes(replace(model, max_degree=limits), target))
-
-    return ladder[max(bisect_right(ladder, size, key=largest) - 1, 0)]

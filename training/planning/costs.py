@@ -14,9 +14,10 @@ from torchace.options.stated import stated
 from ..config import TrainConfig
 from ..data.dataset import BATCH_ATOMS, Dataset
 from ..data.split import covering_sample
+from ..fit.budget import Budget, work_time
+from ..fit.stages import FEWEST_DIRECTIONS
+from ..solvers.degrees import degrees_within
 from ..solvers.problems import equations, problems_of
-from .budget import Budget, work_time
-from .choices import degrees_within
 
 Problems = Sequence[tuple[int, int]]
 """The weights and the labels of each irrep that has a complete basis."""
@@ -37,9 +38,6 @@ PREDICTION_IN_STEPS, PASS_IN_STEPS = 0.3, 0.25
 
 LAST_LAYER_SHARE, LAST_LAYER_LEEWAY = 0.25, 0.15
 """Of a run's time: the most that the last layer's solve gets, and what it may take without costing epochs."""
-
-FEWEST_DIRECTIONS = 6
-"""The last layer's solve takes at least this many coordinates of each structure."""
 
 
 def algebra_seconds(problems: Problems) -> float:

@@ -1,9 +1,6 @@
 """Refusing a fit that cannot fit into this machine, before any time is spent on it."""
 
-import os
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms
@@ -15,24 +12,10 @@ from torchace.neighbours import neighbours
 
 from ..config import TrainConfig
 from ..data.dataset import BATCH_ATOMS, Dataset
+from ..solvers.memory import free_memory
 
 LAYER_BYTES = 400
 """For one atom, layer, channel and harmonic, in training."""
-
-
-def free_memory() -> float:
-    """In bytes, within the limit of a container or a batch job if there is one."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError, IndexError):
-        limits.append(1024 * int(Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0]))
-    with suppress(OSError, IndexError):
-        group = Path("/sys/fs/cgroup", Path("/proc/self/cgroup").read_text().split("0::/")[1].split("\n")[0])
-        for folder in (group, *group.parents):
-            with suppress(ValueError, OSError):
-                limits.append(int((folder / "memory.max").read_text()))
-    return min(limits)
 
 
 def require_neighbours(data: Dataset, cutoff: float) -> None:

@@ -11,7 +11,7 @@ from torchace.neighbours import is_lone_atom, lattice_vectors
 from torchace.terms.head import set_reference_energies
 
 from ..data.dataset import Dataset, Example
-from ..evaluation import compare
+from ..objective.errors import compare
 from ..solvers.descent.layers import scale_binding
 
 SAME_THEORY = 1.0

@@ -13,10 +13,10 @@ from torchace.options.stated import stated
 
 from ..config import TrainConfig
 from ..data.dataset import Dataset
-from ..fit.processes import World
+from ..fit.budget import Budget
 from ..solvers.descent.layers import without_layers
+from ..solvers.processes import World
 from . import costs
-from .budget import Budget
 from .charge_costs import effort_within
 from .choices import choose_model
 from .memory import bases

@@ -21,10 +21,10 @@ from torchace.runtime.domain import BOND_RANGE
 
 from ..config import DescentConfig, TrainConfig
 from ..data.split import split_off
+from ..fit.budget import Budget
 from ..solvers.descent.layers import WARM_UP
 from ..solvers.direct.crystals import ground_states
 from . import costs, networks
-from .budget import Budget
 from .charge_costs import effort_within
 from .choices import choose_model, has_many_elements
 from .networks import Options

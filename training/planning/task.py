@@ -16,9 +16,8 @@ from ..config_values import plain
 from ..data.dataset import Dataset
 from ..data.geometry import shortest_distances
 from ..data.split import split_off
-from ..data.targets import Target, resolve_targets
+from ..data.targets import Target, labelled_targets, resolve_targets
 from ..data.weights import require_types, whole_weight
-from ..evaluation import labelled_targets
 from ..fit.kept import hold_old_weights
 from .choices import choose_kind
 from .input_choices import choose_inputs, kind_of_moments

@@ -16,11 +16,11 @@ from torchace.runtime.predictor import Predictor
 
 from ..config import TrainConfig
 from ..data.dataset import Dataset
-from ..evaluation import compare
-from ..fit.processes import World
+from ..fit.budget import work_time
 from ..fit.stages import Fit
+from ..objective.errors import compare
 from ..solvers.descent.layers import LayerDescent, learned_part
-from .budget import work_time
+from ..solvers.processes import World
 from .setup import set_up
 from .task import define_task
 

@@ -10,7 +10,7 @@ from torchace.irreps import SCALAR
 
 from ..config import TargetConfig
 from ..data.dataset import Batch, Dataset
-from ..fit.loss import weighted
+from ..objective.loss import weighted
 from .problems import Problem, irrep_labels, residuals
 
 

@@ -17,7 +17,7 @@ from torchace.runtime.predictor import Predictor
 
 from ..config import TargetConfig
 from ..data.dataset import Batch, Dataset
-from ..fit.loss import weighted
+from ..objective.loss import weighted
 
 
 class Problem(NamedTuple):

@@ -16,7 +16,7 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 
 from torchace_training import train
 from torchace_training.cli import main
-from torchace_training.output import loggers
+from torchace_training.fit import loggers
 from torchace_training.solvers.descent.base import Descent
 
 

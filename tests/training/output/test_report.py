@@ -10,7 +10,7 @@ from helpers import assert_same
 from torchace import Property
 from torchace.io.frames import read_frames
 from torchace.nn import Readout
-from torchace_training.evaluation import Comparison
+from torchace_training.objective.errors import Comparison
 from torchace_training.output.parity import parity_plots
 
 RANDOM = np.random.default_rng(0).normal(size=(12, 3, 3))

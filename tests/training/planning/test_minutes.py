@@ -9,8 +9,9 @@ from torchace.io.console import SILENT
 from torchace.io.frames import read_frames
 from torchace_training import TrainConfig, train
 from torchace_training.config_values import configured
-from torchace_training.planning import budget, charge_costs, costs, schedule, search
-from torchace_training.planning.budget import Budget
+from torchace_training.fit import budget
+from torchace_training.fit.budget import Budget
+from torchace_training.planning import charge_costs, costs, schedule, search
 from torchace_training.planning.open_options import with_choices
 
 SIX = ("Cu", "Ag", "Au", "Ni", "Pd", "Pt")

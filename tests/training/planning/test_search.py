@@ -16,8 +16,8 @@ from torchace.io.frames import read_frames
 from torchace_training import TrainConfig, read_config, train
 from torchace_training.config_values import configured
 from torchace_training.fit import stages
+from torchace_training.fit.budget import Budget
 from torchace_training.planning import search
-from torchace_training.planning.budget import Budget
 from torchace_training.planning.open_options import names_a_model
 from torchace_training.planning.trials import Trial
 from torchace_training.solvers.direct import crystals

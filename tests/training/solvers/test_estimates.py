@@ -10,7 +10,7 @@ from torchace.inputs import BUILT_IN_INPUTS
 from torchace.io.frames import read_frames
 from torchace_training import train
 from torchace_training.data.duplicates import earlier_copies
-from torchace_training.evaluation import CROSS_VALIDATION
+from torchace_training.objective.errors import CROSS_VALIDATION
 from torchace_training.solvers.direct import evidence, left_out, solver
 from torchace_training.solvers.direct.posterior import posterior
 

@@ -18,8 +18,8 @@ from torchace.properties import BUILT_IN
 
 from ...config import TargetConfig
 from ...data.dataset import Batch, Dataset
-from ...fit.loss import weighted
-from ...planning.choices import degrees_within, usual_order
+from ...objective.loss import weighted
+from ..degrees import degrees_within, usual_order
 from ..direct.evidence import maximise_evidence
 from ..direct.rows import Rows
 from ..direct.solver import ENERGY_EMPHASIS

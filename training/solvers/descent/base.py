@@ -15,8 +15,8 @@ from torchace.io.model_file import CHECKPOINT_KEY, to_data
 
 from ...config import DescentConfig, TargetConfig
 from ...data.dataset import Batch
-from ...fit.loss import SQUARES, Loss, Power, count
-from ...fit.processes import World
+from ...objective.loss import SQUARES, Loss, Power, count
+from ..processes import World
 
 PROGRESS_KEY = "torchace_progress"
 

@@ -11,7 +11,7 @@ from torchace.model.uncertainty import noise_factor, variances
 
 from ...config import TargetConfig
 from ...data.dataset import Dataset
-from ...fit.loss import weighted
+from ...objective.loss import weighted
 
 Z90 = 1.645
 ENOUGH_FOR_QUANTILE = 200

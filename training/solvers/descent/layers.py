@@ -15,8 +15,8 @@ from torchace.responses import by_source, changed, from_gradient, perturb, respo
 
 from ...config import DescentConfig, TargetConfig
 from ...data.dataset import Batch, Dataset
-from ...fit.loss import LENGTHS, Loss, count, weighted
-from ...fit.processes import World
+from ...objective.loss import LENGTHS, Loss, count, weighted
+from ..processes import World
 from .base import Descent
 from .soap import SOAP
 

@@ -14,9 +14,9 @@ from torchace.nn.network import FeatureMap
 
 from ...config import DescentConfig, TargetConfig
 from ...data.dataset import Batch, Dataset
-from ...fit.loss import SQUARES, Loss
-from ...fit.processes import World
+from ...objective.loss import SQUARES, Loss
 from ..problems import Problem
+from ..processes import World
 from .base import Descent
 from .densities import Sample
 from .preconditioner import Coordinates, precondition

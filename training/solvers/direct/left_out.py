@@ -18,9 +18,9 @@ from torchace import ACE
 from ...config import TargetConfig
 from ...data.dataset import Batch, Dataset
 from ...data.split import Lessons
-from ...fit.processes import World
-from ...planning.memory import free_memory
+from ..memory import free_memory
 from ..problems import Equations, Problem, unweighted
+from ..processes import World
 from .posterior import Solution
 
 KEPT_BYTES = 1.5e9

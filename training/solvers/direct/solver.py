@@ -13,9 +13,9 @@ from torchace.model.uncertainty import Posterior
 
 from ...config import DirectConfig, TargetConfig
 from ...data.dataset import Batch, Dataset
-from ...fit.processes import World
 from ..prior import Prior
 from ..problems import Problem, equations
+from ..processes import World
 from .crystals import Element, correction
 from .evidence import maximise_evidence
 from .left_out import LeftOut

@@ -14,7 +14,7 @@ from torchace.io.safe_write import remove_own
 
 from ..config import TrainConfig
 from ..config_file import recorded_options
-from .run_files import LOGGER_FILE
+from ..run_files import LOGGER_FILE
 
 LOGGED_ERRORS = ("rmse", "mae")
 

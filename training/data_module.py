@@ -13,15 +13,14 @@ from torchace import Property
 from torchace.inputs import BUILT_IN_INPUTS
 from torchace.io.frames import Reading, Source, read_frames, with_shared_charge
 
-from ..config import TargetConfig, TrainConfig
-from ..config_values import configured
-from ..evaluation import labelled_targets
-from .additivity import additivity_notes
-from .dataset import Collator, Dataset
-from .notes import data_notes, duplicate_notes
-from .split import split_off
-from .targets import resolve_targets
-from .weights import require_types
+from .config import TargetConfig, TrainConfig
+from .config_values import configured
+from .data.additivity import additivity_notes
+from .data.dataset import Collator, Dataset
+from .data.notes import data_notes, duplicate_notes
+from .data.split import split_off
+from .data.targets import labelled_targets, resolve_targets
+from .data.weights import require_types
 
 __all__ = ["AtomsDataModule"]
 

@@ -1,0 +1,22 @@
+"""Comparing periodic dipoles with labels that may lie on any branch."""
+
+import numpy as np
+
+from torchace import ACE
+from torchace.steps import nearest_branch
+
+from ..data.dataset import Dataset
+
+
+def modular_targets(model: ACE, data: Dataset) -> list[str]:
+    """Those that are known only modulo the cell vectors."""
+    heads = [model.heads.get(target.property.name) for target in data.targets]
+    return [head.readout.target.name for head in heads if head and head.readout.has_formal_charges]
+
+
+def on_branches_near(data: Dataset, name: str, references: np.ndarray) -> Dataset:
+    examples = [
+        e._replace(labels=e.labels | {name: nearest_branch(e.labels[name], reference, e.frame.atoms)})
+        for e, reference in zip(data.examples, references, strict=True)
+    ]
+    return Dataset(examples, data.targets, data.inputs)
