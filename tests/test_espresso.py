@@ -140,3 +140,32 @@ def test_a_band_structure_gives_its_structure(tmp_path):
     found, notes = read_noting(tmp_path / "pw.out")
     assert_frames(found, frames, [])
     assert found[0].calc is None and "no total energy" in notes
+
+
+def test_a_new_charge_is_printed_behind_the_next_positions(tmp_path):
+    first, second, third, rest = outputs.espresso(outputs.frames(3)).split(SCF)
+    line = "     FCP: Total Charge =  {}  ->  {}\n"
+    parts = [first, second + line.format(0.0, -0.25), third + line.format(-0.25, 0.5), rest]
+    (tmp_path / "pw.out").write_text(SCF.join(parts))
+    found, notes = read_noting(tmp_path / "pw.out")
+    assert [atoms.info.get("total_charge", 0) for atoms in found] == [0, -0.25, 0.5]
+    assert "constant potential" in notes
+
+
+@pytest.mark.parametrize(
+    ("lines", "is_noted"),
+    [
+        ("     field strength    =   0.00 Ry/a.u.\n", True),
+        ("     field strength (Ry/a.u.)   =   0.00\n", False),
+        ("     In a.u.(Ry)  cartesian system of reference\n  0.0\n  0.0\n  0.002\n", True),
+        ("     In a.u.(Ry)  cartesian system of reference\n  0.0\n  0.0\n  0.0\n", False),
+    ],
+)
+def test_a_field_is_noted(lines, is_noted, read_with):
+    assert ("electric field" in read_with({SUMMARY: lines})[2]) == is_noted
+
+
+def test_a_last_step_without_its_number_follows_the_one_before(tmp_path):
+    text = outputs.espresso(outputs.frames(2)).replace(FORCES, "     Entering Dynamics: iteration = 41\n" + FORCES, 1)
+    (tmp_path / "pw.out").write_text(text)
+    assert [atoms.info["step"] for atoms in read_noting(tmp_path / "pw.out")[0]] == [40, 41]

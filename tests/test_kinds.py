@@ -75,3 +75,9 @@ def test_a_scalar_is_not_the_tensor_that_it_is_named_like():
     run = train(train=frames, targets=["alpha"], model={"max_degree": [1], "cutoff": 3.0}, out=None, quiet=True)
     assert run.model.predict(frames[0])["alpha"] == pytest.approx(13, rel=0.05)
     assert list(evaluate(run.model, frames)) == ["alpha"]
+
+
+@pytest.mark.parametrize(("other", "is_noted"), [("OW", True), ("O", False)])
+def test_two_capitals_are_a_guess_among_names_of_kinds(other, is_noted, tmp_path):
+    (tmp_path / "a.xyz").write_text(f"2\n\nCA 0 0 0\n{other} 2 0 0\n")
+    assert ("named CA are taken as Ca" in read_noting(tmp_path / "a.xyz")[1]) == is_noted

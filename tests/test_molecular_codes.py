@@ -137,3 +137,73 @@ def test_aims_charge_species_and_last_step(read_text):
     found, _ = read_text(f"{start}Final atomic structure (and{end}", {"  Input geometry": control})
     assert_frames(found, frames, ["energy", "forces"])
     assert found[1].info["total_charge"] == -2 and found[1].get_masses().tolist() == [15.999, 2.014, 2.014]
+
+
+def test_gaussians_doubles_correction_is_that_of_its_root(read_text):
+    lines = " Excited State   1:\n Excited State   2:\n Total Energy, E(CIS/TDA) =  -0.25\n Excited State   3:\n"
+    for state in (1, 2, 3):
+        lines += f" CIS(D) Correction to the CiSingles state  {state}\n CIS(D) Total :  0.1  E(CIS(D))=  -{state}.5\n"
+    (atoms,), _ = read_text(GAUSSIAN, {" Dipole moment": lines})
+    assert atoms.get_potential_energy() == pytest.approx(-2.5 * units.Hartree)
+
+
+def test_gaussians_finite_differences_do_not_replace_the_labels(read_text):
+    other = outputs.gaussian(outputs.frames(2, periodic=False, charge=1)[1:])
+    other = other[other.index(" SCF Done") : other.index(" Normal")]
+    field = "  An electric field of   0.0000D+00  1.0000D-03  0.0000D+00\n"
+    found, notes = read_text(GAUSSIAN, {" Normal": other})
+    assert_frames(found, FRAMES, MOLECULAR)
+    assert "finite differences" in notes
+    found, notes = read_text(GAUSSIAN.replace("Forces (", "Other ("), {" Normal": field + other})
+    assert_frames(found, FRAMES, ["energy", "dipole"])
+    assert "run in an electric field" not in notes
+    assert "run in an electric field" in read_text(GAUSSIAN, {" SCF Done": field})[1]
+
+
+def test_gaussians_combined_energy_and_forces_follow_those_of_its_parts(read_text):
+    part = outputs.gaussian(outputs.frames(2, periodic=False)[1:])
+    part = part[part.index(" SCF Done") : part.index(" Normal")]
+    before = {" SCF Done": part}
+    start, table, end = GAUSSIAN.rpartition(" Center     Atomic                   Forces")
+    (atoms,), notes = read_text(f"{start} Counterpoise corrected energy =  -2.5\n{table}{end}", before)
+    assert atoms.get_potential_energy() == pytest.approx(-2.5 * units.Hartree) and "finite" not in notes
+    assert atoms.get_forces() == pytest.approx(FRAMES[0].get_forces(), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "basis", "is_noted"), [("UHF", "3-21G", False), ("RBLYP", "3-21G", True), ("RHF", "6-31G", True)]
+)
+def test_gaussians_jobs_of_different_levels_are_noted(method, basis, is_noted, read_text):
+    text = GAUSSIAN.replace(" SCF Done", " Standard basis: 3-21G (6D, 7F)\n SCF Done")
+    found, notes = read_text(text + text.partition("\n")[2].replace("RHF", method).replace("3-21G", basis))
+    assert len(found) == 2 and ("different methods" in notes) == is_noted
+
+
+def test_orcas_density_in_the_spelling_of_later_releases_of_5(read_text):
+    own = "Electron density        ... job.mdcip\nTotal Dipole Moment    :  1.0 0.0 0.0\n"
+    (atoms,), notes = read_text(ORCA, {FINAL: "E(CORR)   ...  -0.1\n", ENDED: own})
+    assert atoms.get_dipole_moment()[0] == pytest.approx(units.Bohr + 0.3) and "several dipoles" not in notes
+
+
+def test_orcas_excited_state_in_a_solvent(read_text):
+    lines = "SMD CDS free energy correction\nE(TOT)   ...  -3.0\n"
+    assert "excited state" not in read_text(ORCA, {FINAL: lines})[1]
+    assert "excited state" in read_text(ORCA, {FINAL: lines + "IROOT=  1:  0.2 au\n"})[1]
+
+
+def test_orcas_energies_without_coordinates(read_text):
+    with pytest.raises(ValueError, match="P_Cartesian"):
+        read_text(ORCA.replace("CARTESIAN COORD", "OTHER"))
+    found, notes = read_text(ORCA, {ENDED: f"  $$$$  JOB NUMBER  2 $$$$\n{FINAL} ENERGY  -9.0\n"})
+    assert_frames(found, FRAMES, MOLECULAR)
+    assert "have no coordinates" in notes
+
+
+def test_orcas_labelled_energies(read_text):
+    whole = f"{FINAL} ENERGY (QM/MM)  -9.0\nCARTESIAN GRADIENT (QM/MM)\n" + 5 * "   1   O   :  1.0 1.0 1.0\n" + "\n"
+    found, notes = read_text(ORCA, {ENDED: whole})
+    assert_frames(found, FRAMES, MOLECULAR)
+    assert "only the inner region" in notes
+    assert_frames(
+        read_text(ORCA.replace("POINT ENERGY", "POINT ENERGY (From external program)"))[0], FRAMES, ["energy"]
+    )

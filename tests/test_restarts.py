@@ -88,3 +88,11 @@ def test_cp2ks_files_may_have_been_left_at_different_steps(written, tmp_path):
     assert [atoms.cell[0, 0] for atoms in found] == [9, 10, 13, 14, 15]
     for atoms, expected in zip(found, KEPT, strict=True):
         assert atoms.get_forces() == pytest.approx(expected.get_forces()) and atoms.info["total_charge"] == -1
+
+
+@pytest.mark.parametrize("comment", [" Atoms. Timestep: {}", 'Timestep={} pbc="T T T" Lattice="9 0 0 0 9 0 0 0 9"'])
+def test_lammps_xyz_dumps_are_mended(comment, tmp_path):
+    blocks = (f"2\n{comment.format(step)}\nCu {k} 0 0\nNi {k} 2 0\n" for k, step in enumerate(STEPS))
+    (tmp_path / "run.xyz").write_text("".join(blocks))
+    found, notes = read_noting(tmp_path / "run.xyz")
+    assert [atoms.positions[0, 0] for atoms in found] == [0, 1, 4, 5, 6] and "2 frames give way" in notes

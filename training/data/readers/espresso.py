@@ -17,7 +17,7 @@ STEP = r"Entering Dynamics[:;]\s+it(?:eration)?\s*=\s*(\d+)"
 
 _ENERGY = re.compile(r"!+\s+(total energy|Total\+Makov-Payne energy)\s*=")
 _COLLINEAR = re.compile(r"\s+atom:?\s*(\d+)\s.*magn[:=]\s*(-?\d+\.\d+)")
-_OWN_CHARGE = re.compile(r"(?:FCP: Total Charge|total charge of GC-SCF)\s*=\s*(\S+)")
+_OWN_CHARGE = re.compile(r"(?:FCP: Total Charge|total charge of GC-SCF)\s*=\s*(\S+)(?:\s+->\s*(\S+))?")
 
 
 def read(file: File) -> Iterator[Atoms]:
@@ -55,12 +55,13 @@ class _Parser:
         self.system, self.step = System(), _Step()
         self.timestep: float | None = None
         self.threshold = 0.0  # of the SCF, in Ry, once it is known
-        self.moves = 0
+        self.number = 0  # of the present step, which pw.x states only after its forces
+        self.charge: float | None = None  # of the present step, once a constant potential has changed it
         self.has_failed = False
 
     def read_run(self, file: File, lines: Iterator[str]) -> Iterator[Atoms]:
         """Yield a frame whenever the structure changes after an energy, and at the end."""
-        self.system, self.step, self.threshold, self.moves = System(), _Step(), 0.0, 0
+        self.system, self.step, self.threshold, self.number, self.charge = System(), _Step(), 0.0, 0, None
         ended = False
         try:
             for line in lines:
@@ -68,7 +69,7 @@ class _Parser:
                     if "energy" in self.step.labels:
                         yield self._frame()
                     self.step = _Step()
-                    self.moves += line.startswith("ATOMIC_POSITIONS")
+                    self.number += line.startswith("ATOMIC_POSITIONS")
                     self.system.read_card(line, lines)
                 elif "JOB DONE" in line:
                     ended = True
@@ -100,7 +101,7 @@ class _Parser:
         elif found := re.match(r"Time step\s*=.*?([\d.]+)\s+femto-seconds", text):
             self.timestep = float(found[1])
         elif found := re.match(STEP + r"(?:\s+time\s*=\s*([\d.]+))?", text):
-            step.number = int(found[1]) - 1
+            step.number = self.number = int(found[1]) - 1
             step.time = 1000 * float(found[2]) if found[2] else None  # Only a moving cell has it in this line.
 
     def _read_label(self, line: str, lines: Iterator[str]) -> None:
@@ -120,7 +121,10 @@ class _Parser:
         elif text.startswith("magnetization :"):
             step.moments.append(numbers_in(text, 2, 3))
         elif found := _OWN_CHARGE.search(text):
-            labels["total_charge"] = float(found[1])
+            if "energy" in labels:  # A relaxation prints "old -> new" later, behind the next step's positions.
+                labels["total_charge"] = float(found[1])
+            self.charge = float(found[2] or found[1])
+            self.file.note("it was run at a constant potential, so its charge varies and its energies include -µN")
         elif text.startswith("reference position (x0):"):
             step.centre = numbers_in(text.partition(":")[2], count=3) * units.Bohr
         elif step.centre is not None and re.match(r"Total.*au \(Ha\),.*Debye", text):
@@ -130,7 +134,7 @@ class _Parser:
     def _frame(self) -> Atoms:
         step, system = self.step, self.system
         atoms = system.atoms(self.file, is_dynamics=bool(self.timestep) or step.time is not None)
-        labels = {"total_charge": system.charge or None} | step.labels
+        labels = {"total_charge": system.charge or None if self.charge is None else self.charge} | step.labels
         if len(step.moments) == len(atoms):
             labels["magmoms"] = np.array(step.moments)
         if not np.array_equal(atoms.positions, system.positions):  # The dipole is of the ions' other images.
@@ -142,6 +146,5 @@ class _Parser:
         if step.time is not None:
             set_clock(atoms, step.number, step.time)
         elif self.timestep or step.number is not None:
-            number = self.moves if step.number is None else step.number
-            set_clock(atoms, number, number * self.timestep if self.timestep else None)
+            set_clock(atoms, self.number, self.number * self.timestep if self.timestep else None)
         return with_labels(atoms, "Quantum ESPRESSO", **labels)

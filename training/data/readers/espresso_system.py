@@ -15,7 +15,9 @@ from .text import numbers_in, rows_like, table, take
 _SPECIES = re.compile(r"\s*(?P<name>\S+)\s+(?P<valence>\d+\.\d\d)\s*(?P<mass>\S+)\s+(?P<element>.*?)\s*\(\s*[\d.]+\)")
 _ISOLATED = re.compile(r"Assuming isolated system|MAKOV-PAYNE CORRECTION|Total\+Makov-Payne")
 _SLAB = re.compile(r"running with the 2D cutoff|Boundary Conditions: \w+-Slab-")
-_FIELD = re.compile(r"\s*(?:E field amplitude \[Ha a\.u\.\]|Intensity \((?:Ry )?a\.u\.\) ?):\s*(\S+)")
+_FIELD = re.compile(
+    r"\s*(?:E field amplitude \[Ha a\.u\.\]|Intensity \((?:Ry )?a\.u\.\)|field strength \(Ry/a\.u\.\))\s*[:=]\s*(\S+)"
+)
 
 
 @dataclass
@@ -39,7 +41,7 @@ class System:
             self.pbc = (False, False, False)
         elif _SLAB.search(line):
             self.pbc = (True, True, False)
-        elif (strength := _FIELD.match(line)) and float(strength[1]):
+        elif _states_field(line, lines):
             file.note("it was run in an electric field, which its energies and forces include")
         elif title == "number of electrons":
             self.electrons = numbers_in(text, count=1).item()
@@ -93,6 +95,15 @@ class System:
         stated = self.species[name]["element"].capitalize() if name in self.species else ""
         possible = possible_symbols(name)
         return stated if stated in possible or (is_symbol(stated) and not possible) else name
+
+
+def _states_field(line: str, lines: Iterator[str]) -> bool:
+    """Say whether a line, with any rows that follow it, states an electric field that is not zero."""
+    if strength := _FIELD.match(line):
+        return bool(float(strength[1]))
+    if "cartesian system of reference" in line:  # efield_cart
+        return bool(table(take(lines, 3), count=1).any())
+    return bool(re.match(r"\s*field strength\s+=", line))  # ESM prints it only for a field, which may round to 0.00.
 
 
 def _bracketed(rows: list[str]) -> np.ndarray:

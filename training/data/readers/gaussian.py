@@ -26,6 +26,7 @@ class _Job:
     finished: Step | None = None  # It has an energy, and waits for what may be printed with its structure again.
     step: Step | None = None
     has_begun: bool = False
+    basis: str = ""
 
     def read(self, line: str, lines: Iterator[str]) -> None:
         """Take what a line holds, with the table that follows it."""
@@ -37,6 +38,8 @@ class _Job:
             self.step.place(orientation[1], rows)
         elif (found := re.match(r" Charge =\s*(-?\d+) Multiplicity", line)) and self.charge is None:
             self.charge = int(found[1])  # Those of any fragments follow that of the whole.
+        elif line.startswith(" Standard basis:"):
+            self.basis = "".join(line.split()[2:3]).upper()
         elif line.startswith(" AtmWgt="):
             self.masses += numbers_in(line[8:]).tolist()
         elif self.step:
@@ -59,20 +62,30 @@ def read(file: File) -> Iterator[Atoms]:
 
 def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
     job, lines = _Job(), _whole(lines)
+    methods: set[tuple[str, ...]] = set()
+    bases: set[str] = set()
+
+    def frame(step: Step) -> Atoms:
+        methods.add((step.theory, *sorted(step.energies)))
+        bases.update([job.basis] if job.basis else [])
+        if len(methods) > 1 or len(bases) > 1:
+            file.note("its jobs are of different methods or basis sets, whose labels should not be fitted together")
+        return step.frame(file, job.charge, job.masses)
+
     try:
         for line in lines:
             job.read(line, lines)
             if job.finished and job.step and job.step.energies:
-                yield job.finished.frame(file, job.charge, job.masses)
+                yield frame(job.finished)
                 job.finished = None
             if line.startswith(" SCF Done") and not job.step:
                 raise ValueError("it has no coordinates; for many atoms, set Geom=PrintInputOrient")
             if line.startswith(" Normal termination"):
-                yield from (step.frame(file, job.charge, job.masses) for step in job.last_steps(ended=True))
+                yield from map(frame, job.last_steps(ended=True))
                 job = _Job()
     except EOFError:
         job.has_begun = True
-    yield from (step.frame(file, job.charge, job.masses) for step in job.last_steps(ended=False))
+    yield from map(frame, job.last_steps(ended=False))
     if job.has_begun or job.step:  # A queueing system may add its own lines behind the last job.
         raise EOFError("it lacks a 'Normal termination'")
 

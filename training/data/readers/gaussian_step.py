@@ -26,6 +26,7 @@ _ENERGIES = {
 """What precedes each kind of energy, from the lowest level up. Within a kind, the last one is of the highest order."""
 
 _ENERGY = re.compile("(?:" + "|".join(f"(?P<{k}>{v})" for k, v in _ENERGIES.items()) + r")\s*(?P<value>-?\d*\.\d\S*)")
+_FIELD = re.compile(r"\s+An electric field of(.*)")
 _MULLIKEN = re.compile(r" (Mulliken|Total) (atomic )?charges( and spin densities)?:")
 
 DUMMY, VECTOR, GHOST_TYPE = -1, -2, 1000
@@ -54,6 +55,10 @@ class Step:
         self.density: Level = "SCF"
         self.title = ""  # the line before the present one that is not all dashes
         self.is_failing = self.has_failed = False
+        self.is_in_field = False
+        self.is_perturbed = False  # whether the log has gone on to the displacements or fields of finite differences
+        self.theory = ""  # the name of the SCF's method, without the letters of its kind of spin
+        self.state = self.root = 0  # the excited state that is being printed, and the one that the job is for
 
     def place(self, orientation: str, rows: np.ndarray) -> None:
         """Take the positions from the table of an orientation."""
@@ -66,11 +71,23 @@ class Step:
 
     def read(self, line: str, lines: Iterator[str]) -> None:
         """Take what a line holds, with the table that follows it."""
-        if found := _ENERGY.match(line):
+        found = _ENERGY.match(line)
+        self._follow_perturbations(line, found)
+        if self.is_perturbed and not line.startswith(" Polarizability="):
+            return
+        if found:
             kind = next(kind for kind in _ENERGIES if found[kind])
             self.energies[kind] = float(found["value"])
+            if kind == "excited":
+                self.root = self.state
+            if name := re.match(r" SCF Done:\s+E\((?:RO|R|U)?(\S+)\)", line):
+                self.theory = name[1]
             if kind == "SCF":  # With SCF=XQC, a second attempt follows one that has failed.
                 self.has_failed, self.is_failing, self.density, self.observed = self.is_failing, False, "SCF", {}
+        elif found := re.match(r" (?:Excited State|CIS\(D\) Correction to the CiSingles state)\s*(\d+)", line):
+            self.state = int(found[1])
+        elif self.state == self.root and (found := re.search(r"E\(CIS\(D\)\)=\s*(\S+)", line)):
+            self.energies["excited"] = float(found[1])
         elif "Convergence criterion not met" in line:
             self.is_failing = True
         elif "Forces (Hartrees/Bohr)" in line:
@@ -81,6 +98,19 @@ class Step:
         else:
             self._read_observable(line, lines)
         self.title = line if line.strip(" -\n") else self.title
+
+    def _follow_perturbations(self, line: str, energy: re.Match[str] | None) -> None:
+        """Note where finite differences begin: with a field after an energy, or with another SCF after the forces.
+
+        The parts of a counterpoise or ONIOM job look the same, until their combined energy ends them.
+        """
+        if (field := _FIELD.match(line)) and numbers_in(field[1]).any():
+            self.is_in_field |= not self.energies
+            self.is_perturbed |= bool(self.energies)
+        elif energy and energy["SCF"] and self.forces is not None:
+            self.is_perturbed = True
+        elif energy and energy["combined"] and "combined" not in self.energies:
+            self.is_perturbed = False
 
     def _add_forces(self, forces: np.ndarray) -> None:
         """Take a table of forces. One in the standard orientation may come first, and needs no turning."""
@@ -132,6 +162,10 @@ class Step:
         keep_isotopes(atoms, self._of_atoms(np.array(masses[: (~is_vector).sum()])))
         if self.has_failed:
             file.note("some of its steps have not converged")
+        if self.is_in_field:
+            file.note("it was run in an electric field, which its energies and forces include")
+        if self.is_perturbed:
+            file.note("left out energies that have no coordinates of their own, as those of finite differences")
 
         labels: dict[str, Any] = {}
         if "combined" in self.energies:  # All else in such a log, but for the forces, is of one part.

@@ -36,14 +36,16 @@ def symbols_of_kinds(names: Sequence[str], file: File, masses: Iterable[float] |
     """Return the symbol for each name of a kind, such as `O1`, `Fe_up` or `HW`.
 
     A name may start with two symbols, as `CA` does. Its mass then decides, or else the longer one is taken. A name with
-    more letters than its symbol is a guess, of which the user is told unless the mass confirms it.
+    more letters than its symbol is a guess, of which the user is told unless the mass confirms it. So is one like `CA`,
+    if not all names are symbols.
     """
     mass_of = {} if masses is None else dict(zip(names, masses, strict=True))
-    symbols = {name: _symbol_of_kind(name, mass_of.get(name), file) for name in dict.fromkeys(names)}
+    has_kinds = not all(map(is_symbol, set(names)))
+    symbols = {name: _symbol_of_kind(name, mass_of.get(name), file, has_kinds) for name in dict.fromkeys(names)}
     return [symbols[name] for name in names]
 
 
-def _symbol_of_kind(name: str, mass: float | None, file: File) -> str:
+def _symbol_of_kind(name: str, mass: float | None, file: File, has_kinds: bool) -> str:
     if name in atomic_numbers:
         return name
     possible = possible_symbols(name)
@@ -51,7 +53,7 @@ def _symbol_of_kind(name: str, mass: float | None, file: File) -> str:
         return confirmed[0]
     if not possible:
         raise ValueError(f"{str(name)!r} is no chemical symbol, and does not start with one")
-    if name[len(possible[0]) :][:1].isalpha():
+    if name[len(possible[0]) :][:1].isalpha() or (has_kinds and len(possible) > 1 and name[1].isupper()):
         file.note(f"its atoms named {name} are taken as {possible[0]}")
     return possible[0]
 

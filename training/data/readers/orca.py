@@ -16,6 +16,9 @@ _TYPED_CHARGE = re.compile(
 )
 """In the input: `* xyz 1 2`, or `Charge 1` in the block `%coords`."""
 
+_NEXT_STRUCTURE = re.compile(r"GEOMETRY OPTIMIZATION CYCLE|RELAXED SURFACE SCAN STEP|\$ +JOB NUMBER")
+_NO_COORDINATES = "they are printed with '%output Print[P_Cartesian] 1 end'"
+
 
 @dataclass
 class _Charge:
@@ -51,15 +54,21 @@ def read(file: File) -> Iterator[Atoms]:
 
 
 def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
-    step, charge, ended = None, _Charge(), False
+    step, charge, ended, has_coordinates = None, _Charge(), False, False
     try:
         for line in lines:
             charge.read(line)
-            if line.startswith("CARTESIAN COORDINATES (ANGSTROEM)"):
+            is_table = line.startswith("CARTESIAN COORDINATES (ANGSTROEM)")
+            if is_table or (step and step.energy is not None and _NEXT_STRUCTURE.search(line)):
                 if step and step.energy is not None:
                     yield step.frame(file)
                 step, ended = None, False  # The file may end in the table.
-                step = Step(rows_like(lines, r"\s*\S+(\s+-?\d+\.\d+){3}\s*$"))
+                if is_table:
+                    step, has_coordinates = Step(rows_like(lines, r"\s*\S+(\s+-?\d+\.\d+){3}\s*$")), True
+            elif not step and re.match(r"FINAL SINGLE POINT ENERGY\s+-?\d", line):
+                if not has_coordinates:
+                    raise ValueError(f"it has no coordinates; {_NO_COORDINATES}")
+                file.note(f"left out energies that have no coordinates; {_NO_COORDINATES}")
             elif "ORCA TERMINATED NORMALLY" in line:
                 ended = True
             elif step and not line.startswith("|"):

@@ -16,11 +16,12 @@ from .text import numbers_in, rows_like, table
 
 _ORIGIN = re.compile(r"The origin for moment calculation is.*\((.*)\)|Position of electric origin\s*\.{2,}(.*\d.*)")
 _DENSITY = re.compile(
-    r"(?:Input electron density|Electron density file)\s*\.{2,} *(?:\S*/)?[^.]*\.(\S+)|Method\s+:(.*)"
+    r"(?:Input electron density|Electron density(?: file)?)\s*\.{2,} *(?:\S*/)?[^.]*\.(\S+)|Method\s+:(.*)"
 )
 _GROUND_ENERGY = re.compile(r"\s*(?:Total Energy\s+:|E\(TOT\)\s+\.\.\.|E\(SCF\)\s+=|Energy\s+:)\s*(-\d+\.\d+)")
 _CORRELATED = re.compile(r"MP2 (TOTAL|CORRELATION) ENERGY|^E\((CORR|MP[23])\)|NEVPT2 Results|entire ROCIS-calculation")
 _ADDED_TERM = re.compile(r"gCP.*correction|SMD CDS")
+_FINAL = re.compile(r"FINAL SINGLE POINT ENERGY\s*(?:\((?P<part>[^)]*)\))?(?P<rest>.*)")
 _EXCITATION = re.compile(r"\s*DE\(CIS\)\s*=\s*(\S+)")
 
 NO_ATOM = re.compile(r"(-|DA|XX?|Q)$|.*[:>]$")
@@ -44,16 +45,21 @@ class Step:
         self.level: Level = "SCF"
         self.ground_energy = np.inf
         self.has_added_term = False
+        self.has_roots = False  # of EOM, STEOM or ADC(2)
+        self.is_embedded = False
         self.density = "scf"  # the name of the one that is being analysed
         self.found: dict[str, dict[str, list[Any]]] = {}  # by label and by density
 
     def read(self, line: str, lines: Iterator[str]) -> None:
         """Take what a line holds, with the table that follows it."""
-        if line.startswith("FINAL SINGLE POINT ENERGY") and not re.match(r"\s*\(", line[25:]):
-            self.energy, self.density = numbers_in(line, 4, 1).item(), "scf"
+        if final := _FINAL.match(line):
+            if "MM" in (part := final["part"] or "") or "QM" in part:
+                self.is_embedded = True
+            else:
+                self.energy, self.density = numbers_in(final["rest"], count=1).item(), "scf"
         elif line.startswith("CARTESIAN COORDINATES (A.U.)"):
             self._read_nuclei([row.split() for row in rows_like(lines, r"\s*\d+ ")])
-        elif line.startswith(("CARTESIAN GRADIENT", "The final MP2 gradient")):
+        elif line.startswith(("CARTESIAN GRADIENT", "The final MP2 gradient")) and not re.search(r"\(\S*[QM]M", line):
             if rows := rows_like(lines, r"\s*\d+(\s+\S+\s*)?:"):
                 self.forces = -table(rows, -3) * units.Hartree / units.Bohr
         elif line.startswith("MULLIKEN ATOMIC CHARGES"):
@@ -89,6 +95,8 @@ class Step:
             self.level = "correlated"
         elif _ADDED_TERM.search(line):
             self.has_added_term = True
+        elif line.startswith("IROOT="):
+            self.has_roots = True
 
     def _add(self, name: str, value: Any) -> None:
         self.found.setdefault(name, {}).setdefault(self.density, []).append(value)
@@ -101,9 +109,11 @@ class Step:
         keep_isotopes(atoms, self._of_atoms(self.masses))
         if any(name == "Q" or name.endswith(">") for name in self.names):
             file.note("its point charges and embedding potentials are left out, although its labels feel them")
+        if self.is_embedded:
+            file.note("of a QM/MM or ONIOM job, only the inner region is read, although its labels may feel the rest")
 
-        is_above = self.energy > self.ground_energy + LEAST_EXCITATION and not self.has_added_term
-        level = "excited" if is_above else self.level
+        is_above = self.energy > self.ground_energy + LEAST_EXCITATION
+        level = "excited" if is_above and (self.has_roots or not self.has_added_term) else self.level
         observed = {name: self._chosen(name, level, file) for name in self.found}
         labels = matching_labels(file, level, observed, "ask that method for its relaxed density")
         charge = self._total_charge(file)
