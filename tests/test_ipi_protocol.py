@@ -83,3 +83,7 @@ def test_other_atoms_and_a_turned_cell_are_named():
         exchanged(driver, [Request(atoms.positions[:3], atoms.cell.array)], form="batch")
     with pytest.raises(ValueError, match="turned the cell"):
         exchanged(driver, [Request(atoms.positions, np.tril(atoms.cell))])
+    atoms.cell = np.diag([-5, -5, 5])
+    driver = Driver(dressed(model, atoms), ACECalculator(model))
+    with pytest.raises(ValueError, match="turned the cell"):
+        exchanged(driver, [Request(atoms.positions, 5 * np.eye(3))])

@@ -161,7 +161,8 @@ label outer  # a comment with a $ and a ' in it
 variable a loop 3
   label inner
   variable b index 1 2 3 4
-  if "$b > $a" then "jump SELF out" elif "$b == 2" "print 'two # $a' append ${out}" &
+  if "$b > $a" then "jump SELF out" "print skipped append ${out}" &
+     elif "$b == 2" "print 'two # $a' append ${out}" &
      else "variable c equal 10*$a+$b" "print $c append ${out}"
   next b
   jump SELF inner
@@ -263,3 +264,68 @@ def test_a_hook_is_not_skipped_in_silence(attached):
     lmp = attached()
     with gentle().register_forward_hook(lambda *_: None), pytest.raises(ValueError, match="hooks"):
         lmp.command("run 0")
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("", "pair_style soft 1\npair_coeff * * 0"),
+        ("neighbor 5 bin", "pair_style none"),
+        ("", "pair_style zero 1\npair_coeff * *\nneighbor 5 bin"),
+        ("group first type 1\natom_modify first first\ncomm_modify group first", ""),
+    ],
+)
+def test_the_ghosts_last_until_lammps_renews_them(attached, before, after):
+    """The atoms move by less than half of LAMMPS's skin, and one from beyond the ghosts comes within the cutoff."""
+    lmp = attached(f"set atom 1 x 0.05 y 0 z 0\nset atom 5 x 3.1 y 0 z 0\n{before}")
+    lmp.commands_string(f"{after}\ngroup left id 1\ngroup right id 5")
+    lmp.commands_list(["fix l left move linear -90 0 0 units box", "fix r right move linear 90 0 0 units box"])
+    lmp.command("run 10")
+    assert lmp.get_thermo("pe") == pytest.approx(energy_in(lmp), abs=1e-9)
+
+
+def test_a_run_after_clear_is_refused_until_it_has_a_potential(attached):
+    lmp = attached()
+    with pytest.raises(ValueError, match="'clear' has removed the model"):
+        lmp.commands_list(["write_restart state", "clear", "read_restart state", "run 0"])
+    lmp.commands_list(["pair_style soft 1", "pair_coeff * * 0", "run 0"])
+
+
+def test_a_replicated_box_has_the_energy_of_all_its_cells(attached):
+    lmp = attached(model=gentle(inputs=("total_charge",)), total_charge=1)
+    lmp.commands_list(["fix move all nve", "run 0"])
+    energy = lmp.get_thermo("pe")
+    lmp.commands_list(["replicate 1 2 1", "run 0"])
+    assert_same(lmp.get_thermo("pe"), 2 * energy)
+    with pytest.raises(ValueError, match="fixes hold before the model"):
+        lmp.commands_list(["fix hold all setforce 0 0 0", "replicate 1 2 1"])
+
+
+def test_a_data_file_can_be_read_before_the_model_is_attached(attached):
+    lmp = attached()
+    lmp.commands_list(["write_data out.data # at the end", "clear", "units metal", "read_data out.data"])
+    assert lmp.get_natoms() == 8
+
+
+def test_an_insertion_on_top_of_an_atom_has_no_weight(attached):
+    lmp = attached("set atom 1 x 1 y 1 z 1\nregion spot block 1.001 1.002 1.001 1.002 1.001 1.002 units box")
+    lmp.commands_list(["fix w all widom 1 2 2 1 3000 region spot", "run 2"])
+    assert lmp.extract_fix("w", 0, 1, 1) == 0
+    assert lmp.get_thermo("pe") == pytest.approx(energy_in(lmp))
+    with pytest.raises(ValueError, match="overlap"):
+        lmp.commands_list(["set atom 2 x 1 y 1 z 1", "run 1"])
+
+
+def test_only_those_early_fixes_are_named_that_can_miss_the_model(attached):
+    with pytest.warns(UserWarning, match="the fixes mean come before"):
+        attached("compute travelled all msd\nfix move all nve\nfix mean all ave/time 1 1 1 c_thermo_pe")
+
+
+@pytest.mark.parametrize(
+    "line", ["variable e equal 2*epair", 'fix out all print 1 "$(evdwl)"', "thermo_style custom epair"]
+)
+def test_a_use_of_the_pair_energy_is_named(attached, line):
+    lmp = attached()
+    lmp.commands_list(["variable epair equal pe", "variable twice equal 2*v_epair", 'print "epair"'])
+    with pytest.warns(UserWarning, match="leave out the model"):
+        lmp.command(line)

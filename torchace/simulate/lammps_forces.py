@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
+from scipy.spatial import KDTree
 
 from ..model.ace import ACE
+from ..neighbours import OVERLAP
 from .ghosts import Ghosts
 from .subdomain import Share, Subdomain
 
@@ -21,6 +23,9 @@ VOIGT = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
 
 DOUBLE_2D = 3
 """LAMMPS's code for an array of rows of floats. It cannot tell by itself that its spins are one."""
+
+FORBIDDEN = 1e30
+"""eV. It is the energy of a trial insertion on top of an atom, whose Boltzmann factor is then zero."""
 
 
 def require_plain(model: ACE) -> None:
@@ -39,6 +44,8 @@ class Callback:
         error: What went wrong in the model, until the `Guard` raises it.
         is_guarded: Whether the running command has come through the `Guard`.
         gives_atomic_virials: Whether a compute needs the virial of each atom, which takes twelve more evaluations.
+        tries_insertions: Whether a fix tries atoms at random places, so that an overlap is no mistake.
+        is_under_way: Whether the running command has had its first evaluation, which is never a trial.
     """
 
     def __init__(self, lmp: Any, model: ACE, symbols: Sequence[str], total_charge: float) -> None:
@@ -48,7 +55,7 @@ class Callback:
         self.subdomain = Subdomain(model)
         self.ghosts: Ghosts | None = None
         self.error: BaseException | None = None
-        self.is_guarded = self.gives_atomic_virials = False
+        self.is_guarded = self.gives_atomic_virials = self.tries_insertions = self.is_under_way = False
         self.world = None
         if lmp.extract_setting("world_size") > 1:
             self.world = lmp.get_mpi_comm()
@@ -85,6 +92,10 @@ class Callback:
         own = np.flatnonzero(is_present[:owned])
         # A rank without atoms has no use for its ghosts, so no other may wait for their forces.
         rows = np.flatnonzero(is_present) if len(own) else own
+        if self.tries_insertions and self.is_under_way and self._has_overlap(rows):
+            self.lmp.fix_external_set_energy_global(FIX, FORBIDDEN)
+            return
+        self.is_under_way = True
         ghosts = self._current_ghosts(self._per_atom("id")[rows].astype(np.int64), len(own))
         is_periodic = any(self.lmp.extract_box()[5])
         share = self.subdomain(self._cluster(rows, ghosts), ghosts, is_periodic, self.gives_atomic_virials)
@@ -97,6 +108,11 @@ class Callback:
         self._set_per_atom(share, own, owned)
         if len(own):
             forces[own] = share.forces
+
+    def _has_overlap(self, rows: np.ndarray) -> bool:
+        """Return whether any rank has two atoms that are too close for the model."""
+        tree = KDTree(self._per_atom("x", 3)[rows], balanced_tree=False)
+        return bool(self.summed(len(tree.query_pairs(OVERLAP))))
 
     def summed(self, value: Any) -> Any:
         """Return the sum of a value over the ranks."""

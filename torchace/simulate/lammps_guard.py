@@ -13,6 +13,7 @@ from .lammps_forces import FIX, Callback, require_plain
 from .lammps_rules import (
     ASK_THE_PAIR_STYLE,
     INDIFFERENT_TO_ORDER,
+    INSERT_AT_RANDOM,
     NEED_FULL_ENERGY,
     Definition,
     Setting,
@@ -29,7 +30,10 @@ EVALUATIONS = (*MINIMISATIONS, *DYNAMICS, "dynamical_matrix", "third_order")
 """The commands that evaluate the potential."""
 
 GHOST_SETTINGS = ("neighbor", "neigh_modify", "comm_modify", "comm_style")
-WATCHED = (*EVALUATIONS, *GHOST_SETTINGS, "fix", "compute", "thermo_style", "pair_style", "pair_write", "min_style")
+WATCHED = (
+    *(*EVALUATIONS, *GHOST_SETTINGS, "fix", "compute", "thermo_style", "pair_style", "pair_write", "min_style"),
+    *("replicate", "write_data"),
+)
 
 OUTPUTS = {"pe": (0, 0), "pressure": (0, 0), "pe/atom": (1, 1), "stress/atom": (1, 2)}
 """What `extract_compute` needs to know of a style: global or per atom, and scalar, vector or array."""
@@ -38,6 +42,12 @@ NO_TORQUES = "LAMMPS gets no torques from the model"
 
 LEAST_SKIN = 0.5
 """Å. Some commands displace atoms a little without making new ghosts, even if LAMMPS's own skin is zero."""
+
+DEFAULT_SKIN = 2.0
+"""Å, as LAMMPS has it in metal units."""
+
+PAIR_ENERGY = re.compile(r"(?<![\w{./])(epair|evdwl)(?![\w.])")
+"""The keywords of the thermodynamic output that leave out the model, as they stand in a formula."""
 
 LISTED = re.compile(r"^(Fix|Compute)\[ *\d+\]: *(\S+), *style = (\S+),", re.MULTILINE)
 """A line in the output of `info fixes computes`."""
@@ -55,7 +65,10 @@ class Guard:
         self.ghost_mode = "single"
         self.stated_reach = 0.0  # Å: the furthest that the user has asked the ghosts to reach
         self.ghosts_are_set = False
+        self.skin: float | None = None  # Å, if it has been seen. LAMMPS does not tell it.
         self.has_own_pair_style = False
+        self.has_first_pair_style = True  # That of `install` has the model's cutoff, to which LAMMPS adds its skin.
+        self.is_cleared = False  # whether `clear` has removed the model, and no potential has been chosen since
         self.min_style: str | None = None  # if it has been seen
         self.tried: set[Definition] = set()  # the computes of unknown arguments whose values have been looked at
 
@@ -65,10 +78,11 @@ class Guard:
         fixes = [each for each in current if each.kind == "fix"]
         names = [each.name for each in fixes]
         before = fixes[: names.index(FIX)] if FIX in names else fixes
-        if earlier := [each.name for each in before if not each.is_among(*INDIFFERENT_TO_ORDER, *ASK_THE_PAIR_STYLE)]:
+        if earlier := _needing_the_model(before):
             warnings.warn(
                 f"the fixes {', '.join(earlier)} come before the model. Any that acts on the forces, as setforce and "
-                "shake do, will miss the model's; define those after attaching it",
+                "shake do, will miss the model's, and any that reports, as print and ave/time do, will miss it as a "
+                "run starts; define those after attaching it",
                 stacklevel=3,
             )
         zero = f"zero {self.callback.model.cutoff} nocoeff"
@@ -79,14 +93,42 @@ class Guard:
         self._send("comm_modify mode single")  # In mode multi, LAMMPS crashes if it is asked for its cutoff.
         stated = re.search(r"Communication cutoff = (\S+)", self._info("communication"))
         self.stated_reach = float(stated[1]) if stated else 0.0
+        self._send("comm_modify group all")
         self._set_ghosts()
+        self._add_fix()
+
+    def _add_fix(self) -> None:
         self._send(f"fix {FIX} all external pf/callback 1 1", f"fix_modify {FIX} energy yes virial yes")
         self.lmp.set_fix_external_callback(FIX, self.callback)
 
     def obey(self, command: str, words: list[str]) -> None:
         """Run one command, and raise whatever went wrong in the model during it."""
-        if not words or words[0] not in WATCHED or not self.lmp.has_id("fix", FIX):
+        if not words:
+            self._send(command)
+        elif not self.lmp.has_id("fix", FIX):
+            self._without_the_model(command, words)
+        else:
+            self._warn_of_pair_energy(words)
+            self._with_the_model(command, words)
+
+    def _without_the_model(self, command: str, words: list[str]) -> None:
+        if self.is_cleared and words[0] in EVALUATIONS:
+            raise ValueError(
+                f"'clear' has removed the model, so {words[0]} has no potential; call attach_to_lammps again once the "
+                "new box has its atoms, or give a pair_style"
+            )
+        self._send(command)
+        self.is_cleared &= words[0] != "pair_style"
+
+    def _with_the_model(self, command: str, words: list[str]) -> None:
+        if words[0] not in WATCHED:
             self._evaluating(command)
+            self.is_cleared = words[0] == "clear"
+        elif words[0] == "replicate":
+            self._replicate(command)
+        elif words[0] == "write_data":  # Coefficients of the empty pair style would keep read_data from reading it.
+            has_coefficients = self.has_own_pair_style or self.lmp.extract_setting("molecule_flag")
+            self._send(command if has_coefficients else " ".join([*words_of(command), "nocoeff"]))
         elif words[0] in ("fix", "compute") and len(words) > 3:
             self._define(command, words)
         elif words[0] in EVALUATIONS:
@@ -105,7 +147,7 @@ class Guard:
             type(self.lmp).command(self.lmp, command)
 
     def _evaluating(self, command: str) -> None:
-        self.callback.is_guarded = True
+        self.callback.is_guarded, self.callback.is_under_way = True, False
         try:
             self._send(command)
         finally:
@@ -115,6 +157,26 @@ class Guard:
                 with suppress(Exception):  # LAMMPS may have failed in its turn, and the first error is the cause.
                     self._send("timer timeout off")
                 raise error
+
+    def _replicate(self, command: str) -> None:
+        """Replicate the box. LAMMPS will not while it has the model's fix, which then comes back as the last one."""
+        fixes = [each for each in self._current() if each.kind == "fix"]
+        if later := _needing_the_model(fixes[[each.name for each in fixes].index(FIX) + 1 :]):
+            raise ValueError(f"replicate would put the fixes {', '.join(later)} before the model; define them after it")
+        count = self.lmp.get_natoms()
+        self._send(f"unfix {FIX}")
+        del self.definitions["fix", FIX]
+        try:
+            self._send(command)
+        finally:
+            self._add_fix()
+        self.callback.total_charge *= self.lmp.get_natoms() / count if count else 1
+
+    def _warn_of_pair_energy(self, words: list[str]) -> None:
+        formulas = {"thermo_style": words, "variable": words[3:] if words[2:3] == ["equal"] else []}
+        texts = formulas.get(words[0]) or re.findall(r"\$\(\S*", " ".join(words))
+        if not self.has_own_pair_style and any(map(PAIR_ENERGY.search, texts)):
+            warnings.warn(f"epair and evdwl leave out the model; its energy is f_{FIX}, and is in pe", stacklevel=2)
 
     def _minimise_with_moments(self, command: str) -> None:
         """Minimise, unless the style turns spins. One that was chosen unseen shows by leaving all atoms in place."""
@@ -151,15 +213,16 @@ class Guard:
             raise ValueError("pair_write asks the pair style alone, and cannot see the model")
         if words[0] == "neigh_modify" and "exclude" in words and "none" not in words:
             warnings.warn("neigh_modify exclude does not act on the model, which sees all atoms", stacklevel=2)
-        if words[0] == "thermo_style" and {"epair", "evdwl"} & set(words) and not self.has_own_pair_style:
-            warnings.warn(f"epair and evdwl leave out the model; its energy is f_{FIX}, and is in pe", stacklevel=2)
 
     def _note_setting(self, words: list[str]) -> None:
         if words[0] == "min_style":
             self.min_style = words[1]
         if words[0] == "pair_style":
             self.has_own_pair_style = words[1] not in ("none", "zero")
-        if words[0] in GHOST_SETTINGS:
+            self.has_first_pair_style = False
+        if words[0] == "neighbor":
+            self.skin = float(words[1])
+        if words[0] in (*GHOST_SETTINGS, "pair_style"):
             self.ghosts_are_set = False
         for index, word in enumerate(words if words[0] == "comm_modify" else ()):
             if word == "mode":
@@ -169,7 +232,10 @@ class Guard:
 
     def _set_ghosts(self) -> None:
         """Make the ghosts reach the model's cutoff whatever the pair style is, and have them renewed in time."""
-        skin = max(self.lmp.extract_global("neigh_skin") or 0.0, LEAST_SKIN)
+        if self.skin is None and not self.has_first_pair_style:  # The only way to know the skin is to set it.
+            self.skin = DEFAULT_SKIN
+            self._send(f"neighbor {self.skin} {'bin' if self.ghost_mode == 'single' else self.ghost_mode}")
+        skin = max(self.skin or 0.0, LEAST_SKIN)
         reach = max(self.callback.model.cutoff + skin, self.stated_reach)
         keyword = "cutoff" if self.ghost_mode == "single" else f"cutoff/{self.ghost_mode} *"
         self._send(f"comm_modify {keyword} {reach}", "neigh_modify every 1 delay 0 check yes once no")
@@ -187,6 +253,7 @@ class Guard:
             _check_interludes(words[words.index("every") + 2 :], setting)
         if not self.ghosts_are_set:
             self._set_ghosts()
+        self.callback.tries_insertions = any(each.is_among(*INSERT_AT_RANDOM) for each in current)
         stresses = (each for each in current if each.is_among("compute stress/atom"))
         self.callback.gives_atomic_virials = any(has_the_model(each) for each in stresses)
         # `fix external` takes the energies of atoms only if the last step of dynamics had a use for them.
@@ -233,13 +300,18 @@ def _definition(words: list[str]) -> Definition:
     return Definition(words[0], words[1], words[3], tuple(words[4:]))
 
 
+def _needing_the_model(fixes: list[Definition]) -> list[str]:
+    """Return the IDs of those fixes that may be wrong if they come before the model's."""
+    return [each.name for each in fixes if not each.is_among(*INDIFFERENT_TO_ORDER, *ASK_THE_PAIR_STYLE)]
+
+
 def _check_interludes(commands: list[str], setting: Setting) -> None:
     """Refuse those commands of `run ... every` that would need watching, since LAMMPS runs them on its own."""
     for command in commands:
         words = [unquoted(word) for word in words_of(command)] or [""]
         if words[0] in ("fix", "compute") and len(words) > 3 and (text := objection(_definition(words), setting)):
             raise ValueError(text)
-        if words[0] in (*GHOST_SETTINGS, "run_style"):
+        if words[0] in (*GHOST_SETTINGS, "run_style", "pair_style"):
             raise ValueError(f"{words[0]} within 'run every' could cut the model's ghosts short; give it between runs")
         if words[0] == "if":
             _check_interludes(words[3:], setting)

@@ -29,6 +29,9 @@ class Setting(NamedTuple):
 NEED_FULL_ENERGY = ("fix gcmc", "fix widom")
 """These ask the pair style alone, unless they have the keyword `full_energy` or that style is hybrid."""
 
+INSERT_AT_RANDOM = (*NEED_FULL_ENERGY, "fix charge/regulation")
+"""Sooner or later, these try a place that an atom already has."""
+
 BY_STRAIN = "strain the box with change_box, and take differences of the pressure"
 BY_RERUN = "evaluate each state with rerun, and take differences of pe"
 BY_ATOM = "sum compute stress/atom over bins instead"
@@ -67,10 +70,11 @@ HEAT_FLUX = ("compute heat/flux", "compute centroid/stress/atom")
 
 INDIFFERENT_TO_ORDER = (
     *("fix nve", "fix nve/limit", "fix nvt", "fix npt", "fix nph", "fix box/relax", "fix deform", "fix momentum"),
-    *("fix temp/*", "fix press/berendsen", "fix ave/*", "fix print", "fix halt", "fix property/atom", "fix balance"),
+    *("fix temp/*", "fix press/berendsen", "fix halt", "fix property/atom", "fix balance"),
     *("fix gcmc", "fix widom", "fix */swap", "fix recenter", "fix wall/reflect"),
+    *("fix STORE*", "fix GROUP", "fix OMP"),  # LAMMPS makes these for computes, dynamic groups and threads.
 )
-"""The fixes that neither read nor change the forces while those are being summed, and so may come before the model."""
+"""The fixes that may come before the model. They use no forces while those are summed, and report nothing at setup."""
 
 
 def has_the_model(compute: Definition) -> bool:

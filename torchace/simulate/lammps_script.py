@@ -136,8 +136,12 @@ class Script:
                 skips, self.skips_jump = self.skips_jump, False
                 return None if skips else Jump(path, label[0] if label else None)
             case ["if", _, "then", _, *_]:
-                jumps = [self._step(each) for each in self._branch_taken(words)]
-                return next(filter(None, reversed(jumps)), None)
+                jump = None
+                for each in self._branch_taken(words):
+                    if jump and jump.label:  # LAMMPS skips all commands while it looks for a label.
+                        break
+                    jump = self._step(each) or jump
+                return jump
             case ["partition", choice, which, _, *_]:
                 if self._marked(f"partition {choice} {which} variable {MARK} string 1"):
                     return self._step(" ".join(words[3:]))

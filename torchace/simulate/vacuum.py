@@ -2,6 +2,7 @@
 
 import numpy as np
 from ase import Atoms
+from ase.data import covalent_radii
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
@@ -10,6 +11,9 @@ from ..neighbours import neighbours
 CONTACT = 5.5
 """Å. A wider gap is vacuum. The layers of graphite are 3.4 Å apart, and the atoms of solid caesium 5.3 Å."""
 
+CLEARANCE = 3.5
+"""Å. So is a wider gap between the covalent spheres of two atoms. In solid helium that gap is 3.1 Å."""
+
 SHAPES = ("a molecule or cluster", "a wire", "a slab")
 """By the number of directions along which they go on without end."""
 
@@ -17,12 +21,16 @@ SHAPES = ("a molecule or cluster", "a wire", "a slab")
 def shape_in_vacuum(atoms: Atoms) -> str | None:
     """Return what a fully periodic cell holds, such as "a slab", if vacuum parts it from its images, and else None.
 
-    Atoms within `CONTACT` of each other are joined. The cell is filled if the joined atoms go on without end in three
-    directions, as those of layered, porous and molecular crystals do. A structure with an open axis gives None.
+    Atoms within `CONTACT` and `CLEARANCE` of each other are joined. The cell is filled if the joined atoms go on
+    without end in three directions, as those of layered, porous and molecular crystals do. A structure with an open
+    axis gives None.
     """
     if not atoms.pbc.all():
         return None
     pairs, shifts = neighbours(atoms, CONTACT)
+    vectors = atoms.positions[pairs[1]] - atoms.positions[pairs[0]] + shifts @ atoms.cell.array
+    touches = np.linalg.norm(vectors, axis=1) < covalent_radii[atoms.numbers[pairs]].sum(0) + CLEARANCE
+    pairs, shifts = pairs[:, touches], shifts[touches]
     contacts = coo_array((np.ones(len(shifts)), tuple(pairs)), shape=(len(atoms), len(atoms))).tocsr()
     _, pieces = connected_components(contacts, directed=False)
     keys = pairs[0].astype(np.int64) * len(atoms) + pairs[1]

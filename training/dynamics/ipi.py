@@ -95,11 +95,7 @@ class Driver:
         if not atoms.pbc.all():
             _require_whole(request, atoms.pbc)
         if atoms.pbc.any():
-            if (
-                self.is_oriented
-                and np.triu(abs(atoms.cell.array) > 1e-6, 1).any()
-                and not np.triu(request.cell, 1).any()
-            ):
+            if self.is_oriented and not _is_upright(atoms.cell.array) and _is_upright(request.cell):
                 raise ValueError(
                     "i-PI has turned the cell so that a lies along x and b in the xy plane, but not the moments or "
                     "other inputs of the model; give the driver the structure in that orientation"
@@ -107,6 +103,11 @@ class Driver:
             atoms.cell = request.cell
         atoms.positions = request.positions
         return self.results()
+
+
+def _is_upright(cell: np.ndarray) -> bool:
+    """Return whether a cell stands as i-PI makes it from lengths and angles: a along +x, b at z = 0, and c upwards."""
+    return bool(abs(np.triu(cell, 1)).max() <= 1e-6 and cell.diagonal().min() >= -1e-6)
 
 
 def _has_directions_in_space(model: Model) -> bool:
