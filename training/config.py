@@ -4,24 +4,12 @@ Each is defined here alone: its type says how it is read from a file or a comman
 """
 
 from dataclasses import dataclass, field
-from enum import Enum, auto
-from typing import Annotated, Literal
+from typing import Literal
 
 from torchace.model.config import ModelConfig
+from torchace.options.limits import require_positive
+from torchace.options.option import CellNumbers, Files, Names, OptionalPath, Terms
 from torchace.options.stated import RecordsStated
-
-
-class Role(Enum):
-    """What the text of an option stands for, where that affects how it is read."""
-
-    PATH = auto()  # In a config file, it is relative to that file.
-    FILES = auto()  # Likewise, and a repeated flag adds to them.
-    NAMES = auto()  # A repeated flag adds to them, and commas may separate them.
-
-
-OptionalPath = Annotated[str | None, Role.PATH]
-Files = Annotated[tuple[str, ...], Role.FILES]
-Names = Annotated[tuple[str, ...], Role.NAMES]
 
 
 @dataclass(frozen=True)
@@ -63,7 +51,7 @@ class TargetConfig(RecordsStated):
     sign: int | None = None
 
     def __post_init__(self, _stated: object) -> None:
-        _require_positive(self, "weight")
+        require_positive(self, "weight")
         if self.sign not in (None, 1, -1):
             raise ValueError(f"sign is {self.sign}; it must be 1 or -1")
         for option in ("transverse_weight", "frame_error"):
@@ -84,12 +72,12 @@ class BasisConfig(RecordsStated):
     order: int | None = None
 
     def __post_init__(self, _stated: object) -> None:
-        _require_positive(self, "size", "order")
+        require_positive(self, "size", "order")
 
 
 @dataclass(frozen=True)
 class DirectConfig(RecordsStated):
-    """The direct solver.
+    """The options of the direct solver.
 
     Args:
         max_iterations: The most solves spent on choosing the prior and the noise levels, for each irrep.
@@ -106,14 +94,14 @@ class DirectConfig(RecordsStated):
     rows_per_weight: float = 50.0
 
     def __post_init__(self, _stated: object) -> None:
-        _require_positive(self, "max_iterations", "rows_per_weight")
+        require_positive(self, "max_iterations", "rows_per_weight")
         if self.robust_passes < 0:
             raise ValueError(f"robust_passes is {self.robust_passes}; it cannot be negative")
 
 
 @dataclass(frozen=True)
 class DescentConfig(RecordsStated):
-    """Adam, L-BFGS and SOAP.
+    """The options of the solvers that descend: Adam, L-BFGS and SOAP.
 
     Args:
         max_epochs: The most passes over the data, or rounds of ten iterations for L-BFGS.
@@ -145,7 +133,7 @@ class DescentConfig(RecordsStated):
     charge_effort: float = 1.0
 
     def __post_init__(self, _stated: object) -> None:
-        _require_positive(self, "max_epochs", "patience", "learning_rate", "batch_size", "valid_fraction")
+        require_positive(self, "max_epochs", "patience", "learning_rate", "batch_size", "valid_fraction")
         if not 0 <= self.weight_decay <= 1:
             raise ValueError(f"weight_decay is {self.weight_decay}; it must be from 0 to 1")
         if not 0 <= self.radial_smoothness <= 4:
@@ -158,7 +146,7 @@ class DescentConfig(RecordsStated):
 
 @dataclass(frozen=True)
 class TrainConfig(RecordsStated):
-    """A training run.
+    """The options of a training run.
 
     Args:
         train: Files of labelled structures to fit.
@@ -177,18 +165,20 @@ class TrainConfig(RecordsStated):
         devices: The number of processes on each node, each with a device of its own.
         num_nodes: The number of nodes, which srun or torchrun must start.
         elements: The symbols of the integer types, in order, in files that have no others. By default model.elements.
-        total_charge: Of the frames that do not state theirs, in e.
+        total_charge: The charge of the frames that do not state theirs, in e.
         config_type_weights: Weights of the frames by their config_type, such as {surface: 2, liquid: 0.5}. A frame of
             weight 2 counts as two frames.
         logger: Also log to tensorboard, csv, wandb or mlflow. Each gets the options, the losses of each epoch and the
             final errors, and writes them under log/ in the run's folder.
-        cell: Of the frames that have none, which makes them periodic: the side of a cube, three lengths, those and
-            three angles, or three vectors, in Å and degrees.
+        cell: The cell of the frames that have none, which makes them periodic: the side of a cube, three lengths, those
+            and three angles, or three vectors, in Å and degrees.
         moments_as_input: Take the labels magmoms, such as the moments that DFT found, as the input of a magnetic model.
         minutes: The processor time in which to find and fit the best model, by default 10. If the config names a
             model, by a preset, degree limits, a size, options of layers or a solver, there is no default, and a time
             bounds what the config leaves open.
         prefer: With speed, that search keeps to the complete basis, which predicts several times faster than layers.
+        terms: A term of your own, as package.module:Name or file.py:Name. The model includes each such term, and its
+            expansion is fitted to what they leave of the labels.
     """
 
     train: Files = ()
@@ -214,22 +204,16 @@ class TrainConfig(RecordsStated):
     total_charge: float | None = None
     config_type_weights: dict[str, float] = field(default_factory=dict)
     logger: Names = ()
-    cell: tuple[float, ...] = ()
+    cell: CellNumbers = ()
     moments_as_input: bool = False
     minutes: float | None = None
     prefer: Literal["accuracy", "speed"] = "accuracy"
+    terms: Terms = ()
 
     def __post_init__(self, _stated: object) -> None:
-        _require_positive(self, "devices", "num_nodes", "minutes")
+        require_positive(self, "devices", "num_nodes", "minutes")
         for kind, weight in self.config_type_weights.items():
             if not 0 <= weight < float("inf"):
                 raise ValueError(f"config_type_weights has {kind}: {weight}; a weight is zero or positive")
         if not 0 <= self.seed < 2**32:
             raise ValueError(f"seed is {self.seed}; it must be from 0 to {2**32 - 1}")
-
-
-def _require_positive(config: object, *options: str) -> None:
-    for option in options:
-        value = getattr(config, option)
-        if value is not None and not 0 < value < float("inf"):
-            raise ValueError(f"{option} is {value}; it must be positive")

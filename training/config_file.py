@@ -7,44 +7,37 @@ from typing import Any
 
 import yaml
 
-from torchace.options.yaml_text import read_yaml
+from torchace.options.files import naming_file, options_in_file, with_paths
+from torchace.options.option import Option, Role
+from torchace.options.values import from_options, plain
 
-from .config import Role, TrainConfig
-from .config_values import configured, plain
-from .options import ALL_OPTIONS
+from .config import TrainConfig
 
-FILE_OPTIONS = tuple(name for name, option in ALL_OPTIONS.members().items() if option.role is Role.FILES)
-PATH_OPTIONS = tuple(name for name, option in ALL_OPTIONS.members().items() if option.role is Role.PATH)
+OPTIONS = Option.of(TrainConfig).members()
+FILE_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.role is Role.FILES)
 
 UNRECORDED = ("out", "overwrite", "quiet", "resume", "devices", "num_nodes", "logger")
-"""They say where and how a run is carried out, and have no effect on its result."""
+"""These options say where and how a run is carried out, and have no effect on its result."""
 
 
 def read_config(path: str | os.PathLike[str]) -> TrainConfig:
-    """Read a YAML config. Paths in it are relative to its own folder."""
-    path = Path(path)
-    options = read_yaml(path)
-    if not isinstance(options, dict):
-        raise ValueError(f"{path}: expected lines like 'targets: [dipole]'; a data file goes after --train")
-    try:
-        config = configured(TrainConfig(), options)
-    except ValueError as error:
-        raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
+    """Return the checked options of a training run that a YAML file states.
 
-    def beside_config(file: object) -> Path:
-        return path.parent / Path(str(file)).expanduser()
-
-    files = {name: [beside_config(file) for file in getattr(config, name)] for name in FILE_OPTIONS}
-    paths = {name: beside_config(options[name]) for name in PATH_OPTIONS if options.get(name)}
-    return configured(config, files | paths)
+    Args:
+        path: The file. Paths in it, also those of terms, are relative to its own folder.
+    """
+    options = options_in_file(TrainConfig, Path(path), "lines like 'targets: [dipole]'; a data file goes after --train")
+    with naming_file(Path(path)):
+        return from_options(TrainConfig, options)
 
 
 def config_text(config: TrainConfig, omitted: Mapping[str, Any] | None = None) -> str:
-    """YAML that `read_config` reads from the run's folder, to repeat the run.
+    """Return the YAML that `read_config` reads from the run's folder, to repeat the run.
 
     Its digest is part of a run's identity, so any change to the text keeps older checkpoints from resuming.
 
     Args:
+        config: The options of the run.
         omitted: Options, named like `model.cutoff`, that are left out if they are unset or have the value given here.
     """
     options = recorded_options(config)
@@ -57,15 +50,12 @@ def config_text(config: TrainConfig, omitted: Mapping[str, Any] | None = None) -
     def relative(file: str) -> str:
         return os.path.relpath(Path(file).resolve(), Path(config.out or ".").resolve())
 
-    for name in FILE_OPTIONS:
-        options[name] = [relative(file) for file in options[name]]
-    if config.initial:
-        options["initial"] = relative(config.initial)
+    options = {name: with_paths(OPTIONS[name], value, relative) for name, value in options.items()}
     return yaml.safe_dump(options, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
 
 def recorded_options(config: TrainConfig) -> dict[str, Any]:
-    """The options that decide the result, as nested dicts. Targets and inputs have only those that are set."""
+    """Return the options that decide the result, as nested dicts. Targets and inputs have only those that are set."""
     options = {name: value for name, value in plain(config).items() if name not in UNRECORDED}
     for by_name in (options["properties"], options["model"]["inputs"] or {}):
         for name, stated in by_name.items():

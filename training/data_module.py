@@ -12,9 +12,9 @@ from torch.utils.data import DataLoader
 from torchace import Property
 from torchace.inputs import BUILT_IN_INPUTS
 from torchace.io.frames import Reading, Source, read_frames, with_shared_charge
+from torchace.options.values import configured
 
 from .config import TargetConfig, TrainConfig
-from .config_values import configured
 from .data.additivity import additivity_notes
 from .data.dataset import Collator, Dataset
 from .data.notes import data_notes, duplicate_notes

@@ -19,13 +19,13 @@ from torchace.io.file_kinds import SEAL_KEY
 from torchace.io.frames import Source, read_frames
 from torchace.io.provenance import MD_CHECKSUM, PREDICTED
 from torchace.io.writing import with_listed_files
+from torchace.options.values import configured
 from torchace.properties import BUILT_IN
 from torchace.simulate.dynamics.guard import StoppedError
 from torchace.simulate.dynamics.settings import Settings
 from torchace.simulate.dynamics.simulation import CELL_FORCE, CELL_MOMENTUM, DIPOLE_OFFSET, Simulation
 
 from .config import TargetConfig, TrainConfig
-from .config_values import configured
 from .data.targets import by_canonical_name, matching_keys
 from .labelling import LABELLED_BY, METHOD_DIGEST, Labeller
 from .learning_folder import LearningFolder, Sampling

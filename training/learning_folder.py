@@ -25,11 +25,11 @@ from torchace.io.safe_write import (
     write_whole,
 )
 from torchace.io.writing import extxyz_text, frames_of, write_extxyz
+from torchace.options.values import plain, stated_options
 from torchace.simulate.dynamics.settings import Settings
 
 from .calculator_identity import STATE
 from .config import TrainConfig
-from .config_values import plain, stated_options
 from .labelling import Labeller
 from .run import train
 from .run_files import REPORTS

@@ -9,10 +9,10 @@ from ase import Atoms
 
 from torchace.io.frames import Frame, Reading, Source, keys_found, namesakes, read_frames
 from torchace.io.readers.common import RESULTS, with_labels
+from torchace.options.values import configured
 from torchace.properties import BUILT_IN
 
 from .config import TargetConfig, TrainConfig
-from .config_values import configured
 from .data.contradictions import Labelled, contradictions
 from .data.labels import key_in, read_label
 from .data.results import outdated_results

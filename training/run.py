@@ -16,10 +16,10 @@ from torchace.io.console import Console
 from torchace.io.frames import Frame, Source, read_frames, with_shared_charge
 from torchace.io.supplements import Reading, reading_options
 from torchace.options.stated import stated
+from torchace.options.values import configured, with_defaults_unset
 
 from .config import TrainConfig
 from .config_file import FILE_OPTIONS, config_text, read_config
-from .config_values import configured, with_defaults_unset
 from .data.additivity import additivity_notes
 from .data.dataset import Dataset
 from .data.notes import duplicate_notes, label_notes

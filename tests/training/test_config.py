@@ -5,12 +5,12 @@ from hashlib import sha256
 import pytest
 from conftest import ROOT
 
+from torchace.options.option import Option
+from torchace.options.values import configured
 from torchace_training import TargetConfig, TrainConfig, read_config
 from torchace_training.cli.flags import command_line_options
 from torchace_training.cli.train_help import train_help
 from torchace_training.config_file import config_text
-from torchace_training.config_values import configured
-from torchace_training.options import ALL_OPTIONS
 from torchace_training.output.folder import LATER_OPTIONS
 
 
@@ -147,9 +147,17 @@ def test_the_help_starts_with_a_screen_of_common_options_and_describes_all(monke
             if option.is_by_name:
                 check(option.part("NAME"))
 
-    check(ALL_OPTIONS)
+    check(Option.of(TrainConfig))
 
 
 def test_a_symbol_may_be_quoted():
     _, options = command_line_options(["--model.elements", "N", "'No'"])
     assert configured(TrainConfig(), options).model.elements == ("N", "No")
+
+
+def test_the_file_of_a_term_is_relative_to_the_config_that_names_it(tmp_path):
+    (tmp_path / "a.yaml").write_text("terms: [code/springs.py:Springs, package.module:Name]")
+    config = read_config(tmp_path / "a.yaml")
+    assert config.terms == (f"{tmp_path}/code/springs.py:Springs", "package.module:Name")
+    text = config_text(replace(config, out=str(tmp_path / "run")))
+    assert "../code/springs.py:Springs" in text and "'package.module:Name'" in text

@@ -12,11 +12,11 @@ import torchace
 from torchace import ModelConfig
 from torchace.io.frames import read_frames
 from torchace.options.stated import stated
+from torchace.options.values import configured, with_defaults_unset
 from torchace_training import TrainConfig, read_config, train
 from torchace_training.cli import main
 from torchace_training.cli.flags import command_line_options
 from torchace_training.config import DescentConfig, DirectConfig, TargetConfig
-from torchace_training.config_values import configured, with_defaults_unset
 from torchace_training.planning.open_options import with_choices
 from torchace_training.planning.task import define_task, initial_model
 from torchace_training.run import STATED_KEY

@@ -21,7 +21,8 @@ class RecordsStated:
     _stated: InitVar[Any] = _RECORD
 
     def __new__(cls, *values: Any, **options: Any) -> Self:
-        given = [*(option.name for option in fields(cls)[: len(values)]), *options]
+        positional = [option.name for option in fields(cls) if not option.kw_only]
+        given = [*positional[: len(values)], *options]
         if "_stated" in options:
             given = [*given[: given.index("_stated")], *options["_stated"]]
         config = super().__new__(cls)
@@ -53,5 +54,5 @@ def _record_of(config: Any) -> set[str]:
 
 
 def _are_equal(value: Any, default: Any) -> bool:
-    """Compare with a default. An option may have been given as a NumPy array, which no default is."""
+    """Compare a value with its default. An option may have been given as a NumPy array, which no default is."""
     return not getattr(value, "ndim", 0) and bool(value == default)

@@ -8,7 +8,7 @@ import yaml
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a key that is given twice, of which PyYAML would keep the last without a word."""
+    """A loader that refuses a key that is given twice, of which PyYAML would keep the last without a word."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         keys = [key.value for key, _ in node.value]
@@ -29,7 +29,7 @@ _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d.]
 
 
 def read_yaml(path: Path) -> Any:
-    """The contents of a file. An empty one is an empty dict."""
+    """Return the contents of a file. An empty one gives an empty dict."""
     try:
         return yaml.load(path.read_bytes(), _Loader) or {}
     except yaml.reader.ReaderError as error:
@@ -39,7 +39,7 @@ def read_yaml(path: Path) -> Any:
 
 
 def yaml_value(text: str) -> Any:
-    """The number, list or dict that a word stands for, or else the word itself."""
+    """Return the number, list or dict that a word stands for, or else the word itself."""
     try:
         return yaml.load(text, _Loader)
     except yaml.YAMLError:

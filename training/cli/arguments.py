@@ -3,8 +3,9 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from torchace.options.values import configured
+
 from ..config import TargetConfig, TrainConfig
-from ..config_values import configured
 from .flags import command_line_options
 
 EXPORT_FORMATS = {".ts": "torchscript", ".pt2": "pt2", ".yace": "yace"}

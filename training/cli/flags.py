@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torchace.options.option import Option, Role
+from torchace.options.values import options_by_name
 from torchace.options.yaml_text import yaml_value
 
-from ..config import Role
-from ..config_values import options_by_name
-from ..options import ALL_OPTIONS, Option
+from ..config import TrainConfig
+
+ALL_OPTIONS = Option.of(TrainConfig)
 
 CONFIG_SUFFIXES = (".yaml", ".yml")
 
@@ -75,7 +77,7 @@ class Flag:
 def option_named(name: str) -> Option:
     """Return the option of a flag. A dash is an underscore, except in the user's own keys, as in --model.r0.H-O."""
     option = ALL_OPTIONS
-    keys = name.split(".")
+    keys = ["terms"] if name == "term" else name.split(".")
     ends_in_target = keys[:-1] == ["properties"]  # Like --properties.born-effective-charges '{unit: e}'.
     for key in keys:
         if option.is_group or ends_in_target:
@@ -91,7 +93,7 @@ def _store(flag: Flag, options: dict[str, Any]) -> None:
     value = flag.value()
     if isinstance(earlier, dict) and earlier:
         raise ValueError(f"--{flag.option.name} must come before the options for its parts")
-    if key in group and flag.option.role in (Role.FILES, Role.NAMES):
+    if key in group and flag.option.role in (Role.FILES, Role.NAMES, Role.TERMS):
         value = _as_list(earlier) + _as_list(value)
     group[key] = value
 

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from torchace.io.console import Console
+from torchace.options.option import Option
 from torchace.simulate.dynamics.settings import Settings
 
-from ..options import Option
 from .arguments import add_masses, add_reading_options
 
 SUMMARY = "run molecular or spin dynamics"
 
-OPTIONS = Option.of((), Settings).members()
+OPTIONS = Option.of(Settings).members()
 
 
 def add_arguments(parser: ArgumentParser) -> None:

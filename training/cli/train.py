@@ -2,9 +2,10 @@
 
 from argparse import ArgumentParser, Namespace
 
+from torchace.options.values import configured
+
 from ..config import TrainConfig
 from ..config_file import read_config
-from ..config_values import configured
 from .flags import command_line_options, option_named
 from .train_help import option_help, train_help
 

@@ -5,8 +5,9 @@ import shutil
 import textwrap
 from collections.abc import Iterator
 
-from ..config import Role
-from ..options import ALL_OPTIONS, Option
+from torchace.options.option import Option, Role
+
+from .flags import ALL_OPTIONS
 
 USAGE = """\
 usage: torchace train [CONFIG.yaml] [options]
@@ -31,6 +32,7 @@ COMMON = (
 OUTLOOK = "All options follow. Each is also a key of CONFIG.yaml, which flags override."
 
 PLACEHOLDERS = {int: "N", float: "X", str: "TEXT", Role.FILES: "FILE", Role.NAMES: "NAME", Role.PATH: "PATH"}
+PLACEHOLDERS |= {Role.TERMS: "TERM", Role.CELL: "X"}
 ANY_NAME = "NAME"
 MAX_WIDTH = 120
 

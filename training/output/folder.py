@@ -53,6 +53,7 @@ LATER_OPTIONS = {
     "model.charge_degree": None,
     "direct.rows_per_weight": 50.0,
     "descent.charge_effort": 1.0,
+    "terms": [],
 }
 """Newer than the first checkpoints. With the values that those stand for, they are no part of a run's identity."""
 

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from torchace.model.config import LAYER_LIMITS
+from torchace.options.values import configured, stated_options
 
 from ..config import BasisConfig, TrainConfig
-from ..config_values import configured, stated_options
 from ..data.targets import by_canonical_name
 from .networks import Options
 

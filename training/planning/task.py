@@ -10,9 +10,9 @@ from torchace.io.potentials import READERS
 from torchace.io.readers.common import CONVERTED
 from torchace.model.growth import most_alike, with_elements
 from torchace.options.stated import stated
+from torchace.options.values import plain
 
 from ..config import BasisConfig, TrainConfig
-from ..config_values import plain
 from ..data.dataset import Dataset
 from ..data.geometry import shortest_distances
 from ..data.split import split_off

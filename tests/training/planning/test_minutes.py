@@ -7,8 +7,8 @@ from numba import njit
 
 from torchace.io.console import SILENT
 from torchace.io.frames import read_frames
+from torchace.options.values import configured
 from torchace_training import TrainConfig, train
-from torchace_training.config_values import configured
 from torchace_training.fit import budget
 from torchace_training.fit.budget import Budget
 from torchace_training.planning import charge_costs, costs, schedule, search

@@ -13,8 +13,8 @@ import torchace
 from torchace import ACE, ModelConfig
 from torchace.io.console import SILENT
 from torchace.io.frames import read_frames
+from torchace.options.values import configured
 from torchace_training import TrainConfig, read_config, train
-from torchace_training.config_values import configured
 from torchace_training.fit import stages
 from torchace_training.fit.budget import Budget
 from torchace_training.planning import search

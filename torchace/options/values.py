@@ -1,25 +1,35 @@
-"""From the plain values of a file, a command line or keywords to a checked `TrainConfig`, and back."""
+"""From the plain values of a file, a command line or keywords to a checked dataclass of options, and back."""
 
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from torchace.options.stated import RecordsStated, changed, stated
-from torchace.options.yaml_text import read_yaml, yaml_value
+from .option import Option, Role
+from .stated import RecordsStated, changed, stated
+from .yaml_text import read_yaml, yaml_value
 
-from .config import Role, TrainConfig
-from .options import ALL_OPTIONS, Option
+Config = TypeVar("Config", bound=RecordsStated)
 
 NULL_WORDS = ("null", "Null", "NULL", "~")
 SWITCH_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
-def configured(config: TrainConfig, options: Mapping[str, Any]) -> TrainConfig:
+def from_options(kind: type[Config], *layers: Mapping[str, Any]) -> Config:
+    """Return a checked dataclass that has these options stated. Each layer of them overrides the ones before it."""
+    group = Option.of(kind)
+    options: dict[str, Any] = {}
+    for layer in layers:
+        options = _merged(group, options, _with_groups_whole(layer))
+    return checked(group, options)
+
+
+def configured(config: Config, options: Mapping[str, Any]) -> Config:
     """Return `config` with some more options stated. A group such as `model` may be given in part, as a dict."""
-    return _checked(ALL_OPTIONS, _merged(ALL_OPTIONS, stated_options(config), _with_groups_whole(options)))
+    return from_options(type(config), stated_options(config), options)
 
 
 def stated_options(config: RecordsStated) -> dict[str, Any]:
@@ -27,9 +37,9 @@ def stated_options(config: RecordsStated) -> dict[str, Any]:
     return plain(_selected(config, stated))
 
 
-def with_defaults_unset(config: TrainConfig) -> TrainConfig:
+def with_defaults_unset(config: Config) -> Config:
     """Return the config as if the options that have their default values had not been stated."""
-    return configured(TrainConfig(), _selected(config, changed))
+    return from_options(type(config), _selected(config, changed))
 
 
 def _selected(value: Any, names: Callable[[RecordsStated], set[str]]) -> Any:
@@ -62,7 +72,7 @@ def _with_groups_whole(value: Any) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """Dataclasses, tuples, paths and NumPy values as the dicts, lists and scalars of JSON."""
+    """Return dataclasses, tuples, paths and NumPy values as the dicts, lists and scalars of JSON."""
 
     def convert(item: Any) -> Any:
         if is_dataclass(item) and not isinstance(item, type):
@@ -73,7 +83,7 @@ def plain(value: Any) -> Any:
 
 
 def options_by_name(option: Option, value: str | list[Any] | dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """For an option like `properties`. A bare name, or a list of them, takes the default options."""
+    """Return the options of each name, for an option like `properties`. A bare name takes the default options."""
     if isinstance(value, str):
         return {value: {}}
     if isinstance(value, list):
@@ -89,7 +99,7 @@ def options_by_name(option: Option, value: str | list[Any] | dict[str, Any]) -> 
 
 
 def _merged(option: Option, old: Any, new: Any) -> Any:
-    """Groups and dicts change only in the parts that are given. Anything else is replaced."""
+    """Return the new value, or for groups and dicts the old one with the parts that are given changed."""
     if option.is_by_name and isinstance(new, str | list | dict):
         new = options_by_name(option, new)
     has_parts = option.is_group or option.entry_type is not None
@@ -98,25 +108,22 @@ def _merged(option: Option, old: Any, new: Any) -> Any:
     return old | {key: _merged(option.part(key), old.get(key), value) for key, value in new.items()}
 
 
-def _checked(option: Option, value: Any) -> Any:
-    """The value in the option's own type."""
+def checked(option: Option, value: Any) -> Any:
+    """Return a plain value in the option's own type, or raise a `ValueError` that says what is expected."""
     if option.optional and (value is None or value in NULL_WORDS):
         return None
     if value is None:
         raise ValueError(f"the option '{option.name}' has no value")
     if option.is_list:
-        items = value if isinstance(value, list) else [value]
-        if option.name == "cell":  # It may be given as three vectors.
-            items = [number for item in items for number in (item if isinstance(item, list) else [item])]
-        return tuple(_checked(option.item(), item) for item in items)
+        return _checked_list(option, value if isinstance(value, list) else [value])
 
     if isinstance(value, str) and not option.is_text and not option.choices:
         value = _from_text(option, value)
     if option.is_by_name and isinstance(value, list | dict):
         value = options_by_name(option, value)
     if isinstance(value, dict) and (option.is_group or option.entry_type is not None):
-        parts = {str(key): _checked(option.part(str(key)), part) for key, part in value.items()}
-        return option.type(**parts) if option.is_group else parts
+        parts = {str(key): checked(option.part(str(key)), part) for key, part in value.items()}
+        return _group_of(option, parts) if option.is_group else parts
 
     if type(value) in option.types or value in option.choices:
         return value
@@ -127,10 +134,29 @@ def _checked(option: Option, value: Any) -> Any:
     raise ValueError(f"{option.name} is {value!r}; expected {_expected(option)}")
 
 
+def _checked_list(option: Option, items: list[Any]) -> tuple[Any, ...]:
+    if option.role is Role.CELL:
+        items = [number for item in items for number in (item if isinstance(item, list) else [item])]
+    values = tuple(checked(option.item(), item) for item in items)
+    if option.length not in (None, len(values)):
+        raise ValueError(f"{option.name} is {list(values)}; expected {option.length} numbers")
+    return values
+
+
+def _group_of(group: Option, parts: dict[str, Any]) -> Any:
+    for name, option in group.members().items():
+        if option.is_required and name not in parts:
+            raise ValueError(f"`{option.name}` must be given. {option.help}")
+    return group.type(**parts)
+
+
 def _from_text(option: Option, text: str) -> Any:
-    """What a string stands for where none is expected. For a group, that may be a file of its options."""
+    """Return what a string stands for where none is expected. For a group, that may be a file of its options."""
     if option.is_switch:
         return SWITCH_WORDS.get(text.lower(), text)
+    if option.type in (int, float) and "nan" not in text.lower():
+        with suppress(ValueError):  # YAML would take 010 for eight, and -.5 for text.
+            return option.type(text)
     value = yaml_value(text)
     if option.is_group and isinstance(value, str) and Path(text).expanduser().is_file():
         return read_yaml(Path(text).expanduser())

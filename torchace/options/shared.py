@@ -1,0 +1,37 @@
+"""The options that several commands share. A command's dataclass gains them by deriving from these."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from .option import CellNumbers, Placeholder, Terms
+from .stated import RecordsStated
+
+Masses = Annotated[tuple[str, ...], Placeholder("WHO=AMU")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadingConfig(RecordsStated):
+    """What some files of structures leave unsaid. A model supplies the elements and the charge of its training.
+
+    Args:
+        elements: The symbols of a file's integer types, in order.
+        total_charge: The charge of the frames that do not state theirs, in e.
+        cell: The cell of the frames that have none, in Å and degrees: the side of a cube, three lengths, those and
+            three angles, or three vectors.
+    """
+
+    elements: Annotated[tuple[str, ...], Placeholder("SYMBOL")] = ()
+    total_charge: Annotated[float | None, Placeholder("E")] = None
+    cell: CellNumbers = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class TermsConfig(RecordsStated):
+    """The code of a model's added terms, which its file does not hold.
+
+    Args:
+        terms: An added term, as package.module:Name or file.py:Name. Give each one that a model's file records. Any
+            other is added to the model.
+    """
+
+    terms: Terms = ()
