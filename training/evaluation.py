@@ -19,7 +19,7 @@ from .config import TargetConfig
 from .data.dataset import Dataset
 from .data.targets import Target, as_trained, find_target, labelled_targets
 from .objective.errors import Metrics, compare
-from .trust import unlearned_note
+from .output.trust import unlearned_note
 
 
 def _warn_of_extrapolation(model: ACE, data: Dataset, names: Sequence[str]) -> None:

@@ -16,7 +16,7 @@ from .config import TargetConfig
 from .data.dataset import Batch, Collator
 from .fit.scales import error_sizes, fit_offsets, fit_scales, step_sizes
 from .objective.loss import LENGTHS, Loss, count
-from .planning.experience import experience
+from .planning.training_domain import training_domain
 
 __all__ = ["PropertyModule"]
 
@@ -97,7 +97,7 @@ class PropertyModule(LightningModule):
             elements = sorted({*data.elements(), *model.trained_elements}, key=atomic_numbers.__getitem__)
         model.set_extra_state(model.get_extra_state() | {"cutoff": cutoff, "elements": elements})
         model.inputs |= {tensor.name: tensor for tensor in data.inputs}
-        model.metadata |= experience(model, data, fresh=not model.metadata)
+        model.metadata |= training_domain(model, data, fresh=not model.metadata)
         if isinstance(network, ACE):
             network.metadata, network.posterior = dict(model.metadata), None  # That was of other weights.
             vars(network).pop("domain", None)

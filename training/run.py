@@ -34,14 +34,13 @@ from .output.description import describe_model
 from .output.diagnosis import heavy_tail_note, ion_notes, long_range_notes, quantum_notes
 from .output.error_table import ERROR_COLUMNS, error_rows
 from .output.report import report_html
+from .output.trust import trust_facts, warned
+from .planning.decision import DECISION_KEY, decide
 from .planning.open_options import with_choices
 from .planning.references import reference_notes
-from .planning.schedule import plan
-from .planning.search import SEARCH_KEY
 from .planning.setup import set_up
 from .planning.task import frames_that_count, initial_model, with_new_elements
 from .solvers.processes import World
-from .trust import trust_facts, warned
 
 STATED_KEY = "keeps stated defaults"
 """In a model's metadata. A run without it took an option at its default for unset, and is resumed in that way."""
@@ -145,7 +144,7 @@ def _set_up(
     if keeps_defaults:
         config = replace(config, moments_as_input=reading.moments_as_input)
 
-    found = saved.metadata.get(SEARCH_KEY) if saved else plan(config, frames, initial, console, budget)
+    found = saved.metadata.get(DECISION_KEY) if saved else decide(config, frames, initial, console, budget)
     if found:
         config = with_choices(config, found["choices"])
     elif keeps_defaults:  # A resumed run may be given a time that it did not have.
@@ -155,9 +154,9 @@ def _set_up(
 
     config, model, sets = set_up(config, frames, initial)
     model.metadata |= {"reading": reading.remembered(), folder.IDENTITY_KEY: folder.identity(config, model, sets)}
-    model.metadata = {key: x for key, x in model.metadata.items() if key not in (SEARCH_KEY, STATED_KEY)}
+    model.metadata = {key: x for key, x in model.metadata.items() if key not in (DECISION_KEY, STATED_KEY)}
     if found:
-        model.metadata[SEARCH_KEY] = found
+        model.metadata[DECISION_KEY] = found
     if keeps_defaults:
         model.metadata[STATED_KEY] = True
     return config, model, sets, kept
@@ -165,7 +164,7 @@ def _set_up(
 
 def _deadline(asked: TrainConfig, model: ACE, budget: Budget) -> Budget | None:
     """Return the budget if a descent is to stop when that is spent. One whose epochs were timed runs to its end."""
-    choices = model.metadata.get(SEARCH_KEY, {}).get("choices", {})
+    choices = model.metadata.get(DECISION_KEY, {}).get("choices", {})
     is_timed = "max_epochs" in choices.get("descent", {}) and "max_epochs" not in stated(asked.descent)
     return None if asked.minutes is None or is_timed else budget
 

@@ -15,7 +15,7 @@ from torchace.io.frames import read_frames
 from torchace.runtime.domain import Domain
 from torchace.runtime.input_ranges import RANGES
 from torchace_training.data.dataset import Dataset
-from torchace_training.planning.experience import experience
+from torchace_training.planning.training_domain import training_domain
 
 
 def structure(seed=0, iron=2.2, oxygen=0.2, charge=0.5, field=0.1):
@@ -32,7 +32,7 @@ def structure(seed=0, iron=2.2, oxygen=0.2, charge=0.5, field=0.1):
 
 def record(model, frames):
     data = Dataset.from_frames(read_frames(frames), [], model.inputs.values())
-    model.metadata |= experience(model, data, fresh=not model.metadata)
+    model.metadata |= training_domain(model, data, fresh=not model.metadata)
     return model
 
 

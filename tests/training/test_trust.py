@@ -18,8 +18,8 @@ from torchace_training import TargetConfig, evaluate, train
 from torchace_training.data.additivity import additivity_notes
 from torchace_training.data.dataset import Dataset
 from torchace_training.data.targets import Target
-from torchace_training.planning.experience import experience
-from torchace_training.trust import unlearned_note
+from torchace_training.output.trust import unlearned_note
+from torchace_training.planning.training_domain import training_domain
 
 SHIFT = Property("shift", per_atom=True)
 BASIS = {"cutoff": 3.5, "r0": 2.0, "max_degree": [2]}
@@ -148,7 +148,7 @@ def cells(lengths, **labels):
 def trained_on(frames, *names, model=None):
     """Return a model that has recorded these frames as its training, without a fit."""
     fresh, model = model is None, model or small_model(["energy", "dipole"], (1,))
-    model.metadata |= experience(model, dataset(frames, *map(BUILT_IN.get, names)), fresh)
+    model.metadata |= training_domain(model, dataset(frames, *map(BUILT_IN.get, names)), fresh)
     model.metadata.setdefault("labels", {}).update(dict.fromkeys(names))
     return model
 

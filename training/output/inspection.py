@@ -20,8 +20,8 @@ from ..data.geometry import shortest_distances
 from ..data.suspects import suspects
 from ..data.targets import Target
 from ..reading import built_in_targets, tidied, with_their_labels
-from ..trust import unlabelled_notes
 from .description import describe_model
+from .trust import unlabelled_notes
 
 
 def inspect(

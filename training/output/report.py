@@ -12,8 +12,8 @@ from torchace.nn import Readout
 
 from ..data.dataset import Dataset
 from ..objective.errors import Comparison, Metrics
-from ..planning.search import COLUMNS as SEARCH_COLUMNS
-from ..planning.search import SEARCH_KEY
+from ..planning.decision import DECISION_KEY
+from ..planning.search_state import COLUMNS as SEARCH_COLUMNS
 from .curves import energy_curves, learning_curve
 from .error_table import ERROR_COLUMNS, error_rows
 from .parity import parity_plots
@@ -88,7 +88,7 @@ def _curves(model: ACE, data: Dataset, history: Sequence[Mapping[str, float]]) -
 
 
 def _comparison(model: ACE) -> str:
-    search = model.metadata.get(SEARCH_KEY)
+    search = model.metadata.get(DECISION_KEY)
     if not search:
         return ""
     table = _table(SEARCH_COLUMNS, search["compared"]) if search["compared"] else ""

@@ -1,14 +1,16 @@
 """How much work the fit of a model's charges can be given in a run's time."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 
 from torchace import ACE, ModelConfig
+from torchace.model.long_range import kind_of
 from torchace.options.stated import stated
 
-from ..config import DescentConfig
+from ..config import TrainConfig
 from ..data.dataset import BATCH_ATOMS, Dataset
 from ..data.split import covering_sample
 from ..fit.budget import Budget, work_time
@@ -16,21 +18,26 @@ from ..solvers.charges import fit
 from ..solvers.charges.effort import Effort
 from ..solvers.charges.misfit import EVIDENCE_STEPS
 from ..solvers.charges.shares import informative, plain_config
-from .costs import FLOPS
+from .basis_costs import FLOPS
+from .open_options import Options
 
 CHARGES_SHARE = 0.4
-"""The most of a run's time that the charges get."""
+"""The charges get at most this share of a run's time."""
+
+RESERVED_SHARE = 0.25
+"""A search leaves them at least this share."""
 
 EFFORTS = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.008, 0.004, 0.002, 0.001)
 
 CANDIDATES = {"fixed": 1, "learned": 2, "equilibrated": len(fit.WIDTH_FACTORS)}
+"""The fit of each kind of charges starts from this many candidates."""
 
 STAND_IN_SECONDS, PROJECTION_SECONDS = 1e-6, 2e-9
-"""For each weight of the short-range energy: of one atom's equations, and of one label in one step."""
+"""Each weight of the short-range energy costs this in one atom's equations, and for one label in one step."""
 
 
 class ChargeCost(NamedTuple):
-    """What one way to make the charges took, in seconds for each atom: to prepare it, and for one step."""
+    """The size of a fit of charges, and its seconds for each atom: for `preparing` a candidate, and for one `step`."""
 
     candidates: int
     unknowns: int
@@ -53,12 +60,12 @@ def charge_cost(config: ModelConfig, data: Dataset) -> ChargeCost:
     """Time a step on a few frames, with a model that has nothing but the charges."""
     properties = [target.property for target in data.targets]
     degrees: dict[str, tuple[float, ...]] = {target.source: (0.0,) for target in properties}
-    model = ACE(replace(plain_config(config), max_degree=(0.0,), property_degrees=degrees), properties)
-    assert model.electrostatics is not None
+    only_charges = replace(plain_config(config), max_degree=(0.0,), property_degrees=degrees)
+    model = ACE(only_charges, properties)
     if not (targets := informative(model, properties)):
         return ChargeCost(0, 0, 0.0, 0.0)
     sample = covering_sample(data.with_targets(targets), BATCH_ATOMS, every_element=False)
-    batch, kind = sample.batch(range(len(sample)), model.cutoff), model.electrostatics.kind
+    batch, kind = sample.batch(range(len(sample)), model.cutoff), str(config.electrostatics)
 
     start = work_time()
     candidate = fit.Candidate(model.requires_grad_(False), [batch], targets, kind != "equilibrated")
@@ -72,10 +79,28 @@ def charge_cost(config: ModelConfig, data: Dataset) -> ChargeCost:
     return ChargeCost(CANDIDATES[kind], len(candidate.unknowns), preparing / atoms, (work_time() - start) / atoms)
 
 
-def effort_within(config: ModelConfig, descent: DescentConfig, data: Dataset, budget: Budget) -> tuple[float, float]:
-    """Return `descent.charge_effort`, as it is stated or else lowered to suit the time, and the seconds it takes."""
-    cost = charge_cost(config, data)
+class ChargeTime(NamedTuple):
+    """The part of a run's time that goes to the charges. A model without charges needs none."""
+
+    options: Options  # that keep their fit to it
+    expected: float = 0.0  # the seconds that their fit is expected to take
+    reserved: float = 0.0  # the seconds that a search leaves to them
+
+
+def charge_time(config: TrainConfig, model: Callable[[], ModelConfig], data: Dataset, budget: Budget) -> ChargeTime:
+    """Return the time of the charges, with `descent.charge_effort` as it is stated, or else lowered to suit the budget.
+
+    Args:
+        config: The options of the run.
+        model: Returns the model's config with every choice made. It is only called if there are charges to time.
+        data: The training set.
+        budget: The time of the run.
+    """
+    if not kind_of(config.model):
+        return ChargeTime({})
+    cost, descent = charge_cost(model(), data), config.descent
     for effort in (descent.charge_effort,) if "charge_effort" in stated(descent) else EFFORTS:
         if (seconds := cost.seconds(data, Effort(effort))) <= CHARGES_SHARE * budget.seconds:
             break
-    return effort, seconds
+    options = {"descent": {"charge_effort": effort}} if effort < descent.charge_effort else {}
+    return ChargeTime(options, seconds, max(seconds, RESERVED_SHARE * budget.seconds))

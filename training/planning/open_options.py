@@ -1,22 +1,44 @@
 """What a config leaves open, and how the choices of planning fill that in without touching what it states."""
 
 from dataclasses import replace
+from typing import Any
 
 from torchace.model.config import LAYER_LIMITS
+from torchace.options.stated import stated
 from torchace.options.values import configured, stated_options
 
 from ..config import BasisConfig, TrainConfig
 from ..data.targets import by_canonical_name
-from .networks import Options
+
+Options = dict[str, Any]
+"""Options by group and name, like `{"model": {"cutoff": 5.0}}`, as `train` takes them."""
+
+KIND_OPTIONS = (*LAYER_LIMITS, "preset", "layer_cutoff", "layer_r0")
+"""These options of a model say whether it has layers, and which."""
+
+
+def states_a_basis_size(config: TrainConfig) -> bool:
+    """Return whether the config sets `basis.size` or `basis.order`, from which degree limits follow."""
+    return config.basis != BasisConfig()
+
+
+def asks_for_a_basis(config: TrainConfig) -> bool:
+    """Return whether the config sets an option that only a complete basis has."""
+    model = config.model
+    return bool(
+        model.max_degree or model.property_degrees or states_a_basis_size(config) or model.embedding != "linear"
+    )
 
 
 def names_a_model(config: TrainConfig) -> bool:
     """Return whether the config says which model to fit, so that none is searched for."""
-    model = config.model
-    naming = [model.max_degree, model.preset, model.layer_cutoff, model.layer_r0, config.solver, config.initial]
-    naming += [getattr(model, option) for option in LAYER_LIMITS]
-    has_degrees = bool(model.property_degrees) or config.basis != BasisConfig()
-    return has_degrees or model.embedding != "linear" or any(option is not None for option in naming)
+    naming = [getattr(config.model, option) for option in ("max_degree", *KIND_OPTIONS)]
+    return asks_for_a_basis(config) or any(option is not None for option in (*naming, config.solver, config.initial))
+
+
+def may_do_without_layers(config: TrainConfig) -> bool:
+    """Return whether the config leaves it to training to choose the complete basis alone."""
+    return not stated(config.model) & set(KIND_OPTIONS) and config.solver != "soap" and config.initial is None
 
 
 def with_choices(config: TrainConfig, choices: Options) -> TrainConfig:

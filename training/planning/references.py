@@ -7,6 +7,7 @@ import numpy as np
 
 from torchace import ACE, ModelConfig
 from torchace.graph import total_charge
+from torchace.model.outputs import expanded_properties
 from torchace.neighbours import is_lone_atom, lattice_vectors
 from torchace.terms.head import set_reference_energies
 
@@ -43,13 +44,21 @@ def _has_own_state(config: ModelConfig) -> bool:
     return bool(config.input_configs().keys() - {"total_charge"})
 
 
-def chosen_references(config: ModelConfig, stated: dict[str, float] | None, data: Dataset) -> dict[str, float]:
+def _chosen_references(config: ModelConfig, stated: dict[str, float] | None, data: Dataset) -> dict[str, float]:
     """The stated energies of the model's elements, and for the others those of the lone atoms in the data."""
     found = {}
     if stated != {} and not _has_own_state(config):
         found = {e.frame.atoms.symbols[0]: e.labels["energy"].item() for e in _lone_atoms(data, config.cutoff or 0.0)}
     found |= stated or {}
     return {symbol: found[symbol] for symbol in config.elements or () if symbol in found}
+
+
+def with_references(config: ModelConfig, data: Dataset) -> ModelConfig:
+    """Return the config of a new model with its reference energies set. A model without an energy has none."""
+    expanded = expanded_properties([target.property for target in data.targets], config)
+    has_energy = any(target.name == "energy" for target in expanded)
+    references = _chosen_references(config, config.reference_energies, data) if has_energy else {}
+    return replace(config, reference_energies=references)
 
 
 def hold_references(model: ACE, symbols: Collection[str]) -> None:
@@ -65,7 +74,7 @@ def renew_references(model: ACE, stated: dict[str, float] | None, data: Dataset)
         return
     own = model.config.reference_energies or {}
     changed = {symbol: energy for symbol, energy in (stated or {}).items() if own.get(symbol) != energy}
-    new = chosen_references(model.config, changed or None, data) if stated != {} else {}
+    new = _chosen_references(model.config, changed or None, data) if stated != {} else {}
     kept = own.keys() - new.keys()
     if kept and any(target.property.name == "energy" for target in data.targets):
         energies = compare(model, data.sample(SAMPLE_ATOMS)).get("energy")

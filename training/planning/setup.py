@@ -11,21 +11,22 @@ from ..data.dataset import Dataset
 from ..solvers.problems import drop_unlabelled
 from .branches import on_one_branch
 from .choices import choose_model
-from .experience import experience
 from .memory import require_memory, require_neighbours
-from .references import hold_references, renew_references
+from .references import hold_references, renew_references, with_references
 from .task import datasets, define_task
+from .training_domain import training_domain
 
 
 def set_up(
     config: TrainConfig, frames: dict[str, list[Frame]], initial: ACE | None = None
 ) -> tuple[TrainConfig, ACE, dict[str, Dataset]]:
-    """The config with every choice made, the model before the fit, and the data."""
+    """Return the config with every choice made, the model before the fit, and the sets of data by name."""
     references = config.model.reference_energies
     config, targets = define_task(config, frames["train"], initial)
     sets = datasets(frames, targets, config)
     if initial is None:
-        config = replace(config, model=choose_model(config, sets["train"]), basis=BasisConfig())
+        chosen = with_references(choose_model(config, sets["train"]), sets["train"])
+        config = replace(config, model=chosen, basis=BasisConfig())
     for data in sets.values():
         data.require_elements(config.model.elements or ())
         require_neighbours(data, config.model.cutoff or 0.0)
@@ -39,7 +40,7 @@ def set_up(
         renew_references(model, references, sets["train"])
         config = replace(config, model=model.config)
     drop_unlabelled(model, sets["train"])
-    model.metadata |= experience(model, sets["train"], fresh=initial is None)
+    model.metadata |= training_domain(model, sets["train"], fresh=initial is None)
     mask_unlabelled(model)
     model.metadata.setdefault("labels", {}).update({target.property.name: target.reading() for target in targets})
     return config, model, on_one_branch(model, sets)

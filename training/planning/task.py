@@ -12,7 +12,7 @@ from torchace.model.growth import most_alike, with_elements
 from torchace.options.stated import stated
 from torchace.options.values import plain
 
-from ..config import BasisConfig, TrainConfig
+from ..config import TrainConfig
 from ..data.dataset import Dataset
 from ..data.geometry import shortest_distances
 from ..data.split import split_off
@@ -21,13 +21,15 @@ from ..data.weights import require_types, whole_weight
 from ..fit.kept import hold_old_weights
 from .choices import choose_kind
 from .input_choices import choose_inputs, kind_of_moments
+from .layer_rules import STEP_ATOMS_OF_NAMED_LAYERS, batch_size
+from .open_options import states_a_basis_size
 
-STEP_ATOMS = 150
 BY_ELEMENT = ("r0", "pair_cutoffs", "core_radii", "inputs", "element_groups", "charge_degree")
 """The options that a run's own config.yaml has more of than the model that it started from, if it added elements."""
 
 
 def initial_model(config: TrainConfig) -> ACE | None:
+    """Return the model to fine-tune, or None. Options that would change its basis are refused."""
     if config.initial is None:
         return None
     if Path(config.initial).suffix in READERS:
@@ -38,7 +40,7 @@ def initial_model(config: TrainConfig) -> ACE | None:
         names -= {"elements", *BY_ELEMENT}
     own, given = plain(model.config), plain(config.model)
     others = [f"model.{name} is {own[name]}" for name in sorted(names) if given[name] != own[name]]
-    if others or config.basis != BasisConfig():
+    if others or states_a_basis_size(config):
         raise ValueError(
             f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis"
             + (f"; its {', '.join(others)}" if others else "")
@@ -47,7 +49,7 @@ def initial_model(config: TrainConfig) -> ACE | None:
 
 
 def frames_that_count(frames: list[Frame], config: TrainConfig, initial: ACE | None, console: Console) -> list[Frame]:
-    """Training frames without a weight or a label are left out at once, so that they play no part in any choice."""
+    """Return the training frames that have a weight and labels, so that the others play no part in any choice."""
     labelled = [frame for frame in frames if frame.atoms.calc is not None or CONVERTED not in frame.atoms.info]
     if 0 < len(labelled) < len(frames):
         console.facts({"no labels": f"left out {len(frames) - len(labelled)} frames, such as a force field's steps"})
@@ -88,7 +90,7 @@ def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> tupl
 
 
 def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:
-    """Settle what the model predicts, from what, and by which solver."""
+    """Settle what the model predicts, from what, and by which solver. Return the config with those, and the targets."""
     targets = resolve_targets(config.targets, config.properties, frames, initial)
     if initial is None:
         model = config.model
@@ -111,6 +113,7 @@ def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -
 
 
 def _with_solver(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> TrainConfig:
+    """Return the config with a solver that can fit its model, and for layers with the size of a batch."""
     model = config.model
     descent = config.descent
     if model.channels:
@@ -119,8 +122,7 @@ def _with_solver(config: TrainConfig, frames: list[Frame], initial: ACE | None) 
                 f"the {config.solver} solver cannot fit new layers; use --solver soap, or --model.preset linear"
             )
         if "batch_size" not in stated(descent):
-            size = round(STEP_ATOMS * len(frames) / sum(len(frame.atoms) for frame in frames))
-            descent = replace(descent, batch_size=min(max(size, 1), descent.batch_size))
+            descent = replace(descent, batch_size=batch_size(frames, STEP_ATOMS_OF_NAMED_LAYERS, descent.batch_size))
         return replace(config, solver=config.solver or "soap", descent=descent)
     obstacle = None
     if model.embedding != "linear":
@@ -136,7 +138,7 @@ def _with_solver(config: TrainConfig, frames: list[Frame], initial: ACE | None) 
 
 
 def _contact_in_core(model: ACE, frames: list[Frame]) -> str | None:
-    """Inside its ZBL switch, a model's energy is no longer its basis times its weights."""
+    """Describe a pair that lies inside the ZBL switch, where the energy is not linear in the weights, if any does."""
     core = model.tables.core
     if not core or core["kind"] != "zbl":
         return None
@@ -148,6 +150,7 @@ def _contact_in_core(model: ACE, frames: list[Frame]) -> str | None:
 
 
 def datasets(frames: dict[str, list[Frame]], targets: list[Target], config: TrainConfig) -> dict[str, Dataset]:
+    """Return each set's frames with their labels. A descent without a valid set gets one from the training frames."""
     inputs = [config.model.input_tensor(name) for name in config.model.input_configs()]
     sets = {}
     for name, found in frames.items():

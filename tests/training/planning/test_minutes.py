@@ -11,7 +11,8 @@ from torchace.options.values import configured
 from torchace_training import TrainConfig, train
 from torchace_training.fit import budget
 from torchace_training.fit.budget import Budget
-from torchace_training.planning import charge_costs, costs, schedule, search
+from torchace_training.planning import basis_costs, charge_costs, layer_costs
+from torchace_training.planning.decision import decide
 from torchace_training.planning.open_options import with_choices
 
 SIX = ("Cu", "Ag", "Au", "Ni", "Pd", "Pt")
@@ -33,21 +34,20 @@ def alloys(elements, count=12, forces=False):
 def staged(monkeypatch):
     """No time passes while planning. A step of layers takes STEP, and a basis of 100 weights 2 ms for an atom."""
     monkeypatch.setattr(Budget, "left", lambda self: self.seconds)
-    for module in (search, schedule):
-        monkeypatch.setattr(module, "step_time", lambda *_: STEP)
-    monkeypatch.setattr(costs, "basis_cost", lambda *_: costs.BasisCost(100, 0.1, 2e-3))
+    monkeypatch.setattr(layer_costs, "step_time", lambda *_: STEP)
+    monkeypatch.setattr(basis_costs, "basis_cost", lambda *_: basis_costs.BasisCost(100, 0.1, 2e-3))
     monkeypatch.setattr(charge_costs, "charge_cost", lambda *_: charge_costs.ChargeCost(2, 100, 1e-4, 2e-4))
 
 
-def planned(frames, minutes, **options):
+def decided(frames, minutes, **options):
     config = configured(TrainConfig(), {"minutes": minutes, **options})
-    found = schedule.plan(config, {"train": read_frames(frames)}, None, SILENT, Budget(60 * minutes))
+    found = decide(config, {"train": read_frames(frames)}, None, SILENT, Budget(60 * minutes))
     return with_choices(config, found["choices"])
 
 
 @pytest.mark.filterwarnings("error")
 def test_many_elements_with_few_labels_get_what_the_time_allows(staged):
-    ample, short, shortest = (planned(alloys(SIX), minutes) for minutes in (10, 0.4, 0.05))
+    ample, short, shortest = (decided(alloys(SIX), minutes) for minutes in (10, 0.4, 0.05))
     assert ample == TrainConfig()
     assert short.model.channels and 12 < short.descent.max_epochs * 3 * STEP + 12 < 24
     assert shortest.model.preset == "linear" and shortest.basis.size < 400
@@ -57,23 +57,23 @@ def test_many_elements_with_few_labels_get_what_the_time_allows(staged):
 @pytest.mark.parametrize("options", [{}, {"solver": "direct"}, {"model": {"embedding": "sqrt"}}, {"solver": "adam"}])
 def test_an_open_size_of_the_basis_follows_the_time(options, staged):
     frames = alloys(SIX[:2])
-    assert planned(frames, 60, **options).basis.size is None
-    assert 80 < planned(frames, 0.05, **options).basis.size < 500
+    assert decided(frames, 60, **options).basis.size is None
+    assert 80 < decided(frames, 0.05, **options).basis.size < 500
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("options", [{}, {"basis": {"size": 50}}])
 def test_the_charges_get_a_share_of_the_time(options, staged):
     frames, options = alloys(("Na", "Cl"), forces=True), options | {"model": {"electrostatics": "learned"}}
-    efforts = [planned(frames, minutes, **options).descent.charge_effort for minutes in (60, 2, 0.2)]
+    efforts = [decided(frames, minutes, **options).descent.charge_effort for minutes in (60, 2, 0.2)]
     assert efforts[0] == 1 > efforts[1] > efforts[2]
 
 
 @pytest.mark.filterwarnings("error")
 def test_named_layers_get_fewer_epochs_and_a_cheaper_last_solve(staged):
     frames, layers = alloys(SIX, forces=True), {"model": {"preset": "small"}}
-    assert planned(frames, 10, **layers) == configured(TrainConfig(), layers)
-    short = planned(frames, 0.15, **layers)
+    assert decided(frames, 10, **layers) == configured(TrainConfig(), layers)
+    short = decided(frames, 0.15, **layers)
     assert short.descent.max_epochs * 3 * STEP < 9 and short.direct.rows_per_weight < 50
 
 
@@ -82,7 +82,7 @@ def test_named_layers_get_fewer_epochs_and_a_cheaper_last_solve(staged):
 )
 def test_what_is_stated_stays_and_is_warned_of_before_the_fit(options, staged):
     with pytest.warns(UserWarning, match=r"needs about .* but minutes is 0\.01"):
-        assert planned(alloys(SIX[:2]), 0.01, **options) == configured(TrainConfig(), options)
+        assert decided(alloys(SIX[:2]), 0.01, **options) == configured(TrainConfig(), options)
 
 
 def test_a_descent_stops_when_the_time_is_up_and_can_be_resumed(monkeypatch, tmp_path):

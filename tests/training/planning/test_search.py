@@ -17,8 +17,9 @@ from torchace.options.values import configured
 from torchace_training import TrainConfig, read_config, train
 from torchace_training.fit import stages
 from torchace_training.fit.budget import Budget
-from torchace_training.planning import search
-from torchace_training.planning.open_options import names_a_model
+from torchace_training.planning import basis_search, layer_costs, layer_rules, layer_search, search, search_state
+from torchace_training.planning.decision import decide
+from torchace_training.planning.open_options import names_a_model, with_choices
 from torchace_training.planning.trials import Trial
 from torchace_training.solvers.direct import crystals
 
@@ -43,13 +44,13 @@ def staged(monkeypatch):
     """Trials that give the layers the lower errors for some targets, and steps that take a known time."""
 
     def stage(layers_win, step_seconds):
-        def trial(config, frames):
+        def trial(config, *_):
             factors = {name: 0.1 if name in layers_win else 10 for name in config.targets}
             errors = factors if config.model.channels else dict.fromkeys(factors, 1.0)
             return Trial(config, errors, errors, seconds=1e4, prediction=1e-5)
 
-        monkeypatch.setattr(search, "trial", trial)
-        monkeypatch.setattr(search, "step_time", lambda config, _: step_seconds * config.model.channels)
+        monkeypatch.setattr(search_state, "trial", trial)
+        monkeypatch.setattr(layer_costs, "step_time", lambda config, *_: step_seconds * config.model.channels)
         monkeypatch.setattr(search, "FEW_LABELS", 100)
 
     return stage
@@ -57,10 +58,10 @@ def staged(monkeypatch):
 
 def test_a_real_search_prints_its_trials_and_its_config_repeats_the_run(methanol, monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(search, "FEW_LABELS", 100)
-    monkeypatch.setattr(search, "TRIAL_SIZE", 100)
+    monkeypatch.setattr(basis_search, "TRIAL_SIZE", 100)
     monkeypatch.setattr(Budget, "left", lambda _: 1.0)  # On any machine, that buys the least of everything.
     monkeypatch.setattr(search, "TRIAL_SHARE", np.inf)
-    monkeypatch.setattr(search.Search, "_can_learn", lambda _: True)
+    monkeypatch.setattr(layer_search.LayerProposal, "can_learn", lambda _: True)
     options = {"train": methanol, "targets": ["energy", "forces"], "minutes": 0.1}
     run = train(**options, out=tmp_path)
     printed = capsys.readouterr().out
@@ -69,7 +70,7 @@ def test_a_real_search_prints_its_trials_and_its_config_repeats_the_run(methanol
 
     config = read_config(tmp_path / "config.yaml")
     assert names_a_model(config) and config.minutes is None
-    monkeypatch.setattr(search, "trial", lambda *_: pytest.fail("it searched again"))
+    monkeypatch.setattr(search_state, "trial", lambda *_: pytest.fail("it searched again"))
     repeated = train(config, train=methanol, out=None, quiet=True)
     resumed = train(**options, out=tmp_path, resume=True, quiet=True)
     for other in (repeated, resumed):
@@ -78,8 +79,8 @@ def test_a_real_search_prints_its_trials_and_its_config_repeats_the_run(methanol
 
 def test_each_property_gets_the_kind_that_suits_it(methanol, staged, monkeypatch, tmp_path):
     staged({"energy", "forces"}, 1e-5)
-    monkeypatch.setattr(search.networks, "FOR_ENERGIES", ((4, 1, 2, 1),))
-    monkeypatch.setattr(search, "TRIAL_SIZE", 300)
+    monkeypatch.setattr(layer_rules, "SIZES_FOR_ENERGIES", ((4, 1, 2, 1),))
+    monkeypatch.setattr(basis_search, "TRIAL_SIZE", 300)
     names = ["energy", "forces", "polarizability"]
     run = train(train=methanol, targets=names, descent={"max_epochs": 2}, out=tmp_path, quiet=True)
     assert run.config.model.linear_properties == ("polarizability",) and run.config.descent.max_epochs == 2
@@ -102,7 +103,7 @@ def test_each_property_gets_the_kind_that_suits_it(methanol, staged, monkeypatch
 def test_similar_errors_get_a_blend_with_the_share_that_fits(methanol, staged, monkeypatch):
     staged({"energy", "forces"}, 1e-5)
     monkeypatch.setattr(search, "SIMILAR", 0.05)
-    assert planned(methanol).descent.blend
+    assert searched(methanol).descent.blend
 
     blend, expected = stages.blend, []
 
@@ -122,22 +123,22 @@ def test_similar_errors_get_a_blend_with_the_share_that_fits(methanol, staged, m
     assert model.uncertainty(methanol[0])["forces_uncertainty"].all()
 
 
-def planned(frames, **options):
+def searched(frames, **options):
     config = configured(TrainConfig(), {"targets": ["energy", "forces"], **options})
-    found = search.Search(config, {"train": read_frames(frames)}, SILENT, Budget(60 * (config.minutes or 10)))
-    return search.with_choices(config, found.choices())
+    found = decide(config, {"train": read_frames(frames)}, None, SILENT, Budget(60 * (config.minutes or 10)))
+    return with_choices(config, found["choices"])
 
 
 def test_more_time_buys_larger_layers_and_speed_forbids_them(methanol, staged):
     staged({"energy", "forces"}, 0.02)
-    short, long = planned(methanol, minutes=3), planned(methanol, minutes=40, model={"cutoff": 4.2})
+    short, long = searched(methanol, minutes=3), searched(methanol, minutes=40, model={"cutoff": 4.2})
     assert short.model.channels < long.model.channels and long.model.cutoff == 4.2
     for config, minutes in ((short, 3), (long, 40)):
         steps = np.ceil(len(methanol) / config.descent.batch_size) * config.descent.max_epochs
         assert 0.6 < steps * 0.02 * config.model.channels / (60 * minutes) < 1
-    assert planned(methanol, prefer="speed").model.preset == "linear"
+    assert searched(methanol, prefer="speed").model.preset == "linear"
     staged(set(), 0.02)
-    assert planned(methanol).model.preset == "linear"
+    assert searched(methanol).model.preset == "linear"
 
 
 def test_a_named_model_is_obeyed(methanol, staged, capsys):
@@ -180,14 +181,15 @@ def test_linear_properties_need_degree_limits_and_leave_the_layers_some_work():
 
 
 def test_a_tensor_of_whole_cells_gets_a_long_range_if_that_is_better(monkeypatch):
-    def trial(config, frames):
+    def trial(config, *_):
         errors = {"polarizability": 0.5 if config.basis.order == 2 else 1.0}
         return Trial(configured(config, {"model": {"cutoff": config.model.cutoff or 4.0}}), errors, errors, 0.1, 1e-5)
 
-    monkeypatch.setattr(search, "trial", trial)
+    monkeypatch.setattr(search_state, "trial", trial)
     monkeypatch.setattr(search, "FEW_LABELS", 10)
-    monkeypatch.setattr(search.Search, "_better_with_layers", lambda *_: [])
+    monkeypatch.setattr(layer_search.LayerProposal, "can_learn", lambda _: False)
+    monkeypatch.setattr(layer_costs, "step_time", lambda *_: 1.0)
     frames = read_frames(labelled([crystal(seed) * (2, 1, 1) for seed in range(12)], small_model(), ["polarizability"]))
     config = configured(TrainConfig(), {"targets": ["polarizability"]})
-    choices = search.Search(config, {"train": frames}, SILENT, Budget(600)).choices()
+    choices = decide(config, {"train": frames}, None, SILENT, Budget(600))["choices"]
     assert choices["model"]["cutoff"] == 6 and choices["basis"]["order"] == 2

@@ -18,7 +18,7 @@ from ..data.dataset import Dataset
 from .pressure import pressure_record
 
 
-def experience(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
+def training_domain(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
     """Of this and earlier runs. What an earlier one has not recorded stays unknown."""
     before, lone = model.metadata, [is_lone_atom(example.frame.atoms, model.cutoff) for example in data.examples]
     bonded = data.subset(index for index, alone in enumerate(lone) if not alone)

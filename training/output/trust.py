@@ -8,7 +8,7 @@ from torchace import ACE, Property
 from torchace.model.unlabelled import LABELLED, unlabelled_elements
 from torchace.properties import BUILT_IN
 
-from .data.dataset import Dataset
+from ..data.dataset import Dataset
 
 Errors = Mapping[str, Any]
 """One target's `rmse`, `mae`, `spread` and `count` on one set, and for a per-atom target those of its `elements`."""
