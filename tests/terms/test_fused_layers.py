@@ -56,7 +56,7 @@ def test_neighbours_of_one_element_are_pooled_together(functions, channels, monk
     for name, value in {"BREAK_EVEN": 0, "BLOCK_ATOMS": 5}.items():
         monkeypatch.setattr(stack, name, value)
     model = randomised(ACE(config, ["energy", "polarizability"]))
-    with patch.object(layer, "pool_alike_adjoint", wraps=layer.pool_alike_adjoint) as kernel:
+    with patch.object(layer, "pool_by_element_adjoint", wraps=layer.pool_by_element_adjoint) as kernel:
         for atoms in (loose_crystal(2), molecule() + Atoms("H", [[9, 9, 9]])):
             assert_as_the_modules(model, atoms, monkeypatch)
     assert kernel.called

@@ -12,11 +12,11 @@ GROUP = 4
 """Bonds are pooled this many at a time."""
 
 ROWS = 5
-"""For each bond: its length, its direction, and the core's dE/dr."""
+"""Each bond has this many rows in `Shells.bonds`: its length, its direction, and the core's dE/dr."""
 
 
 class Bonds(NamedTuple):
-    """Edges sorted by centre and by the neighbour's element. They may reach beyond the cutoff."""
+    """A neighbour list, sorted by centre and by the neighbour's element. Its edges may reach beyond the cutoff."""
 
     starts: np.ndarray  # (atoms × elements + 1,)
     edges: np.ndarray  # (edges, 4): the neighbour, and its shift in whole cells
@@ -28,7 +28,7 @@ class Bonds(NamedTuple):
 
 
 def sort_bonds(pairs: np.ndarray, shifts: np.ndarray, species: np.ndarray, elements: int) -> Bonds:
-    """From `pairs` (2, edges) and `shifts` (edges, 3), in any order."""
+    """Return the `Bonds` of `pairs` (2, edges) and `shifts` (edges, 3), which may come in any order."""
     starts, edges = np.zeros(len(species) * elements + 2, np.int64), np.empty((len(shifts), 4), np.int32)
     if pairs.shape != (2, len(shifts)) or not _sort(starts, edges, pairs, shifts, indices(species), elements):
         raise ValueError(f"each edge needs two atoms between 0 and {len(species) - 1}, and a shift of whole cells")
@@ -39,6 +39,7 @@ def sort_bonds(pairs: np.ndarray, shifts: np.ndarray, species: np.ndarray, eleme
 def _sort(
     starts: np.ndarray, edges: np.ndarray, pairs: np.ndarray, shifts: np.ndarray, species: np.ndarray, elements: int
 ) -> bool:
+    """Fill `starts` and `edges` by a counting sort. Return whether all atoms exist and all shifts are whole."""
     for i, j in zip(pairs[0], pairs[1]):  # noqa: B905
         if min(i, j) < 0 or max(i, j) >= len(species):
             return False
@@ -57,7 +58,7 @@ def _sort(
 
 
 class Geometry(NamedTuple):
-    """Always float64, so that bond vectors keep their digits far from the origin."""
+    """Structures as the kernels read them: in Å and float64, so that bonds keep their digits far from the origin."""
 
     positions: np.ndarray  # (atoms, 3)
     cells: np.ndarray  # (structures, 3, 3)
@@ -67,7 +68,7 @@ class Geometry(NamedTuple):
 
 @step
 def edges_of(geometry: Geometry, atom: int) -> tuple[np.uint64, np.uint64]:
-    """Where an atom's edges start and stop, whatever the neighbours' elements."""
+    """Return where an atom's edges start and stop, whatever the neighbours' elements."""
     starts = geometry.bonds.starts
     elements = (len(starts) - 1) // len(geometry.positions)
     return np.uint64(starts[atom * elements]), np.uint64(starts[(atom + 1) * elements])
@@ -75,7 +76,7 @@ def edges_of(geometry: Geometry, atom: int) -> tuple[np.uint64, np.uint64]:
 
 @step
 def bond_vector(geometry: Geometry, atom: int, edge: int) -> tuple[np.uint32, float, float, float]:
-    """The neighbour, and the vector to it."""
+    """Return the neighbour at the end of an edge, and the components of the vector to it, in Å."""
     positions, cells, edges, s = geometry.positions, geometry.cells, geometry.bonds.edges, geometry.batch[atom]
     j, a, b, c = np.uint32(edges[edge, 0]), edges[edge, 1], edges[edge, 2], edges[edge, 3]
     x = positions[j, 0] - positions[atom, 0] + (a * cells[s, 0, 0] + b * cells[s, 1, 0] + c * cells[s, 2, 0])
@@ -95,6 +96,7 @@ class Shells(NamedTuple):
 
 
 def empty_shells(bonds: Bonds, elements: int, dtype: np.dtype) -> Shells:
+    """Return `Shells` that are not initialised, with room for any tile of atoms that have these bonds."""
     count, lanes = bonds.longest + elements * GROUP, lane_count(dtype)
     starts, neighbour, filled = (np.empty(shape, np.int32) for shape in (elements + 1, (count, lanes), lanes))
     return Shells(starts, neighbour, buffer(count * ROWS, dtype), filled, np.empty(elements))
@@ -102,7 +104,7 @@ def empty_shells(bonds: Bonds, elements: int, dtype: np.dtype) -> Shells:
 
 @step
 def fill_shells(shells: Shells, geometry: Geometry, atoms: np.ndarray, cutoffs: np.ndarray) -> None:
-    """With the neighbours that are within each element's cutoff."""
+    """Fill the shells with those neighbours of a tile of `atoms` that are within each element's cutoff."""
     shells.starts[0] = 0
     for element in range(len(cutoffs)):
         first = last = shells.starts[element]
@@ -124,6 +126,7 @@ def fill_shells(shells: Shells, geometry: Geometry, atoms: np.ndarray, cutoffs: 
 
 @step
 def _fill_lane(shells: Shells, geometry: Geometry, atom: int, lane: int, element: int, cutoff: float) -> np.int32:
+    """Write one atom's bonds to one element into its lane, and return the first shell that is left free."""
     positions, cell, edges = geometry.positions, geometry.cells[geometry.batch[atom]], geometry.bonds.edges
     (ax, ay, az), (bx, by, bz), (cx, cy, cz), (x0, y0, z0) = cell[0], cell[1], cell[2], positions[atom]
     slot, shortest = atom * len(shells.shortest) + element, shells.shortest[element]
@@ -142,7 +145,7 @@ def _fill_lane(shells: Shells, geometry: Geometry, atom: int, lane: int, element
 
 
 def edges_within(geometry: Geometry, cutoff: float) -> np.ndarray:
-    """(5, edges): the centre, the neighbour and the shift of each bond that is shorter than the cutoff."""
+    """Return the centre, the neighbour and the shift of each bond shorter than `cutoff` (Å), as (5, edges)."""
     found = np.empty((len(geometry.bonds.edges) + 1 if cutoff else 0, 5), np.int64)
     return found[: _list_within(found, geometry, cutoff) if cutoff else 0].T.copy()
 

@@ -1,4 +1,4 @@
-"""How many neighbours the atoms of each element have at each distance, at the least and at the most."""
+"""Counting how many neighbours the atoms of each element have at each distance, at the least and at the most."""
 
 from typing import NamedTuple
 
@@ -11,10 +11,12 @@ STEPS_PER_SQUARE = 100
 """Squared distances are rounded down to steps of 0.01 Å², and then sorted into shells by a table."""
 
 UNSEEN = 2**30
-"""The fewest neighbours of an element that has no atoms."""
+"""`Census.fewest` holds this number for an element that has no atoms."""
 
 
 class Census(NamedTuple):
+    """The extremes of the numbers of neighbours, and the shortest distances, in some structures."""
+
     fewest: np.ndarray  # (elements, radii): the neighbours within each radius
     most: np.ndarray  # (elements, radii)
     sparsest: np.ndarray  # (elements, radii): an atom that has the fewest
@@ -25,7 +27,10 @@ class Census(NamedTuple):
     def of(
         cls, geometry: Geometry, species: np.ndarray, elements: int, shells: np.ndarray, ghosts: int = 0
     ) -> "Census":
-        """`shells` is from `shell_table`. The last atoms may be `ghosts`, which count only as neighbours."""
+        """Count the neighbours in a geometry, within the radii of `shells`, which comes from `shell_table`.
+
+        The last `ghosts` atoms count only as neighbours.
+        """
         radii = int(shells[-1])
         fewest, most, sparsest, densest = np.zeros((4, elements, radii), np.int32)
         fewest.fill(UNSEEN)
@@ -35,7 +40,10 @@ class Census(NamedTuple):
 
 
 def shell_table(radii: np.ndarray) -> np.ndarray:
-    """For each step of the squared distance, the first of the radii that holds it. The last entry is beyond all."""
+    """Return, for each step of the squared distance, the index of the first of the `radii` (Å) that holds it.
+
+    The last entry is for distances beyond all radii.
+    """
     steps = np.floor(radii**2 * STEPS_PER_SQUARE)
     return indices(steps.searchsorted(np.arange(steps.max(initial=0) + 1), side="right"))
 

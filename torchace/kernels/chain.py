@@ -12,7 +12,7 @@ from .lanes import at, buffer, lane_count, load, splat, store, zero
 
 
 class GradientByBase(NamedTuple):
-    """dB/dA of each atom. All atoms share one sparsity pattern, sorted by function."""
+    """The derivatives dB/dA of each atom. All atoms share one sparsity pattern, sorted by function."""
 
     values: Tensor  # (entries, atoms)
     function: Tensor  # (entries,)
@@ -21,7 +21,7 @@ class GradientByBase(NamedTuple):
 
 
 class GradientByCoordinates(NamedTuple):
-    """dA/dx, with a column for each atom and each coordinate x that its A depends on, sorted by atom."""
+    """The derivatives dA/dx, with a column for each atom and each x that its A depends on, sorted by atom."""
 
     values: Tensor  # (columns, components of A)
     atom: Tensor  # (columns,)
@@ -30,7 +30,7 @@ class GradientByCoordinates(NamedTuple):
 
 
 def chain(dB: GradientByBase, dA: GradientByCoordinates, species: Tensor, elements: int, backend: Backend) -> Tensor:
-    """(elements, functions, coordinates): the derivatives of each basis function, summed over an element's atoms."""
+    """Return dB/dx, summed over the atoms of each element, as (elements, functions, coordinates)."""
     shape, columns = (elements, dB.functions, dA.coordinates), _starts(dA.atom, len(species))
     if uses_kernels(backend, dA.values):
         values, pattern = array(dA.values), (_starts(dB.function, dB.functions), dB.variable, columns, dA.coordinate)
@@ -53,6 +53,7 @@ def chain(dB: GradientByBase, dA: GradientByCoordinates, species: Tensor, elemen
 
 
 def _starts(ordered: Tensor, count: int) -> Tensor:
+    """Return where each of `count` values starts in a sorted tensor, followed by the end of the last."""
     return torch.searchsorted(ordered, torch.arange(count + 1, device=ordered.device))
 
 
@@ -87,7 +88,10 @@ def _chain(
 
 @step
 def _in_tiles(local: np.ndarray, dA: np.ndarray) -> int:
-    """(columns, variables) -> (tiles × variables × 2, lanes). Two vectors to a tile keep two sums in flight."""
+    """Copy dA (columns, variables) into `local` (tiles × variables × 2, lanes), and return the number of tiles.
+
+    A tile has two vectors, which keeps two sums in flight.
+    """
     (columns, variables), lanes = dA.shape, local.shape[1]
     tiles = -(-columns // (2 * lanes))
     clear(local, max(tiles - 1, 0) * variables * 2, tiles * variables * 2)

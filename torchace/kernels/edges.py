@@ -8,7 +8,7 @@ from .backend import kernel
 from .bonds import Geometry, bond_vector, edges_of
 
 
-class Near(NamedTuple):
+class NearEdges(NamedTuple):
     """Those of a geometry's bonds that are shorter than a cutoff, in their order."""
 
     starts: np.ndarray  # (atoms + 1,)
@@ -20,11 +20,13 @@ class Near(NamedTuple):
     shortest: np.ndarray  # (elements, elements): the squares of the shortest distances
 
 
-def near_edges(geometry: Geometry, species: np.ndarray, kinds: np.ndarray, cutoff: float, dtype: np.dtype) -> Near:
-    """`kinds` is that of each pair of elements."""
+def near_edges(geometry: Geometry, species: np.ndarray, kinds: np.ndarray, cutoff: float, dtype: np.dtype) -> NearEdges:
+    """Return the bonds shorter than `cutoff` (Å). `kinds` (elements, elements) gives each pair's radial functions."""
     count = _count(geometry, cutoff)
     tables = (np.empty(size, np.int64) for size in (len(species) + 1, count, count, count))
-    near = Near._make([*tables, np.empty((3, count), dtype), np.empty((1, count), dtype), np.full(kinds.shape, np.inf)])
+    near = NearEdges._make(
+        [*tables, np.empty((3, count), dtype), np.empty((1, count), dtype), np.full(kinds.shape, np.inf)]
+    )
     _list(near, geometry, species, kinds, cutoff)
     return near
 
@@ -40,7 +42,7 @@ def _count(geometry: Geometry, cutoff: float) -> int:
 
 
 @kernel
-def _list(near: Near, geometry: Geometry, species: np.ndarray, kinds: np.ndarray, cutoff: float) -> None:
+def _list(near: NearEdges, geometry: Geometry, species: np.ndarray, kinds: np.ndarray, cutoff: float) -> None:
     count = near.starts[0] = 0
     for atom in range(len(geometry.positions)):
         for edge in range(*edges_of(geometry, atom)):
@@ -62,10 +64,10 @@ def vectors_adjoint(
     by_cells: np.ndarray,
     by_vectors: np.ndarray,
     by_r: np.ndarray,
-    near: Near,
+    near: NearEdges,
     geometry: Geometry,
 ) -> None:
-    """Add what the derivatives by the vectors and by their lengths give."""
+    """Add to the derivatives by positions and cells what follows from those by the vectors and their lengths."""
     for atom, structure in enumerate(geometry.batch):
         for edge in range(near.starts[atom], near.starts[atom + 1]):
             along, shift = by_r[edge] / near.r[0, edge], geometry.bonds.edges[near.bond[edge]]

@@ -21,7 +21,7 @@ _SINE = np.array([(-1) ** k * pi ** (2 * k + 1) / factorial(2 * k + 1) for k in 
 
 
 def _with_derivative(derivative: Callable[..., Any]) -> Callable[[Any], Any]:
-    """For a function of `Lanes`, whose `derivative` takes its argument and its value."""
+    """Return a decorator that extends a function of `Lanes` to `Dual`s, given its `derivative(argument, value)`."""
 
     def define(function: Any) -> Any:
         def chained(x: Any) -> Any:
@@ -40,7 +40,7 @@ on_duals(sqrt, lambda x: Dual(sqrt(x.value), 0.5 * x.slope / sqrt(x.value)))
 
 @step
 def where(mask: Any, a: Any, b: Any) -> Any:
-    """For a mask of ones and zeros, and finite a and b."""
+    """Return a where the mask is 1, and b where it is 0. Both must be finite."""
     return mask * a + (1 - mask) * b
 
 
@@ -56,7 +56,7 @@ def maximum(a: Any, b: Any) -> Any:
 
 @step
 def _series(coefficients: np.ndarray, x: Any) -> Any:
-    """Σ c_k x^k for an even number of terms. Taking them in pairs halves the chain of dependent operations."""
+    """Return Σ c_k x^k for an even number of terms. Taking them in pairs halves the chain of dependent steps."""
     square, y = x * x, coefficients[-2] + coefficients[-1] * x
     for k in range(len(coefficients) - 4, -1, -2):
         y = y * square + (coefficients[k] + coefficients[k + 1] * x)
@@ -78,7 +78,7 @@ def log(x: Any) -> Any:
 
 @_with_derivative(lambda x, y: pi * sinpi(x + 0.5))  # type: ignore[has-type]
 def sinpi(x: Any) -> Any:
-    """sin πx."""
+    """Return sin πx."""
     whole = rint(x)
     rest, parity = x - whole, whole - 2 * rint(0.5 * whole)
     return (1 - 2 * parity * parity) * rest * _series(_SINE, rest * rest)
@@ -91,7 +91,7 @@ def cospi(x: Any) -> Any:
 
 @step
 def power(x: Any, m: float) -> Any:
-    """x^m, for x ≥ 0."""
+    """Return x^m, for x ≥ 0."""
     if m in (1.0, 2.0):
         return x * x if m == 2 else x
     return exp(m * log(maximum(x, 1e-30)))
@@ -99,6 +99,6 @@ def power(x: Any, m: float) -> Any:
 
 @step
 def smooth_step(x: Any, end: Any, width: Any) -> Any:
-    """1 below `end - width` and 0 above `end`, with two continuous derivatives."""
+    """Return 1 below `end - width` and 0 above `end`, with two continuous derivatives."""
     t = minimum(maximum((end - x) * (1 / (width + 1e-30)), 0.0), 1.0)
     return t * t * t * (10 - t * (15 - 6 * t))

@@ -26,7 +26,7 @@ class Form(NamedTuple):
 
 @step
 def embed(form: Form, densities: np.ndarray, slopes: np.ndarray) -> Any:
-    """F(ρ). dF/dρ is put into `slopes`."""
+    """Return the embedding F(ρ) of the densities, and put dF/dρ into `slopes`."""
     one, table, F = zero(densities) + 1, form.parameters, load(densities, 0)
     clear(slopes, 1, len(densities))
     store(slopes, 0, one)
@@ -55,6 +55,7 @@ def embed(form: Form, densities: np.ndarray, slopes: np.ndarray) -> Any:
 
 @step
 def _signed_power(density: Any, m: float, shifted: float) -> Any:
+    """Return sign(ρ) |ρ|^m, smoothed near zero as in `nn.embedding`."""
     if m == 1:
         return density
     sign = 1 - 2 * positive(0 - density)
@@ -74,7 +75,7 @@ def _silu(x: Any) -> Any:
 
 @step
 def repel(core: Form, shells: Shells, energy: Any) -> Any:
-    """The energy with the core, and its derivative by the energy without. Each bond is given the core's dE/dr."""
+    """Return the energy with the core, and its derivative by the energy without. Give each bond the core's dE/dr."""
     table, bonds, one = core.parameters, shells.bonds, zero(shells.bonds) + 1
     touching = core.kind == DENSITY
     for element in range(len(table)):
@@ -116,7 +117,10 @@ def _screened_pair(parameters: np.ndarray, r: Any) -> Any:
 
 @step
 def _switch(table: np.ndarray, shells: Shells, energy: Any, pairs: Any) -> Any:
-    """To the pair sum, by the clearance of the closest neighbour. Equally close ones share the derivative."""
+    """Switch from the energy to the pair sum, by the clearance of the closest neighbour, and return as `repel` does.
+
+    Neighbours that are equally close share the derivative.
+    """
     bonds, one = shells.bonds, zero(shells.bonds) + 1
     closest, width, ties = 1e3 * one, zero(bonds), zero(bonds)
     for element in range(len(table)):

@@ -11,8 +11,10 @@ from .backend import kernel, step
 from .bonds import Geometry, bond_vector, edges_of
 
 STEPS, STRIDE, MOMENTUM = 16, 1.5, 0.55
-"""Of the iteration for the potential. It is stable for any bonds, and converges to 1 % across about three cutoffs.
-Saved models depend on all three."""
+"""The iteration for the potential takes this many steps, of this length and with this momentum.
+
+It is stable for any bonds, and converges to 1 % across about three cutoffs. Saved models depend on all three.
+"""
 
 
 class Links(NamedTuple):
@@ -26,12 +28,12 @@ class Links(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry, numbers: np.ndarray, cutoffs: np.ndarray) -> "Links":
-        """`cutoffs` is indexed by two atomic numbers."""
-        atoms, room = len(numbers), len(geometry.bonds.edges) + 1
+        """Find the links of a geometry. `cutoffs` is in Å, and is indexed by two atomic numbers."""
+        atoms, capacity = len(numbers), len(geometry.bonds.edges) + 1
         links = cls(
             np.zeros(atoms + 1, np.int64),
-            np.empty(room, np.uint32),
-            np.empty(room),
+            np.empty(capacity, np.uint32),
+            np.empty(capacity),
             np.empty(atoms),
             np.empty((atoms, 3)),
         )
@@ -39,14 +41,14 @@ class Links(NamedTuple):
         return links
 
     def potential(self, source: np.ndarray) -> np.ndarray:
-        """(atoms, X): φ whose `outflow` comes close to the source, by Jacobi's method with momentum."""
+        """Return the φ (atoms, X) whose `outflow` comes close to the source, by Jacobi's method with momentum."""
         columns = np.ascontiguousarray(source.T, float)
         phi = np.empty_like(columns)
         _relax(phi, self, columns, np.empty(len(source)))
         return phi.T
 
     def outflow(self, phi: np.ndarray) -> np.ndarray:
-        """(atoms, X): Σ_j w_ij (φ_i - φ_j)."""
+        """Return Σ_j w_ij (φ_i - φ_j), as (atoms, X)."""
         columns = np.ascontiguousarray(phi.T)
         out = np.empty_like(columns)
         _outflow(out, self, columns)
@@ -107,7 +109,7 @@ class Fragments(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry, numbers: np.ndarray, cutoffs: np.ndarray) -> "Fragments":
-        """`cutoffs` is indexed by two atomic numbers."""
+        """Find the fragments of a geometry. `cutoffs` is in Å, and is indexed by two atomic numbers."""
         atoms = len(numbers)
         fragments = cls(np.full(atoms, -1), np.zeros((atoms, 3), np.int64), np.zeros(atoms, bool))
         _fill_fragments(fragments, geometry, numbers, cutoffs, np.empty(atoms, np.int64))
@@ -118,7 +120,7 @@ class Fragments(NamedTuple):
 def _fill_fragments(
     fragments: Fragments, geometry: Geometry, numbers: np.ndarray, cutoffs: np.ndarray, queue: np.ndarray
 ) -> None:
-    """A breadth-first search from each atom that none has reached yet."""
+    """Search breadth first from each atom that no search has reached yet."""
     first, cells, edges = fragments.first, fragments.cells, geometry.bonds.edges
     for start in range(len(numbers)):
         if first[start] >= 0:

@@ -21,7 +21,7 @@ from .tiles import gather, scatter
 
 
 class Pooling(NamedTuple):
-    """x[1 + term] = Σ_j R[radial[term]] Y[angular[run]], for the terms of each run. The centre's states follow in x.
+    """The tables for x[1 + term] = Σ_j R[radial[term]] Y[angular[run]]. In x, the centre's states follow the terms.
 
     The rows of Y are the harmonics, then the neighbour's states, and then the couplings of the two.
     """
@@ -37,7 +37,7 @@ class Pooling(NamedTuple):
 
 
 class Centre(NamedTuple):
-    """All that is needed for the atoms of one element."""
+    """The tables and coefficients that the kernel needs for the atoms of one element."""
 
     cutoffs: np.ndarray  # (elements,)
     radial: RadialForms  # for each neighbour element
@@ -58,20 +58,23 @@ class Sums(NamedTuple):
 
 
 class Work(NamedTuple):
+    """One thread's scratch arrays for a tile of atoms, in rows of lanes."""
+
     shells: Shells
-    R: np.ndarray  # of each shell
-    Y: np.ndarray  # of GROUP shells
-    dR: np.ndarray  # of two shells
-    dY: np.ndarray
-    x: np.ndarray
-    omega: np.ndarray
-    subtotals: np.ndarray
-    G: np.ndarray
-    seed: np.ndarray
+    R: np.ndarray  # the radial functions of each shell
+    Y: np.ndarray  # the angular functions of GROUP shells
+    dR: np.ndarray  # dR/dr of two shells
+    dY: np.ndarray  # dE/dY of two shells
+    x: np.ndarray  # the variables and nodes of the program
+    omega: np.ndarray  # dE/dx
+    subtotals: np.ndarray  # the sum of each row of the program
+    G: np.ndarray  # the outputs
+    seed: np.ndarray  # dE/dG
     vector: np.ndarray  # the force of one bond, and then the sums of force and virial
 
 
 def work_for(centre: Centre, geometry: Geometry, gradient: bool) -> Work:
+    """Allocate the scratch arrays for one element. Those of the adjoint pass are empty without `gradient`."""
     dtype, radial, angular = centre.c.dtype, sum(centre.radial.mixing.shape[1:]), centre.pooling.rows
     shells = empty_shells(geometry.bonds, len(centre.cutoffs), dtype)
     sizes = [(len(shells.neighbour) if gradient else GROUP) * radial, GROUP * angular, 2 * radial, 2 * angular]
@@ -120,6 +123,7 @@ def predict(
 
 @step
 def _atomic_base(centre: Centre, S: np.ndarray, atoms: np.ndarray, work: Work) -> None:
+    """Fill the variables in `work.x` with the constant 1, the atomic base A, and the centres' own states."""
     pooling, shells, x = centre.pooling, work.shells, work.x
     mixtures, count = centre.radial.mixing.shape[1:]
     clear(x, 0, centre.program.variables)
@@ -146,6 +150,7 @@ def _direction(shells: Shells, shell: int) -> Any:
 
 @step
 def _angular(centre: Centre, S: np.ndarray, shells: Shells, shell: int, Y: np.ndarray) -> None:
+    """Fill Y for one shell with the harmonics, the neighbours' states, and the couplings of the two."""
     pooling, first_state = centre.pooling, len(centre.recurrence) ** 2
     harmonics(centre.recurrence, _direction(shells, shell), Y)
     for row in range(len(S)):
@@ -159,7 +164,7 @@ def _angular(centre: Centre, S: np.ndarray, shells: Shells, shell: int, Y: np.nd
 
 @step
 def _pool(pooling: Pooling, element: int, R: np.ndarray, rows: int, Y: np.ndarray, x: np.ndarray) -> None:
-    """Four shells at once, so that x is loaded and stored less often."""
+    """Add R Y to x for four shells at once, so that x is loaded and stored less often."""
     for run in range(pooling.runs[element, 0], pooling.runs[element, 1]):
         b, skip = at(pooling.angular, run), pooling.rows
         Y0, Y1, Y2, Y3 = load(Y, b), load(Y, b + skip), load(Y, b + 2 * skip), load(Y, b + 3 * skip)
@@ -171,6 +176,7 @@ def _pool(pooling: Pooling, element: int, R: np.ndarray, rows: int, Y: np.ndarra
 
 @step
 def _derivatives(sums: Sums, centre: Centre, geometry: Geometry, S: np.ndarray, atoms: np.ndarray, work: Work) -> None:
+    """Take ω = dE/dA back to the positions, the strain and the states, and add the results to `sums`."""
     pooling, shells, dY = centre.pooling, work.shells, work.dY
     mixtures, count = centre.radial.mixing.shape[1:]
     rows = mixtures + count
@@ -206,7 +212,7 @@ def _derivatives(sums: Sums, centre: Centre, geometry: Geometry, S: np.ndarray, 
 
 @step
 def _spread(pooling: Pooling, element: int, work: Work, R: np.ndarray, rows: int) -> Any:
-    """For two shells at once: dE/dY = Σ ω R is put into `work.dY`, and dE/dr = Σ ω R' Y is returned."""
+    """Put dE/dY = Σ ω R into `work.dY` and return dE/dr = Σ ω R' Y, for two shells at once."""
     by_r0 = by_r1 = zero(R)
     for run in range(pooling.runs[element, 0], pooling.runs[element, 1]):
         by_Y0 = by_Y1 = slope0 = slope1 = zero(R)
@@ -223,6 +229,7 @@ def _spread(pooling: Pooling, element: int, work: Work, R: np.ndarray, rows: int
 
 @step
 def _uncouple(by_states: np.ndarray, centre: Centre, neighbours: np.ndarray, Y: np.ndarray, dY: np.ndarray) -> None:
+    """Pass the derivatives by the coupled rows of Y on to the harmonics and to the neighbours' states."""
     pooling = centre.pooling
     clear(dY, 0, len(centre.recurrence) ** 2 + len(by_states) if len(by_states) else 0)
     for k in range(len(pooling.values)):

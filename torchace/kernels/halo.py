@@ -6,8 +6,10 @@ import numpy as np
 
 
 class Halo(Protocol):
-    """The first atoms are this process's own. The others are ghosts: copies of atoms that are owned elsewhere, or of
-    its own across a periodic boundary. Ghosts are neighbours, but have no edges and no energy here.
+    """The exchange of values between one process's atoms and their ghosts.
+
+    The first `owned` atoms are this process's own. The others are ghosts: copies of atoms that are owned elsewhere, or
+    of its own across a periodic boundary. Ghosts are neighbours, but have no edges and no energy here.
     """
 
     owned: int

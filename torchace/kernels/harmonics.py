@@ -9,14 +9,15 @@ from torch import Tensor
 
 from .backend import kernel, step
 from .duals import result, value
-from .lanes import buffer, load, splat, sqrt, store, zero
+from .lanes import load, splat, sqrt, store, zero
 from .operation import Operation
-from .tiles import Tiles, gather, scatter, tiled, workspace
+from .tiles import Tiles, gather, scatter, tiled
+from .workspace import Workspace
 
 
 @step
 def polar(vectors: Any, row: int) -> Any:
-    """The length and the direction of the vector in three rows."""
+    """Return the length and the direction of the vector that is stored in three rows, from `row` on."""
     x, y, z = load(vectors, row), load(vectors, row + 1), load(vectors, row + 2)
     r = sqrt(x * x + y * y + z * z)
     inverse = 1 / r
@@ -25,7 +26,10 @@ def polar(vectors: Any, row: int) -> Any:
 
 @step
 def harmonics(recurrence: np.ndarray, direction: Any, Y: Any) -> None:
-    """`recurrence[m, l]` is (a, b, P_m^m), with P_(l+1)^m = a y P_l^m + b P_(l-1)^m."""
+    """Fill Y with the harmonics of a direction.
+
+    `recurrence[m, l]` is (a, b, P_m^m), with P_(l+1)^m = a y P_l^m + b P_(l-1)^m.
+    """
     (x, y, z), size = direction, len(recurrence)
     cosine, sine = zero(Y) + 1, zero(Y)
     for m in range(size):
@@ -41,7 +45,7 @@ def harmonics(recurrence: np.ndarray, direction: Any, Y: Any) -> None:
 
 @step
 def harmonics_adjoint(recurrence: np.ndarray, r: Any, direction: Any, seed: Any, nothing: Any) -> Any:
-    """The gradient of Σ seed Y by the vector. `nothing` is a zero of the type of r."""
+    """Return the gradient of Σ seed Y by the vector. `nothing` is a zero of the type of r."""
     (x, y, z), size = direction, len(recurrence)
     cosine, sine, lower_cosine, lower_sine = nothing + 1, nothing, nothing, nothing
     gx, gy, gz = nothing, nothing, nothing
@@ -63,21 +67,22 @@ def harmonics_adjoint(recurrence: np.ndarray, r: Any, direction: Any, seed: Any,
 
 
 @dataclass
-class Harmonics(Operation):
-    """Vectors (3, edges) -> ((l_max + 1)², edges)."""
+class HarmonicsOperation(Operation):
+    """The operation from vectors (3, edges) to their harmonics ((l_max + 1)², edges)."""
 
     twin: Callable[..., Tensor]
     recurrence: np.ndarray
 
     def forward(self, vectors: Any) -> np.ndarray:
         Y = np.empty((len(self.recurrence) ** 2, value(vectors).shape[1]), self.recurrence.dtype)
-        work = workspace(vectors, 3, len(Y))
-        _forward(Y, vectors, self.recurrence, tiled(Y.shape[1], Y.dtype), *work)
+        with Workspace(vectors, 3, len(Y)) as work:
+            _forward(Y, vectors, self.recurrence, tiled(Y.shape[1], Y.dtype), *work)
         return Y
 
     def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, vectors: Any) -> list[np.ndarray]:
-        out, work = np.empty_like(value(vectors)), (*workspace(vectors, 3), buffer(len(seed), seed.dtype))
-        _adjoint(out, seed, vectors, self.recurrence, tiled(out.shape[1], out.dtype), *work)
+        out = np.empty_like(value(vectors))
+        with Workspace(vectors, 3) as (v,), Workspace(seed, len(seed)) as (g,):
+            _adjoint(out, seed, vectors, self.recurrence, tiled(out.shape[1], out.dtype), v, g)
         return [out]
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function, intp_t
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
+
+from .numba_internals import MACHINE_WORD, declare_function, register_typing
 
 BYTES = 64
 
@@ -26,13 +26,15 @@ def lane_count(dtype: Any) -> int:
 
 
 def buffer(rows: int, dtype: Any) -> np.ndarray:
-    """(rows, lanes), not initialised, with each row on a cache line of its own."""
+    """Return an array (rows, lanes) that is not initialised, with each row on a cache line of its own."""
     raw = np.empty((rows + 1) * BYTES, np.uint8)
     start = -raw.__array_interface__["data"][0] % BYTES
     return np.ndarray((rows, lane_count(dtype)), dtype, raw, start)
 
 
 class Lanes(types.Type):
+    """Numba's type for one SIMD vector of floats."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.count = dtype, 8 * BYTES // dtype.bitwidth
         super().__init__(name=f"Lanes({dtype})")
@@ -50,13 +52,6 @@ def _define(function: Any, kinds: tuple[Any, ...], result: Callable[..., Any], e
     `emit` gets an array as its pointer, an index as a machine word, and any other number in all lanes.
     """
 
-    class Template(AbstractTemplate):
-        key = staticmethod(function)
-
-        def generic(self, arguments: Any, _: Any) -> Any:
-            fits = len(arguments) == len(kinds) and all(map(isinstance, arguments, kinds))
-            return signature(result(*arguments), *arguments) if fits else None
-
     def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
         def prepared(value: Any, of: Any, kind: Any) -> Any:
             if kind is types.Array:
@@ -69,11 +64,13 @@ def _define(function: Any, kinds: tuple[Any, ...], result: Callable[..., Any], e
 
         return emit(builder, *map(prepared, values, called.args, kinds)) or context.get_dummy_value()
 
-    infer_global(function, types.Function(Template))
+    register_typing(function, kinds, result)
     lower_builtin(function, *kinds)(lower)
 
 
 def _builtin(*kinds: Any, result: Callable[..., Any] = lambda first, *_: Lanes(first.dtype)) -> Callable[[Any], Any]:
+    """Return a decorator that turns an emitter of LLVM code into a function for kernels, as `_define` does."""
+
     def define(emit: Any) -> Any:
         _define(emit, kinds, result, emit)
         return emit
@@ -96,59 +93,60 @@ def _row(builder: Any, data: Any, row: Any) -> Any:
 
 def _llvm(builder: Any, name: str, x: Any) -> Any:
     name = f"llvm.{name}.v{x.type.count}f{8 * BYTES // x.type.count}"
-    return builder.call(get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), name), [x])
+    return builder.call(declare_function(builder, ir.FunctionType(x.type, [x.type]), name), [x])
 
 
 def _bits(x: Any) -> tuple[Any, int, int]:
-    """The integer vector type of the same size, the length of the mantissa, and the bias of the exponent."""
+    """Return the integer vector type of x's size, the length of the mantissa, and the bias of the exponent."""
     width = 8 * BYTES // x.type.count
     return ir.VectorType(ir.IntType(width), x.type.count), *{64: (52, 1023), 32: (23, 127)}[width]
 
 
 @_builtin(types.Array, types.Integer, result=lambda array, _: array.dtype)
 def at(builder: Any, array: Any, index: Any) -> Any:
-    """One entry."""
+    """Return one entry of an array."""
     return builder.load(builder.gep(array, [index]))
 
 
 @_builtin(types.Array, types.Integer)
 def splat(builder: Any, array: Any, index: Any) -> Any:
-    """One entry in all lanes."""
+    """Return one entry of an array in all lanes."""
     return _broadcast(builder, builder.load(builder.gep(array, [index])))
 
 
 @_builtin(types.Array, types.Integer, types.Float, result=lambda *_: types.void)
 def put(builder: Any, array: Any, index: Any, value: Any) -> None:
-    """Set one entry."""
+    """Set one entry of an array."""
     builder.store(value, builder.gep(array, [index]))
 
 
 @_builtin(types.Array, result=lambda _: types.intp)
 def width(_: Any, array: Any) -> Any:
-    """The number of lanes of its type."""
-    return intp_t(_vector_of(array.type.pointee).count)
+    """Return the number of lanes for an array's dtype."""
+    return MACHINE_WORD(_vector_of(array.type.pointee).count)
 
 
 @_builtin(types.Array)
 def zero(_: Any, array: Any) -> Any:
-    """Of the type that the array's rows have."""
+    """Return zero in all lanes, in an array's dtype."""
     return _vector_of(array.type.pointee)(None)
 
 
 @_builtin(types.Array, types.Integer)
 def load(builder: Any, array: Any, row: Any) -> Any:
-    """One row of (rows, lanes)."""
+    """Return one row of an array (rows, lanes)."""
     return builder.load(_row(builder, array, row), align=4)
 
 
 @_builtin(types.Array, types.Integer, Lanes, result=lambda *_: types.void)
 def store(builder: Any, array: Any, row: Any, value: Any) -> None:
+    """Set one row of an array (rows, lanes)."""
     builder.store(value, _row(builder, array, row), align=4)
 
 
 @_builtin(Lanes, result=lambda x: x.dtype)
 def total(builder: Any, x: Any) -> Any:
-    """The sum over the lanes."""
+    """Return the sum over the lanes."""
     while (half := x.type.count // 2) > 0:
         masks = (ir.VectorType(_INT, half)(list(range(start, start + half))) for start in (0, half))
         x = builder.fadd(*(builder.shuffle_vector(x, x, mask) for mask in masks))
@@ -167,13 +165,13 @@ def rint(builder: Any, x: Any) -> Any:
 
 @_builtin(Lanes)
 def positive(builder: Any, x: Any) -> Any:
-    """1 where x > 0, and otherwise 0. Kernels select by multiplying with it."""
+    """Return 1 where x > 0, and otherwise 0. Kernels select by multiplying with it."""
     return builder.select(builder.fcmp_ordered(">", x, x.type(None)), x.type(1.0), x.type(None))
 
 
 @_builtin(Lanes)
 def two_to(builder: Any, k: Any) -> Any:
-    """2^k, for whole k within the range of exponents."""
+    """Return 2^k, for whole k within the range of exponents."""
     integers, mantissa, bias = _bits(k)
     shifted = builder.bitcast(builder.fadd(k, k.type(2.0**mantissa + bias)), integers)
     return builder.bitcast(builder.shl(shifted, integers(mantissa)), k.type)
@@ -181,7 +179,7 @@ def two_to(builder: Any, k: Any) -> Any:
 
 @_builtin(Lanes)
 def exponent(builder: Any, x: Any) -> Any:
-    """⌊log2 x⌋, for positive x."""
+    """Return ⌊log2 x⌋, for positive x."""
     integers, mantissa, bias = _bits(x)
     field = builder.lshr(builder.bitcast(x, integers), integers(mantissa))
     shifted = builder.bitcast(builder.or_(field, integers((mantissa + bias) << mantissa)), x.type)

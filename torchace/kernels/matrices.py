@@ -3,17 +3,17 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
 
 from .backend import kernel, step
 from .duals import add, registers
 from .lanes import load, splat, store, width, zero
+from .numba_internals import has_avx512
 
 ONE, TWO, FOUR = (0,), (0,) * 2, (0,) * 4
 """The length of a tuple is part of its type, so a loop over it is unrolled, and its sums stay in registers."""
 
-WIDEST = 4 if "+avx512f" in get_host_cpu_features() else 1
-"""Tiles in a block of four rows. The sums of a larger one would not fit into the registers."""
+WIDEST = 4 if has_avx512() else 1
+"""A block of four rows has at most this many tiles. The sums of a larger one would not fit into the registers."""
 
 
 class Strided(NamedTuple):
@@ -27,7 +27,9 @@ class Strided(NamedTuple):
 
 @step
 def product(out: Any, first: int, x: Strided, V: Any, start: int, shape: tuple[int, int, int], adds: bool) -> None:
-    """out[m] = Σ_k x[m, k] V[k], or += if it `adds`. `shape` is that of x, and the tiles in a row of V and of out.
+    """Set out[m] = Σ_k x[m, k] V[k], or add that if it `adds`.
+
+    `shape` is the rows and columns of x, and the number of tiles in a row of V and of out.
 
     The rows of out begin at the tile `first`, and those of V at `start`.
     """
@@ -42,7 +44,7 @@ def product(out: Any, first: int, x: Strided, V: Any, start: int, shape: tuple[i
 def _columns(
     out: Any, first: int, x: Strided, V: Any, start: int, shape: Any, adds: bool, done: int, block: Any
 ) -> int:
-    """The tiles from `done` on, in as many whole blocks as fit. It returns how many tiles are done then."""
+    """Compute the tiles from `done` on, in as many whole blocks as fit. Return how many tiles are done then."""
     (rows, columns, tiles), wide, sums = shape, len(block), registers(out)
     high = 8 if 2 * wide <= WIDEST else 4  # With few sums, each product would wait for the last.
     stop = tiles - (tiles - done) % wide
@@ -65,7 +67,7 @@ def _columns(
 
 @kernel
 def mix(out: np.ndarray, x: np.ndarray, W: np.ndarray, routes: np.ndarray) -> None:
-    """out[target : target + size] += x[source : source + size] @ W[n], for the n-th route (source, target, size).
+    """Add x[source : source + size] @ W[n] to out[target : target + size], for each route n of (source, target, size).
 
     x and out are (components, atoms, channels).
     """

@@ -9,12 +9,15 @@ ORDER = 10
 
 
 def padded(mesh: np.ndarray) -> np.ndarray:
-    """With the first points of the last axis repeated at its end, so that the innermost loops need not wrap."""
+    """Return the mesh with the first points of its last axis repeated at the end, so that inner loops need not wrap."""
     return np.concatenate([mesh, mesh[:, :, :ORDER]], axis=2)
 
 
 def spread(points: np.ndarray, charges: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """`points` (atoms, 3) are in units of the mesh's spacing. No axis may be shorter than ORDER."""
+    """Return a mesh of this shape that holds the charges. No axis may be shorter than ORDER.
+
+    `points` (atoms, 3) are the charges' positions, in units of the mesh's spacing.
+    """
     mesh = np.zeros((shape[0], shape[1], shape[2] + ORDER))
     _spread(mesh, points, charges, np.empty((2, 3, ORDER)), np.empty((3, ORDER), np.uint64))
     mesh[:, :, :ORDER] += mesh[:, :, shape[2] :]
@@ -22,7 +25,7 @@ def spread(points: np.ndarray, charges: np.ndarray, shape: tuple[int, ...]) -> n
 
 
 def gather(points: np.ndarray, mesh: np.ndarray) -> np.ndarray:
-    """(atoms, 4): the interpolated value, and its gradient by the point."""
+    """Return the mesh's interpolated value at each point and its gradient by the point, as (atoms, 4)."""
     out = np.empty((len(points), 4))
     _gather(out, padded(mesh), points, np.empty((2, 3, ORDER)), np.empty((3, ORDER), np.uint64))
     return out
@@ -30,7 +33,10 @@ def gather(points: np.ndarray, mesh: np.ndarray) -> np.ndarray:
 
 @step
 def _stencil(weights: np.ndarray, index: np.ndarray, point: np.ndarray, mesh: np.ndarray) -> None:
-    """The spline's values and slopes along each axis, by the recurrence of Cox and de Boor, and where they lie."""
+    """Fill `weights` with the spline's values and slopes along each axis, and `index` with their places on the mesh.
+
+    It uses the recurrence of Cox and de Boor.
+    """
     for axis in range(3):
         first = np.floor(point[axis])
         t, w, slope = point[axis] - first, weights[0, axis], weights[1, axis]

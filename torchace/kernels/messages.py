@@ -19,35 +19,40 @@ from .lanes import at, load, put, splat, store, total, width, zero
 from .matrices import WIDEST, Strided, product
 
 
-class Band(NamedTuple):
+class DegreeBand(NamedTuple):
     """Some values of l whose harmonics fit into the registers together. The lengths of its tuples give their range."""
 
     start: tuple[int, ...]
     stop: tuple[int, ...]
 
 
-def bands_of(degrees: int) -> tuple[Band, ...]:
+def bands_of(degrees: int) -> tuple[DegreeBand, ...]:
+    """Split the l below `degrees` into bands that suit this processor's registers."""
     ends = [0, *range(4 if WIDEST > 1 else 2, degrees), degrees]
-    return tuple(Band((0,) * start, (0,) * stop) for start, stop in pairwise(ends))
+    return tuple(DegreeBand((0,) * start, (0,) * stop) for start, stop in pairwise(ends))
 
 
 class Paths(NamedTuple):
+    """The tables that couple the products of states and harmonics to irreps."""
+
     states: np.ndarray  # (irreps + 1,): the first row of each irrep of h
     starts: np.ndarray  # (outputs + 1,): in the terms. out[output] = Σ_terms value P[pair]
     pair: np.ndarray  # (terms,): a × harmonics + b
     value: np.ndarray  # (terms,)
     degrees: tuple[int, ...]  # 0, 1, ..., the highest l
-    bands: tuple[Band, ...]
+    bands: tuple[DegreeBand, ...]
 
 
 class Edges(NamedTuple):
-    """Of some atoms in a row."""
+    """The edges of some consecutive atoms."""
 
     starts: np.ndarray  # (atoms + 1,): each one's first edge, among all edges
     neighbour: np.ndarray  # (all edges,)
 
 
 class Operands(NamedTuple):
+    """The four factors of the messages, or the derivatives by them."""
+
     W: Any  # (functions, irreps, degrees, channels)
     g: Any  # (functions, all edges)
     Y: Any  # (these atoms' edges, harmonics)
@@ -56,6 +61,7 @@ class Operands(NamedTuple):
 
 @step
 def _radial(R: Any, operands: Operands, start: int, count: int) -> None:
+    """Fill R with the radial functions of `count` edges from `start` on."""
     W, g = operands.W, operands.g
     shape = count, len(W), W[0].size // width(W)
     product(R, 0, Strided(g, start, 1, value(g).shape[1]), W, 0, shape, False)
@@ -63,7 +69,7 @@ def _radial(R: Any, operands: Operands, start: int, count: int) -> None:
 
 @kernel
 def pool(out: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, P: Any) -> None:
-    """Fill the first rows of out (rows, these atoms, channels)."""
+    """Fill the first rows of out (rows, these atoms, channels) with the pooled and coupled messages."""
     bands, tiles = paths.bands, operands.W.shape[3] // width(operands.W)
     for atom in range(len(edges.starts) - 1):
         _radial(R, operands, edges.starts[atom], edges.starts[atom + 1] - edges.starts[atom])
@@ -75,7 +81,7 @@ def pool(out: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, P: An
 
 @step
 def _pool_band(
-    P: Any, band: Band, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int, tile: int
+    P: Any, band: DegreeBand, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int, tile: int
 ) -> None:
     (W, _, Y, h), degrees, sums = operands, len(paths.degrees), registers(P)
     everyone, tiles, harmonics = value(h).shape[1], W.shape[3] // width(W), degrees**2
@@ -97,7 +103,7 @@ def _pool_band(
 
 @step
 def couple(out: Any, paths: Paths, P: Any, atom: int, tile: int, tiles: int) -> None:
-    """From one tile of one atom's P to its irreps."""
+    """Couple one tile of one atom's P to its irreps in `out`."""
     for row in range(len(paths.starts) - 1):
         coupled = zero(out)
         for term in range(at(paths.starts, row), at(paths.starts, row + 1)):
@@ -133,7 +139,7 @@ def pool_adjoint(
 
 @step
 def uncouple(omega: Any, seed: Any, paths: Paths, atom: int, tiles: int, pairs: int) -> None:
-    """The derivatives by one atom's P, as (tiles, pairs)."""
+    """Fill `omega` (tiles, pairs) with the derivatives by one atom's P."""
     clear(omega, 0, tiles * pairs)
     for tile in range(tiles):
         for row in range(len(paths.starts) - 1):
@@ -146,7 +152,10 @@ def uncouple(omega: Any, seed: Any, paths: Paths, atom: int, tiles: int, pairs: 
 def _by_factors(
     by_h: Any, by_R: Any, omega: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int
 ) -> None:
-    """Of one atom's edges. Together with `_by_harmonics`, it would need more registers than there are."""
+    """Add to the derivatives by h, and set those by R, for one atom's edges.
+
+    Joined with `_by_harmonics`, it would need more registers than there are.
+    """
     (W, _, Y, h), degrees, own_Y = operands, len(paths.degrees), registers(omega)
     (states, everyone, _), tiles, harmonics = value(h).shape, W.shape[3] // width(W), degrees**2
     for e, edge in enumerate(range(edges.starts[atom], edges.starts[atom + 1])):
@@ -169,9 +178,9 @@ def _by_factors(
 
 @step
 def _by_harmonics(
-    by_Y: Any, band: Band, omega: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int
+    by_Y: Any, band: DegreeBand, omega: Any, paths: Paths, edges: Edges, operands: Operands, R: Any, atom: int
 ) -> None:
-    """Of one atom's edges. Y_0 is constant, and is left out."""
+    """Set the derivatives by one band of Y, for one atom's edges. Y_0 is constant, and is left out."""
     (W, _, Y, h), degrees, sums = operands, len(paths.degrees), registers(omega)
     (states, everyone, _), tiles, harmonics = value(h).shape, W.shape[3] // width(W), degrees**2
     lowest, stop = max(1, len(band.start)), len(band.stop)

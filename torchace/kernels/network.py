@@ -12,22 +12,22 @@ from .bonds import Geometry
 from .duals import Dual
 from .edges import near_edges, vectors_adjoint
 from .halo import Halo
-from .harmonics import Harmonics
-from .layer import Plan, Weights
+from .harmonics import HarmonicsOperation
+from .layer import LayerPlan, Weights
 from .messages import Edges
 from .operation import Operation
-from .radial import Radial, RadialForms
+from .radial import RadialForms, RadialOperation
 from .stack import Stack
 
 INVARIANTS = 3
-"""The rows of the features that come before the tensors: h's own invariants, and two sets of hidden units."""
+"""This many rows of the features come before the tensors: h's own invariants, and two sets of hidden units."""
 
 
 class Architecture(NamedTuple):
-    """All that does not depend on the structure or the weights, in one precision."""
+    """The tables of all layers, in one precision. They depend on neither the structure nor the weights."""
 
-    plans: Sequence[Plan]
-    harmonics: Harmonics
+    plans: Sequence[LayerPlan]
+    harmonics: HarmonicsOperation
     radial: RadialForms
     functions: int
     kinds: np.ndarray  # (elements, elements): which of the radial forms a pair has
@@ -37,26 +37,32 @@ class Architecture(NamedTuple):
 
 @dataclass
 class Network(Operation):
-    """(each layer's weights..., hidden, gates, positions, cells, h) -> (INVARIANTS + other rows, atoms, channels).
+    """The operation from positions and first states to the gated features of the last layer.
 
-    The positions and the cells must be those of the geometry. The twin takes over from the second derivatives on.
+    Its operands are each layer's `Weights`, the gate's two weights, the positions, the cells and the states h. The
+    result is (INVARIANTS + other rows, atoms, channels). The positions and the cells must be those of the geometry. The
+    twin takes over from the second derivatives on. `transposed`, `halo` and `pools_by_element` go to the `Stack`.
     """
 
     twin: Callable[..., Tensor]
     architecture: Architecture
     geometry: Geometry
     species: np.ndarray
-    transposed: Sequence[Weights] = ()  # as for `Stack`, like the next two
+    transposed: Sequence[Weights] = ()
     halo: Halo | None = None
-    alike: bool = False
+    pools_by_element: bool = False
     takes_duals = False
 
     def __post_init__(self) -> None:
         plans, harmonics, forms, functions, kinds, cutoff, _ = self.architecture
         self.near = near = near_edges(self.geometry, self.species, kinds, cutoff, harmonics.recurrence.dtype)
-        self.radial = Radial(self.twin, forms, functions, near.kind if len(forms.parameters) > 1 else len(near.kind))
+        self.radial = RadialOperation(
+            self.twin, forms, functions, near.kind if len(forms.parameters) > 1 else len(near.kind)
+        )
         edges = Edges(near.starts, near.neighbour)
-        self.stack = Stack(self.twin, plans, harmonics, edges, self.species, self.transposed, self.halo, self.alike)
+        self.stack = Stack(
+            self.twin, plans, harmonics, edges, self.species, self.transposed, self.halo, self.pools_by_element
+        )
 
     def forward(self, *operands: np.ndarray) -> np.ndarray:
         *weights, hidden, gates, _, _, first = operands
@@ -86,6 +92,7 @@ class Network(Operation):
     def _gate_adjoint(
         self, seed: np.ndarray, hidden: np.ndarray, gates: np.ndarray, of_weights: bool
     ) -> tuple[np.ndarray, Any, Any]:
+        """Return the derivatives by the last h and, if `of_weights`, those by the gate's two weights."""
         h, u, sigmoid, row = self.h, self.u, self.sigmoid, self.architecture.gate_of_row
         by_h, by_units, by_opening = np.empty_like(h), seed[1:INVARIANTS], np.zeros_like(self.opening)
         if len(gates):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..private_api.torch_internals import backward_will_reach
 from .backend import array
 from .duals import Dual
 
@@ -19,24 +20,25 @@ class Operation:
     """
 
     weights = 0
-    """How many of the first operands are never `Dual`."""
+    """This many of the first operands are weights, which are never `Dual`."""
 
-    dual_adjoint = True
+    adjoint_takes_duals = True
     """Whether `adjoint` takes `Dual`s."""
 
     takes_duals = True
-    """Whether either does."""
+    """Whether `forward` takes `Dual`s. If not, `adjoint` takes none either."""
 
     twin: Callable[..., Tensor]
     forward: Callable[..., np.ndarray]
 
     adjoint: Callable[..., Sequence[np.ndarray | None]]
-    """(wanted, seed, *operands) -> the derivatives of Σ seed · result by at least the wanted operands."""
+    """`adjoint(wanted, seed, *operands)` returns the derivatives of Σ seed · result by at least the wanted operands."""
 
     def __call__(self, *operands: Tensor) -> Tensor:
         return _Forward.apply(self, *operands)
 
     def duals(self, operands: Sequence[Tensor], slopes: Sequence[Tensor | None]) -> list[Any]:
+        """Return the operands as arrays, and all but the weights as `Dual`s with these slopes."""
         arrays = list(map(array, operands))
         return arrays[: self.weights] + [
             Dual(x, np.zeros_like(x) if slope is None else array(slope))
@@ -78,7 +80,7 @@ class _Adjoint(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *slopes: Tensor | None) -> tuple[Tensor | None, ...]:
-        """Second derivatives commute, so these are the changes of the result and of the adjoint along `slopes`."""
+        """Return the changes of the result and of the adjoint along `slopes`, since second derivatives commute."""
         operation, (seed, *operands), (of_seed, *wanted) = ctx.operation, ctx.saved_tensors, _wanted(ctx)
         if all(slope is None for slope in slopes):
             return (None,) * len(ctx.needs_input_grad)
@@ -86,7 +88,7 @@ class _Adjoint(torch.autograd.Function):
             torch.is_grad_enabled()
             or not operation.takes_duals
             or any(slope is not None for slope in slopes[: operation.weights])
-            or (any(wanted) and not operation.dual_adjoint)
+            or (any(wanted) and not operation.adjoint_takes_duals)
         ):
             return None, None, *_second_derivatives(operation, ctx.saved_tensors, slopes)
         duals = operation.duals(operands, slopes)
@@ -96,6 +98,7 @@ class _Adjoint(torch.autograd.Function):
 
 
 def _second_derivatives(operation: Operation, tensors: Sequence[Tensor], slopes: Sequence[Tensor | None]) -> Any:
+    """Return the backward pass of the adjoint by the twin, where the kernels cannot give it."""
     differentiable = torch.is_grad_enabled()
     with torch.enable_grad():
         seed, *operands = (x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in tensors)
@@ -106,15 +109,8 @@ def _second_derivatives(operation: Operation, tensors: Sequence[Tensor], slopes:
 
 
 def _wanted(ctx: Any) -> list[bool]:
-    """Which tensors' gradients this backward pass will use. Forces need none by the weights, and so on."""
-
-    def used(node: Any) -> bool:
-        try:
-            return node is not None and torch._C._will_engine_execute_node(node)
-        except RuntimeError:  # Raised for a leaf that `torch.autograd.grad` was asked for.
-            return True
-
-    return [used(node) for node, _ in ctx.next_functions]
+    """Return for each tensor whether this backward pass will use its gradient. Forces need none by the weights."""
+    return [backward_will_reach(node) for node, _ in ctx.next_functions]
 
 
 def _tensors(arrays: Sequence[Any], wanted: Sequence[bool]) -> tuple[Tensor | None, ...]:

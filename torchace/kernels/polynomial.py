@@ -11,11 +11,12 @@ from .backend import indices, kernel, step
 from .duals import add, clear, result, value
 from .lanes import at, load, splat, store, total, zero
 from .operation import Operation
-from .tiles import Tiles, gather, scatter, tiled, workspace
+from .tiles import Tiles, gather, scatter, tiled
+from .workspace import Workspace
 
 
 class Program(NamedTuple):
-    """out[output[row]] += x[outer[row]] Σ_(terms of the row) c[term] x[inner[term]].
+    """The tables for out[output[row]] += x[outer[row]] Σ_(terms of the row) c[term] x[inner[term]].
 
     x holds the variables, of which the first is 1, and then the nodes: products of two earlier entries.
     """
@@ -36,7 +37,7 @@ class Program(NamedTuple):
 def compile_program(
     output: np.ndarray, monomials: np.ndarray, variables: int, first_apart: bool = False
 ) -> tuple[Program, np.ndarray, list[int]]:
-    """The program of some terms, the order in which it takes their coefficients, and its nodes of 2, 3, ... factors.
+    """Return the program of some terms, the order of its coefficients, and its numbers of nodes of 2, 3, ... factors.
 
     A monomial is the product of two halves. Those are built up one factor at a time, and each distinct one only once.
     With `first_apart`, one half is the first factor alone, which suits a weight that many monomials share.
@@ -64,7 +65,7 @@ def compile_program(
 
 
 def _halves(monomials: np.ndarray) -> np.ndarray:
-    """(terms, order) -> (2 terms, ⌈order/2⌉): all first halves, then all second halves, padded with zeros."""
+    """Split monomials (terms, order) into (2 terms, ⌈order/2⌉): all first halves, then all second, padded with 0."""
     width = max(1, (monomials.shape[1] + 1) // 2)
     padded = np.zeros((len(monomials), 2 * width), monomials.dtype)
     padded[:, : monomials.shape[1]] = -np.sort(-monomials, axis=1)
@@ -75,14 +76,14 @@ def _halves(monomials: np.ndarray) -> np.ndarray:
 
 @step
 def multiply(program: Program, x: Any) -> None:
-    """Fill in the nodes."""
+    """Fill in the nodes of x, which are products of its earlier entries."""
     for node in range(len(program.left)):
         store(x, program.variables + node, load(x, at(program.left, node)) * load(x, at(program.right, node)))
 
 
 @step
 def contract(program: Program, c: np.ndarray, x: Any, out: np.ndarray, subtotals: Any) -> None:
-    """The polynomials. Each row's sum is kept for the adjoint, if `subtotals` has room."""
+    """Fill `out` with the polynomials. Each row's sum is kept for the adjoint, if `subtotals` has room."""
     clear(out, 0, len(out))
     for row in range(len(program.outer)):
         start, stop = at(program.starts, row), at(program.starts, row + 1)
@@ -99,7 +100,7 @@ def contract(program: Program, c: np.ndarray, x: Any, out: np.ndarray, subtotals
 
 @step
 def contract_adjoint(program: Program, c: np.ndarray, x: Any, subtotals: Any, seed: np.ndarray, omega: Any) -> None:
-    """ω = d(Σ seed · out)/dx, the paper's adjoint, in one pass back through the terms and the nodes."""
+    """Set ω = d(Σ seed · out)/dx, the paper's adjoint, in one pass back through the terms and the nodes."""
     clear(omega, 0, program.variables + len(program.left))
     for row in range(len(program.outer)):
         weight, outer = load(seed, at(program.output, row)), at(program.outer, row)
@@ -120,8 +121,11 @@ def multiply_adjoint(program: Program, x: Any, omega: Any) -> None:
 
 
 @dataclass
-class Evaluation(Operation):
-    """Coefficients (elements or 1, terms) in the program's order, and x (variables, atoms) -> (outputs, atoms)."""
+class PolynomialOperation(Operation):
+    """The operation from coefficients and x (variables, atoms) to polynomials (outputs, atoms).
+
+    The coefficients are (elements or 1, terms), in the program's order.
+    """
 
     twin: Callable[..., Tensor]
     program: Program
@@ -131,26 +135,25 @@ class Evaluation(Operation):
 
     def forward(self, c: np.ndarray, x: Any) -> np.ndarray:
         out = np.empty((self.outputs, value(x).shape[1]), c.dtype)
-        variables, nothing = workspace(x, self.program.size, 0)
-        work = variables, *workspace(c, self.outputs), nothing
-        _forward(out, self.program, c, x, tiled(self.species, c.dtype), work)
+        with Workspace(x, self.program.size, 0) as (variables, no_subtotals), Workspace(c, self.outputs) as (sums,):
+            _forward(out, self.program, c, x, tiled(self.species, c.dtype), (variables, sums, no_subtotals))
         return out
 
     def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, c: np.ndarray, x: Any) -> list[np.ndarray]:
         by_c, by_x = np.zeros_like(c[: len(c) * wanted[0]]), np.empty_like(value(x)[: len(value(x)) * wanted[1]])
         size, rows = self.program.size, len(self.program.outer)
-        work = *workspace(x, size, size, rows), *workspace(c, self.outputs)
-        _adjoint(by_c, by_x, seed, self.program, c, x, tiled(self.species, c.dtype), work)
+        with Workspace(x, size, size, rows) as like_x, Workspace(c, self.outputs) as like_c:
+            _adjoint(by_c, by_x, seed, self.program, c, x, tiled(self.species, c.dtype), like_x + like_c)
         return [by_c, by_x]
 
 
 @kernel
 def _forward(out: np.ndarray, program: Program, c: np.ndarray, given: Any, tiles: Tiles, work: Any) -> None:
-    x, sums, none = work
+    x, sums, no_subtotals = work
     for tile in range(len(tiles.kind)):
         gather(x, given, tiles.items[tile], 0.0)
         multiply(program, x)
-        contract(program, c[tiles.kind[tile]], x, sums, none)
+        contract(program, c[tiles.kind[tile]], x, sums, no_subtotals)
         scatter(out, sums, tiles.items[tile])
 
 

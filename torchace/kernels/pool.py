@@ -17,7 +17,10 @@ from .operation import Operation
 
 
 def pool(R: Tensor, Y: Tensor, table: Tensor, slot: Tensor, slots: int, backend: Backend) -> Tensor:
-    """(slots, terms), from the int32 rows (a, b) of `table`. Any order of edges is right; sorted slots are fastest."""
+    """Return the sums (slots, terms) for the int32 rows (a, b) of `table`, from R and Y as (functions, edges).
+
+    Any order of edges is right, and sorted slots are fastest.
+    """
 
     def twin(R: Tensor, Y: Tensor) -> Tensor:
         terms = R.index_select(0, table[0]) * Y.index_select(0, table[1])
@@ -40,7 +43,7 @@ def pool(R: Tensor, Y: Tensor, table: Tensor, slot: Tensor, slots: int, backend:
 
 @dataclass
 class _Pool(Operation):
-    """No product R Y is stored per edge. It is bilinear, so the slopes of `Dual`s go through the same two loops."""
+    """Pooling that stores no product R Y per edge. It is bilinear, so slopes go through the same two loops."""
 
     twin: Callable[..., Tensor]
     table: np.ndarray

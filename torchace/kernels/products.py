@@ -12,8 +12,8 @@ from .lanes import at, load, splat, store, total, width, zero
 from .polynomial import Program, compile_program, multiply, multiply_adjoint
 
 
-class Contraction(NamedTuple):
-    """Each output of the program is one component of one B_f. They are sorted by the component."""
+class ContractionTables(NamedTuple):
+    """The tables of a contraction. Each output of the program is one component of one B_f, sorted by component."""
 
     program: Program  # in the variables (1, Â)
     c: np.ndarray  # (terms,)
@@ -25,8 +25,12 @@ class Contraction(NamedTuple):
     by_channel: bool = False  # whether the mean of A² is each channel's own, or that of all
 
 
-def compile_contraction(terms: Sequence[np.ndarray], functions: int, rows: int, channels: int) -> Contraction:
-    """From terms (component, monomial, value) in the variables (1, the weights, Â), with the weight first."""
+def compile_contraction(terms: Sequence[np.ndarray], functions: int, rows: int, channels: int) -> ContractionTables:
+    """Return the tables for terms (component, monomial, value).
+
+    The variables of the monomials are (1, the weights of the `functions`, the `rows` of Â), and each has its weight
+    first.
+    """
     component, monomials, c = terms
     pairs, output = np.unique(np.column_stack([component, monomials[:, 0] - 1]), axis=0, return_inverse=True)
     factors = -np.sort(-np.maximum(monomials[:, 1:] - functions, 0), axis=1)
@@ -38,12 +42,12 @@ def compile_contraction(terms: Sequence[np.ndarray], functions: int, rows: int, 
     starts = np.searchsorted(program.output, np.arange(len(pairs) + 1))
     components = int(component.max()) + 1
     sums = indices(starts), indices(pairs[:, 1]), indices(pairs[:, 0])
-    return Contraction(program, c[order], *sums, components, channels)
+    return ContractionTables(program, c[order], *sums, components, channels)
 
 
 @step
-def _means(out: Any, tables: Contraction, x: Any, y: Any, atom: int) -> None:
-    """For each tile of one atom, the mean of x y over the rows, and over all channels unless each has its own."""
+def _means(out: Any, tables: ContractionTables, x: Any, y: Any, atom: int) -> None:
+    """Store, for each tile of one atom, the mean of x y over the rows, and over channels unless each has its own."""
     (rows, atoms, padded), whole = value(x).shape, zero(x)
     tiles = padded // width(value(x))
     for tile in range(tiles):
@@ -59,6 +63,7 @@ def _means(out: Any, tables: Contraction, x: Any, y: Any, atom: int) -> None:
 
 @step
 def _variables(x: Any, program: Program, A: Any, place: int, stride: int, bound: Any) -> None:
+    """Fill x with the constant 1, one tile of Â = bound × A, and the program's nodes."""
     store(x, 0, zero(x) + 1)
     for row in range(program.variables - 1):
         store(x, 1 + row, bound * load(A, place + row * stride))
@@ -66,7 +71,7 @@ def _variables(x: Any, program: Program, A: Any, place: int, stride: int, bound:
 
 
 @kernel
-def contraction(out: Any, tables: Contraction, w: np.ndarray, species: np.ndarray, A: Any, work: Any) -> None:
+def contraction(out: Any, tables: ContractionTables, w: np.ndarray, species: np.ndarray, A: Any, work: Any) -> None:
     """Fill the first rows of out. It and A are (rows, atoms, channels), and w is (elements, functions, channels)."""
     (x, squares), program, tiles = work, tables.program, w.shape[2] // width(w)
     stride = len(species) * tiles
@@ -90,7 +95,7 @@ def contraction(out: Any, tables: Contraction, w: np.ndarray, species: np.ndarra
 
 @kernel
 def contraction_adjoint(
-    by_w: Any, by_A: Any, seed: Any, tables: Contraction, w: np.ndarray, species: np.ndarray, A: Any, work: Any
+    by_w: Any, by_A: Any, seed: Any, tables: ContractionTables, w: np.ndarray, species: np.ndarray, A: Any, work: Any
 ) -> None:
     """Add to the derivatives by w, unless they are empty, and set those by A."""
     (x, omega, squares, overlaps), program, tiles = work, tables.program, w.shape[2] // width(w)
@@ -119,8 +124,8 @@ def contraction_adjoint(
 
 
 @step
-def _function_adjoint(omega: Any, tables: Contraction, output: int, x: Any, weight: Any) -> Any:
-    """One output of the program. Its derivatives, times the weight, are added to ω."""
+def _function_adjoint(omega: Any, tables: ContractionTables, output: int, x: Any, weight: Any) -> Any:
+    """Return one output of the program, and add its derivatives, times the weight, to ω."""
     program, B = tables.program, zero(x)
     for row in range(at(tables.starts, output), at(tables.starts, output + 1)):
         inner, outer = zero(x), load(x, at(program.outer, row))

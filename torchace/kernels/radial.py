@@ -14,7 +14,8 @@ from .duals import Dual, result, value
 from .elementary import cospi, exp, maximum, power, sinpi, smooth_step, where
 from .lanes import load, positive, splat, store, zero
 from .operation import Operation
-from .tiles import Tiles, gather, scatter, tiled, workspace
+from .tiles import Tiles, gather, scatter, tiled
+from .workspace import Workspace
 
 CHEBYSHEV, BESSEL, HYPERSPHERICAL, MTP, CHEB_POW, CHEB_LINEAR, CHEB_EXP_COS, S_BESSEL = range(8)
 
@@ -53,7 +54,7 @@ def primitives(parameters: np.ndarray, r: Any, R: Any, first: int, count: int) -
 
 @step
 def _chebyshev(x: Any, g: Any, following: Any, R: Any, first: int, count: int) -> None:
-    """g_(k+1) = 2 x g_k - g_(k-1), from the first two."""
+    """Fill rows of R by the recurrence g_(k+1) = 2 x g_k - g_(k-1), from the first two functions."""
     two_x = 2 * x
     for row in range(first, first + count):
         store(R, row, g)
@@ -144,19 +145,19 @@ def mix(mixing: np.ndarray, R: Any) -> None:
 
 
 @dataclass
-class Radial(Operation):
-    """Distances (1, edges) -> (rows, edges)."""
+class RadialOperation(Operation):
+    """The operation from distances (1, edges), in Å, to radial functions (rows, edges)."""
 
     twin: Callable[..., Tensor]
     forms: RadialForms
     rows: int
     kinds: np.ndarray | int  # of the edges, as for `tiled`
-    dual_adjoint = False
+    adjoint_takes_duals = False
 
     def forward(self, r: Any) -> np.ndarray:
         out = np.empty((self.rows, value(r).shape[1]), value(r).dtype)
-        work = workspace(r, 1, sum(self.forms.mixing.shape[1:]))
-        _forward(out, r, self.forms, tiled(self.kinds, out.dtype), *work)
+        with Workspace(r, 1, sum(self.forms.mixing.shape[1:])) as work:
+            _forward(out, r, self.forms, tiled(self.kinds, out.dtype), *work)
         return out
 
     def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, r: Any) -> list[np.ndarray]:

@@ -22,7 +22,10 @@ class Grid(NamedTuple):
 
 
 def grid_of(positions: np.ndarray, cell: np.ndarray, pbc: np.ndarray, cutoff: float) -> Grid:
-    """`cell` must have three independent vectors. Bins are half a cutoff wide, or wider where atoms are few."""
+    """Sort atoms into bins that are half a cutoff wide, or wider where atoms are few. Lengths are in Å.
+
+    `cell` must have three independent vectors.
+    """
     inverse = np.linalg.inv(cell)
     scaled = positions @ inverse
     wraps = np.floor(scaled) * pbc
@@ -82,7 +85,10 @@ def search(
 
 @step
 def _around(found: np.ndarray, grid: Grid, atom: int, own: int, cutoff: float) -> tuple[int, int, float]:
-    """The number of neighbours, and the nearest with its squared distance. Atoms are counted in the grid's order."""
+    """Fill `found` with one atom's edges. Return their number, and the nearest neighbour and its squared distance.
+
+    `own` and the neighbours are indices in the grid's order.
+    """
     cell, points, (nx, ny, nz) = grid.cell, grid.points, grid.shape
     count, nearest, shortest, last = 0, 0, np.inf, _span(grid, atom, 2)[1]
     for bx in range(*_span(grid, atom, 0)):
@@ -109,5 +115,6 @@ def _around(found: np.ndarray, grid: Grid, atom: int, own: int, cutoff: float) -
 
 @step
 def _span(grid: Grid, atom: int, axis: int) -> tuple[int, int]:
+    """Return the range of bins along one axis that may hold neighbours of an atom."""
     low, high = grid.bins[atom, axis] - grid.reach[axis], grid.bins[atom, axis] + grid.reach[axis] + 1
     return (low, high) if grid.pbc[axis] else (max(low, 0), min(high, grid.shape[axis]))

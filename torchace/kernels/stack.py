@@ -9,24 +9,24 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
-from .alike import BREAK_EVEN
 from .duals import Dual
+from .element_pooling import BREAK_EVEN
 from .halo import Halo
-from .harmonics import Harmonics
+from .harmonics import HarmonicsOperation
 from .lanes import lane_count
 from .layer import (
-    Block,
-    Inputs,
-    Plan,
-    Steps,
-    Sums,
+    AtomBlock,
+    Intermediates,
+    LayerInputs,
+    LayerPlan,
+    LayerSums,
     Weights,
     aligned,
     copied,
+    layer_adjoint,
+    layer_forward,
     linear,
     linear_adjoint,
-    steps,
-    steps_adjoint,
     zeros,
 )
 from .messages import Edges
@@ -36,34 +36,41 @@ from .threads import in_parallel, kernel_threads
 Result = TypeVar("Result")
 
 BLOCK_ATOMS = 80
-"""So that a block's intermediate results stay in the second-level cache."""
+"""A block has at most this many atoms, so that its intermediate results stay in the second-level cache."""
 
 WORK_PER_THREAD = 50_000
-"""Edges times channels. Waking a thread for less than this costs more than it saves."""
+"""A thread gets at least this many edges times channels. Waking it for less costs more than it saves."""
 
 KEPT_BYTES = 2**28
-"""Beyond this, the adjoint computes a block's intermediate results again."""
+"""If the blocks' intermediate results would take more bytes than this, the adjoint computes them again."""
 
 
 @dataclass
 class Stack(Operation):
-    """(each layer's `Weights`..., vectors (3, edges), g (functions, edges), h) -> the last layer's h.
+    """The operation that takes the states h (components, atoms, channels) through all layers.
 
-    h is (components, atoms, channels). The edges are sorted by their centres. A caller who wants no derivatives by the
-    weights can give their `transposed` forms, which saves time and memory. One whose h is `alike`, that is
-    one scalar that depends on the element alone, and who wants no derivatives by that either, saves more.
+    Its operands are each layer's `Weights`, the vectors (3, edges), the radial functions g (functions, edges), and h.
+
+    Attributes:
+        edges: The edges, sorted by their centres.
+        transposed: The transposed weights, from a caller who wants no derivatives by the weights. They save time and
+            memory.
+        halo: The exchange with other processes, if the structure is divided among them.
+        pools_by_element: Whether the first layer may use `element_pooling`. For that, h must be one scalar that depends
+            on the element alone, and no derivatives by it or by the weights may be wanted.
+        shares: The blocks of atoms that each thread takes.
     """
 
     twin: Callable[..., Tensor]
-    plans: Sequence[Plan]
-    harmonics: Harmonics
+    plans: Sequence[LayerPlan]
+    harmonics: HarmonicsOperation
     edges: Edges
     species: np.ndarray
     transposed: Sequence[Weights] = ()
     halo: Halo | None = None
-    alike: bool = False
-    inputs: list[Inputs] = field(default_factory=list)
-    kept: dict[tuple[int, int], Steps] = field(default_factory=dict)  # by layer and first atom
+    pools_by_element: bool = False
+    inputs: list[LayerInputs] = field(default_factory=list)
+    kept: dict[tuple[int, int], Intermediates] = field(default_factory=dict)  # by layer and first atom
 
     def __post_init__(self) -> None:
         self.weights = len(Weights._fields) * len(self.plans)
@@ -72,11 +79,11 @@ class Stack(Operation):
         count = max(1, min(kernel_threads(), work // WORK_PER_THREAD, atoms))
         blocks = count * -(-atoms // (count * BLOCK_ATOMS))
         ends = [atoms * k // blocks for k in range(blocks + 1)]
-        every = [Block(slice(*pair), self.edges, self.species, self.harmonics) for pair in pairwise(ends)]
-        self.lots = [every[k::count] for k in range(count)]
-        if self.alike:
+        every = [AtomBlock(slice(*pair), self.edges, self.species, self.harmonics) for pair in pairwise(ends)]
+        self.shares = [every[k::count] for k in range(count)]
+        if self.pools_by_element:
             elements = int(np.count_nonzero(np.bincount(self.species)))
-            self.alike = len(self.edges.neighbour) >= BREAK_EVEN * atoms * elements
+            self.pools_by_element = len(self.edges.neighbour) >= BREAK_EVEN * atoms * elements
 
     def forward(self, *operands: Any) -> np.ndarray:
         weights, vectors, g, h = self._unpacked(operands)
@@ -88,26 +95,29 @@ class Stack(Operation):
         for index, (plan, W) in enumerate(zip(self.plans, weights, strict=True)):
             if self.halo and index:
                 self.halo.spread(np.moveaxis(h, 2, 0))
-            elements = self.species if self.alike and not index else None
-            self.inputs.append(Inputs(g, h, linear(h, W.send, plan.send), elements))
+            elements = self.species if self.pools_by_element and not index else None
+            self.inputs.append(LayerInputs(g, h, linear(h, W.send, plan.send), elements))
             h = self._for_blocks((len(h), plan.update.targets, *h.shape[2:]), h)
-            self._in_lots(partial(self._forward, index, W, vectors, h, keeps))
+            self._on_threads(partial(self._forward, index, W, vectors, h, keeps))
         return h[-1]
 
     def _forward(
-        self, index: int, W: Weights, vectors: np.ndarray, out: np.ndarray, keeps: bool, lot: list[Block]
+        self, index: int, W: Weights, vectors: np.ndarray, out: np.ndarray, keeps: bool, share: list[AtomBlock]
     ) -> None:
-        for block in lot:
-            found = self._steps(index, W, block, vectors)
+        for block in share:
+            found = self._intermediates(index, W, block, vectors)
             out[:, :, block.atoms] = linear(found.Z, W.update, self.plans[index].update)
             if keeps:
                 self.kept[index, block.atoms.start] = found.for_fixed_weights() if self.transposed else found
 
-    def _steps(self, index: int, W: Weights, block: Block, vectors: np.ndarray) -> Steps:
+    def _intermediates(self, index: int, W: Weights, block: AtomBlock, vectors: np.ndarray) -> Intermediates:
+        """Return a block's intermediate results in one layer, as they were kept or else computed anew."""
         if (index, block.atoms.start) in self.kept:
             return self.kept[index, block.atoms.start]
         first = self.kept.get((0, block.atoms.start))
-        return steps(self.plans[index], W, block, self.inputs[index], first.Y if first else block.angular(vectors))
+        return layer_forward(
+            self.plans[index], W, block, self.inputs[index], first.Y if first else block.angular(vectors)
+        )
 
     def adjoint(self, wanted: Sequence[bool], seed: np.ndarray, *operands: Any) -> list[Any]:
         weights, vectors, g, h = self._unpacked(operands)
@@ -124,7 +134,7 @@ class Stack(Operation):
             transposed = self.transposed[index] if self.transposed else W.transposed()
             own = self._for_blocks(given.h.shape, h)
             work = partial(self._adjoint, index, W, transposed, vectors, by_h, own, by_edges, of_weights)
-            sums, *others = self._in_lots(work)
+            sums, *others = self._on_threads(work)
             for other in others:
                 for whole, part in zip((*sums.weights, sums.sent), (*other.weights, other.sent), strict=True):
                     whole += part
@@ -146,31 +156,33 @@ class Stack(Operation):
         by_h: np.ndarray,
         by_edges: tuple[np.ndarray, np.ndarray],
         of_weights: bool,
-        lot: list[Block],
-    ) -> Sums:
+        share: list[AtomBlock],
+    ) -> LayerSums:
         given, (by_vectors, by_g) = self.inputs[index], by_edges
-        sums = Sums(_zero_weights(W, len(seed), of_weights), zeros(given.sent.shape, seed))
-        for block in lot:
-            kept, own = self._steps(index, W, block, vectors), copied(seed[:, :, block.atoms])
-            by = steps_adjoint(self.plans[index], W, transposed, block, given, kept, own, sums, by_g)
+        sums = LayerSums(_zero_weights(W, len(seed), of_weights), zeros(given.sent.shape, seed))
+        for block in share:
+            kept, own = self._intermediates(index, W, block, vectors), copied(seed[:, :, block.atoms])
+            by = layer_adjoint(self.plans[index], W, transposed, block, given, kept, own, sums, by_g)
             by_h[:, :, block.atoms] = by.h
             if by_vectors.size:
                 by_vectors[:, block.span] += block.angular_adjoint(by.Y, vectors)
         return sums
 
     def _for_blocks(self, shape: Sequence[int], like: np.ndarray) -> np.ndarray:
-        """Room for their results. No block has ghosts."""
+        """Return an array for the blocks to fill. No block has ghosts, so their entries are set to zero here."""
         return zeros(shape, like) if self.halo else aligned(shape, like)
 
-    def _in_lots(self, work: Callable[[list[Block]], Result]) -> list[Result]:
-        return in_parallel(lambda k: work(self.lots[k]), len(self.lots), len(self.lots))
+    def _on_threads(self, work: Callable[[list[AtomBlock]], Result]) -> list[Result]:
+        return in_parallel(lambda k: work(self.shares[k]), len(self.shares), len(self.shares))
 
     def _unpacked(self, operands: Sequence[Any]) -> tuple[list[Weights], np.ndarray, np.ndarray, np.ndarray]:
+        """Return the weights by layer, and the vectors, g and h with a leading axis of values and slopes."""
         vectors, g, h = (np.stack(x) if isinstance(x, Dual) else x[None] for x in operands[self.weights :])
         return by_layer(operands[: self.weights]), vectors, g, h
 
 
 def by_layer(weights: Sequence[Any]) -> list[Weights]:
+    """Group a flat sequence of weights into the `Weights` of each layer."""
     size = len(Weights._fields)
     return [Weights._make(weights[start : start + size]) for start in range(0, len(weights), size)]
 

@@ -15,6 +15,8 @@ from typing import TypeVar
 
 import torch
 
+from ..private_api.torch_internals import extension_path
+
 Result = TypeVar("Result")
 
 OMP_PAUSE_SOFT = 1
@@ -34,7 +36,7 @@ def _release_openmp_threads() -> None:
     GNU's OpenMP does not notice a fork, and in the child it would wait for the parent's threads for ever.
     """
     try:
-        pause = ctypes.CDLL(torch._C.__file__).omp_pause_resource_all  # The symbol is that of torch's own OpenMP.
+        pause = ctypes.CDLL(extension_path()).omp_pause_resource_all
     except (OSError, AttributeError):
         return
     pause(OMP_PAUSE_SOFT)
@@ -45,6 +47,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def kernel_threads() -> int:
+    """Return how many threads a kernel may use: torch's number, or the one it had before `kernels_alone`."""
     return _reserved.get() or torch.get_num_threads()
 
 
@@ -61,14 +64,20 @@ def kernels_alone() -> Iterator[None]:
 
 
 def shares_for(threads: int, most: int) -> list[float]:
-    """Where the shares of some work end, as fractions. With few threads they shrink, so that all finish together."""
+    """Return where the shares of some work end, as fractions of it. `most` is how many threads the work is worth.
+
+    With few threads, each gets several shares of shrinking size, so that all finish together.
+    """
     rounds = max(1, min(most // 4, 10) // threads) if threads > 1 else 1
     sizes = [2.0 ** -min(turn + 1, rounds - 1) / threads for turn in range(rounds) for _ in range(threads)]
     return [*accumulate(sizes[:-1]), 1.0]
 
 
 def in_parallel(work: Callable[[int], Result], shares: int, threads: int) -> list[Result]:
-    """[work(0), work(1), ...]. Which thread takes a share has no effect, so results are the same from run to run."""
+    """Return [work(0), work(1), ...], computed on several threads.
+
+    Which thread takes a share has no effect, so results are the same from run to run.
+    """
     waiting, results = iter(range(shares)), {}
 
     def take() -> None:

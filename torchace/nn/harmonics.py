@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.backend import array, uses_kernels
-from ..kernels.harmonics import Harmonics
+from ..kernels.harmonics import HarmonicsOperation
 from .module import Module
 
 
@@ -49,9 +49,9 @@ class SphericalHarmonics(Module):
             return self.operation(array(components).dtype)(components).T
         return self._twin(components).T
 
-    def operation(self, dtype: np.dtype) -> Harmonics:
+    def operation(self, dtype: np.dtype) -> HarmonicsOperation:
         """The kernel, from (3, edges) to (harmonics, edges)."""
-        return Harmonics(self._twin, self.recurrence.astype(dtype, "C"))
+        return HarmonicsOperation(self._twin, self.recurrence.astype(dtype, "C"))
 
     def _twin(self, components: Tensor) -> Tensor:
         x, y, z = components * components.square().sum(0).rsqrt()

@@ -13,7 +13,7 @@ from ..graph import Graph
 from ..irreps import Irrep, parse_irreps
 from ..kernels.backend import Backend, array, indices, uses_kernels
 from ..kernels.lanes import BYTES
-from ..kernels.layer import Plan, Routes, Weights
+from ..kernels.layer import LayerPlan, Routes, Weights
 from ..kernels.messages import Edges, Paths, bands_of
 from ..kernels.products import compile_contraction
 from ..kernels.stack import Stack, by_layer
@@ -190,7 +190,7 @@ class ChannelLayer(Module):
         terms = [array(x) for x in tables.contraction]
         contraction = compile_contraction(terms, tables.functions, starts_of(base)[-1], channels)
         self.plans = {
-            dtype: Plan(
+            dtype: LayerPlan(
                 self.send.routes,
                 self.pool.paths._replace(value=self.pool.paths.value.astype(kind)),
                 self.receive.routes,

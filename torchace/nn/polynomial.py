@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.backend import array, require_indices, uses_kernels
-from ..kernels.polynomial import Evaluation, compile_program
+from ..kernels.polynomial import PolynomialOperation, compile_program
 from .module import Module
 
 
@@ -51,7 +51,7 @@ class Polynomial(Module):
         if not uses_kernels(self.backend, x):
             return twin(c, x)
         kinds = x.shape[1] if species is None or len(c) == 1 else array(species)
-        return Evaluation(twin, self.program, self.outputs, kinds)(c, x)
+        return PolynomialOperation(twin, self.program, self.outputs, kinds)(c, x)
 
     def _check(self, c: Tensor, x: Tensor, species: Tensor | None) -> None:
         if x.ndim != 2 or len(x) != self.program.variables:

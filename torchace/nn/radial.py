@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..kernels.backend import array, require_indices, uses_kernels
-from ..kernels.radial import BESSEL, CHEBYSHEV, Radial, RadialForms
+from ..kernels.radial import BESSEL, CHEBYSHEV, RadialForms, RadialOperation
 from .module import Module
 
 _FORM_COLUMNS = 7
@@ -58,7 +58,7 @@ class RadialBasis(Module):
         forms = RadialForms(parameters, mixing.astype(array(r).dtype))
         # If all pairs have the same form, the kernel needs only the number of edges.
         of_edges = kinds[array(centre), array(neighbour)] if kinds.any() else len(r)
-        return Radial(twin, forms, self.rows, of_edges)(r[None]).T
+        return RadialOperation(twin, forms, self.rows, of_edges)(r[None]).T
 
     def _has_kernel(self) -> bool:
         """Only a class that defines `form` itself has one: a subclass may have changed the functions."""

@@ -3,9 +3,8 @@
 import time
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
 
-from numba.core import event
+from torchace.kernels.numba_internals import compiling_seconds
 
 MINUTES = 10.0
 """The time of the search for a model, if the config states none."""
@@ -17,30 +16,9 @@ LEEWAY_FACTOR, LEEWAY_SECONDS = 1.5, 10.0
 """Estimates are rough, so only a run that is longer than its time by this factor and these seconds is warned of."""
 
 
-class _Compiling(event.Listener):
-    """Adds up the processor time in which Numba compiles. A kernel's compilation holds those of its steps."""
-
-    def __init__(self) -> None:
-        self.depth, self.began, self.seconds = 0, 0.0, 0.0
-
-    def on_start(self, _: Any) -> None:
-        if not self.depth:
-            self.began = time.process_time()
-        self.depth += 1
-
-    def on_end(self, _: Any) -> None:
-        self.depth -= 1
-        if not self.depth:
-            self.seconds += time.process_time() - self.began
-
-
-_COMPILING = _Compiling()
-event.register("numba:compile", _COMPILING)
-
-
 def work_time() -> float:
     """Return the processor time in seconds, less that of compiling kernels, which only a machine's first run does."""
-    return time.process_time() - _COMPILING.seconds
+    return time.process_time() - compiling_seconds()
 
 
 @dataclass

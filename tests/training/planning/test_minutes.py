@@ -101,6 +101,6 @@ def test_a_descent_stops_when_the_time_is_up_and_can_be_resumed(monkeypatch, tmp
 
 
 def test_compiling_does_not_count():
-    before = budget._COMPILING.seconds
+    before = budget.compiling_seconds()
     assert njit(lambda x: x + 1)(1) == 2
-    assert budget._COMPILING.seconds > before and not budget._COMPILING.depth
+    assert budget.compiling_seconds() > before

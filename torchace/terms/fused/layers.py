@@ -40,7 +40,13 @@ class FusedLayers:
     ) -> "Pass":
         layers, prepared = self.layers, self._up_to_date(graph, inputs)
         network = Network(
-            _no_twin, layers.architecture(), geometry, array(species), prepared.transposed, halo, alike=not inputs
+            _no_twin,
+            layers.architecture(),
+            geometry,
+            array(species),
+            prepared.transposed,
+            halo,
+            pools_by_element=not inputs,
         )
         return Pass(layers, prepared, network, layers.first_states(species, inputs))
 

@@ -1,4 +1,4 @@
-"""The pooling of `messages` where a state is one scalar that depends on the element alone, as in most first layers.
+"""Pooling as in `messages`, for states that are one scalar of the element alone, as in most first layers.
 
 Neighbours of one element follow each other. Their bonds are summed first, and only those sums meet the channels:
 
@@ -19,11 +19,11 @@ from .matrices import Strided, product
 from .messages import Edges, Operands, Paths, couple, uncouple
 
 BREAK_EVEN = 6
-"""Neighbours of each element. With fewer, pooling edge by edge is as fast."""
+"""Pooling by element pays from this many neighbours of each element on. With fewer, edge by edge is as fast."""
 
 
-class Room(NamedTuple):
-    """Work space, in rows of lanes."""
+class ElementWork(NamedTuple):
+    """The scratch arrays of the two kernels, in rows of lanes."""
 
     g: np.ndarray  # (edges of an atom, whole lanes of functions)
     base: np.ndarray  # (harmonics, whole lanes of functions)
@@ -32,72 +32,81 @@ class Room(NamedTuple):
 
 
 @step
-def _next_element(room: Room, g: np.ndarray, edges: Edges, species: np.ndarray, start: int, atom: int) -> int:
+def _next_element(work: ElementWork, g: np.ndarray, edges: Edges, species: np.ndarray, start: int, atom: int) -> int:
     """Copy g of the atom's edges from `start` on that lead to one element, and count them."""
     count, element = 0, species[edges.neighbour[start]]
     across = -(-len(g) // width(g))
     while start + count < edges.starts[atom + 1] and species[edges.neighbour[start + count]] == element:
-        clear(room.g, count * across, (count + 1) * across)
+        clear(work.g, count * across, (count + 1) * across)
         for k in range(len(g)):
-            put(room.g, count * across * width(g) + k, at(g, k * g.shape[1] + start + count))
+            put(work.g, count * across * width(g) + k, at(g, k * g.shape[1] + start + count))
         count += 1
     return count
 
 
 @kernel
-def pool_alike(
-    out: np.ndarray, paths: Paths, edges: Edges, operands: Operands, species: np.ndarray, room: Room
+def pool_by_element(
+    out: np.ndarray, paths: Paths, edges: Edges, operands: Operands, species: np.ndarray, work: ElementWork
 ) -> None:
-    """As `pool`, but with W as (degrees, functions, channels)."""
+    """Fill the first rows of `out` as `messages.pool` does, but from W as (degrees, functions, channels)."""
     (W, g, Y, h), harmonics = operands, len(paths.degrees) ** 2
     tiles, across = W.shape[2] // width(W), -(-len(g) // width(W))
     padded = across * width(W)
     for atom in range(len(edges.starts) - 1):
-        clear(room.P, 0, tiles * harmonics)
+        clear(work.P, 0, tiles * harmonics)
         start = edges.starts[atom]
         while start < edges.starts[atom + 1]:
-            count = _next_element(room, g, edges, species, start, atom)
+            count = _next_element(work, g, edges, species, start, atom)
             angular = Strided(Y, (start - edges.starts[0]) * harmonics, 1, harmonics)
-            product(room.base, 0, angular, room.g, 0, (harmonics, count, across), False)
+            product(work.base, 0, angular, work.g, 0, (harmonics, count, across), False)
             for l in range(len(W)):
-                base = Strided(room.base, l * l * padded, padded, 1)
-                product(room.mixed, l * l * tiles, base, W, l * len(g) * tiles, (2 * l + 1, len(g), tiles), False)
+                base = Strided(work.base, l * l * padded, padded, 1)
+                product(work.mixed, l * l * tiles, base, W, l * len(g) * tiles, (2 * l + 1, len(g), tiles), False)
             for tile in range(tiles):
                 state = load(h, edges.neighbour[start] * tiles + tile)
                 for b in range(harmonics):
-                    add(room.P, tile * harmonics + b, state * load(room.mixed, b * tiles + tile))
+                    add(work.P, tile * harmonics + b, state * load(work.mixed, b * tiles + tile))
             start += count
         for tile in range(tiles):
-            couple(out, paths, room.P[tile * harmonics :], atom, tile, tiles)
+            couple(out, paths, work.P[tile * harmonics :], atom, tile, tiles)
 
 
 @kernel
-def pool_alike_adjoint(
-    by: Operands, seed: np.ndarray, paths: Paths, edges: Edges, operands: Operands, species: np.ndarray, room: Room
+def pool_by_element_adjoint(
+    by: Operands,
+    seed: np.ndarray,
+    paths: Paths,
+    edges: Edges,
+    operands: Operands,
+    species: np.ndarray,
+    work: ElementWork,
 ) -> None:
-    """As `pool_adjoint` for g and Y, but with W as (degrees × channels, whole lanes of functions)."""
+    """Give `by` the derivatives by g and Y, as `messages.pool_adjoint` does.
+
+    Here W is (degrees × channels, whole lanes of functions).
+    """
     (W, g, Y, h), harmonics, channels = operands, len(paths.degrees) ** 2, seed.shape[2]
     tiles, across = channels // width(W), W.shape[1] // width(W)
     for atom in range(len(edges.starts) - 1):
-        uncouple(room.P, seed, paths, atom, tiles, harmonics)
+        uncouple(work.P, seed, paths, atom, tiles, harmonics)
         start = edges.starts[atom]
         while start < edges.starts[atom + 1]:
-            count, own = _next_element(room, g, edges, species, start, atom), start - edges.starts[0]
+            count, own = _next_element(work, g, edges, species, start, atom), start - edges.starts[0]
             for tile in range(tiles):
                 state = load(h, edges.neighbour[start] * tiles + tile)
                 for b in range(harmonics):
-                    store(room.mixed, b * tiles + tile, state * load(room.P, tile * harmonics + b))
+                    store(work.mixed, b * tiles + tile, state * load(work.P, tile * harmonics + b))
             for l in range(len(paths.degrees)):
-                mixed = Strided(room.mixed, l * l * channels, channels, 1)
+                mixed = Strided(work.mixed, l * l * channels, channels, 1)
                 product(
-                    room.base, l * l * across, mixed, W, l * channels * across, (2 * l + 1, channels, across), False
+                    work.base, l * l * across, mixed, W, l * channels * across, (2 * l + 1, channels, across), False
                 )
             angular = Strided(Y, own * harmonics, harmonics, 1)
-            product(by.g, start * across, angular, room.base, 0, (count, harmonics, across), True)
+            product(by.g, start * across, angular, work.base, 0, (count, harmonics, across), True)
             for e in range(count):
                 for b in range(1, harmonics):
                     by_Y = zero(W)
                     for t in range(across):
-                        by_Y += load(room.g, e * across + t) * load(room.base, b * across + t)
+                        by_Y += load(work.g, e * across + t) * load(work.base, b * across + t)
                     put(by.Y, b * len(Y) + own + e, total(by_Y))
             start += count
