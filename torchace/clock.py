@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms, units
 
 TIME, TIMESTEP, TEMPERATURE = "time_fs", "timestep_fs", "temperature_K"
-"""Keys of a frame's `info`."""
+"""These keys of a frame's `info` hold its time and the step of its run, in fs, and the temperature in K."""
 
 EQUILIBRATION = "equilibration"
 """The key of a frame's `info` that marks it as one from before the run itself."""
@@ -16,11 +16,11 @@ CLOCKS = ("step", TIME, "time", "Time", "timestep")
 """The keys that advance with the time, in whatever unit. The first that a trajectory has is the most exact."""
 
 TOLERANCE = 0.02
-"""Of an interval. Files round their times."""
+"""Intervals may differ by this share, since files round their times."""
 
 
 def interval(first: Atoms, second: Atoms, key: str = TIME) -> float | None:
-    """From one frame to the next, if both have that key."""
+    """Return by how much a key of `info` grows from one frame to the next, or None unless both have it."""
     before, after = first.info.get(key), second.info.get(key)
     if not (isinstance(before, Real) and isinstance(after, Real)):
         return None
@@ -28,7 +28,7 @@ def interval(first: Atoms, second: Atoms, key: str = TIME) -> float | None:
 
 
 def evenly_spaced(frames: Iterable[Atoms]) -> Iterator[Atoms]:
-    """The same frames, as long as each follows the last after the same time."""
+    """Yield the frames, and raise a ValueError at the first that follows the last after another time than usual."""
     last, key, usual = None, None, 0.0
     for index, atoms in enumerate(frames):
         if last is not None and key is None:
@@ -46,7 +46,7 @@ def evenly_spaced(frames: Iterable[Atoms]) -> Iterator[Atoms]:
 
 
 def kinetic_temperature(atoms: Atoms) -> float:
-    """In K, from the motion that is neither a translation nor a free rotation."""
+    """Return the temperature in K of the motion that is neither a translation nor a free rotation."""
     energy = atoms.get_kinetic_energy()
     freedom = atoms.get_number_of_degrees_of_freedom()
     if not atoms.constraints:

@@ -19,7 +19,7 @@ BUILT_IN_INPUTS = {
 }
 
 ARRAYS = {"magmoms": "initial_magmoms", "charges": "initial_charges"}
-"""Where ASE keeps the built-in inputs. Any other is in `atoms.arrays` or `atoms.info` under its own name."""
+"""ASE keeps the built-in inputs under these keys. Any other is in `atoms.arrays` or `atoms.info` by its name."""
 
 
 class Input(NamedTuple):
@@ -36,11 +36,13 @@ class Input(NamedTuple):
 
 
 def stored_input(atoms: "Atoms", name: str) -> object | None:
+    """Return an input as the structure holds it, in `arrays` or else in `info`, or None if it has none."""
     key = ARRAYS.get(name, name)
     return atoms.arrays.get(key, atoms.info.get(key))
 
 
 def numbers(key: str, value: object) -> np.ndarray:
+    """Return a value as an array of floats, or raise a ValueError that names its key."""
     try:
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -48,7 +50,7 @@ def numbers(key: str, value: object) -> np.ndarray:
 
 
 def read_input(atoms: "Atoms", tensor: Property) -> np.ndarray:
-    """(atoms or 1, 3, ..., 3). One value in `atoms.info` may stand for that of every atom."""
+    """Return a structure's input as (atoms or 1, 3, ..., 3). One value in `atoms.info` may stand for all atoms."""
     key = ARRAYS.get(tensor.name, tensor.name)
     stored = stored_input(atoms, tensor.name)
     if stored is None:
@@ -70,13 +72,13 @@ def read_input(atoms: "Atoms", tensor: Property) -> np.ndarray:
 
 
 def has_leading_axis(values: np.ndarray, items: int) -> bool:
-    """Whether the values are flat, or have the atoms' axis first. Reshaping any others would scramble them."""
+    """Return whether the values are flat, or have the atoms' axis first. Reshaping others would scramble them."""
     axes = [length for length in values.shape if length != 1]
     return items == 1 or len(axes) < 2 or axes[0] % items == 0
 
 
 def as_spin_form(key: str, values: np.ndarray, items: int, tensor: Property) -> np.ndarray:
-    """Moments come as signed numbers, which lie along z, or as vectors. Give them the form that `tensor` has."""
+    """Return moments in the form that `tensor` has. They may come as vectors, or as signed numbers along z."""
     if tensor.reduced == "norm" and values.size in (items, 3 * items):
         return np.linalg.norm(values.reshape(items, -1), axis=1)
     if tensor.reduced == "z" and values.size == 3 * items:

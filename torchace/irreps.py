@@ -19,10 +19,11 @@ class Irrep(NamedTuple):
 
     @property
     def dim(self) -> int:
+        """The number of components of a multiplet."""
         return (2 * self.l + 1) * (2 * self.s + 1)
 
     def products(self, other: "Irrep") -> Iterator["Irrep"]:
-        """The irreps in self ⊗ other, each of which occurs once."""
+        """Yield the irreps in self ⊗ other, each of which occurs once."""
         for l in range(abs(self.l - other.l), self.l + other.l + 1):
             for s in range(abs(self.s - other.s), self.s + other.s + 1):
                 yield Irrep(l, self.p * other.p, self.t * other.t, s)
@@ -39,12 +40,12 @@ VECTOR = Irrep(1, -1)
 
 
 def harmonic_irrep(l: int) -> Irrep:
-    """How Y_l of a bond direction transforms."""
+    """Return the irrep of the harmonics Y_l of a bond's direction."""
     return Irrep(l, (-1) ** l)
 
 
 def parse_irreps(irreps: object) -> tuple[Irrep, ...]:
-    """`"2x0e+1o"`, or an `e3nn.o3.Irreps`, as one entry per copy."""
+    """Return the irreps of a text such as `"2x0e+1o"`, or of an `e3nn.o3.Irreps`, with one entry for each copy."""
     parsed: list[Irrep] = []
     for term in str(irreps).split("+"):
         match = re.fullmatch(r"\s*(?:(\d+)x)?(\d+)([eo])(')?(?:s(\d+))?\s*", term)
@@ -57,6 +58,6 @@ def parse_irreps(irreps: object) -> tuple[Irrep, ...]:
 
 
 def format_irreps(irreps: Iterable[Irrep]) -> str:
-    """The inverse of `parse_irreps`."""
+    """Return the text that `parse_irreps` reads as these irreps."""
     runs = [(len(list(run)), irrep) for irrep, run in groupby(irreps)]
     return "+".join(f"{copies}x{irrep}" if copies > 1 else str(irrep) for copies, irrep in runs)

@@ -6,7 +6,10 @@ from typing import Any
 
 
 def lazy_names(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
-    """A module's `__getattr__`, given the names in each of its submodules. One with no names is itself a name."""
+    """Return a package's `__getattr__`, given the names in each of its submodules, separated by spaces.
+
+    A submodule with no names is itself a name.
+    """
     homes = {}
     for module, names in modules.items():
         for name in names.split() or [module]:

@@ -12,7 +12,7 @@ OVERLAP = 0.01
 """Atoms closer than this, in Å, are taken for a mistake."""
 
 MAX_NEIGHBOURS = 5000
-"""Of one atom. Diamond has this many within 19 Å."""
+"""An atom may have at most this many neighbours. Diamond has this many within 19 Å."""
 
 MAX_SKEW = 4.0
 """A cell is reduced if the product of its edges' lengths is more than this many times its volume."""
@@ -22,7 +22,7 @@ NO_EDGES = np.empty((2, 0), int), np.empty((0, 3))
 
 
 def reduction(atoms: Atoms) -> np.ndarray | None:
-    """For a strongly sheared cell, the whole numbers (3, 3) that combine its vectors into short ones of one lattice."""
+    """Return the whole numbers (3, 3) that combine a strongly sheared cell's vectors into short ones, or else None."""
     periodic = atoms.cell.array[atoms.pbc]
     gram = periodic @ periodic.T
     if len(periodic) < 2 or MAX_SKEW**2 * np.linalg.det(gram) > gram.diagonal().prod():
@@ -34,13 +34,16 @@ def reduction(atoms: Atoms) -> np.ndarray | None:
 
 
 def lattice_vectors(atoms: Atoms) -> np.ndarray:
-    """(periodic axes, 3): the periodic cell vectors, or shorter ones of their lattice if they are strongly sheared."""
+    """Return the periodic cell vectors (periodic axes, 3), or shorter ones of their lattice if strongly sheared."""
     combinations = reduction(atoms)
     return (atoms.cell.array if combinations is None else combinations @ atoms.cell.array)[atoms.pbc]
 
 
 def find_bonds(atoms: Atoms, cutoff: float, species: np.ndarray, elements: int) -> Bonds:
-    """For a structure that has passed `check_geometry`."""
+    """Return the neighbours within `cutoff` (Å) of a structure that has passed `check_geometry`.
+
+    `species` (atoms,) are indices among so many `elements`, by which each atom's neighbours are sorted.
+    """
     pbc = atoms.pbc.copy()
     combinations = reduction(atoms)
     cell = atoms.cell.array if combinations is None else combinations @ atoms.cell.array
@@ -80,7 +83,10 @@ def find_bonds(atoms: Atoms, cutoff: float, species: np.ndarray, elements: int) 
 
 
 def neighbours(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs (2, edges) and cell shifts (edges, 3), sorted by centre and by the neighbour's element."""
+    """Return the pairs (2, edges) and the cell shifts (edges, 3) of all neighbours within `cutoff` (Å).
+
+    They are sorted by centre and by the neighbour's element.
+    """
     check_geometry(atoms)
     present, species = np.unique(atoms.numbers, return_inverse=True)
     starts, edges, _ = find_bonds(atoms, cutoff, species, len(present))
@@ -89,7 +95,7 @@ def neighbours(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def distances(atoms: Atoms, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs (2, edges) and their distances."""
+    """Return the pairs (2, edges) within `cutoff`, and their distances (edges,). Both lengths are in Å."""
     pairs, shifts = neighbours(atoms, cutoff)
     vectors = atoms.positions[pairs[1]] - atoms.positions[pairs[0]] + shifts @ atoms.cell.array
     return pairs, np.linalg.norm(vectors, axis=1)
@@ -107,6 +113,7 @@ class VerletList:
         self._current_skin = 0.0
 
     def bonds(self, atoms: Atoms, species: np.ndarray, elements: int) -> Bonds:
+        """Return a list that holds all neighbours within the cutoff: the last one if that still does."""
         approach = self._approach(atoms)
         if self._bonds is None or not approach <= self._current_skin:
             # A skin is wasted on a structure that has nothing to do with the last one.
@@ -117,7 +124,7 @@ class VerletList:
         return self._bonds
 
     def _approach(self, atoms: Atoms) -> float:
-        """The most by which a pair that is now within the cutoff can have been further apart when the list was made."""
+        """Return by how many Å at most a pair now within the cutoff was further apart when the list was made."""
         if self._bonds is None:
             return np.inf
         numbers, pbc, positions, cell = self._built_for
@@ -134,6 +141,7 @@ class VerletList:
 
 
 def check_geometry(atoms: Atoms) -> None:
+    """Raise a ValueError unless the structure has atoms, finite positions, and a cell that fits its `pbc`."""
     if not len(atoms):
         raise ValueError("the structure has no atoms")
     if not np.isfinite(atoms.positions).all():
@@ -156,5 +164,5 @@ def _thickness(vectors: np.ndarray) -> float:
 
 
 def is_lone_atom(atoms: Atoms, cutoff: float) -> bool:
-    """Whether it is one atom, with none of its periodic images within the cutoff."""
+    """Return whether a structure is one atom, with none of its periodic images within `cutoff` (Å)."""
     return len(atoms) == 1 and not len(neighbours(atoms, cutoff)[1])

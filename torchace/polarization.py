@@ -25,7 +25,7 @@ from .neighbours import lattice_vectors
 from .steps import Step, have_same_atoms, in_cells, nearest_branch, step_between
 
 VACUUM_PERMITTIVITY = 1 / (4 * np.pi * units.Hartree * units.Bohr)
-"""e/(V·Å)."""
+"""The constant ε₀, in e/(V·Å)."""
 
 LONGEST_MOVE, LARGEST_STRAIN = 0.25, 0.1
 """Frames are unrelated if an atom moves by more than this share of the cell, or if the cell is strained further."""
@@ -123,7 +123,7 @@ def dipole_change(before: Dipole, after: Dipole, step: Step) -> np.ndarray:
 
 
 class Branch:
-    """Follows a dipole from frame to frame, so that it does not jump when an ion crosses the boundary of the cell.
+    """One branch of a dipole, followed from frame to frame so that it does not jump when an ion crosses the cell.
 
     A structure that has nothing to do with the last one starts anew, with the dipole that it is given.
 

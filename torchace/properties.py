@@ -54,15 +54,17 @@ class Property:
 
     @property
     def rank(self) -> int:
+        """The number of its indices: 0 for a scalar, and 1 for a vector."""
         return len(self.indices.split("=")[0].strip())
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one atom's or one structure's tensor."""
+        """The shape of one atom's or one structure's tensor."""
         return (3,) * self.rank
 
     @property
     def symmetries(self) -> dict[Permutation, int]:
+        """Every permutation of the indices that maps the tensor to itself, with the sign that it gives."""
         return index_symmetries(self.indices)
 
     @property
@@ -88,7 +90,7 @@ class Property:
 
 @cache
 def index_symmetries(indices: str) -> dict[Permutation, int]:
-    """Every index permutation that the formula implies, with its sign: `"ij=-ji"` gives {(0, 1): 1, (1, 0): -1}."""
+    """Return every permutation that a formula implies, with its sign: `"ij=-ji"` gives {(0, 1): 1, (1, 0): -1}."""
     first, *others = indices.replace(" ", "").split("=")
     if (
         not re.fullmatch("[a-z]*", first)
@@ -115,9 +117,14 @@ def index_symmetries(indices: str) -> dict[Permutation, int]:
 
 
 def position_derivative(source: Property, name: str) -> Property:
-    """The derivative of a property by each atom's position, whose index comes last.
+    """Return the `Property` that is the derivative of another by each atom's position, whose index comes last.
 
-    Of a structure's property it is (atoms, 3, ..., 3), and of a per-atom property (atoms, 3, ..., atoms, 3).
+    Of a structure's property it is (atoms, 3, ..., 3), and of a per-atom property (atoms, 3, ..., atoms, 3). Its unit
+    is that of the source per Å.
+
+    Args:
+        source: The property to differentiate, which must not be a derivative itself.
+        name: The key of the derivative's predictions.
     """
     if source.derivative:
         hint = "; that of the forces is minus the built-in hessian" if source.name == "forces" else ""
@@ -166,7 +173,7 @@ BY_POSITIONS = {
         Property("hessian", "ij", per_atom=True, unit="eV/Å²", derivative=("energy", "positions"), form="hessian"),
     )
 }
-"""Responses that take several backward passes. Any model with their source gives them, but only on request."""
+"""These responses take several backward passes. Any model with their source gives them, but only on request."""
 
 BUILT_IN |= {name: response for name, response in BY_POSITIONS.items() if name not in BUILT_IN}
 

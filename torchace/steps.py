@@ -9,7 +9,7 @@ from .neighbours import lattice_vectors
 
 
 class Step(NamedTuple):
-    """An atom at r goes to r @ deformation + move, or to a periodic image of that."""
+    """The change between two frames: an atom at r goes to r @ deformation + move, or to a periodic image of that."""
 
     deformation: np.ndarray  # (3, 3): it takes the lattice of the first frame to that of the second
     moves: np.ndarray  # (atoms, 3): what the atoms move beyond being carried along by the cell, Å

@@ -49,7 +49,7 @@ CONVERSIONS: dict[str, dict[str, float]] = {
 
 
 def conversion_factor(unit: str, to: str) -> float:
-    """What to multiply a number in `unit` by, to have it in ASE's unit `to`."""
+    """Return what to multiply a number in `unit` by, to have it in ASE's unit `to`."""
     known = CONVERSIONS.get(to, {to: 1.0})
     for name, factor in known.items():
         if _spelling(name) == _spelling(unit):
@@ -58,7 +58,7 @@ def conversion_factor(unit: str, to: str) -> float:
 
 
 def _spelling(unit: str) -> str:
-    """The same for `Å³`, `A^3`, `ang3` and `Angstrom**3`."""
+    """Return a unit in a spelling that is the same for `Å³`, `A^3`, `ang3` and `Angstrom**3`."""
     unit = unit.lower()
     for word, short in (("atomic units", "au"), ("angstrom", "a"), ("ang", "a"), ("mu", "u")):
         unit = unit.replace(word, short)

@@ -1,1 +1,1 @@
-"""Choosing and coupling the product basis. Runs when a model is built; its results are saved as tables."""
+"""Choosing and coupling the product basis. This runs when a model is built, and its results are saved as tables."""

@@ -30,7 +30,7 @@ class _GroupGrid:
         self.measure = np.outer(lattice, spin) / 4  # Inversion and time reversal make four copies of each rotation.
 
     def character(self, irrep: Irrep, power: int = 1) -> np.ndarray:
-        """χ(g^power), as (inversion, time reversal, lattice angles, spin angles)."""
+        """Return the irrep's χ(g^power), as (inversion, time reversal, lattice angles, spin angles)."""
         signs = np.outer([1, irrep.p**power], [1, irrep.t**power])
         lattice = _rotation_character(irrep.l, self.lattice_angles, power)
         spin = _rotation_character(irrep.s, self.spin_angles, power)
@@ -38,12 +38,12 @@ class _GroupGrid:
 
 
 def _rotation_character(j: int, angles: np.ndarray, power: int) -> np.ndarray:
-    """χ_j(power θ) = Σ_m cos(m power θ), for m from -j to j."""
+    """Return χ_j(power θ) = Σ_m cos(m power θ), for m from -j to j."""
     return np.cos(power * np.outer(np.arange(-j, j + 1), angles)).sum(0)
 
 
 def count_functions(factors: Sequence[Factor], selection: Selection, target: Irrep, elements: int) -> list[int]:
-    """For each central element, the number of basis functions that transform as `target`.
+    """Return for each central element the number of basis functions that transform as `target`.
 
     The products of K factors carry the symmetric power of the one-particle representation. Its character h_K follows
     from Newton's identity K h_K(g) = Σ_k χ(g^k) h_(K-k)(g), is multiplied by the centre's, and projected on the target.
@@ -55,11 +55,11 @@ def count_functions(factors: Sequence[Factor], selection: Selection, target: Irr
 
     @cache
     def highest_useful_degree(order: int, powers: Powers) -> int:
-        """A product beyond it is neither in the basis itself nor part of a longer one that is."""
+        """Return the degree beyond which a product is neither in the basis nor part of a longer one that is."""
         return max(selection.limit(later, powers) for later in selection.orders[order:])
 
     def power_sum(power: int) -> Graded:
-        """χ(g^power) of the neighbours' one-particle functions."""
+        """Return χ(g^power) of the neighbours' one-particle functions."""
         counts = Counter((f.state.inputs, selection.degree(f), f.irrep) for f in factors if not f.own)
         result: Graded = {}
         for (powers, degree, irrep), copies in counts.items():
@@ -68,7 +68,7 @@ def count_functions(factors: Sequence[Factor], selection: Selection, target: Irr
         return result
 
     def add_product(result: Graded, left: Graded, right: Graded, order: int) -> None:
-        """result += left × right / order, without the degrees that are of no use."""
+        """Add left × right / order to the result, without the degrees that are of no use."""
         for left_powers, right_powers in product(left, right):
             powers = tuple(sorted(left_powers + right_powers))
             top = highest_useful_degree(order, powers)
@@ -90,7 +90,7 @@ def count_functions(factors: Sequence[Factor], selection: Selection, target: Irr
 
     @cache
     def with_centre(own: Powers, own_degree: int, irrep: Irrep) -> int:
-        """The number of functions that have this factor of the centre."""
+        """Return the number of functions that have this factor of the centre."""
         total = 0.0
         for order, h in enumerate(symmetric):
             for powers, by_degree in h.items():

@@ -45,7 +45,7 @@ class Coupling(NamedTuple):
     value: np.ndarray  # (entries,)
 
     def evaluate(self, factors: Sequence[np.ndarray], samples: int) -> np.ndarray:
-        """(samples, copies): the first component of each coupling, given (samples, components) of each factor."""
+        """Return the first component of each coupling as (samples, copies), from factors (samples, components)."""
         monomials = np.ones((samples, len(self.m))) * (self.M == 0)
         for values, m in zip(factors, self.m.T, strict=True):
             monomials *= values[:, m]
@@ -56,7 +56,7 @@ class Coupling(NamedTuple):
 
 @cache
 def clebsch_gordan(a: Irrep, b: Irrep, c: Irrep) -> np.ndarray:
-    """(a.dim, b.dim, c.dim), an isometry from c into a ⊗ b."""
+    """Return the isometry from c into a ⊗ b, as (a.dim, b.dim, c.dim)."""
     from e3nn import o3  # Imported here, so that a saved model loads without it.
 
     lattice = o3.wigner_3j(a.l, b.l, c.l, dtype=torch.float64, device="cpu").numpy()
@@ -65,7 +65,7 @@ def clebsch_gordan(a: Irrep, b: Irrep, c: Irrep) -> np.ndarray:
 
 
 def orthonormalise(multiplets: np.ndarray) -> np.ndarray:
-    """Gram-Schmidt on (copies, dim, n), dropping dependent copies. Each component of the result has unit norm."""
+    """Return the independent ones of multiplets (copies, dim, n) by Gram-Schmidt, each component with unit norm."""
     kept: list[np.ndarray] = []
     for multiplet in multiplets:
         for _ in range(2):  # The second pass removes the rounding errors of the first.
@@ -83,7 +83,7 @@ def _monomials(irrep: Irrep, power: int) -> list[tuple[int, ...]]:
 
 @cache
 def _symmetric_power(irrep: Irrep, power: int) -> dict[Irrep, np.ndarray]:
-    """The multiplets among the polynomials of one degree in one function, each as (copies, dim, monomials)."""
+    """Return the multiplets among the polynomials of one degree in one function, as (copies, dim, monomials)."""
     if power == 1:
         return {irrep: np.eye(irrep.dim)[None]}
     index = {monomial: k for k, monomial in enumerate(_monomials(irrep, power))}
@@ -115,7 +115,7 @@ def _multiplets(group: Group) -> dict[Irrep, np.ndarray]:
 
 @cache
 def count_couplings(pattern: Pattern, target: Irrep) -> int:
-    """The number of independent couplings, without computing them."""
+    """Return the number of independent couplings of a pattern to an irrep, without computing them."""
     if not pattern:
         return int(target == SCALAR)
     return sum(
@@ -127,7 +127,10 @@ def count_couplings(pattern: Pattern, target: Irrep) -> int:
 
 @lru_cache(maxsize=256)
 def dense_couplings(pattern: Pattern, target: Irrep) -> np.ndarray:
-    """(copies, target.dim, monomials), for a pattern that has couplings. The last function's monomial runs fastest."""
+    """Return the coefficients (copies, target.dim, monomials) for a pattern that has couplings to the target.
+
+    The last function's monomial runs fastest.
+    """
     if not pattern:
         return np.ones((1, 1, 1))
     found = []
@@ -142,7 +145,7 @@ def dense_couplings(pattern: Pattern, target: Irrep) -> np.ndarray:
 
 @lru_cache(maxsize=4096)
 def couplings(pattern: Pattern, target: Irrep) -> Coupling:
-    """The non-zero coefficients of `dense_couplings`."""
+    """Return the coefficients of `dense_couplings` that are not zero."""
     dense = dense_couplings(pattern, target)
     present = np.abs(dense) > ROUNDING
     M, monomial = np.nonzero(present.any(0))

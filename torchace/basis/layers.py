@@ -14,6 +14,7 @@ from .states import Terms, terms_of
 
 
 class LayerTables(NamedTuple):
+    """The irreps and the couplings of one layer."""
     irreps_in: str  # of the neighbours' states
     irreps_base: str  # of the atomic base
     irreps_out: str
@@ -25,14 +26,23 @@ class LayerTables(NamedTuple):
 
 
 def starts_of(irreps: Iterable[Irrep], first: int = 0) -> list[int]:
-    """The first row of each irrep, and the end."""
+    """Return the first row of each irrep when they are stacked from the row `first` on, and the end of the last."""
     return list(accumulate((irrep.dim for irrep in irreps), initial=first))
 
 
 def layer_tables(
     inputs: Sequence[Irrep], outputs: Sequence[Irrep], l_max: int, hidden_l: int, order: int, layers: int
 ) -> list[LayerTables]:
-    """`inputs` are the irreps of the atoms' own inputs, and `outputs` those that the last layer must give."""
+    """Return the tables of each of a model's layers.
+
+    Args:
+        inputs: The irreps of the atoms' own inputs.
+        outputs: The irreps that the last layer must give.
+        l_max: The highest l of a bond.
+        hidden_l: The highest l of the states between layers.
+        order: The most factors in a product.
+        layers: The number of layers.
+    """
     harmonics = [harmonic_irrep(l) for l in range(l_max + 1)]
     base = _distinct(
         [*harmonics, *inputs, *(r for irrep in inputs for r in irrep.products(harmonics[min(l_max, 1)]) if r.l <= 1)]
@@ -43,7 +53,7 @@ def layer_tables(
 
 
 def single_layer_tables(states: list[Irrep], outputs: list[Irrep], l_max: int, order: int) -> LayerTables:
-    """Of one layer between any distinct irreps."""
+    """Return the tables of one layer between any distinct irreps."""
     harmonics = [harmonic_irrep(l) for l in range(l_max + 1)]
     reached = {irrep for state in states for harmonic in harmonics for irrep in state.products(harmonic)}
     base = [irrep for irrep in dict.fromkeys([*harmonics, *states, *outputs]) if irrep in reached]
@@ -57,7 +67,7 @@ def single_layer_tables(states: list[Irrep], outputs: list[Irrep], l_max: int, o
 
 
 def _distinct(irreps: Iterable[Irrep]) -> list[Irrep]:
-    """With the invariant first."""
+    """Return each irrep once, after the invariant, which is always there."""
     return list(dict.fromkeys([SCALAR, *irreps]))
 
 
@@ -90,7 +100,7 @@ def _layer(states: list[Irrep], base: list[Irrep], outputs: list[Irrep], l_max: 
 
 
 def _products(base: list[Irrep], irrep: Irrep, order: int) -> list[tuple[tuple[Group, ...], int, tuple[int, ...]]]:
-    """Each independent way from up to `order` factors to the irrep: their pattern, the coupling, and their indices."""
+    """Return each independent way from up to `order` factors to the irrep, as (pattern, coupling, factors)."""
     found = []
     for size in range(1, order + 1):
         for chosen in combinations_with_replacement(range(len(base)), size):
@@ -100,7 +110,7 @@ def _products(base: list[Irrep], irrep: Irrep, order: int) -> list[tuple[tuple[G
 
 
 def _contraction(base: list[Irrep], outputs: list[Irrep], order: int) -> tuple[int, Terms]:
-    """Every independent product of up to `order` factors, each times a weight of its own."""
+    """Return the number and the terms of all independent products of up to `order` factors, each with a weight."""
     functions = []
     for row, irrep in zip(starts_of(outputs), outputs, strict=False):
         found = [(row, pattern, irrep, copy, chosen) for pattern, copy, chosen in _products(base, irrep, order)]

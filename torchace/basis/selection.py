@@ -11,7 +11,7 @@ from ..irreps import SCALAR, Irrep, harmonic_irrep
 from .coupling import Group, Pattern, count_couplings
 
 MAX_ORDER = 12
-"""The most neighbours' factors in a product."""
+"""A product may have at most this many factors of neighbours."""
 
 MAX_L = 30
 """The highest angular momentum that the degree limits may reach in a scalar."""
@@ -30,7 +30,7 @@ class State(NamedTuple):
 
     @property
     def length_power(self) -> int:
-        """Of |m|² - m0², the only variable that counts as two powers of its input."""
+        """The power of |m|² - m0², which is the only variable that counts as two powers of its input."""
         return len(self.inputs) - len(self.variables)
 
 
@@ -49,6 +49,7 @@ class Factor(NamedTuple):
 
     @classmethod
     def plain(cls, l: int, element: int, n: int) -> "Factor":
+        """Return a neighbour's function R_n Y_l, which depends on no input."""
         return cls(False, harmonic_irrep(l), element, n, l)
 
 
@@ -88,15 +89,19 @@ class Selection:
 
     @property
     def orders(self) -> range:
+        """The numbers of neighbours' factors that a product may have, from 0 on."""
         return range(len(self.max_degree) + 1)
 
     def degree(self, factor: Factor) -> int:
-        """In thousandths, so that sums and comparisons are exact."""
+        """Return the degree of a factor in thousandths, so that sums and comparisons are exact."""
         of_state = sum(round(1000 * self.inputs[k].weight) for k in factor.state.inputs)
         return 1000 * factor.n + round(1000 * self.l_weight) * factor.l + of_state
 
     def limit(self, order: int, powers: Powers = ()) -> int:
-        """The highest degree, in thousandths, or -1. More powers never raise it."""
+        """Return the highest degree, in thousandths, for so many factors with these powers, or -1 if none is kept.
+
+        More powers never raise it.
+        """
         limits = [_clamped_entry(self.max_degree, order - 1)]
         for k in set(powers):
             used = self.inputs[k]
@@ -107,11 +112,11 @@ class Selection:
         return round(1000 * min(limits))
 
     def applies(self, state: State, element: int) -> bool:
-        """Whether the element carries every input of the state."""
+        """Return whether the element carries every input of the state."""
         return all(self.inputs[k].carriers[element] for k in state.inputs)
 
     def candidates(self, elements: int) -> list[Factor]:
-        """Every factor that could occur in a product."""
+        """Return every factor that could occur in a product, for so many elements."""
         found = [Factor(True, state.irrep, -1, 0, 0, state) for state in self.states]
         # What all atoms share enters through the centre alone: as a neighbour's factor it would add nothing new.
         per_atom = [state for state in self.states if all(self.inputs[k].tensor.per_atom for k in state.inputs)]
@@ -129,14 +134,14 @@ class Selection:
         return found
 
     def products(self, factors: Sequence[Factor], target: Irrep) -> Iterator[Product]:
-        """The products within the limits that couple to `target`, by increasing order."""
+        """Yield the products within the limits that couple to `target`, by increasing order."""
         ranked = sorted((self.degree(factor), factor) for factor in factors if not factor.own)
         limit = cache(self.limit)
 
         def extend(
             order: int, chosen: Product, powers: Powers, spent: int, first: int, missing: int
         ) -> Iterator[Product]:
-            """Every way to add `missing` factors from `ranked[first:]` to the chosen ones, whose degree is `spent`."""
+            """Yield every way to add `missing` factors from `ranked[first:]` to those of the degree `spent`."""
             budget = limit(order, powers) - spent
             if not missing:
                 if budget >= 0:
@@ -159,9 +164,10 @@ class Selection:
 
 
 def _clamped_entry(limits: Sequence[float], index: int) -> float:
-    """limits[index], or the first or last entry for an index beyond that end."""
+    """Return limits[index], or the first or last entry for an index beyond that end."""
     return limits[min(max(index, 0), len(limits) - 1)]
 
 
 def pattern_of(product: Product) -> Pattern:
+    """Return the irrep and the power of each distinct factor of a product."""
     return tuple(Group(factor.irrep, len(list(run))) for factor, run in groupby(product))

@@ -46,17 +46,18 @@ Multiplet = TypeVar("Multiplet", State, Angular)
 
 
 def _starts(multiplets: Iterable[Multiplet]) -> dict[Multiplet, int]:
-    """The first row of each distinct multiplet, when they are stacked in sorted order."""
+    """Return the first row of each distinct multiplet, when they are stacked in sorted order."""
     ordered = sorted(set(multiplets))
     return dict(zip(ordered, accumulate((item.irrep.dim for item in ordered), initial=0), strict=False))
 
 
 def state_rows(factors: Sequence[Factor]) -> dict[State, int]:
-    """The first row of each state in S. The constant comes first."""
+    """Return the first row in S of each state that the factors use. The constant comes first."""
     return _starts([State(), *(factor.state for factor in factors)])
 
 
 def angular_rows(factors: Sequence[Factor]) -> dict[Angular, int]:
+    """Return the first row of each angular function that the neighbours' factors use."""
     return _starts(Angular(f.l, f.state, f.irrep) for f in factors if not f.own)
 
 
@@ -70,7 +71,7 @@ class Variable(NamedTuple):
 
 
 def input_variables(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> list[Variable]:
-    """A moment has two: its direction, in solid harmonics, and |m|² - m0².
+    """Return the irreps of all inputs. A moment has two: its direction, in solid harmonics, and |m|² - m0².
 
     Plain powers of |m|² span the same space, but where all moments have one length they equal the constant, and a fit
     would share the chemical energy out among them.
@@ -89,7 +90,7 @@ def _pattern(chosen: Sequence[int], variables: Sequence[Variable]) -> Pattern:
 
 
 def _choices(used: Input, owner: int, variables: Sequence[Variable]) -> Iterator[tuple[int, ...]]:
-    """The products of one input's variables, up to its highest power."""
+    """Yield the products of one input's variables, up to its highest power."""
     own = [v for v, variable in enumerate(variables) if variable.owner == owner]
     top = max(used.max_power)
     for count in range(top + 1):
@@ -102,7 +103,7 @@ def _choices(used: Input, owner: int, variables: Sequence[Variable]) -> Iterator
 
 
 def all_states(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> tuple[State, ...]:
-    """Every state but the constant, up to each input's highest power, that some element can have."""
+    """Return every state but the constant that some element can have, up to each input's highest power."""
     variables = input_variables(inputs, cartesian)
     choices_by_input = [_choices(used, k, variables) for k, used in enumerate(inputs)]
     states = []
@@ -123,6 +124,7 @@ def all_states(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> 
 def state_tables(
     factors: Sequence[Factor], inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]
 ) -> StateTables:
+    """Return the polynomials for the states and the angular functions that these factors use."""
     variables = input_variables(inputs, cartesian)
     rows = state_rows(factors)
 
@@ -142,7 +144,10 @@ def state_tables(
 
 
 def terms_of(multiplets: Iterable[tuple[int, Pattern, Irrep, int, list[int]]], width: int) -> Terms:
-    """From (first output, pattern, irrep, copy, the first variable of each factor) of each multiplet."""
+    """Return the terms of some multiplets, with monomials padded to `width` factors.
+
+    Each multiplet is given as (its first output, pattern, irrep, copy, the first variable of each factor).
+    """
     pieces = []
     for row, pattern, irrep, copy, firsts in multiplets:
         coupling = couplings(pattern, irrep)

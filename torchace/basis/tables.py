@@ -29,7 +29,7 @@ class CouplingTable(NamedTuple):
 
 
 def coupling_table(factors: Sequence[Factor], products: Iterable[Product], target: Irrep) -> CouplingTable:
-    """The complete, linearly independent basis for `target` of the given products."""
+    """Return the complete, linearly independent basis that the given products make for `target`."""
     index = {factor: k for k, factor in enumerate(factors)}
     first_variable = np.array(list(accumulate((factor.irrep.dim for factor in factors), initial=1)))
     products = list(products)

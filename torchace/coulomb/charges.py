@@ -29,21 +29,25 @@ SITES: dict[str, tuple[str, ...]] = {
 """The scalars of each atom that the expansion must give for each kind: χ in V, and c in e."""
 
 SOFTNESS, HARDNESS = 0.1, 4.0
-"""At the start: of a bond of the usual length, in e²/eV, and of an atom beside its Gaussian's self-energy, in eV/e²."""
+"""A fit starts from this softness of a bond of the usual length, in e²/eV, and this hardness of an atom.
+
+The hardness is in eV/e², and adds to the self-energy of the atom's Gaussian.
+"""
 
 BOND_REACH, BOND_DECAY = 2.5, 1.0
-"""Å. A bond's softness ends this far beyond the sum of the covalent radii, and falls by e in the second length."""
+"""A bond's softness ends this many Å beyond the sum of the covalent radii, and falls by e in the second length."""
 
 FAR = 1e6
+"""The `limits` start at plus and minus this, which limits nothing."""
 OVERSHOOT = {ELECTRONEGATIVITY: 1.0, OWN_CHARGE: 0.1}
-"""In V and e: how far these can go beyond their `limits`."""
+"""The sites' scalars can go this far beyond their `limits`, in V and in e."""
 
 FEW_ATOMS, POINTS_PER_PAIR = 64, {True: 20.0, False: 1.0}
 """A mesh is taken for more atoms than the first, if it has fewer points than the second: with a cell, and without."""
 
 
 class Electrostatics(Module):
-    """The charges are, with a total Q on N atoms:
+    """The rule that gives a model's atoms their charges. With a total Q on N atoms, they are
 
         q_i = q⁰_i - Σ_j w_ij (V_i - V_j)        q⁰_i = Z_i + c_i + (Q - Σ_j (Z_j + c_j)) / N
 
@@ -51,14 +55,18 @@ class Electrostatics(Module):
     Equilibrated ones have the V that minimises the energy. docs/electrostatics.md has the energy and the weights w.
 
     Args:
-        cutoffs: (elements, elements), in Å.
-        formal: The part of Z that the readouts know, and add to the dipole and the charges themselves.
-        fixed: The rest of Z.
-        width: Of the Gaussians, in Å.
+        kind: `"fixed"`, `"learned"` or `"equilibrated"`.
+        elements: Chemical symbols, in the order of the element indices.
+        cutoffs: The model's cutoffs, as (elements, elements), in Å.
+        formal: The part of Z, in e and by symbol, that the readouts know and add to the dipole and the charges
+            themselves.
+        fixed: The rest of Z, in e and by symbol.
+        width: The width of the Gaussian charges, in Å.
 
     Attributes:
-        limits: (elements, sites, 2). Training sets them around the values that it has seen. Beyond its data an
-            expansion takes any value, and the energy of such charges would have deep holes.
+        limits: The lowest and the highest value of each site's scalar, as (elements, sites, 2). Training sets them
+            around the values that it has seen. Beyond its data an expansion takes any value, and the energy of such
+            charges would have deep holes.
     """
 
     formal: Tensor
@@ -94,13 +102,13 @@ class Electrostatics(Module):
         self.traced: tuple[Terms, float] | None = None  # with the width, while an export traces it
 
     def edge_range(self) -> float:
-        """How far the graph's edges must reach, in Å, if `forward` is given a geometry."""
+        """Return how far the graph's edges must reach, in Å, if `forward` is given a geometry."""
         if float(self.width) < self.cutoff / REACH:
             return self.cutoff
         return 0.0 if self.kind == "fixed" else float(self.ranges.max())
 
     def coulomb(self, graph: Graph, once: bool) -> Tensor | Mesh:
-        """The matrix, or a mesh if that is cheaper and the results are differentiated at most `once`."""
+        """Return the Coulomb matrix, or a mesh if that is cheaper and only first derivatives will be taken."""
         if self.traced:
             return coulomb_matrix(graph, *self.traced)
         atoms = len(graph.numbers)
@@ -111,6 +119,7 @@ class Electrostatics(Module):
         return matrix_by_structure(graph, float(self.width))
 
     def bonds(self, graph: Graph, species: Tensor) -> WeightedBonds:
+        """Return the graph's edges with their softnesses w_ij, in e²/eV."""
         centre, neighbour = graph.edge_index[0], graph.edge_index[1]
         pair = species.index_select(0, centre) * self.lengths.shape[0] + species.index_select(0, neighbour)
         at_length = (1 - (self.lengths / self.ranges) ** 2) ** 3 * torch.exp(-self.lengths / BOND_DECAY)
@@ -131,9 +140,15 @@ class Electrostatics(Module):
         coulomb: Tensor | Mesh | None,
         geometry: Geometry | None = None,
     ) -> dict[str, Tensor]:
-        """The shares of `energies`, `charges`, `dipole` and `polarizability`, as far as they are wanted.
+        """Return the shares of `energies`, `charges`, `dipole` and `polarizability`, as far as they are wanted.
 
-        `sites` are (atoms, 1). The `coulomb` sum is needed for energies, and for any equilibration.
+        Args:
+            sites: The scalars that the expansion gives for each of `self.sites`, as (atoms, 1).
+            graph: The structures.
+            species: The element index of each atom, as (atoms,).
+            wanted: The names of the shares that the caller needs.
+            coulomb: The result of `coulomb`. It is needed for energies, and for any equilibration.
+            geometry: The neighbour list of the fused kernel's caller, in which molecules are then found.
         """
         sites = {name: self._limited(sites[name], index, species) for index, name in enumerate(self.sites)}
         formal, Z = (x.index_select(0, species)[:, None] for x in (self.formal, self.fixed))
@@ -161,12 +176,13 @@ class Electrostatics(Module):
         return {name: graph.sum(x) if name in ("dipole", "polarizability") else x for name, x in shares.items()}
 
     def _limited(self, values: Tensor, site: int, species: Tensor) -> Tensor:
+        """Return a site's scalars (atoms, 1), bent smoothly so that they end at most OVERSHOOT beyond `limits`."""
         low, high = self.limits[:, site].index_select(0, species).split(1, dim=1)
         inside, room = torch.minimum(torch.maximum(values, low), high), OVERSHOOT[self.sites[site]]
         return inside + room * torch.tanh((values - inside) / room)
 
     def _moments(self, Z: Tensor, c: Tensor, graph: Graph, geometry: Geometry | None) -> Tensor:
-        """(atoms, 3). Molecules are put together. In a crystal, only the constant charges have a moment."""
+        """Return the moments (atoms, 3) of Z and c, with molecules put together. In a crystal, only Z has one."""
         if self.backend != "export" and not graph.pbc.any():
             return (Z + c) * graph.positions
         positions, endless = self.fragments.joined_positions(graph, geometry)
@@ -201,7 +217,7 @@ def _neutral(charges: Tensor, graph: Graph) -> Tensor:
 def _equilibrated(
     start: Tensor, chi: Tensor, H: Hardness, bonds: WeightedBonds, wanted: Collection[str]
 ) -> tuple[Tensor, dict[str, Tensor]]:
-    """The charges, and each atom's share of what is wanted.
+    """Return the charges in equilibrium, and each atom's share of what is wanted.
 
     In a field F, a bond carries the charge w g, with g = V_i - V_j + F·r_ij. The energy is χ·q + q·H q / 2 and, for
     each bond, w g² / 2 - w g F·r_ij. The dipole and the polarizability are its derivatives by F. All three are written
@@ -212,7 +228,7 @@ def _equilibrated(
         return V.index_select(0, bonds.centre) - V.index_select(0, bonds.neighbour)
 
     def over_bonds(values: Tensor) -> Tensor:
-        """Each atom has half of each of its bonds."""
+        """Return the sum of w × values over each atom's bonds, of each of which it has half."""
         weighted = bonds.weight * values.flatten(1) / 2
         sums = weighted.new_zeros(chi.shape[0], weighted.shape[1]).index_add(0, bonds.centre, weighted)
         return sums.unflatten(1, values.shape[1:])

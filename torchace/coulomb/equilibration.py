@@ -11,13 +11,13 @@ from ..nn.charge_flow import WeightedBonds
 from .mesh import Mesh
 
 TOLERANCE = 2e-7
-"""Of the residual, relative to the first. The mesh is no more exact."""
+"""The iteration ends when the residual has fallen to this share of the first. The mesh is no more exact."""
 
 MOST_STEPS = 3000
 
 
 class Hardness:
-    """H. `on_site` is (atoms, 1), in eV/e²."""
+    """The matrix H: the Coulomb matrix or its mesh, plus the diagonal `on_site` (atoms, 1), in eV/e²."""
 
     def __init__(self, coulomb: Tensor | Mesh, on_site: Tensor) -> None:
         self.coulomb, self.on_site = coulomb, on_site
@@ -26,7 +26,10 @@ class Hardness:
         return self.coulomb @ charges + self.on_site * charges
 
     def solve(self, bonds: WeightedBonds, sources: Tensor) -> Tensor:
-        """(atoms, X): V with (1 + H L) V = sources. On a mesh it has no gradient, and only its differences count."""
+        """Return the V (atoms, X) for which (1 + H L) V = sources.
+
+        On a mesh it has no gradient, and only its differences count.
+        """
         if isinstance(self.coulomb, Mesh):
             with torch.no_grad():
                 return torch.cat([self._iterate(bonds, column) for column in sources.split(1, dim=1)], dim=1)
@@ -34,7 +37,10 @@ class Hardness:
         return torch.linalg.solve_ex(identity + bonds.outflow(self.coulomb + self.on_site * identity).T, sources)[0]
 
     def _iterate(self, bonds: WeightedBonds, source: Tensor) -> Tensor:
-        """Conjugate gradients in the product x·L y, in which the operator is symmetric. Each step is a Coulomb sum."""
+        """Solve by conjugate gradients in the product x·L y, in which the operator is symmetric.
+
+        Each step takes one Coulomb sum.
+        """
         V, residual = torch.zeros_like(source), source
         direction, flow = residual, bonds.outflow(residual)
         size = float((residual * flow).sum())

@@ -23,7 +23,8 @@ COULOMB = units.Hartree * units.Bohr
 
 
 class Terms(NamedTuple):
-    """Which terms the sums need. They depend on the values of the cells, so an export finds them outside its trace."""
+    """The terms that the sums need. They depend on the values of the cells, so an export finds them outside its trace.
+    """
 
     images: Tensor  # (images, 3): n in whole cells, with zero first
     waves: Tensor  # (waves, 3): k in reciprocal cells, one of each opposite pair
@@ -32,7 +33,10 @@ class Terms(NamedTuple):
 
 
 def boxes(cell: Tensor, pbc: Tensor, heights: Tensor) -> Tensor:
-    """(structures, 3, 3): the cell of a crystal, a slab's with its normal as the third vector, or else a unit cube."""
+    """Return the box (structures, 3, 3) of each structure's sum, in Å.
+
+    That is a crystal's cell, a slab's with its normal as the third vector, or else a unit cube.
+    """
     normals = torch.linalg.cross(cell.roll(-1, 1), cell.roll(-2, 1))
     squares = normals.square().sum(2, keepdim=True)
     normals = normals * torch.where(squares > 0, squares, torch.ones_like(squares)).rsqrt()
@@ -41,14 +45,17 @@ def boxes(cell: Tensor, pbc: Tensor, heights: Tensor) -> Tensor:
 
 
 def reciprocal(box: Tensor) -> tuple[Tensor, Tensor]:
-    """Rows b with a_i · b_j = δ_ij, and the volume."""
+    """Return the rows b with a_i · b_j = δ_ij for a box with the rows a, and its volume."""
     normals = torch.linalg.cross(box.roll(-1, -2), box.roll(-2, -2))
     determinant = (normals * box).sum(-1, keepdim=True)
     return normals / determinant, determinant.abs().mean([-1, -2])
 
 
 def slab_heights(positions: Tensor, batch: Tensor, cell: Tensor, pbc: Tensor, width: float, gap: float) -> Tensor:
-    """Each slab's thickness, and `gap` times its longest cell vector. Other structures get a number that is unused."""
+    """Return the height of each slab's box, in Å: its thickness, `gap` times its longest cell vector, and a margin.
+
+    Other structures get a number that is unused.
+    """
     if bool((pbc.sum(1) == 1).any()):
         raise ValueError("electrostatics has no sum for a wire; make a second axis periodic, with vacuum along it")
     normal = (boxes(cell, pbc, torch.ones_like(cell[:, 0, 0])) * ~pbc[:, :, None]).sum(1)
@@ -61,7 +68,10 @@ def slab_heights(positions: Tensor, batch: Tensor, cell: Tensor, pbc: Tensor, wi
 def choose_terms(
     positions: Tensor, batch: Tensor, cell: Tensor, pbc: Tensor, width: float, decay: float = 5.5, many: int = 256
 ) -> Terms:
-    """All that are above exp(-decay²). For `many` atoms, the waves do more of the work, which takes less memory."""
+    """Return all terms that are above exp(-decay²), for charges of this `width` in Å.
+
+    For more than `many` atoms, the waves do more of the work, which takes less memory.
+    """
     periodic = pbc.any(1)
     heights = slab_heights(positions, batch, cell, pbc, width, 4.5)
     box = boxes(cell, pbc, heights)
@@ -80,14 +90,17 @@ def choose_terms(
 
 
 def _grid(limits: Tensor) -> Tensor:
-    """All whole vectors within ±limits: zero first, then one of each opposite pair, and then the others."""
+    """Return all whole vectors within ±limits: zero first, then one of each opposite pair, and then the others."""
     axes = [torch.arange(-int(limits[k]), int(limits[k]) + 1).to(limits) for k in range(3)]
     points = torch.cartesian_prod(axes[0], axes[1], axes[2])
     return points.roll(-(len(points) // 2), 0)
 
 
 def coulomb_matrix(graph: Graph, terms: Terms, width: float, shift: Tensor | None = None) -> Tensor:
-    """(atoms, atoms) in eV/e², and zero between structures. With a `shift` (3,), atom i is moved by that in its row."""
+    """Return the Coulomb matrix (atoms, atoms) in eV/e², which is zero between structures.
+
+    With a `shift` (3,), in Å, atom i is moved by that in its own row.
+    """
 
     def of_atoms(values: Tensor) -> Tensor:
         return values.index_select(0, graph.batch)
@@ -124,13 +137,13 @@ def coulomb_matrix(graph: Graph, terms: Terms, width: float, shift: Tensor | Non
 
 
 def _waves(positions: Tensor, inverse: Tensor, waves: Tensor) -> Tensor:
-    """(atoms, 2 × waves): the cosines and the sines of k·r."""
+    """Return the cosines and the sines of k·r, as (atoms, 2 × waves)."""
     phases = 2 * math.pi * (inverse * positions[:, None]).sum(2) @ waves.T
     return torch.cat([phases.cos(), phases.sin()], dim=1)
 
 
 def matrix_by_structure(graph: Graph, width: float, shift: Tensor | None = None) -> Tensor:
-    """`coulomb_matrix`, at the cost of each periodic structure on its own."""
+    """Return the `coulomb_matrix` of a batch, at the cost of each periodic structure on its own."""
     if len(graph.cell) == 1 or not graph.pbc.any():
         terms = choose_terms(graph.positions.detach(), graph.batch, graph.cell.detach(), graph.pbc, width)
         return coulomb_matrix(graph, terms, width, shift)

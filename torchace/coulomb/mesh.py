@@ -22,27 +22,30 @@ from ..neighbours import neighbours
 from .ewald import COULOMB, boxes, slab_heights
 
 REACH = 8.0
-"""In widths. Two Gaussian charges that are further apart than this interact as points, to 1e-8."""
+"""Two Gaussian charges that are more than this many widths apart interact as points, to 1e-8."""
 
 SPACING = 0.68
-"""Of the mesh, in widths."""
+"""The points of the mesh are this many widths apart."""
 
 SLAB_GAP = 2.5
+"""The vacuum in a slab's box is this many times its longest cell vector."""
 
 MANY_ATOMS, WIDEST = 512, 2.0
 """The charges of more atoms than this are widened on a mesh that is mostly vacuum, to at most this many Å."""
 
 BALANCED_VOLUME = 110.0
-"""Å³ for each atom. In such a box, the mesh and the pairs that correct it take the least memory at a width of 1 Å."""
+"""With this many Å³ for each atom, the mesh and the pairs that correct it take least memory at a width of 1 Å."""
 
 
 class Mesh:
-    """Gives the potentials of charges at the graph's atoms.
+    """A stand-in for the Coulomb matrix: after `prepare`, `mesh @ charges` gives the potentials at the atoms.
 
     Args:
-        width: Of the charges, in Å.
-        cutoff: Charges that are too narrow for a mesh are widened on it, and corrected on the edges within this.
-            In a box that is mostly vacuum they are widened further, with a neighbour list of their own.
+        graph: One structure.
+        width: The width of the Gaussian charges, in Å.
+        cutoff: The range of the graph's edges, in Å. Charges that are too narrow for a mesh are widened on it, and
+            corrected on those edges. In a box that is mostly vacuum they are widened further, with a neighbour list of
+            their own.
     """
 
     def __init__(self, graph: Graph, width: float, cutoff: float) -> None:
@@ -71,7 +74,7 @@ class Mesh:
         self.shape = tuple(next_fast_len(max(math.ceil(n), ORDER), real=True) for n in counts)
 
     def prepare(self) -> "Mesh":
-        """All that follows from the geometry alone."""
+        """Compute all that follows from the geometry alone, and return the mesh itself."""
         steps = torch.linalg.inv(self.box) * self.box.new_tensor(self.shape)
         self.volume = torch.linalg.det(self.box).abs()
         self.points, self.metric = self.graph.positions.double() @ steps, steps.T @ steps
@@ -85,7 +88,7 @@ class Mesh:
         return self
 
     def __matmul__(self, charges: Tensor) -> Tensor:
-        """(atoms, X), in e -> (atoms, X), in V."""
+        """Return the potentials (atoms, X), in V, of charges (atoms, X), in e."""
         graph, q = self.graph, charges.double()
         V = torch.stack([_Smooth.apply(self.points, self.metric, column, self.kernel) for column in q.unbind(1)], dim=1)
         at_zero = -(self.smooth**2) if self.is_periodic else self.diameter**2 / 2  # The kernel leaves out k = 0.
@@ -106,7 +109,7 @@ def _with_edges_within(graph: Graph, reach: float) -> Graph:
 
 
 class _Kernel(NamedTuple):
-    """On the half of the wave vectors that a real transform has."""
+    """The Coulomb interaction in reciprocal space, on the half of the wave vectors that a real transform has."""
 
     shape: tuple[int, ...]  # of the mesh
     phases: list[np.ndarray]  # for each axis: k times the spacing
@@ -161,7 +164,7 @@ class _Smooth(torch.autograd.Function):
 
 
 def _convolved(points: np.ndarray, q: np.ndarray, kernel: _Kernel) -> tuple[np.ndarray, np.ndarray]:
-    """The transform of the spread charges, and (atoms, 4) the potential with its gradient."""
+    """Return the transform of the spread charges, and the potential with its gradient, as (atoms, 4)."""
     threads = torch.get_num_threads()
     transform = rfftn(spread(points, q, kernel.shape), workers=threads)
     potential = irfftn(transform * kernel.values, kernel.shape, norm="forward", overwrite_x=True, workers=threads)
@@ -169,7 +172,7 @@ def _convolved(points: np.ndarray, q: np.ndarray, kernel: _Kernel) -> tuple[np.n
 
 
 def _second_moments(weights: np.ndarray, kernel: _Kernel) -> np.ndarray:
-    """(3, 3): Σ weights × phase_a × phase_b."""
+    """Return Σ weights × phase_a × phase_b, as (3, 3)."""
     moments = np.empty((3, 3))
     for a, b in ((0, 1), (1, 2), (0, 2)):
         plane, first, second = weights.sum(3 - a - b), kernel.phases[a], kernel.phases[b]

@@ -1,1 +1,1 @@
-"""Model files and exports."""
+"""Reading and writing: model files, exports, other codes' potentials and outputs, and the terminal."""

@@ -14,11 +14,11 @@ from rich.text import Text
 Item = TypeVar("Item")
 
 SPELLINGS = {"Å": "A", "·": "*", "²": "^2", "³": "^3", "⁴": "^4", "⁻": "^-", "¹": "1", "×": "x", "∝": "~", "µ": "mu"}
-"""For terminals that lack these signs."""
+"""Terminals that lack these signs get these spellings."""
 
 
 def printable(text: str, encoding: str | None) -> str:
-    """With other spellings, or else escapes, for the signs that an encoding lacks."""
+    """Return the text with other spellings, or else escapes, for the signs that an encoding lacks."""
     encoding = encoding or "utf-8"
     if not text.isascii():
         text = "".join(sign if sign.encode(encoding, "ignore") else SPELLINGS.get(sign, sign) for sign in text)
@@ -26,7 +26,7 @@ def printable(text: str, encoding: str | None) -> str:
 
 
 class Stream:
-    """`sys.stdout` or `sys.stderr`, such that neither its encoding nor a closed pipe or a full disk can end a fit."""
+    """A stand-in for `sys.stdout` or `sys.stderr`, whose encoding, closed pipe or full disk cannot end a fit."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -50,11 +50,11 @@ class Stream:
         return len(text)
 
     def flush(self) -> None:
-        """`write` has done it."""
+        """Do nothing, since `write` has flushed already."""
 
 
 class Console:
-    """Messages and tables go to standard output, and progress bars to standard error if it is a terminal."""
+    """The terminal. Messages and tables go to standard output, and progress bars to standard error if it is one."""
 
     def __init__(self, quiet: bool = False) -> None:
         stdout: Any = Stream("stdout")
@@ -78,6 +78,7 @@ class Console:
         self.out.print(message)
 
     def facts(self, facts: Mapping[str, str]) -> None:
+        """Print each name with its value, on a line of its own."""
         for name, value in facts.items():
             self.say(f"{name + ':':<16} {value}")
 
@@ -90,16 +91,18 @@ class Console:
         self.out.print(table, crop=False)
 
     def start(self, description: str, total: float | None) -> progress.TaskID:
-        """Add a progress bar."""
+        """Add a progress bar of `total` steps, or of an unknown number, and return its task."""
         self.bars.start()
         return self.bars.add_task(description, total=total)
 
     def finish(self, task: progress.TaskID) -> None:
+        """Remove a progress bar."""
         self.bars.remove_task(task)
         if not self.bars.tasks and not self.bars.disable:
             self.bars.stop()
 
     def track(self, items: Iterable[Item], description: str) -> Iterator[Item]:
+        """Yield the items, with a progress bar that counts them."""
         task = self.start(description, len(items) if isinstance(items, Sized) else None)
         try:
             for item in items:

@@ -52,7 +52,7 @@ def is_sealed(file: BinaryIO, writer: str) -> bool:
 
 
 def _is_model(path: Path) -> bool:
-    """The pickle starts with the keys `format` and `torchace`, so even a model that was cut off is recognised."""
+    """Tell a model by its pickle's first keys, `format` and `torchace`, so that even one that was cut off counts."""
     return bool(re.match(rb"PK\x03\x04.*?data\.pkl.{0,200}?format.{0,20}torchace", head(path), re.DOTALL))
 
 
@@ -66,7 +66,10 @@ def _is_checkpoint(path: Path) -> bool:
 
 
 def _is_export(path: Path) -> bool:
-    """PACE's own files have other spacing and digits. A module of the user's around an export is not ours either."""
+    """Tell an export by its content. PACE's own files and a user's module around an export do not count.
+
+    PACE's files have other spacing and digits.
+    """
     if re.match(rb"elements: \[.*\]\nE0: \[.*\]\ndeltaSplineBins: 0\.0005\nembeddings:\n  0: \{", head(path)):
         return True
     if b"torchace.io." in _member(path, "models/model.json"):

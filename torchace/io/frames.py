@@ -33,15 +33,16 @@ class Frame(NamedTuple):
 
     @property
     def source(self) -> str:
-        """Its file."""
+        """The file that it came from, or "the data" if it came from none."""
         return self.origin.rpartition(", ")[0] or "the data"
 
     def entries(self) -> list[tuple[str, Any]]:
-        """Every key and value that could be a label: the calculator's results, `info` and `arrays`."""
+        """Return every key and value that could be a label: the calculator's results, `info` and `arrays`."""
         places = getattr(self.atoms.calc, "results", {}), self.atoms.info, self.atoms.arrays
         return [(key, value) for place in places for key, value in place.items() if key not in ("numbers", "positions")]
 
     def is_per_atom(self, key: str) -> bool:
+        """Return whether the entry under a key has one value for each atom."""
         if key in all_outputs and key in getattr(self.atoms.calc, "results", {}):
             return all_outputs[key].shapespec[:1] == ("natoms",)
         return key in self.atoms.arrays
@@ -56,6 +57,7 @@ class Frame(NamedTuple):
 
 
 def read_frames(source: Source, reading: Reading | None = None) -> list[Frame]:
+    """Return all frames of a source, completed with what `reading` supplies. There must be at least one."""
     frames = list(iterate_frames(source, reading or Reading()))
     if not frames:
         raise ValueError("no structures were given")
@@ -63,6 +65,7 @@ def read_frames(source: Source, reading: Reading | None = None) -> list[Frame]:
 
 
 def iterate_frames(source: Source, reading: Reading) -> Iterator[Frame]:
+    """Yield the frames of a source as they are read, completed with what `reading` supplies."""
     items = [source] if isinstance(source, str | os.PathLike | Atoms) else source
     cell = as_cell(reading.cell)
     given: dict[Path, Path] = {}
@@ -106,6 +109,7 @@ def _file_frames(file: File, cell: np.ndarray | None) -> Iterator[Frame]:
 
 
 def keys_found(frames: Iterable[Frame]) -> list[str]:
+    """Return the keys of the frames' entries, sorted."""
     return sorted({key for frame in frames for key, _ in frame.entries()})
 
 
@@ -125,7 +129,10 @@ def namesakes(frames: Iterable[Frame]) -> set[str]:
 
 
 def with_shared_charge(reading: Reading, train: Sequence[Frame]) -> Reading:
-    """For the other sets: if all training frames have one charge, the model will take that for frames without one."""
+    """Return the options for reading the other sets, with the charge that all training frames share, if any.
+
+    The model will take that charge for frames without one.
+    """
     charges = set()
     for frame in train:
         with frame.blamed():

@@ -148,7 +148,7 @@ def _numbered(path: Path) -> Iterator[Path]:
 
 
 def _files(named: object) -> Iterable[Path]:
-    """A run's folder stands for its model."""
+    """Return the files that an entry of `Inputs` names. A run's folder stands for its model."""
     if isinstance(named, str | os.PathLike):
         return [Path(named, "model.pt") if Path(named).is_dir() else Path(named)]
     return [path for item in named for path in _files(item)] if isinstance(named, list | tuple | set) else []

@@ -17,7 +17,7 @@ from .readers.common import SPIN_AXES
 
 
 class Reading(NamedTuple):
-    """What some files leave unsaid."""
+    """The options that supply what some files leave unsaid."""
 
     elements: Sequence[str] = ()  # for integer types
     total_charge: float | None = None  # for frames without one
@@ -25,7 +25,7 @@ class Reading(NamedTuple):
     moments_as_input: bool = False  # the labels `magmoms` become `initial_magmoms`
 
     def remembered(self) -> dict[str, Any]:
-        """What a model keeps. A cell belongs to one set of files."""
+        """Return the options that a model keeps. The cell is not among them, since it belongs to one set of files."""
         kept = {"elements": self.elements, "total_charge": self.total_charge}
         return kept | ({"moments_as_input": True} if self.moments_as_input else {})
 
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
 def reading_options(
     model: ACE, elements: Sequence[str] | None = None, total_charge: float | None = None, cell: Any = None
 ) -> Reading:
-    """Those of the model's training, unless others are given."""
+    """Return the options with which the model's training data were read, except where others are given."""
     trained = Reading(**model.metadata.get("reading", {}))
     only = model.elements if len(model.elements) == 1 else ()
     return Reading(
@@ -45,6 +45,7 @@ def reading_options(
 
 
 def as_cell(stated: Any) -> np.ndarray | None:
+    """Return the vectors (3, 3), in Å, of a cell that is stated as 1, 3, 6 or 9 numbers, or None if none is."""
     if stated is None or not np.size(stated):
         return None
     values = numbers("cell", stated).ravel()
@@ -63,7 +64,7 @@ def as_cell(stated: Any) -> np.ndarray | None:
 
 
 def completed(given: Atoms, reading: Reading, cell: np.ndarray | None) -> Atoms:
-    """With what the options supply. The caller's own structure stays as it is."""
+    """Return the structure with what the options supply. The caller's own stays as it is."""
     lacks_charge = reading.total_charge is not None and stated_charge(given) is None
     lacks_cell = cell is not None and not given.pbc.any()
     if not (lacks_charge or lacks_cell or reading.moments_as_input):
@@ -95,7 +96,7 @@ def _shallow_copy(atoms: Atoms) -> Atoms:
 
 
 def _taken_moments(atoms: Atoms) -> np.ndarray | None:
-    """The label `magmoms` in the frame of the positions, which is a label no more."""
+    """Remove the label `magmoms` from a structure, and return it in the frame of the positions, or else None."""
     places = getattr(atoms.calc, "results", {}), atoms.arrays
     found = [place.pop(key) for place in places for key in list(place) if canonical_name(key) == "magmoms"]
     if not found:

@@ -102,7 +102,10 @@ def extxyz_text(frames: Iterable[Atoms]) -> bytes:
 
 
 def _writable(atoms: Atoms) -> Atoms:
-    """ASE's writer takes one row for each atom, and its reader insists on nine numbers of a stress or a virial."""
+    """Return a copy that ASE can write and read back.
+
+    Its writer takes one row for each atom, and its reader insists on nine numbers of a stress or a virial.
+    """
     results = getattr(atoms.calc, "results", {})
     written = atoms.copy()
     written.info.pop(SEAL_KEY, None)

@@ -19,17 +19,18 @@ from .states import States
 
 
 class OneParticleBasis(ElementModule):
-    """The atomic base A_(i μ n l m) = Σ_j δ(μ, element of j) R_n(r_ji) Y_l^m(r̂_ji).
+    """The atomic base A_(i μ n l m) = Σ_j δ(μ, element of j) R_n(r_ji) Y_l^m(r̂_ji), from a `Graph`.
 
     Args:
         elements: Chemical symbols. Their order defines the element indices.
         radial: The radial functions, such as `ChebyshevBasis(8, cutoff=5.0, r0=2.0)`.
         l_max: Keep every radial function with every l up to this.
-        factors: Instead of `l_max`, exactly these functions. `ACE` passes the ones that its basis uses.
-        states: The functions of moments, charges and other inputs that `factors` refer to. The centre's own, A0,
-            are appended to the atomic base.
+        factors: Instead of `l_max`, keep exactly these functions. `ACE` passes the ones that its basis uses.
+        states: The functions of moments, charges and other inputs that `factors` refer to. The centre's own, A0, are
+            appended to the atomic base.
         merged: Sum the neighbours of all elements together, as element 0. Only their radial functions tell them apart.
-        stand_ins: Likewise for groups: the index of the element that each is summed with.
+        stand_ins: For each element, the index of the element that its atoms are summed with. This merges groups of
+            elements.
 
     Attributes:
         factors: The label of each irrep in the output, with its `element` index, `n` and `l`.
@@ -87,14 +88,20 @@ class OneParticleBasis(ElementModule):
 
     @property
     def inputs(self) -> tuple[Input, ...]:
+        """The moments, charges and other inputs that the functions depend on, besides the geometry."""
         return self.states.inputs if self.states else ()
 
     @property
     def cutoff(self) -> float:
+        """The longest range of the radial functions, in Å."""
         return self.radial.cutoff
 
     def forward(self, graph: Graph) -> Tensor:
-        """(atoms, dimension of `irreps_out`)."""
+        """Return the atomic base of each atom, as (atoms, dimension of `irreps_out`).
+
+        Args:
+            graph: The structures, with neighbour lists that reach at least as far as `cutoff`.
+        """
         if self.backend != "export":
             check_graph(graph, self.cutoff)
         species = self.species(graph.numbers)
@@ -103,7 +110,14 @@ class OneParticleBasis(ElementModule):
         return A if A0 is None else torch.cat([A, A0.T], dim=1)
 
     def padded(self, graph: Graph, shape: Sequence[int]) -> Tensor:
-        """`forward` for the first atoms alone, whose edges are sorted and of one count: `shape` is (atoms, count)."""
+        """Return the atomic base of the first atoms alone, as (those atoms, dimension of `irreps_out`).
+
+        A dense product replaces the sum over edges, which suits the blocks of an export.
+
+        Args:
+            graph: A graph whose edges are sorted by centre, and are equally many for each of those atoms.
+            shape: The number of those atoms, and the number of edges of each.
+        """
         species = self.species(graph.numbers)
         R, Y, A0 = self.functions(graph.vectors(), graph, species)
         term, slot = self.columns % self.terms.shape[1], self.columns // self.terms.shape[1]
@@ -116,7 +130,15 @@ class OneParticleBasis(ElementModule):
         return A if A0 is None else torch.cat([A, A0.T.narrow(0, 0, shape[0])], dim=1)
 
     def functions(self, vectors: Tensor, graph: Graph, species: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The radial and the angular functions, as (functions, edges), and any of the centre, as (functions, atoms)."""
+        """Return the radial functions R, the angular functions Y, and the centres' own functions A0.
+
+        R and Y are (functions, edges). A0 is (functions, atoms), or None if there are no inputs.
+
+        Args:
+            vectors: The vector of each edge, as (edges, 3), in Å.
+            graph: The graph that has those edges, and the atoms' inputs.
+            species: The element index of each atom, as (atoms,).
+        """
         centre, neighbour = (species.index_select(0, atoms) for atoms in graph.edge_index)
         R, Y = self.radial(vectors.square().sum(1).sqrt(), centre, neighbour).T, self.harmonics(vectors).T
         if self.states is None:
@@ -125,7 +147,15 @@ class OneParticleBasis(ElementModule):
         return R, self.states.couple(Y, S, graph.edge_index[1]), S.index_select(0, self.own_rows)
 
     def pool(self, R: Tensor, Y: Tensor, group: Tensor, groups: int, neighbour: Tensor) -> Tensor:
-        """(groups, components of A): Σ δ R Y over the edges of each group, given each edge's neighbour element."""
+        """Return Σ δ R Y over the edges of each group, as (groups, components of A without A0).
+
+        Args:
+            R: The radial functions, as (functions, edges).
+            Y: The angular functions, as (functions, edges).
+            group: The group of each edge, such as its centre, as (edges,).
+            groups: The number of groups.
+            neighbour: The element index of each edge's neighbour, as (edges,).
+        """
         slot = group * self.slots + self.slot.index_select(0, neighbour) if self.slots > 1 else group
         pooled = pool(R, Y, self.terms, slot, groups * self.slots, self.backend)
         return pooled.reshape(groups, self.slots * self.terms.shape[1]).gather(1, self.columns.expand(groups, -1))

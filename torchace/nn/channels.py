@@ -11,18 +11,18 @@ from .atomic_base import OneParticleBasis
 from .expansion import Expansion
 
 SMALL = 500_000
-"""Elements times values of the basis. Below this, applying all weights to all atoms is faster than sorting those."""
+"""Up to this many elements times values of the basis, applying all weights to all atoms beats sorting the atoms."""
 
 
 class ChannelExpansion(Expansion):
-    """G_ic = Σ_f weight[c, element of i, f] B_f(A_i). The basis is computed once, for all channels c."""
+    """The expansions G_ic = Σ_f weight[c, element of i, f] B_f(A_i) of all channels c, which share one basis."""
 
     def __init__(self, base: OneParticleBasis, irrep: Irrep, table: CouplingTable, channels: int) -> None:
         super().__init__(base, irrep, table)
         self.weight = nn.Parameter(self.weight.new_zeros(channels, *self.weight.shape))
 
     def forward(self, A: Tensor, species: Tensor) -> Tensor:
-        """(atoms, components of A), (atoms,) -> (atoms, channels × (2L + 1)), channel by channel."""
+        """Return G as (atoms, channels × (2L + 1)), channel by channel, from A (atoms, components) and species."""
         elements = self.weight.shape[1]
         if elements == 1:
             return self._apply_weights(self.weight[:, 0], A)
@@ -37,12 +37,12 @@ class ChannelExpansion(Expansion):
         return G.index_select(0, order.argsort())
 
     def _apply_weights(self, weight: Tensor, A: Tensor) -> Tensor:
-        """(rows, functions) -> (atoms, rows × (2L + 1))."""
+        """Return the sums (atoms, rows × (2L + 1)) of the basis with each row of `weight` (rows, functions)."""
         B = self.basis(A).permute(1, 2, 0)  # (functions, 2L + 1, atoms), which is how it lies in memory
         return (weight @ B.flatten(1)).view(weight.shape[0] * self.irrep.dim, A.shape[0]).T
 
     def freeze(self) -> None:
-        """Nothing is folded here, but the tables of the basis must be there before a trace."""
+        """Build the tables of the basis, which must be there before a trace. There is nothing to fold."""
         self.basis(self.value.new_zeros(1, self.variables - 1))
 
     def extra_repr(self) -> str:
@@ -57,7 +57,7 @@ class Channel:
 
     @property
     def weight(self) -> Tensor:
-        """(elements, functions)."""
+        """This channel's weights, as (elements, functions)."""
         return self.expansion.weight[self.channel]
 
     def fold(self) -> Tensor:

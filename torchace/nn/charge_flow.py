@@ -20,14 +20,16 @@ DENSE_COLUMNS = 16
 """For more values than this on each atom, as in a design matrix, a dense matrix of weights takes less memory."""
 
 TRACED_ROUNDS = 12
-"""Of the search for fragments in an export, which cannot loop. That is enough for a chain of 10,000 cutoffs."""
+"""An export cannot loop, so it searches for fragments in this many rounds: enough for a chain of 10,000 cutoffs."""
 
 
 class ChargeFlow(Module):
-    """Its methods take a `geometry` from the fused kernel's caller. They then use its bonds, and give no gradients.
+    """A rule that makes atomic charges neutral over each molecule.
+
+    The caller of the fused kernel gives the methods a `geometry`. They then use its bonds, and give no gradients.
 
     Args:
-        cutoffs: Å, as one number or a matrix that is indexed by two atomic numbers.
+        cutoffs: The range of a bond in Å, as one number or a matrix that is indexed by two atomic numbers.
     """
 
     cutoffs: Tensor
@@ -41,26 +43,26 @@ class ChargeFlow(Module):
         self.table = table.numpy().copy()  # For the kernels, which stay on the CPU and in float64.
 
     def neutral(self, values: Tensor, graph: Graph, geometry: Geometry | None = None) -> Tensor:
-        """(atoms, X) -> q', which adds up to zero over each connected fragment."""
+        """Return the values q' (atoms, X) that follow from q (atoms, X), and add up to zero over each fragment."""
         raise NotImplementedError
 
     def arms(self, graph: Graph) -> Tensor:
-        """(atoms, 3), Å."""
+        """Return the arm d_i of each atom, as (atoms, 3), in Å."""
         raise NotImplementedError
 
     def arm_gradients(self, graph: Graph) -> Tensor:
-        """(atoms i, 3, atoms k, 3): dd_i / dr_k, for a design matrix. Autograd would take 3N passes."""
+        """Return dd_i / dr_k as (atoms i, 3, atoms k, 3), for a design matrix. Autograd would take 3N passes."""
         raise NotImplementedError
 
     def moments(self, charges: Tensor, graph: Graph, geometry: Geometry | None = None) -> Tensor:
-        """(atoms, 1) -> (atoms, 3), which adds up to Σ_i q_i d_i over each structure."""
+        """Return shares (atoms, 3), in e·Å, that add up to each structure's Σ_i q_i d_i, for charges (atoms, 1)."""
         raise NotImplementedError
 
     def _numbers(self, graph: Graph) -> Tensor:
         return graph.numbers.clamp(0, len(self.table) - 1)
 
     def _squared_ratios(self, vectors: Tensor, graph: Graph) -> Tensor:
-        """(edges,): (r / cutoff)²."""
+        """Return (r / cutoff)² of each edge."""
         centre, neighbour = (self._numbers(graph).index_select(0, atoms) for atoms in graph.edge_index)
         cutoffs = self.cutoffs.flatten().index_select(0, centre * len(self.table) + neighbour)
         return vectors.square().sum(1) / cutoffs.square()
@@ -84,12 +86,12 @@ class BondFlow(ChargeFlow):
         return bonds.outflow(bonds.potential(values))
 
     def arms(self, graph: Graph) -> Tensor:
-        """They follow from `moments`, since the map from q to φ is symmetric."""
+        """Return the arms. They follow from `moments`, since the map from q to φ is symmetric."""
         bonds = self._bonds(graph)
         return -bonds.potential(bonds.pull())
 
     def arm_gradients(self, graph: Graph) -> Tensor:
-        """The steps of `potential`, with the derivative of each beside it."""
+        """Return the arms' derivatives, by taking the steps of `potential` with the derivative of each beside it."""
         bonds, atoms = self._bonds(graph), len(graph.numbers)
         ratios = self._squared_ratios(bonds.vectors, graph)[:, None]
         by_vector = -8 * (1 - ratios**2).clamp(min=0) * ratios**2 * bonds.vectors / bonds.vectors.square().sum(1, True)
@@ -110,7 +112,7 @@ class BondFlow(ChargeFlow):
         return -d_phi.view(atoms, 3, atoms, 3)
 
     def moments(self, charges: Tensor, graph: Graph, geometry: Geometry | None = None) -> Tensor:
-        """-φ_i Σ_j w_ij r_ij, for which one potential is enough, where the arms take three."""
+        """Return the shares -φ_i Σ_j w_ij r_ij, for which one potential is enough, where the arms take three."""
         if geometry is not None:
             links = Links.of(geometry, array(self._numbers(graph)), self.table)
             return torch.from_numpy(-links.potential(array(charges)) * links.pull).to(charges)
@@ -125,7 +127,7 @@ class BondFlow(ChargeFlow):
 
 
 class WeightedBonds(NamedTuple):
-    """What `Links` is to the kernels."""
+    """Bonds with weights w_ij, in plain torch. This is the twin of `kernels.flows.Links`."""
 
     centre: Tensor  # (edges,)
     neighbour: Tensor  # (edges,)
@@ -134,11 +136,11 @@ class WeightedBonds(NamedTuple):
     total: Tensor  # (atoms, 1): 1 + Σ_j w_ij
 
     def pull(self) -> Tensor:
-        """(atoms, 3): Σ_j w_ij r_ij."""
+        """Return Σ_j w_ij r_ij, as (atoms, 3)."""
         return self.total.new_zeros(self.total.shape[0], 3).index_add(0, self.centre, self.weight * self.vectors)
 
     def by_positions(self, by_vectors: Tensor) -> Tensor:
-        """For a sum over each atom's bonds, from its terms' derivatives (edges, X, 3) to its (atoms, X, 3N)."""
+        """Return the derivatives (atoms, X, 3N) of a sum over each atom's bonds, from its terms' (edges, X, 3)."""
         atoms = len(self.total)
         sums = by_vectors.new_zeros(atoms * atoms, *by_vectors.shape[1:])
         sums.index_add_(0, self.centre * atoms + self.neighbour, by_vectors)
@@ -146,7 +148,7 @@ class WeightedBonds(NamedTuple):
         return sums.unflatten(0, (atoms, atoms)).transpose(1, 2).flatten(2)
 
     def outflow(self, phi: Tensor) -> Tensor:
-        """Σ_j w_ij (φ_i - φ_j)."""
+        """Return Σ_j w_ij (φ_i - φ_j), as (atoms, X)."""
         if phi.shape[1] == 1:  # torch indexes a vector several times faster than a column.
             inflows = self.weight[:, 0] * phi[:, 0].index_select(0, self.neighbour)
             return ((self.total - 1) * phi)[:, 0].index_add(0, self.centre, inflows, alpha=-1)[:, None]
@@ -158,6 +160,7 @@ class WeightedBonds(NamedTuple):
         return (self.total - 1) * phi - matrix.view(atoms, atoms) @ phi
 
     def potential(self, source: Tensor) -> Tensor:
+        """Return the φ (atoms, X) whose `outflow` comes close to the source, by Jacobi's method with momentum."""
         strides = STRIDE / self.total
         phi = change = strides * source
         for _ in range(STEPS - 1):
@@ -182,7 +185,10 @@ class FragmentFlow(ChargeFlow):
         return _less_means(torch.where(endless[:, None], graph.open_positions(), _moved(graph, cells)), first)
 
     def joined_positions(self, graph: Graph, geometry: Geometry | None = None) -> tuple[Tensor, Tensor]:
-        """Positions with each finite fragment in one piece, and (atoms, 1) whether an atom's fragment is endless."""
+        """Return positions (atoms, 3) with each finite fragment in one piece, and which atoms (atoms, 1) have none.
+
+        Those atoms are in an endless fragment, and keep their positions.
+        """
         _, cells, endless = self._fragments(graph, geometry)
         return _moved(graph, cells * ~endless[:, None]), endless[:, None]
 
@@ -209,7 +215,7 @@ class FragmentFlow(ChargeFlow):
 
 
 class _Fragments(NamedTuple):
-    """`Fragments` as tensors."""
+    """The fields of `kernels.flows.Fragments`, as tensors."""
 
     first: Tensor
     cells: Tensor
@@ -217,10 +223,12 @@ class _Fragments(NamedTuple):
 
 
 def _moved(graph: Graph, cells: Tensor) -> Tensor:
+    """Return the positions after each atom has been moved by whole `cells` (atoms, 3)."""
     return graph.positions + (cells.to(graph.cell)[:, :, None] * graph.cell.index_select(0, graph.batch)).sum(1)
 
 
 def _less_means(values: Tensor, fragment: Tensor) -> Tensor:
+    """Return the values (atoms, X), less the mean over each atom's fragment."""
     sums = torch.zeros_like(values).index_add(0, fragment, values)
     ones = torch.ones_like(values[:, :1])
     counts = torch.zeros_like(ones).index_add(0, fragment, ones)
@@ -228,10 +236,10 @@ def _less_means(values: Tensor, fragment: Tensor) -> Tensor:
 
 
 def _traced_fragments(graph: Graph, inside: Tensor) -> _Fragments:
-    """Without branches. Each atom points to another of its fragment, and knows by how many cells to move to join it.
+    """Find the fragments that the edges `inside` connect, without branching on any value.
 
-    In a round, each atom that is pointed to takes the lowest of the pointers next door, and then all pointers are
-    followed twice.
+    Each atom points to another of its fragment, and knows by how many cells to move to join it. In a round, each atom
+    that is pointed to takes the lowest of the pointers next door, and then all pointers are followed twice.
     """
     i = graph.edge_index[0]
     j = torch.where(inside, graph.edge_index[1], i)
@@ -240,7 +248,7 @@ def _traced_fragments(graph: Graph, inside: Tensor) -> _Fragments:
     first, cells = everyone, torch.zeros_like(graph.positions.detach())
 
     def gaps() -> Tensor:
-        """(edges, 3): the cells between the atom that i points to and the one that j points to."""
+        """Return the cells (edges, 3) between the atom that i points to and the one that j points to."""
         return cells.index_select(0, j) - cells.index_select(0, i) - shifts
 
     for _ in range(TRACED_ROUNDS):

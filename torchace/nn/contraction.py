@@ -21,17 +21,17 @@ from .module import Module, require_dtype
 class SymmetricContraction(Module):
     """Equivariant polynomials of the atomic base, G_i = Σ_f c[element of i, f] B_f(A_i), one for each output irrep.
 
-    The B_f are the complete, linearly independent products within the degree limits. The degree of a product is the
-    sum of n + l_weight · l over its factors. A `0e` output includes the constant. Copies of one irrep are
-    channels, which share their basis and cost little. The first weights are random, and scaled such that the outputs
-    are of order one at the density of condensed matter.
+    The B_f are the complete, linearly independent products within the degree limits. The degree of a product is the sum
+    of n + l_weight · l over its factors. A `0e` output includes the constant. Copies of one irrep are channels, which
+    share their basis and cost little. The first weights are random, and scaled such that the outputs are of order one
+    at the density of condensed matter.
 
     Args:
         base: The one-particle basis whose output this module will be given. It does not become a child module.
-        irreps_out: Such as `"0e+1o+2e"` or `"32x0e+32x1o"`.
+        irreps_out: The irreps to give, such as `"0e+1o+2e"` or `"32x0e+32x1o"`.
         max_degree: The limit for products of 1, 2, ... factors. Its length is the correlation order.
         l_weight: The cost of a unit of l in the degree.
-        tables: Ready coupling tables. With them the weights start at zero instead of at random.
+        tables: Ready coupling tables, one for each irrep. With them the weights start at zero instead of at random.
 
     Attributes:
         expansions: One for each output irrep, with its `weight`, `basis(A)` and `labels()`.
@@ -102,17 +102,28 @@ class SymmetricContraction(Module):
 
     @staticmethod
     def count(base: OneParticleBasis, irreps_out: str, max_degree: Sequence[float], l_weight: float = 1.0) -> list[int]:
-        """The number of basis functions per central element for each output irrep, without building any."""
+        """Return the number of basis functions per central element for each output irrep, without building any.
+
+        Args:
+            base: The one-particle basis.
+            irreps_out: The irreps, such as `"0e+1o+2e"`.
+            max_degree: The limit of the degree for products of 1, 2, ... factors.
+            l_weight: The cost of a unit of l in the degree.
+        """
         selection = Selection(tuple(max_degree), l_weight, base.inputs)
         return [count_functions(base.factors, selection, irrep, 1)[0] for irrep in parse_irreps(irreps_out)]
 
     def fold(self) -> list[Tensor]:
+        """Return for each output irrep the coefficients (elements, terms) of its monomials, the paper's c̃."""
         return [expansion.fold() for expansion in self.expansions]
 
     def forward(self, A: Tensor, species: Tensor, folded: Sequence[Tensor] | None = None) -> Tensor:
-        """A (atoms, components) and element indices (atoms,) -> (atoms, dimension of `irreps_out`).
+        """Return the irreps G of each atom, as (atoms, dimension of `irreps_out`).
 
-        `folded` is the result of `fold()`, for a caller who has taken it out of the autograd graph.
+        Args:
+            A: The atomic base, as (atoms, components).
+            species: The element index of each atom, as (atoms,), from `base.species(graph.numbers)`.
+            folded: The result of `fold()`, for a caller who has taken it out of the autograd graph.
         """
         if self.backend != "export":
             require_dtype("the values of A", A, self.expansions[0].value.dtype)
@@ -133,7 +144,7 @@ class SymmetricContraction(Module):
 
 @torch.no_grad()
 def _draw_weights(expansion: Expansion, base: OneParticleBasis) -> None:
-    """Each correlation order gets the same share of a variance of one, whatever the size of its functions."""
+    """Draw random weights that give each correlation order the same share of a variance of one."""
     coherent, random = (sums.tolist() for sums in neighbour_sums(base.radial))
     sizes = []
     for factor in base.factors:

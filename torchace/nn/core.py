@@ -34,7 +34,7 @@ class Core(Module):
         self._forms: list[Form] = []
 
     def form(self, element: int, numbers: Sequence[int]) -> Form:
-        """For the kernel, given the atomic number of each element."""
+        """Return the core as the kernel takes it for one central element, given each element's atomic number."""
         if not self._forms:
             Z = torch.tensor(numbers, dtype=torch.float64)
             table = torch.stack(torch.broadcast_tensors(*self.columns(Z[:, None], Z)), dim=2)
@@ -42,23 +42,26 @@ class Core(Module):
         return self._forms[element]
 
     def columns(self, Zi: Tensor, Zj: Tensor) -> list[Tensor]:
-        """The parameters in the order in which the kernel takes them."""
+        """Return the parameters in the kernel's order, for the atomic numbers of centres and neighbours."""
         raise NotImplementedError
 
     def tables(self, *names: str) -> list[Tensor]:
         return [getattr(self, name) for name in names]
 
     def of_edges(self, graph: Graph, species: Tensor, *names: str) -> list[Tensor]:
-        """The named parameters for each edge, as (edges,)."""
+        """Return the named parameters for each edge, each as (edges,)."""
         centre, neighbour = (species.index_select(0, atoms) for atoms in graph.edge_index)
         return [of_pairs(table, centre, neighbour) for table in self.tables(*names)]
 
 
 class ZBLCore(Core):
-    """E_i -> f E_i + (1 - f) ½ Σ_j strength V_ZBL(r_ij), where f falls from 1 to 0 as the closest neighbour moves from
-    `inner` to `inner - inner_width`. V is brought to zero over the last `taper` before the `cutoff`.
+    """A switch from an atom's energy to the screened repulsion of the nuclei:
 
-    Being a switch, it changes nothing beyond `inner`, and leaves nothing of the expansion where that is unreliable.
+        E_i -> f E_i + (1 - f) ½ Σ_j strength V_ZBL(r_ij)
+
+    f falls from 1 to 0 as the closest neighbour moves from `inner` to `inner - inner_width`. V is brought to zero over
+    the last `taper` before the `cutoff`. Being a switch, the core changes nothing beyond `inner`, and leaves nothing of
+    the expansion where that is unreliable.
     """
 
     kind = ZBL
@@ -93,7 +96,7 @@ class ZBLCore(Core):
 
 
 def _screening(Zi: Tensor, Zj: Tensor, cutoff: Tensor, taper: Tensor) -> list[Tensor]:
-    """1/a, and LAMMPS's polynomial in the taper, which cancels V and its first two derivatives at the cutoff."""
+    """Return 1/a, and the coefficients of LAMMPS's taper, which cancels V and two derivatives at the cutoff."""
     rate = (Zi**0.23 + Zj**0.23) / 0.46850  # The universal screening length a of Ziegler, Biersack and Littmark, in Å.
     # Each term of V/(Z_i Z_j e²) at the cutoff, with minus its logarithmic derivative.
     terms = [(c * torch.exp(-d * rate * cutoff) / cutoff, d * rate + 1 / cutoff) for c, d in SCREENING]
@@ -107,7 +110,9 @@ def _screening(Zi: Tensor, Zj: Tensor, cutoff: Tensor, taper: Tensor) -> list[Te
 
 
 class DensityCore(Core):
-    """E_i -> P(ρ) E_i + ρ, with ρ = Σ_j strength exp(-decay r²)/r (1 + cos(π r/cutoff))/2.
+    """A sum ρ of repulsive pairs, which also switches the atom's energy off as it grows:
+
+        E_i -> P(ρ) E_i + ρ        ρ = Σ_j strength exp(-decay r²)/r (1 + cos(π r/cutoff))/2
 
     P falls from 1 to 0 as ρ rises from `limit - limit_width` to `limit`, which are vectors over the central element.
     Where `fade` is set, a pair counts only below `inner`, and fully below `inner - inner_width`.

@@ -12,7 +12,7 @@ from typing import Any
 KEY = "torchace"
 
 TOLERANCE = 1e-6
-"""Relative. A module may have been converted to single precision."""
+"""Numbers may differ by this relative error, since a module may have been converted to single precision."""
 
 
 def record_definition(state: Any, prefix: str, definition: Mapping[str, Any]) -> None:

@@ -26,11 +26,15 @@ class ElementModule(Module):
         self.register_tables(element_index=index)
 
     def lookup(self, numbers: Tensor) -> Tensor:
-        """`species`, with -1 for an unknown element instead of an error."""
+        """Return the index into `elements` for each of the atomic `numbers` (atoms,), or -1 if it is unknown."""
         return self.element_index.index_select(0, numbers.clamp(0, len(self.element_index) - 1))
 
     def species(self, numbers: Tensor) -> Tensor:
-        """Atomic numbers (atoms,) -> indices into `elements`."""
+        """Return the index into `elements` for each of the atomic `numbers` (atoms,).
+
+        Raises:
+            ValueError: The module does not know one of the elements.
+        """
         species = self.lookup(numbers)
         if self.backend == "export":  # A traced graph cannot branch, so an export checks its input separately.
             return species.clamp(min=0)
@@ -45,11 +49,11 @@ class ElementEmbedding(ElementModule):
     """Learned invariants of each atom's element, as the features that a first `Layer` takes.
 
     Args:
-        elements: Chemical symbols.
+        elements: Chemical symbols. Their order defines the element indices.
         channels: The number of invariants.
 
     Attributes:
-        irreps_out: Such as `"16x0e"`.
+        irreps_out: The output's irreps, such as `"16x0e"`.
     """
 
     def __init__(self, elements: Sequence[str], channels: int) -> None:
@@ -60,12 +64,15 @@ class ElementEmbedding(ElementModule):
         self.weight = alike_weights(None, len(elements), channels)
 
     def forward(self, graph: Graph) -> Tensor:
-        """(atoms, channels)."""
+        """Return the invariants of each atom of the `graph`, as (atoms, channels)."""
         return self.weight.index_select(0, self.species(graph.numbers))
 
 
 def alike_weights(random: torch.Generator | None, *shape: int) -> nn.Parameter:
-    """(..., elements, width). Elements start out half alike, so that rare ones learn from common ones."""
+    """Return random weights (..., elements, width), half of whose variance all elements share.
+
+    Rare elements thus learn from common ones.
+    """
     own = torch.randn(shape, generator=random, dtype=torch.float64)
     shared = torch.randn((*shape[:-2], 1, shape[-1]), generator=random, dtype=torch.float64)
     return nn.Parameter((own + shared) * 0.5**0.5)

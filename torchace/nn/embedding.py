@@ -11,7 +11,7 @@ from .module import Module
 
 
 class FinnisSinclair(Module):
-    """F = Σ_p w_p sign(ρ_p) |ρ_p|^m_p, made smooth near zero in one of PACE's two ways.
+    """The embedding F = Σ_p w_p sign(ρ_p) |ρ_p|^m_p, made smooth near zero in one of PACE's two ways.
 
     Args:
         weights: w, as (elements, densities).
@@ -29,11 +29,12 @@ class FinnisSinclair(Module):
         self.register_tables(weights=w, exponents=m, shifted=torch.as_tensor(shifted, dtype=torch.bool)[:, None])
 
     def form(self, element: int) -> Form:
+        """Return the embedding as the kernel takes it for one central element."""
         w, m, shifted = (array(table)[element] for table in (self.weights, self.exponents, self.shifted))
         return Form(FINNIS_SINCLAIR, np.stack([w, m, shifted.repeat(len(w))], axis=1, dtype=float))
 
     def forward(self, densities: Tensor, species: Tensor) -> Tensor:
-        """(atoms, densities) -> (atoms,)."""
+        """Return F (atoms,) for the densities (atoms, densities)."""
         w, m, shifted = (table.index_select(0, species) for table in (self.weights, self.exponents, self.shifted))
         linear, sign = m == 1, torch.where(densities < 0, -1.0, 1.0)
         size, m = sign * densities, torch.where(linear, 0.5, m)
@@ -46,7 +47,7 @@ class FinnisSinclair(Module):
 
 
 class Quadratic(Module):
-    """F = ρ_0 + ½ Σ_(p, q ≥ 1) ρ_p α_pq ρ_q, with α as (elements, densities - 1, densities - 1)."""
+    """The embedding F = ρ_0 + ½ Σ_(p, q ≥ 1) ρ_p α_pq ρ_q, with α as (elements, densities - 1, densities - 1)."""
 
     alpha: Tensor
 
@@ -55,16 +56,21 @@ class Quadratic(Module):
         self.register_tables(alpha=torch.as_tensor(alpha, dtype=torch.float64))
 
     def form(self, element: int) -> Form:
+        """Return the embedding as the kernel takes it for one central element."""
         return Form(QUADRATIC, array(self.alpha[element].double()))
 
     def forward(self, densities: Tensor, species: Tensor) -> Tensor:
+        """Return F (atoms,) for the densities (atoms, densities)."""
         rest = densities[:, 1:]
         forms = ((rest @ self.alpha) * rest).sum(2)
         return densities[:, 0] + forms.gather(0, species[None])[0] / 2
 
 
 class Network(Module):
-    """F = ρ_0 + N(ρ_1, ...) - N(0), where N has one hidden layer for each element. It starts close to ρ_0."""
+    """The embedding F = ρ_0 + N(ρ_1, ...) - N(0), which starts close to ρ_0.
+
+    N has one hidden layer of `width` units for each element. Its first weights are drawn from `random`.
+    """
 
     def __init__(self, elements: int, densities: int, width: int = 16, random: torch.Generator | None = None) -> None:
         super().__init__()
@@ -73,11 +79,13 @@ class Network(Module):
         self.outer = nn.Parameter(torch.randn(elements, width, generator=random, dtype=torch.float64) / width**2)
 
     def form(self, element: int) -> Form:
+        """Return the embedding as the kernel takes it for one central element."""
         return Form(
             NETWORK, np.column_stack([array(x)[element] for x in (self.bias, self.inner, self.outer)]).astype(float)
         )
 
     def forward(self, densities: Tensor, species: Tensor) -> Tensor:
+        """Return F (atoms,) for the densities (atoms, densities)."""
         inner, bias, outer = (table.index_select(0, species) for table in (self.inner, self.bias, self.outer))
         hidden = (inner * densities[:, None, 1:]).sum(2) + bias
         return densities[:, 0] + (outer * (hidden * hidden.sigmoid() - bias * bias.sigmoid())).sum(1)

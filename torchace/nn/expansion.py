@@ -16,7 +16,7 @@ from .polynomial import Polynomial
 
 
 class Expansion(Module):
-    """One irrep: G_i = Σ_f weight[element of i, f] B_f(A_i). If the constant is among the B_f, it is the first.
+    """The expansion G_i = Σ_f weight[element of i, f] B_f(A_i) of one irrep. A constant B_f comes first.
 
     `active` (elements, functions) is false where a function needs an input that the central element does not carry,
     or goes beyond a moment's `length_power`. Its weight is then no parameter of the fit, and stays zero.
@@ -59,11 +59,11 @@ class Expansion(Module):
         self._frozen: Tensor | None = None
 
     def products(self) -> list[tuple[Factor, ...]]:
-        """The one-particle functions that each basis function multiplies."""
+        """Return for each basis function the one-particle functions that it multiplies."""
         return [tuple(self.factors[k] for k in row if k >= 0) for row in self.factor_indices.tolist()]
 
     def labels(self) -> list[str]:
-        """What each function is, such as `A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0`."""
+        """Return a label for each function, such as `A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0`."""
         return [
             f"{' '.join(map(self._label, product)) or 1} -> {self.irrep}, coupling {copy}"
             for product, run in groupby(self.products())
@@ -80,7 +80,10 @@ class Expansion(Module):
         return f"A({'all' if self.merged else self.elements[factor.element]}, n={factor.n}, l={factor.l}{coupled})"
 
     def fold(self) -> Tensor:
-        """The paper's c̃: the coefficient (elements, terms) of each monomial. Cached while no gradient is needed."""
+        """Return the coefficients (elements, terms) of the monomials, the paper's c̃.
+
+        The result is cached while no gradient is needed.
+        """
         if self._frozen is not None:
             return self._frozen
         c = self.weight
@@ -102,18 +105,19 @@ class Expansion(Module):
         self._frozen = self.folded(self.weight.detach())
 
     def folded(self, weight: Tensor) -> Tensor:
+        """Return the coefficients (rows, terms) of the monomials for any `weight` (rows, functions)."""
         entries = weight.index_select(1, self.function) * self.value
         return weight.new_zeros(weight.shape[0], self.monomials.shape[0]).index_add(1, self.term.long(), entries)
 
     def basis(self, A: Tensor) -> Tensor:
-        """B itself: (atoms, components of A) -> (atoms, functions, 2L + 1)."""
+        """Return the basis functions B as (atoms, functions, 2L + 1), for an atomic base `A` (atoms, components)."""
         if self.backend != "export":
             require_dtype("the values of A", A, self.value.dtype)
         B = self._evaluate(*self._basis_polynomial, A)
         return B.unflatten(0, (self.functions, self.irrep.dim)).permute(2, 0, 1)
 
     def basis_gradient(self, A: Tensor) -> GradientByBase:
-        """dB/dA, where each component of a basis function counts as one function."""
+        """Return dB/dA at `A` (atoms, components). Each component of a basis function counts as one function."""
         polynomial, value, function, variable = self._gradient_polynomial
         return GradientByBase(self._evaluate(polynomial, value, A), function, variable, self.functions * self.irrep.dim)
 
@@ -127,7 +131,7 @@ class Expansion(Module):
         return polynomial.to(A.device).evaluate(value.to(A), variables(A))
 
     def _entries(self) -> tuple[Tensor, Tensor]:
-        """The output row and the monomial of each entry of the table."""
+        """Return the output row and the monomial of each entry of the table."""
         return self.function.long() * self.irrep.dim + self.component[self.term], self.monomials[self.term]
 
     @cached_property
@@ -137,7 +141,10 @@ class Expansion(Module):
 
     @cached_property
     def _gradient_polynomial(self) -> tuple[Polynomial, Tensor, Tensor, Tensor]:
-        """By the product rule, each entry gives one term for each of its factors, with that factor left out."""
+        """The polynomial of dB/dA, with its coefficients, and the function and the variable of each output.
+
+        By the product rule, each entry gives one term for each of its factors, with that factor left out.
+        """
         rows, monomials = self._entries()
         entry, position = monomials.nonzero(as_tuple=True)
         pairs, output = (rows[entry] * self.variables + monomials[entry, position]).unique(return_inverse=True)
@@ -154,5 +161,5 @@ _TABLE_NAMES = ("factor_indices", *CouplingTable._fields[1:])
 
 
 def variables(A: Tensor) -> Tensor:
-    """(atoms, components) -> x = (1, A), as (1 + components, atoms)."""
+    """Return the variables x = (1, A) of the polynomials, as (1 + components, atoms), for A (atoms, components)."""
     return torch.cat([A.new_ones(1, A.shape[0]), A.T])

@@ -12,13 +12,16 @@ from .module import Module
 
 
 class SphericalHarmonics(Module):
-    """Y_l^m for l ≤ `l_max`, equal to e3nn's with `normalization="component"`: Y_0 = 1 and Y_1 = √3 (x, y, z).
+    """The real Y_l^m, equal to e3nn's with `normalization="component"`: Y_0 = 1 and Y_1 = √3 (x, y, z).
 
     With y as the polar axis, Y_l^(±m) = P_l^m(y) · (Re, Im) (z + ix)^m. No angle is computed and nothing is divided
     by sin θ, so all derivatives are finite on the axes. The normalised polynomials P start from the constants
     P_l^l = diagonal[l], and follow from
 
         P_l^m = a[l, m] y P_(l-1)^m + b[l, m] P_(l-2)^m.
+
+    Args:
+        l_max: The highest l.
     """
 
     a: Tensor
@@ -41,7 +44,11 @@ class SphericalHarmonics(Module):
         self.recurrence = steps.transpose(0, 1).numpy()
 
     def forward(self, vectors: Tensor) -> Tensor:
-        """(edges, 3), of any non-zero length -> (edges, (l_max + 1)²), ordered by l and then by m from -l."""
+        """Return the harmonics as (edges, (l_max + 1)²), ordered by l and then by m from -l.
+
+        Args:
+            vectors: The directions, as (edges, 3). They may have any length but zero.
+        """
         if vectors.ndim != 2 or vectors.shape[1] != 3:
             raise ValueError(f"the vectors have the shape {tuple(vectors.shape)}; expected (edges, 3)")
         components = vectors.T.contiguous()
@@ -50,7 +57,7 @@ class SphericalHarmonics(Module):
         return self._twin(components).T
 
     def operation(self, dtype: np.dtype) -> HarmonicsOperation:
-        """The kernel, from (3, edges) to (harmonics, edges)."""
+        """Return the kernel for a NumPy `dtype`, which maps vectors (3, edges) to (harmonics, edges)."""
         return HarmonicsOperation(self._twin, self.recurrence.astype(dtype, "C"))
 
     def _twin(self, components: Tensor) -> Tensor:

@@ -27,10 +27,10 @@ class Layer(ElementModule):
     with e3nn's modules between them. Each layer reaches one cutoff further.
 
     Args:
-        elements: Chemical symbols.
-        radial: Such as `BesselBasis(8, cutoff=5.0)`. Several layers may share one.
-        irreps_in: Such as `"16x0e+16x1o"`. The highest multiplicity here or in `irreps_out` is the number of channels.
-        irreps_out: Likewise.
+        elements: Chemical symbols. Their order defines the element indices.
+        radial: The radial functions, such as `BesselBasis(8, cutoff=5.0)`. Several layers may share them.
+        irreps_in: The irreps of the features that it takes, such as `"16x0e+16x1o"`.
+        irreps_out: The irreps that it gives. The highest multiplicity here or in `irreps_in` is the number of channels.
         l_max: The highest l of a bond.
         order: The most factors in a product.
     """
@@ -68,10 +68,11 @@ class Layer(ElementModule):
 
     @property
     def cutoff(self) -> float:
+        """The longest range of the radial functions, in Å."""
         return self.radial.cutoff
 
     def _slots(self, irreps: Sequence[Irrep]) -> Tensor:
-        """Where each column of e3nn's layout is among (components, channels), flattened."""
+        """Return where each column of e3nn's layout is among (components, channels), flattened."""
         distinct = list(dict.fromkeys(irreps))
         seen = Counter[Irrep]()
         slots = []
@@ -82,7 +83,12 @@ class Layer(ElementModule):
         return torch.tensor(slots)
 
     def forward(self, features: Tensor, graph: Graph) -> Tensor:
-        """(atoms, dimension of `irreps_in`) -> (atoms, dimension of `irreps_out`)."""
+        """Return the new features h', as (atoms, dimension of `irreps_out`).
+
+        Args:
+            features: The features h, as (atoms, dimension of `irreps_in`), in the module's dtype.
+            graph: The structures, with neighbour lists that reach at least as far as `cutoff`.
+        """
         if self.backend != "export":
             check_graph(graph, self.cutoff)
             require_dtype("the features", features, self.gain.dtype)

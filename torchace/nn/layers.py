@@ -27,7 +27,7 @@ IDENTITY = 8
 
 
 class Bonds(NamedTuple):
-    """The edges within the layers' reach, in their precision."""
+    """The edges within the layers' reach, sorted by centre, in the layers' precision."""
 
     edge_index: Tensor  # (2, edges)
     vectors: Tensor  # (3, edges): Å
@@ -35,6 +35,7 @@ class Bonds(NamedTuple):
 
 
 def bonds_of(radial: RadialBasis, graph: Graph, species: Tensor) -> Bonds:
+    """Return the graph's edges within the radial functions' cutoff. An export keeps all, since it cannot branch."""
     vectors, edge_index = graph.vectors().to(radial.cutoffs.dtype).T.contiguous(), graph.edge_index
     r = vectors.square().sum(0).sqrt()
     if radial.backend != "export":
@@ -48,17 +49,17 @@ def bonds_of(radial: RadialBasis, graph: Graph, species: Tensor) -> Bonds:
 
 
 def degrees_of(tables: Sequence[LayerTables]) -> int:
-    """How many l the harmonics are to have. The kernels are compiled for each number, and fewer than 3 gain little."""
+    """Return how many l the harmonics are to have. Each number has kernels of its own, and under 3 gain little."""
     return max(3, *(1 + int(table.paths[:, 1].max()) for table in tables))
 
 
 def normal(random: torch.Generator | None, *shape: int) -> nn.Parameter:
-    """All weights are of order one, so that one step size suits them. Each use divides by the root of its fan-in."""
+    """Return weights of order one, so that one step size suits all. Each use divides by the root of its fan-in."""
     return nn.Parameter(torch.randn(shape, generator=random, dtype=torch.float64))
 
 
 class Linear(Module):
-    """Mixes the channels of each irrep in (components, atoms, channels), and adds up the irreps of one kind."""
+    """A linear map of (components, atoms, channels) that mixes each irrep's channels, and adds up equal irreps."""
 
     source: Tensor
     target: Tensor
@@ -85,6 +86,7 @@ class Linear(Module):
         self.routes = Routes(routes, indices(routes[:, [1, 0, 2]]), sources[-1], targets[-1])
 
     def matrices(self) -> Tensor:
+        """Return the weights with their scales, padded to whole lanes where the kernels will take them."""
         return in_whole_lanes(self.weight * self.norms, self.backend, axes=2)
 
     def forward(self, x: Tensor, matrices: Tensor) -> Tensor:
@@ -95,7 +97,7 @@ class Linear(Module):
 
 
 class ChannelPool(Module):
-    """Σ_j R_c(r) [h_jc ⊗ Y_l], where each channel c of each path has a radial function of its own, R = Σ_k W_k g_k."""
+    """The sum Σ_j R_c(r) [h_jc ⊗ Y_l], in which each channel c of each path has its own R = Σ_k W_k g_k."""
 
     slots: Tensor
     slot: Tensor
@@ -138,14 +140,14 @@ class ChannelPool(Module):
         self.weight = normal(random, len(tables.paths), functions, channels)
 
     def radial_weights(self, gain: Tensor) -> Tensor:
-        """(functions, irreps, degrees, channels), with zeros where there is no path."""
+        """Return W times the gain, as (functions, irreps, degrees, channels), with zeros where there is no path."""
         W = (self.weight * gain).transpose(0, 1)
         if W.shape[1] < self.shape[0] * self.shape[1]:
             W = W.new_zeros(W.shape[0], self.shape[0] * self.shape[1], W.shape[2]).index_add(1, self.slots, W)
         return in_whole_lanes(W.unflatten(1, self.shape), self.backend)
 
     def forward(self, W: Tensor, g: Tensor, Y: Tensor, h: Tensor, edge_index: Tensor) -> Tensor:
-        """g and Y are (functions, edges), and h is (components, atoms, channels), as is the result."""
+        """Return the sums (components, atoms, channels), for h in that layout, and g and Y as (functions, edges)."""
         R = (g.T @ W.flatten(1, 2).transpose(0, 1)).index_select(0, self.slot)
         states = h.index_select(1, edge_index[1]).index_select(0, self.state)
         terms = R * states * Y.index_select(0, self.harmonic)[:, :, None]
@@ -154,7 +156,7 @@ class ChannelPool(Module):
 
 
 class ChannelLayer(Module):
-    """h -> Σ_f w_f(element) B_f(A) in each channel, where A is the neighbours' pooled h plus the atom's own.
+    """The layer h -> Σ_f w_f(element) B_f(A) in each channel, where A is the neighbours' pooled h plus the atom's own.
 
     h is (components, atoms, channels) on both sides. `through_layers` evaluates it, and `torchace.nn.Layer` offers it
     in e3nn's layout. `degrees` is the number of l that the harmonics have. A is bounded by its mean square
@@ -201,13 +203,13 @@ class ChannelLayer(Module):
         }
 
     def weights(self, gain: Tensor, identity: Tensor) -> Weights:
-        """With their scales. `gain` is that of each radial function, and `identity` each element's embedding."""
+        """Return the weights with their scales, for each radial function's `gain` and each element's `identity`."""
         products = in_whole_lanes((identity @ self.weight).transpose(0, 1), self.backend)
         radial = self.pool.radial_weights(gain)
         return Weights(self.send.matrices(), radial, self.receive.matrices(), products, self.update.matrices())
 
     def forward(self, W: Weights, h: Tensor, g: Tensor, Y: Tensor, edge_index: Tensor, species: Tensor) -> Tensor:
-        """In plain torch. Channels beyond its own are zero, and only fill the kernels' lanes."""
+        """Return the new states, in plain torch. Channels beyond its own are zero, and only fill the kernels' lanes."""
         pooled = self.pool(W.radial, g, Y, self.send(h, W.send), edge_index)
         A = self.receive(torch.cat([pooled, h]), W.receive)
         mean_square = A.square().mean(0)
@@ -222,7 +224,7 @@ class ChannelLayer(Module):
 def through_layers(
     layers: Sequence[Any], harmonics: SphericalHarmonics, bonds: Bonds, species: Tensor, h: Tensor, *weights: Tensor
 ) -> Tensor:
-    """h (components, atoms, channels) after some `ChannelLayer`s, by the kernels or else by their twin."""
+    """Return h (components, atoms, channels) after some `ChannelLayer`s, by the kernels or else by their twin."""
     twin = partial(_in_torch, layers, harmonics, bonds.edge_index, species)
     if not uses_kernels(harmonics.backend, h):
         return twin(*weights, bonds.vectors, bonds.g, h)
@@ -234,7 +236,7 @@ def through_layers(
 
 
 def in_whole_lanes(x: Tensor, backend: Backend, axes: int = 1) -> Tensor:
-    """With zeros behind the channels of its last axes, where the kernels will take it."""
+    """Return x with its last `axes` padded with zeros to whole lanes, if the kernels will take it."""
     missing = -x.shape[-1] % (BYTES // x.element_size()) if uses_kernels(backend, x) else 0
     return nn.functional.pad(x, (0, missing) * axes) if missing else x
 
@@ -250,7 +252,7 @@ def _in_torch(
 
 
 class Gate(Module):
-    """The invariants pass through a hidden layer, which scales every other irrep's channels."""
+    """The last step of the layers: the invariants pass through a hidden layer, which scales the other irreps."""
 
     row: Tensor
 
@@ -263,12 +265,12 @@ class Gate(Module):
         self.gates = normal(random, len(irreps) - 1, channels, channels)
 
     def weights(self) -> list[Tensor]:
-        """With their scales."""
+        """Return the weights of the hidden layer and of the gates, with their scales."""
         scale = self.hidden.shape[2] ** -0.5
         return [in_whole_lanes(weight * scale, self.backend, axes=2) for weight in (self.hidden, self.gates)]
 
     def forward(self, h: Tensor, hidden: Tensor, gates: Tensor) -> Tensor:
-        """The invariants, two sets of hidden units, and the other rows of h."""
+        """Return the rows of the invariants, of two sets of hidden units, and of the other irreps of h, scaled."""
         scalars, tensors = h.split([1, h.shape[0] - 1])
         units = nn.functional.silu(scalars @ hidden)
         if len(gates):

@@ -14,7 +14,7 @@ POINTS = 200
 
 
 class NeighbourSums(NamedTuple):
-    """The typical size of Σ_j R(r_j) Y_lm(r̂_j) for each radial function, (rows,)."""
+    """The typical size of Σ_j R(r_j) Y_lm(r̂_j) for each radial function, as (functions,)."""
 
     coherent: Tensor  # for l = 0, where the terms add up
     random: Tensor  # for l > 0, where they have random signs
@@ -22,6 +22,7 @@ class NeighbourSums(NamedTuple):
 
 @torch.no_grad()
 def neighbour_sums(radial: RadialBasis) -> NeighbourSums:
+    """Estimate the sums of these radial functions over neighbours that are spread evenly, at `DENSITY`."""
     start = min(CLOSEST, radial.cutoff / 2)
     r = torch.linspace(start, radial.cutoff, POINTS).to(radial.cutoffs)
     counts = DENSITY * 4 * torch.pi * r**2 * (r[1] - r[0])

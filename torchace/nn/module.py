@@ -21,6 +21,7 @@ class Module(nn.Module):
     defined_by: tuple[str, ...] = ()
 
     def register_tables(self, **tables: Tensor) -> None:
+        """Register the `tables` as buffers under their names, which move with the module but are not saved."""
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
 
@@ -38,7 +39,12 @@ class Module(nn.Module):
 
 
 def set_backend(module: nn.Module, backend: Backend) -> None:
-    """Make a module and its children use the tuned CPU kernels (`"numba"`, the default) or plain `"torch"`."""
+    """Choose how a module and all its children are evaluated. It is changed in place, and nothing is returned.
+
+    Args:
+        module: Any torch module. Children that are not torchace's stay as they are.
+        backend: `"numba"` for the tuned CPU kernels, with which modules start, or `"torch"` for plain torch.
+    """
     if backend not in get_args(Backend):
         raise ValueError(f"unknown back end {backend!r}; choose 'numba' or 'torch'")
     for child in module.modules():
@@ -47,6 +53,7 @@ def set_backend(module: nn.Module, backend: Backend) -> None:
 
 
 def require_dtype(name: str, values: Tensor, dtype: torch.dtype) -> None:
+    """Raise a ValueError that says how to convert, unless the values have the module's `dtype`."""
     if values.dtype != dtype:
         raise ValueError(
             f"{name} are in {values.dtype}, and the module in {dtype}. Graphs and torchace's modules start in float64, "

@@ -22,7 +22,7 @@ from .module import Module
 from .radial import RadialBasis
 
 Features = dict[Irrep | str, Tensor]
-"""For each irrep, (components, atoms, functions)."""
+"""The features of each irrep, as (components, atoms, functions)."""
 
 BINDING, MEAN_BINDING = "binding", "mean binding"
 """Features for the energy, which are zero for a lone atom of an element with a reference energy: the invariants less
@@ -30,17 +30,21 @@ those of that atom, and the element's mean binding energy in eV, which sets in a
 
 
 class Layers(Module):
-    """Each layer's irreps are the states of the next layer's neighbours. The first takes elements and inputs.
+    """A stack of layers. The first takes elements and inputs, and each other the irreps of the one before.
 
     Args:
+        tables: The couplings of each layer.
+        radial: The radial functions that all layers mix.
+        elements: The number of elements.
         inputs: The irreps of the atoms' inputs, in the order of their rows.
+        channels: The number of copies of each irrep.
         random: The source of the first weights, or None for torch's own.
         by_channel: Whether each channel of the atomic base is bounded on its own.
 
     Attributes:
         gain: The scale of each radial function. Training sets it such that the atomic base is of order one.
         references: For each element, whether it has a reference energy.
-        binding: If any has, each element's mean binding energy. It spares the layers learning that large number.
+        binding: If any has, each element's mean binding energy in eV. It spares the layers learning that large number.
         binding_width: The squared distance of the invariants from a lone atom's over which that sets in.
     """
 
@@ -84,7 +88,7 @@ class Layers(Module):
         self._architectures: dict[torch.dtype, Architecture] = {}
 
     def add_references(self, elements: Sequence[int]) -> None:
-        """Also give the features `BINDING` and `MEAN_BINDING`."""
+        """Mark these elements as having reference energies, so that `BINDING` and `MEAN_BINDING` are given too."""
         if not self.has_references:
             self.register_buffer("binding", self.gain.new_zeros(len(self.references)))
             self.register_buffer("binding_width", self.gain.new_ones(()))
@@ -92,7 +96,7 @@ class Layers(Module):
         self.has_references = True
 
     def weights(self) -> list[Tensor]:
-        """Of all layers and the gate, as the kernels take them."""
+        """Return the weights of all layers and of the gate, as the kernels take them."""
         identity = self.identity[0] * IDENTITY**-0.5
         layers: Any = self.stack
         return [x for layer in layers for x in layer.weights(self.gain, identity)] + self.gate.weights()
@@ -100,9 +104,13 @@ class Layers(Module):
     def forward(
         self, graph: Graph, species: Tensor, inputs: Sequence[Tensor], weights: Sequence[Tensor] | None = None
     ) -> Features:
-        """`inputs` are (components, atoms). It works in its own precision, and returns that of the graph.
+        """Return the features in the graph's precision. The layers work in their own.
 
-        `weights` is the result of `weights()`, for a caller who has it already.
+        Args:
+            graph: The structures.
+            species: The element index of each atom, as (atoms,).
+            inputs: The irreps of each input, as (components, atoms).
+            weights: The result of `weights()`, for a caller who has it already.
         """
         weights = weights or self.weights()
         operands = *weights, graph.positions, graph.cell, self.first_states(species, inputs)
@@ -121,7 +129,7 @@ class Layers(Module):
         return features
 
     def first_states(self, species: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-        """(components, atoms, channels), from the elements and the inputs."""
+        """Return the states (components, atoms, channels) that the first layer takes, from elements and inputs."""
         h = self.embedding.index_select(1, species)
         if inputs:
             x = torch.cat([torch.ones_like(inputs[0][:1]), *inputs]).to(h.dtype)
@@ -130,6 +138,7 @@ class Layers(Module):
         return in_whole_lanes(h, self.backend)
 
     def as_features(self, gated: Tensor) -> Features:
+        """Split the gate's result (rows, atoms, channels) by irrep, without the channels that only fill lanes."""
         if gated.shape[2] > self.channels:
             gated = gated[:, :, : self.channels]
         invariants, *tensors = gated.split([INVARIANTS, *(irrep.dim for irrep in self.irreps[1:])])
@@ -138,7 +147,10 @@ class Layers(Module):
         return features
 
     def lone_invariants(self, graph: Graph, inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
-        """(1, elements, functions): of a lone atom with inputs of zero, or zero if its element has no reference."""
+        """Return the invariants (1, elements, functions) of a lone atom of each element, with inputs of zero.
+
+        They are zero for an element without a reference energy.
+        """
         species = torch.ones_like(self.references, dtype=torch.long).cumsum(0) - 1
         h = self.first_states(species, [x.new_zeros(x.shape[0], species.shape[0]) for x in inputs])
         none = Bonds(graph.edge_index[:, :0], h.new_zeros(3, 0), h.new_zeros(self.radial.rows, 0))
@@ -146,6 +158,7 @@ class Layers(Module):
         return self.as_features(gated)[SCALAR] * self.references[:, None]
 
     def architecture(self) -> Architecture:
+        """Return the tables that the kernels need, in the layers' present precision."""
         dtype = self.gain.dtype
         if dtype not in self._architectures:
             layers: Any = self.stack
@@ -194,10 +207,10 @@ class FeatureMap(Module):
         self.register_tables(active=torch.ones(1, self.functions, dtype=torch.bool))
 
     def basis(self, features: Features) -> Tensor:
-        """(atoms, functions, 2L + 1)."""
+        """Return the scaled features that the weights multiply, as (atoms, functions, 2L + 1)."""
         return features[self.source].permute(1, 2, 0) * (self.scale * self.functions**-0.5)
 
     def forward(self, features: Features, weight: Tensor | None = None) -> Tensor:
-        """(atoms, 2L + 1), with its own weights or others."""
+        """Return the irrep of each atom, as (atoms, 2L + 1), with its own weights or another `weight`."""
         weight = self.weight if weight is None else weight
         return (features[self.source] @ (weight[0] * (self.scale * self.functions**-0.5))).T

@@ -13,7 +13,15 @@ from .module import Module
 
 
 class Polynomial(Module):
-    """out[output[t]] = Σ_terms coefficient[element, t] Π_k x[monomials[t, k]], where x[0] is 1."""
+    """The polynomials out[output[t]] = Σ_terms coefficient[element, t] Π_k x[monomials[t, k]], where x[0] is 1.
+
+    Args:
+        output: The polynomial that each term belongs to, as (terms,).
+        monomials: The variables that each term multiplies, as (terms, order), padded with 0.
+        variables: The number of rows of x.
+        outputs: The number of polynomials.
+        first_apart: Whether to keep each term's first factor out of the shared sub-products, as suits a weight.
+    """
 
     order: Tensor
     nodes: Tensor
@@ -37,14 +45,15 @@ class Polynomial(Module):
         )
 
     def forward(self, coefficients: Tensor, x: Tensor, species: Tensor) -> Tensor:
-        """(elements or 1, terms), (variables, atoms), (atoms,) -> (outputs, atoms)."""
+        """Return (outputs, atoms), for coefficients (elements or 1, terms), x (variables, atoms) and species."""
         return self.evaluate(self.ordered(coefficients), x, species)
 
     def ordered(self, coefficients: Tensor) -> Tensor:
+        """Return coefficients (rows, terms) in the order in which `evaluate` takes them."""
         return torch.stack([row.index_select(0, self.order) for row in coefficients])
 
     def evaluate(self, c: Tensor, x: Tensor, species: Tensor | None = None) -> Tensor:
-        """`forward`, for coefficients that are `ordered` already. One row of them needs no `species`."""
+        """Return what `forward` does, for coefficients that are `ordered` already. One row needs no `species`."""
         if self.backend != "export":
             self._check(c, x, species)
         twin = partial(self._twin, species=species)
@@ -104,5 +113,5 @@ class _RowSums(torch.autograd.Function):
 
 
 def _bags(x: Tensor, index: Tensor, starts: Tensor, c: Tensor) -> Tensor:
-    """Unlike `embedding_bag`, this operator has a derivative even if it was traced without one."""
+    """Return Σ c x[index] over each run of the index that begins at one of the `starts`."""
     return torch.ops.aten._embedding_bag(x.contiguous(), index, starts, False, 0, False, c)[0]

@@ -17,11 +17,14 @@ _FORM_COLUMNS = 7
 
 
 class RadialBasis(Module):
-    """R_n(r) = g_n(r) (1 - (r/cutoff)²)² for n = 1..`size` inside the cutoff, and zero outside. Subclasses give g_n.
+    """The radial functions R_n(r) = g_n(r) (1 - (r/cutoff)²)² inside the cutoff, which are zero outside.
+
+    A subclass gives the g_n by defining `functions`.
 
     Args:
-        size: The number of functions.
-        cutoff: Å. Like every length here it is one number, or a matrix indexed by [centre, neighbour] element.
+        size: The number of functions, which are n = 1..`size`.
+        cutoff: Their range in Å. Like every length here it is one number, or a matrix indexed by [centre, neighbour]
+            element.
     """
 
     cutoffs: Tensor
@@ -37,11 +40,20 @@ class RadialBasis(Module):
         self.cutoff = float(self.cutoffs.max())
 
     def row(self, n: int, l: int) -> int | None:
-        """Where R_nl is in the output, if it exists. Here all l share their functions."""
+        """Return the output's column for function `n` (from 1) and angular momentum `l`, or None if it has none.
+
+        Unless a subclass says otherwise, all l share their functions.
+        """
         return n - 1
 
     def forward(self, r: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
-        """Distances (edges,) in Å and the indices of both elements -> (edges, functions)."""
+        """Return the functions of each edge, as (edges, functions).
+
+        Args:
+            r: The distances, as (edges,), in Å.
+            centre: The element index of each edge's first atom, as (edges,).
+            neighbour: The element index of each edge's second atom, as (edges,).
+        """
         if self.backend != "export":
             self._check(r, centre, neighbour)
 
@@ -61,7 +73,7 @@ class RadialBasis(Module):
         return RadialOperation(twin, forms, self.rows, of_edges)(r[None]).T
 
     def _has_kernel(self) -> bool:
-        """Only a class that defines `form` itself has one: a subclass may have changed the functions."""
+        """Return whether the class itself defines `form`. A subclass of it may have changed the functions."""
         return "form" in vars(type(self))
 
     def _check(self, r: Tensor, centre: Tensor, neighbour: Tensor) -> None:
@@ -75,7 +87,7 @@ class RadialBasis(Module):
 
     @cached_property
     def _element_count(self) -> int | None:
-        """None if all pairs of elements have the same functions, so that their indices are never read."""
+        """The number of elements, or None if all pairs have the same functions, so that no index is ever read."""
         by_pair = self.forms[1] if self._has_kernel() else self.cutoffs
         return len(by_pair) if by_pair.ndim and len(by_pair) > 1 else None
 
@@ -92,26 +104,47 @@ class RadialBasis(Module):
         return RadialForms(parameters[first], mixing[first]), kinds.reshape(columns[0].shape)
 
     def form(self) -> tuple[Any, ...]:
-        """Its number in `kernels.radial`, the cutoffs, and its own parameters."""
+        """Return the family's number in `kernels.radial`, the cutoffs in Å, and the family's own parameters."""
         raise NotImplementedError
 
     def mixtures(self, pairs: int) -> np.ndarray:
-        """(pairs, mixtures, functions g_k)."""
+        """Return the coefficients (pairs, mixtures, functions g_k) that mix the g_k, for so many `pairs` of elements.
+        """
         return np.empty((pairs, 0, self.rows))
 
     def inside(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
-        """R(r) for distances below the cutoff, as (functions, edges)."""
+        """Return R(r) with its envelope, as (functions, edges).
+
+        Args:
+            r: The distances, as (edges,), in Å. All are below the cutoff.
+            cutoff: The cutoff in Å, as one number or (edges,).
+            centre: The element index of each edge's first atom, as (edges,).
+            neighbour: The element index of each edge's second atom, as (edges,).
+        """
         return self.functions(r, cutoff, centre, neighbour) * (1 - (r / cutoff).square()).square()
 
     def functions(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
-        """g_n(r), as (size, edges)."""
+        """Return g_n(r), without the envelope, as (size, edges).
+
+        Args:
+            r: The distances, as (edges,), in Å. All are below the cutoff.
+            cutoff: The cutoff in Å, as one number or (edges,).
+            centre: The element index of each edge's first atom, as (edges,).
+            neighbour: The element index of each edge's second atom, as (edges,).
+        """
         raise NotImplementedError
 
 
 class ChebyshevBasis(RadialBasis):
-    """g_n = y T_(n-1)(x), with y = 1/(1 + (r/r0)²), and x linear in y from -1 at the cutoff to 1 at r = 0.
+    """Radial functions with g_n = y T_(n-1)(x), where T are Chebyshev's polynomials and y = 1/(1 + (r/r0)²).
 
-    The transform puts most of the resolution near r0/2, so `r0` (Å) is best about twice the shortest distance.
+    x is linear in y, from -1 at the cutoff to 1 at r = 0.
+
+    Args:
+        size: The number of functions.
+        cutoff: Their range in Å, as one number or a matrix indexed by [centre, neighbour] element.
+        r0: The length of the transform in Å, as one number or such a matrix. Most of the resolution lies near r0/2, so
+            it is best about twice the shortest distance.
     """
 
     r0: Tensor
@@ -133,7 +166,12 @@ class ChebyshevBasis(RadialBasis):
 
 
 class BesselBasis(RadialBasis):
-    """g_n = sin(n π r/cutoff) / (π r/cutoff): spherical Bessel functions of order zero."""
+    """Radial functions with g_n = sin(n π r/cutoff) / (π r/cutoff): spherical Bessel functions of order zero.
+
+    Args:
+        size: The number of functions.
+        cutoff: Their range in Å, as one number or a matrix indexed by [centre, neighbour] element.
+    """
 
     family = "Bessel"
 
@@ -146,7 +184,7 @@ class BesselBasis(RadialBasis):
 
 
 def chebyshev(x: Tensor, factor: Tensor, count: int) -> Tensor:
-    """factor · T_k(x) for k < count, as (count, edges)."""
+    """Return factor · T_k(x) for k < count, as (count, edges)."""
     two_x = 2 * x
     T = [factor, factor * x]
     for _ in range(2, count):
@@ -155,12 +193,13 @@ def chebyshev(x: Tensor, factor: Tensor, count: int) -> Tensor:
 
 
 def smooth_step(x: Tensor, end: Tensor, width: Tensor) -> Tensor:
-    """1 below `end - width` and 0 above `end`, with two continuous derivatives."""
+    """Return 1 below `end - width` and 0 above `end`, with two continuous derivatives."""
     t = ((end - x) / width.clamp(min=1e-12)).clamp(0, 1)
     return t**3 * (10 - 15 * t + 6 * t**2)
 
 
 def pair_lengths(name: str, lengths: ArrayLike) -> Tensor:
+    """Return one length or a square matrix of them as a float64 tensor, or raise a ValueError under that name."""
     table = torch.as_tensor(lengths, dtype=torch.float64)
     is_number_or_square = table.ndim == 0 or (table.ndim == 2 and table.shape[0] == table.shape[1])
     if not is_number_or_square or not (table.isfinite() & (table > 0)).all():
@@ -169,7 +208,7 @@ def pair_lengths(name: str, lengths: ArrayLike) -> Tensor:
 
 
 def of_pairs(table: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
-    """table[centre, neighbour] for each edge, or the table itself if it is one number."""
+    """Return table[centre, neighbour] for each edge, or the table itself if it is one number."""
     if table.ndim == 0:
         return table
     return table.flatten().index_select(0, centre * len(table) + neighbour)

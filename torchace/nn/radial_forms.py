@@ -17,11 +17,11 @@ PACE_BASES = ("ChebPow", "ChebLinear", "ChebExpCos", "SBessel")
 """The names of the g_k in PACE's files, in the order of their numbers in `kernels.radial`."""
 
 _PACE_PARAMETERS = ("scale", "taper", "inner", "inner_width", "fade")
-"""In the order in which the kernel takes them."""
+"""The parameters of each pair of elements, in the order in which the kernel takes them."""
 
 
 def hyperspherical(cosine: Tensor, sine: Tensor, size: int) -> Tensor:
-    """R_Nl ∝ sin^l θ C_(N-l)^(l+1)(cos θ) for l ≤ N < size, in row N (N + 1)/2 + l (Appendix C of the paper).
+    """Return R_Nl ∝ sin^l θ C_(N-l)^(l+1)(cos θ) for l ≤ N < size, in row N (N + 1)/2 + l (the paper's Appendix C).
 
     R_Nl Y_lm are the harmonics of the 3-sphere, with a mean square of one.
     """
@@ -40,15 +40,15 @@ def hyperspherical(cosine: Tensor, sine: Tensor, size: int) -> Tensor:
 class HypersphericalBasis(RadialBasis):
     """SNAP's radial functions: weight · f_c(r) · R_Nl(θ), with θ = rfac0 π (r - rmin0)/(cutoff - rmin0).
 
-    Function n of angular momentum l is N = l + n - 1, so there are `size` - l of them. `size` is SNAP's twojmax + 1.
+    Function n of angular momentum l is N = l + n - 1, so there are `size` - l of them.
 
     Args:
-        size: One more than the highest N.
-        cutoff: Å.
+        size: One more than the highest N, which is SNAP's twojmax + 1.
+        cutoff: Their range in Å, as one number or a matrix indexed by [centre, neighbour] element.
         rfac0: The fraction of the 3-sphere's half circle that the cutoff maps to.
         rmin0: The distance that maps to its pole, in Å.
         switch: Whether f_c is a cosine that falls from `rmin0` to the cutoff, instead of 1.
-        weight: A number, or a matrix indexed by [centre, neighbour] element.
+        weight: The weight of a neighbour, as one number or a matrix indexed by [centre, neighbour] element.
     """
 
     weight: Tensor
@@ -87,7 +87,7 @@ class HypersphericalBasis(RadialBasis):
 
 
 class MixedBasis(RadialBasis):
-    """R_nl = Σ_k coefficients[centre, neighbour, n - 1, l, k] g_k(r). Subclasses give the g_k as `functions`.
+    """The mixtures R_nl = Σ_k coefficients[centre, neighbour, n - 1, l, k] g_k(r), whose g_k are `functions`.
 
     If the axis of l has length one, the same functions serve every l.
     """
@@ -111,12 +111,13 @@ class MixedBasis(RadialBasis):
         return self.mixed(self.functions(r, cutoff, centre, neighbour), centre, neighbour)
 
     def mixed(self, g: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:
+        """Return the mixtures (size × values of l, edges) of the functions g (count, edges)."""
         pair = centre * self.elements + neighbour
         return self.mixing @ torch.cat([g * (pair == k) for k in range(self.elements**2)])
 
 
 class MTPBasis(MixedBasis):
-    """g_k = (r - cutoff)² T_k(x), with x linear in r from -1 at `min_dist` to 1 at the cutoff."""
+    """MTP's mixtures of g_k = (r - cutoff)² T_k(x), with x linear in r from -1 at `min_dist` to 1 at the cutoff."""
 
     def __init__(self, cutoff: float, coefficients: ArrayLike, min_dist: float) -> None:
         super().__init__(cutoff, coefficients)
@@ -172,7 +173,7 @@ class PACEBasis(MixedBasis):
 
 
 def pace_functions(name: str, r: Tensor, cutoff: Tensor, scale: Tensor, taper: Tensor, count: int) -> Tensor:
-    """g_k for k = 1..count, as (count, edges), for r below the cutoff."""
+    """Return the g_k of one of PACE_BASES for k = 1..count, as (count, edges), for r below the cutoff."""
     u = r / cutoff
     one = torch.ones_like(r)
     if name == "SBessel":
@@ -187,7 +188,7 @@ def pace_functions(name: str, r: Tensor, cutoff: Tensor, scale: Tensor, taper: T
 
 
 def _smooth_bessel(u: Tensor, count: int) -> Tensor:
-    """Orthonormal sums of spherical Bessel functions whose first two derivatives vanish at u = 1."""
+    """Return orthonormal sums of spherical Bessel functions whose first two derivatives vanish at u = 1."""
     sincs = [torch.sin(k * pi * u) / (k * pi * u) for k in range(1, count + 2)]
     g = [torch.zeros_like(u)]
     d = 1.0

@@ -18,7 +18,8 @@ from .module import Module, require_dtype
 
 
 class Readout(Module):
-    """Turns per-atom irreps into a scalar, vector or Cartesian tensor, per atom or per structure. It has no weights.
+    """The map from per-atom irreps to a scalar, vector or Cartesian tensor of each atom or structure. It has no
+    weights.
 
     A property with a `charge_rule` holds atomic charges, which are made neutral over each molecule, as q'. A dipole
     takes these latent charges as one more `0e` input. With formal charges Z, and the total charge Q of N atoms:
@@ -82,14 +83,19 @@ class Readout(Module):
 
     @property
     def basis(self) -> CartesianBasis:
+        """The change of basis between the property's irreps and its Cartesian components."""
         return CartesianBasis(format_irreps(self.irreps), self.matrix)
 
     def forward(
         self, features: Tensor, graph: Graph, offset: bool = True, *, geometry: Geometry | None = None
     ) -> Tensor:
-        """(atoms, dimension of `irreps_in`) -> (atoms or structures, 3, ..., 3). Without the `offset` it is linear.
+        """Return the property in its unit, as (atoms or structures, 3, ..., 3).
 
-        The fused kernel's caller gives its `geometry`, in place of the graph's edges.
+        Args:
+            features: The irreps of each atom, as (atoms, dimension of `irreps_in`).
+            graph: The structures.
+            offset: Whether to add what the total and the formal charges give. Without that, the map is linear.
+            geometry: The neighbour list of the fused kernel's caller, to use in place of the graph's edges.
         """
         if self.backend != "export":
             if self.target.charge_rule != "moment":  # A dipole is a plain sum, in the wider precision.
@@ -117,7 +123,7 @@ class Readout(Module):
         return graph.sum(shares)
 
     def _formal_moments(self, graph: Graph, geometry: Geometry | None) -> Tensor:
-        """(atoms, 3): of the formal charges, and of what they leave of the total charge."""
+        """Return the moments (atoms, 3) of the formal charges, and of what they leave of the total charge."""
         assert self.fragments is not None
         positions = centres = graph.positions
         if self.backend == "export" or graph.pbc.any():
@@ -126,14 +132,17 @@ class Readout(Module):
         return self.formal_charges(graph)[:, None] * positions + self._unplaced_charges(graph) * centres
 
     def point_charges(self, graph: Graph) -> PointCharges:
-        """Return the charges that a dipole with formal charges counts at the positions of one structure's atoms."""
+        """Return the charges that a dipole with formal charges counts at the atoms of a `graph` of one structure."""
         assert self.fragments is not None
         fragments = self.fragments.fragments_of(graph)
         is_finite = torch.from_numpy(~fragments.endless).to(graph.positions.device)
         return PointCharges(self.formal_charges(graph) + self._unplaced_charges(graph)[:, 0] * is_finite, fragments)
 
     def _is_neutral(self, graph: Graph, geometry: Geometry | None) -> bool:
-        """Only the fused kernel's caller may ask: a trace cannot branch, and a derivative by Q is not zero."""
+        """Return whether the total charges are zero, but only to the fused kernel's caller.
+
+        Others get False, since a trace cannot branch, and a derivative by Q is not zero.
+        """
         return geometry is not None and not any(graph.total_charge.tolist())
 
     def _charges(self, values: Tensor, graph: Graph, offset: bool, geometry: Geometry | None) -> Tensor:
@@ -145,18 +154,18 @@ class Readout(Module):
         return formal + neutral + self._unplaced_charges(graph) * self.identity
 
     def formal_charges(self, graph: Graph) -> Tensor:
-        """(atoms,)."""
+        """Return the formal charge of each atom of the `graph`, as (atoms,), in e."""
         return self.formal.index_select(0, graph.numbers.clamp(0, len(self.formal) - 1))
 
     def _unplaced_charges(self, graph: Graph) -> Tensor:
-        """(atoms, 1): an even share of what the formal charges leave of the total charge."""
+        """Return each atom's even share (atoms, 1) of what the formal charges leave of the total charge."""
         rest = graph.total_charge
         if self.has_formal_charges or self.target.charge_rule == "sum":
             rest = rest - graph.sum(self.formal_charges(graph))
         return (rest / graph.sizes()).index_select(0, graph.batch)[:, None]
 
     def centred(self, values: Tensor, graph: Graph) -> Tensor:
-        """(atoms, X), less each structure's mean."""
+        """Return the `values` (atoms, X), less their mean over each structure of the `graph`."""
         return values - _mean(values, graph).index_select(0, graph.batch)
 
     def _open_positions(self, graph: Graph) -> Tensor:
@@ -165,7 +174,15 @@ class Readout(Module):
         return graph.open_positions()
 
     def reduce(self, index: int, values: Tensor, graph: Graph) -> Tensor:
-        """The linear map from one input to the irrep that it feeds: (atoms, X) -> (atoms or structures, 1 or 3, X)."""
+        """Apply the linear map from one input to the irrep that it feeds, and return (atoms or structures, 1 or 3, X).
+
+        The middle axis has the length 3 for latent charges, which feed a vector.
+
+        Args:
+            index: The position of the input among the irreps of `irreps_in`.
+            values: Any number X of values of that input for each atom, as (atoms, X).
+            graph: The structures.
+        """
         if self.flow is not None and index == len(self.irreps):
             return graph.sum(self.flow.arms(graph)[:, :, None] * values[:, None])
         if self.flow is not None and self.target.charge_rule == "sum":
@@ -175,11 +192,12 @@ class Readout(Module):
         return (_mean(values, graph) if self.target.intensive else graph.sum(values))[:, None]
 
     def offset(self, graph: Graph) -> Tensor:
-        """What the total and the formal charges give without any features: (atoms or structures, 3, ..., 3)."""
+        """Return what a `graph`'s total and formal charges give alone, as (atoms or structures, 3, ..., 3)."""
         return self(graph.positions.new_zeros(graph.positions.shape[0], self.width), graph)
 
     def decompose(self, tensors: Tensor) -> tuple[Tensor, ...]:
-        """Cartesian tensors (items, 3^rank, ...) -> their components (items, 2L + 1, ...) in each of `irreps`."""
+        """Return the components (items, 2L + 1, ...) in each of `irreps` of Cartesian `tensors` (items, 3^rank, ...).
+        """
         return (
             (tensors.movedim(1, -1) @ self.matrix.T).movedim(-1, 1).split([irrep.dim for irrep in self.irreps], dim=1)
         )

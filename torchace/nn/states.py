@@ -14,7 +14,7 @@ from .polynomial import Polynomial
 
 
 class FixedPolynomial(Module):
-    """Polynomials whose coefficients are not learned: out[output] = Σ_terms value Π x[monomials]. See `Terms`."""
+    """Polynomials whose coefficients are not learned: out[output] = Σ_terms value Π x[monomials]."""
 
     value: Tensor
 
@@ -25,12 +25,12 @@ class FixedPolynomial(Module):
         self.register_tables(value=self.polynomial.ordered(terms.value[None]))
 
     def forward(self, x: Tensor) -> Tensor:
-        """(variables, items) -> (outputs, items)."""
+        """Return the polynomials (outputs, items) of x (variables, items)."""
         return self.polynomial.evaluate(self.value, x[: self.variables])
 
 
 class InputIrreps(Module):
-    """(value - offset) / scale in its irreps, and zero for an element that does not carry it.
+    """One input as (value - offset) / scale in its irreps, which is zero for an element that does not carry it.
 
     A moment is not shifted, and is followed by (|m|² - offset²) / scale².
     """
@@ -48,7 +48,7 @@ class InputIrreps(Module):
         self.register_tables(matrix=basis.matrix, offsets=offsets, factors=carriers / used.scale)
 
     def forward(self, graph: Graph, species: Tensor) -> Tensor:
-        """(components, atoms)."""
+        """Return the irreps of the graph's input, as (components, atoms)."""
         if self.tensor.name == "total_charge":  # Per atom, so that a supercell has the same state as its cell.
             values = graph.total_charge / graph.sizes()
         elif self.tensor.name in graph.inputs:
@@ -66,7 +66,7 @@ class InputIrreps(Module):
 
 
 class States(Module):
-    """S, the equivariant polynomials in each atom's inputs. As polynomials they are smooth where a moment is zero."""
+    """The equivariant polynomials S in each atom's inputs. As polynomials they are smooth where a moment is zero."""
 
     def __init__(self, inputs: Sequence[Input], tables: StateTables) -> None:
         super().__init__()
@@ -80,10 +80,10 @@ class States(Module):
         self.angular = FixedPolynomial(tables.angular)
 
     def forward(self, graph: Graph, species: Tensor) -> Tensor:
-        """(components of all states, atoms)."""
+        """Return S, as (components of all states, atoms)."""
         one = torch.ones_like(graph.positions.T[:1])
         return self.functions(torch.cat([one, *(reader(graph, species) for reader in self.readers)]))
 
     def couple(self, Y: Tensor, S: Tensor, neighbour: Tensor) -> Tensor:
-        """[Y_l ⊗ the neighbour's state], as (components, edges)."""
+        """Return [Y_l ⊗ the neighbour's state] as (components, edges), given each edge's `neighbour` atom."""
         return self.angular(torch.cat([Y, S.gather(1, neighbour.expand(S.shape[0], -1))]))

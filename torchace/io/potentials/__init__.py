@@ -24,9 +24,12 @@ def convert(
 
     Args:
         path: A `.yace`, `.ace`, `.snapcoeff` or `.mtp` file.
-        elements: The chemical symbols of the file's species, in its order. An MTP needs them; other files have names
-            of their own, which these replace unless they are the same set.
+        elements: The chemical symbols of the file's species, in its order. An MTP needs them; other files have names of
+            their own, which these replace unless they are the same set.
         parameters: The `.snapparam` file, if it does not have the name of the `.snapcoeff` file.
+
+    Returns:
+        An `ACE` of the energy, in eV, with its forces and stress.
     """
     path = Path(path)
     reader = READERS.get(path.suffix.lower())

@@ -30,11 +30,11 @@ INVARIANCE = 1e-5
 """The relative error to which a file's polynomial must be invariant. Files round their coefficients."""
 
 MAX_MONOMIALS = 5e6
-"""In one product; no published potential comes near it."""
+"""One product may have at most this many monomials. No published potential comes near it."""
 
 
 def expand(polynomials: Callable[[Base], np.ndarray], products: Iterable[Product], where: str) -> list[Density]:
-    """The weights of invariant polynomials, A -> (samples, count), that are made of the given products.
+    """Return the weights of invariant polynomials, A -> (samples, count), that are made of the given products.
 
     Our basis is complete, so least squares on random values of A gives them to rounding, whichever way the other code
     couples its factors. What is left over shows whether the polynomials were invariant.
@@ -65,7 +65,7 @@ def _basis(product: Product, A: Base, samples: int) -> np.ndarray:
 
 
 def combined(terms: Iterable[tuple[float, Density]]) -> Density:
-    """Σ coefficient × density."""
+    """Return Σ coefficient × density over the terms."""
     total: Density = {}
     for coefficient, density in terms:
         for product, weights in density.items():
@@ -74,6 +74,7 @@ def combined(terms: Iterable[tuple[float, Density]]) -> Density:
 
 
 def constant(value: float) -> Density:
+    """Return the density that has this value everywhere."""
     return {(): np.array([value])}
 
 
@@ -91,6 +92,7 @@ class Potential(NamedTuple):
     merged: bool = False  # whether all neighbours go into one atomic base
 
     def model(self, path: Path, elements: Sequence[str] | None) -> ACE:
+        """Return the equivalent model. `elements` name the species, and `path` is the file, for messages."""
         symbols = tuple(elements or self.names or ())
         if len(symbols) != len(self.densities) or len(set(symbols) & set(chemical_symbols[1:])) < len(symbols):
             if elements:
@@ -132,7 +134,7 @@ class Potential(NamedTuple):
 
 
 def _used_products(densities: Iterable[Density]) -> list[Product]:
-    """The constant, and every product that has a non-zero weight in any of the densities, by increasing order."""
+    """Return the constant, and each product with a weight other than zero in any density, by increasing order."""
     used: set[Product] = {()}
     for density in densities:
         used.update(product for product, weights in density.items() if weights.any())

@@ -14,7 +14,7 @@ def read_text(path: Path) -> str:
 
 
 def without_comments(text: str) -> list[str]:
-    """The lines that hold something."""
+    """Return the lines that hold something once their comments are taken off."""
     lines = [line.partition("#")[0].strip() for line in text.splitlines()]
     return [line for line in lines if line]
 
@@ -29,6 +29,7 @@ class Fields:
         self.values = values
 
     def error(self, name: object, problem: str) -> ValueError:
+        """Return an error that names the file, the field and its problem."""
         return ValueError(f"{self.where}: '{name}' {problem}")
 
     def get(self, name: object, default: Any = None) -> Any:
@@ -38,12 +39,13 @@ class Fields:
         return value
 
     def part(self, name: object) -> "Fields":
+        """Return the fields that are nested under a name."""
         return Fields(f"{self.where}, {list(name) if isinstance(name, tuple) else name}", self.get(name))
 
     def array(
         self, name: str, *shape: int, default: Any = None, low: float = -np.inf, high: float = np.inf
     ) -> np.ndarray:
-        """Finite numbers within [low, high]. One entry of `shape` may be -1."""
+        """Return a field as an array of finite numbers within [low, high]. One entry of `shape` may be -1."""
         value = self.get(name, default)
         try:
             words = value.translate(str.maketrans("{},", "   ")).split() if isinstance(value, str) else value

@@ -25,6 +25,7 @@ MAX_ORDER = 14
 
 
 def read_mtp(path: Path) -> Potential:
+    """Return the potential in an `.mtp` file."""
     file = _read_fields(path)
     species = file.integer("species_count", low=1, high=118)
     functions = file.integer("radial_funcs_count", low=1)
@@ -89,7 +90,7 @@ def _read_fields(path: Path) -> Fields:
 
 
 def _signatures(file: Fields, basic: np.ndarray, times: np.ndarray, moments: int) -> dict[int, Signature]:
-    """Of every moment that is computed. All products that add to one moment must have the same signature."""
+    """Return the signature of every moment that is computed. All products that add to one must have the same."""
     signatures: dict[int, Signature] = {k: ((mu, sum(powers)),) for k, (mu, *powers) in enumerate(basic.tolist())}
     for p, q, _, k in times.tolist():
         joint = tuple(sorted(signatures[p] + signatures[q])) if p in signatures and q in signatures else ()
@@ -99,7 +100,7 @@ def _signatures(file: Fields, basic: np.ndarray, times: np.ndarray, moments: int
 
 
 def _steps_to(times: np.ndarray, scalars: Sequence[int]) -> list[list[int]]:
-    """The products that these moments need, in order."""
+    """Return the rows of `times` that these scalar moments need, in order."""
     needed = set(scalars)
     steps = []
     for p, q, multiplicity, k in times[::-1].tolist():
@@ -110,7 +111,7 @@ def _steps_to(times: np.ndarray, scalars: Sequence[int]) -> list[list[int]]:
 
 
 def _evaluate(basic: np.ndarray, steps: Sequence[list[int]], group: Sequence[tuple[int, float]], A: Base) -> np.ndarray:
-    """(samples, 1): Σ coefficient M[scalar] over the group, computed as MLIP does."""
+    """Return Σ coefficient M[scalar] over the group, as (samples, 1), computed as MLIP does."""
     M: dict[int, np.ndarray | int] = defaultdict(int)
     for k, (mu, *powers) in enumerate(basic.tolist()):
         X = monomial_in_harmonics(*powers)

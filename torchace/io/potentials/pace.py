@@ -24,7 +24,7 @@ MAX_RANK = 12
 
 @cache
 def to_complex(l: int) -> np.ndarray:
-    """U such that U @ our harmonics are complex ones with Condon and Shortley's phase, both ordered by m.
+    """Return U such that U @ our harmonics are complex ones with Condon and Shortley's phase, both ordered by m.
 
     Their polar axis is y instead of z. That is a rotation, which no invariant notices.
     """
@@ -37,7 +37,7 @@ def to_complex(l: int) -> np.ndarray:
 
 
 def pace_potential(file: Fields) -> Potential:
-    """From the fields of a `.yace` file."""
+    """Return the potential that the fields of a `.yace` file define."""
     names = file.get("elements")
     if not isinstance(names, list) or not names:
         raise file.error("elements", "must be a list of chemical symbols")
@@ -63,7 +63,7 @@ def pace_potential(file: Fields) -> Potential:
 
 
 def _matrix(bonds: Sequence[Sequence[Fields]], name: str, default: float | None = None, **limits: float) -> Any:
-    """One number of each bond, as nested lists over [centre, neighbour]."""
+    """Return one number of each bond, as nested lists over [centre, neighbour]."""
     return [[bond.number(name, default, **limits) for bond in row] for row in bonds]
 
 
@@ -73,7 +73,7 @@ def _inner_cutoff_types(bonds: Sequence[Sequence[Fields]]) -> list[list[str]]:
 
 
 def _cutoffs(bonds: Sequence[Sequence[Fields]]) -> Part:
-    """The outer and inner cutoffs, which the radial functions and the core share."""
+    """Return the outer and inner cutoffs, which the radial functions and the core share."""
     kinds = _inner_cutoff_types(bonds)
     return {
         "cutoff": _matrix(bonds, "rcut", low=0.1, high=100),
@@ -84,7 +84,7 @@ def _cutoffs(bonds: Sequence[Sequence[Fields]]) -> Part:
 
 
 def _shape(bond: Fields) -> tuple[int, int, int]:
-    """Of the bond's radial coefficients: how many n, l and g_k it has."""
+    """Return the shape of a bond's radial coefficients: how many n, l and g_k it has."""
     return (
         bond.integer("nradmax", high=MAX_N),
         bond.integer("lmax", high=MAX_L) + 1,
@@ -150,9 +150,10 @@ def _core(bonds: Sequence[Sequence[Fields]], embeddings: Sequence[Fields]) -> Pa
 
 
 def _densities(functions: Sequence[Fields], bonds: Sequence[Fields], count: int, mixed: int) -> list[Density]:
-    """One element's `count` densities. Functions of the same factors go together: only their sum need be invariant.
+    """Return one element's `count` densities.
 
-    A function of rank 1 takes the g_k themselves, which follow the `mixed` functions R_nl in our numbering.
+    Functions of the same factors go together, since only their sum need be invariant. A function of rank 1 takes the
+    g_k themselves, which follow the `mixed` functions R_nl in our numbering.
     """
     shapes = [_shape(bond) for bond in bonds]
     groups = defaultdict(list)
@@ -181,7 +182,7 @@ def _densities(functions: Sequence[Fields], bonds: Sequence[Fields], count: int,
 
 
 def _evaluate(group: Sequence[tuple[Fields, list[Factor], np.ndarray, np.ndarray]], A: Base) -> np.ndarray:
-    """(samples, densities): Σ ctilde Re Π A_m over the terms of the group's functions, in complex harmonics."""
+    """Return Σ ctilde Re Π A_m over the group's terms, in complex harmonics, as (samples, densities)."""
     values = []
     for _, factors, ms, ctildes in group:
         columns = [(A[factor] @ to_complex(factor.l).T)[:, m] for factor, m in zip(factors, ms.T, strict=True)]

@@ -13,6 +13,7 @@ from .pace import MAX_L, MAX_N, pace_potential
 
 
 def read_yace(path: Path) -> Potential:
+    """Return the potential in a `.yace` file."""
     try:
         tree = yaml.compose(read_text(path), getattr(yaml, "CBaseLoader", yaml.BaseLoader))
         fields = _plain(tree, set())
@@ -22,7 +23,7 @@ def read_yace(path: Path) -> Potential:
 
 
 def _plain(node: Any, seen: set[int]) -> Any:
-    """Dicts, lists and text. No tag is honoured, and keys such as `[0, 1]` become tuples of integers."""
+    """Return a YAML node as dicts, lists and text. No tag is honoured, and keys such as `[0, 1]` become tuples."""
     if isinstance(node, yaml.CollectionNode):
         if id(node) in seen:
             raise yaml.YAMLError(f"an alias repeats line {node.start_mark.line + 1}")
@@ -47,6 +48,7 @@ _LABEL = re.compile(
 
 
 def read_ace(path: Path) -> Potential:
+    """Return the potential in an `.ace` file."""
     text = "\n".join(without_comments(read_text(path)))
     header, *functions = text.split("ctilde_basis_func:")
     # The number of each element's functions of higher rank is stated among the functions, not in the header.
@@ -77,7 +79,7 @@ def read_ace(path: Path) -> Potential:
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:
-    """Each label, with the text up to the next one."""
+    """Return each label, with the text up to the next one."""
     parts = _LABEL.split(text)
     return list(zip(parts[1::2], parts[2::2], strict=True))
 

@@ -28,6 +28,7 @@ MAX_TWOJMAX = 14
 
 
 def read_snap(path: Path, parameters: Path | None = None) -> Potential:
+    """Return the potential in a pair of files, of which the `parameters` have the other's name by default."""
     options = _read_options(parameters or path.with_suffix(".snapparam"))
     twojmax = options.integer("twojmax", high=MAX_TWOJMAX)
     quadratic = options.integer("quadraticflag", 0, high=1)
@@ -66,7 +67,7 @@ def read_snap(path: Path, parameters: Path | None = None) -> Potential:
 
 
 def bispectrum_indices(twojmax: int) -> list[tuple[int, int, int]]:
-    """(2 j1, 2 j2, 2 j) of each component, in the order of LAMMPS."""
+    """Return (2 j1, 2 j2, 2 j) of each component, in the order of LAMMPS."""
     triples = []
     for a in range(twojmax + 1):
         for b in range(a + 1):
@@ -76,9 +77,10 @@ def bispectrum_indices(twojmax: int) -> list[tuple[int, int, int]]:
 
 @cache
 def bispectrum(*degrees: int) -> Density:
-    """A component over 2j + 1: the mean of f_N1 f_N2 f_N over the 3-sphere, where f_N = Σ_lm A_Nlm Z_Nlm / (N + 1).
+    """Return the bispectrum component of the degrees (2 j1, 2 j2, 2 j), divided by 2j + 1.
 
-    SNAP's density has the atom itself at the pole, which adds N + 1 to A_N00. That brings in the lower orders.
+    That is the mean of f_N1 f_N2 f_N over the 3-sphere, where f_N = Σ_lm A_Nlm Z_Nlm / (N + 1). SNAP's density has the
+    atom itself at the pole, which adds N + 1 to A_N00. That brings in the lower orders.
     """
     total = sum(degrees)
     size = max(degrees) + 1
@@ -119,6 +121,7 @@ def _read_options(path: Path) -> Fields:
 
 
 def _read_coefficients(path: Path, expected: int) -> tuple[list[str], list[float], list[float], list[np.ndarray]]:
+    """Return the name, the radius, the weight and the `expected` coefficients of each element, as four lists."""
     words = " ".join(without_comments(read_text(path))).split()
     header = Fields(path, dict(zip(("nelem", "ncoeff"), words, strict=False)))
     elements = header.integer("nelem", low=1, high=118)

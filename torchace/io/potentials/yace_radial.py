@@ -24,11 +24,12 @@ class Radial(NamedTuple):
     error: float  # the largest, relative to the function's largest value
 
     def in_g(self, centre: int, factor: Factor) -> np.ndarray:
-        """(k,): the coefficients of the radial function of a factor with l = 0."""
+        """Return the coefficients (k,) in the g_k of the radial function of a factor with l = 0."""
         return self.s_waves[centre, factor.element, factor.n - 1]
 
 
 def yace_radial(model: ACE) -> Radial:
+    """Return the model's radial functions as they are if they came from PACE, and else projected onto its own."""
     part = model.tables.radial
     size = len(model.elements)
     if part["kind"] == "pace":
@@ -65,7 +66,7 @@ def yace_radial(model: ACE) -> Radial:
 
 
 def _highest_in_products(model: ACE) -> tuple[int, int]:
-    """The highest n and the highest l in the energy's products of two or more factors."""
+    """Return the highest n and the highest l in the energy's products of two or more factors."""
     n, l = 1, 0
     for expansion in model.heads["energy"].contraction.expansions:
         for product in expansion.products():
@@ -76,9 +77,10 @@ def _highest_in_products(model: ACE) -> tuple[int, int]:
 
 
 def _projected(model: ACE) -> tuple[np.ndarray, float]:
-    """(centre, neighbour, n - 1, l, k) in ChebPow with λ = 1, g_k = (1 - T_k(2 r/cutoff - 1))/2, and the error.
+    """Return the coefficients (centre, neighbour, n - 1, l, k) in ChebPow with λ = 1, and their error.
 
-    These are the polynomials in r that vanish at the cutoff, so smooth functions converge exponentially.
+    Its g_k = (1 - T_k(2 r/cutoff - 1))/2 are the polynomials in r that vanish at the cutoff, so smooth functions
+    converge exponentially.
     """
     radial = model.atomic_base.radial
     size = len(model.elements)

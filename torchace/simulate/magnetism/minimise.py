@@ -34,6 +34,7 @@ class Landscape:
         return value.item(), torch.autograd.grad(value, x)[0].numpy()
 
     def hessian(self, point: np.ndarray) -> LinearOperator:
+        """Return the Hessian at a point, as an operator each of whose products takes one backward pass."""
         x = torch.tensor(point, requires_grad=True)
         (gradient,) = torch.autograd.grad(self.function(x), x, create_graph=True)
 
@@ -47,7 +48,7 @@ class Landscape:
 def minimise(
     function: Callable[[Tensor], Tensor], start: np.ndarray, bound: float, tolerance: float, max_steps: int
 ) -> np.ndarray:
-    """A point with no component beyond ±bound, no gradient component above `tolerance`, and no way down.
+    """Return a point with no component beyond ±bound, no gradient component above `tolerance`, and no way down.
 
     A polynomial need not be bounded from below, and symmetric starting points are often saddles, where the gradient
     vanishes too. So the search is confined, and its result is tested for negative curvature.
@@ -76,7 +77,7 @@ def minimise(
 
 
 def _softest_mode(hessian: LinearOperator) -> tuple[float, np.ndarray]:
-    """The lowest eigenpair within a Krylov space, which is exact for up to LANCZOS_STEPS variables."""
+    """Return the lowest eigenpair within a Krylov space, which is exact for up to LANCZOS_STEPS variables."""
     size = hessian.shape[0]
     random = np.random.default_rng(0)
     basis = np.empty((0, size))

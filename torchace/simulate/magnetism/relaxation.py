@@ -44,6 +44,7 @@ class Variable:
             self.start = self.start + (graph.total_charge - self.values.sum()) / len(self.start)
 
     def at(self, displacements: Tensor) -> Tensor:
+        """Return the input of all atoms after these displacements, which keep fixed lengths and the total charge."""
         step = displacements.to(self.start).view_as(self.start)
         if self.turning:
             lengths = self.start.norm(dim=1, keepdim=True)
@@ -54,7 +55,7 @@ class Variable:
 
 
 def _with_total_charge(atoms: Atoms, model: ACE) -> Atoms:
-    """A copy that states it: as before, or as the sum of the initial charges, or as in the model's training."""
+    """Return a copy that states its total charge: as before, or as the sum of its charges, or as in training."""
     atoms = atoms.copy()
     if stated_charge(atoms) is None:
         has_charges = atoms.has(ARRAYS["charges"])
@@ -68,6 +69,7 @@ def _with_total_charge(atoms: Atoms, model: ACE) -> Atoms:
 def _relax(
     atoms: Atoms, model: ACE, names: Collection[str], fixed_lengths: bool, tolerance: float, max_steps: int
 ) -> None:
+    """Move the named inputs of the atoms to the nearest minimum of the energy, in place."""
     _require_inputs(model, names)
     start = _with_total_charge(atoms, model) if "charges" in names else atoms
     if "charges" in names and not start.has(ARRAYS["charges"]):
@@ -118,14 +120,17 @@ def relax_moments(
     tolerance: float = 1e-6,
     max_steps: int = 1000,
 ) -> np.ndarray:
-    """Move the atoms' initial moments to the nearest minimum of the energy, and return them.
+    """Move the atoms' initial moments to the nearest minimum of the energy.
 
     Args:
-        atoms: The structure, with the moments to start from. It is changed only if a minimum is found.
+        atoms: The structure, with the moments to start from, in µB. It is changed only if a minimum is found.
         model: A magnetic model of the energy, or the path of one.
         fixed_lengths: Only turn the moments.
         tolerance: The largest magnetic force that may remain, in eV/µB, or torque, in eV.
         max_steps: The most steps of L-BFGS.
+
+    Returns:
+        The relaxed moments in µB, as (atoms, 3), or as (atoms,) for a collinear model.
 
     Raises:
         NoMinimumError: The energy is unbounded, or the search did not converge.
@@ -137,26 +142,40 @@ def relax_moments(
 def relax_charges(
     atoms: Atoms, model: ACE | str | os.PathLike[str], *, tolerance: float = 1e-6, max_steps: int = 1000
 ) -> np.ndarray:
-    """Move the atoms' initial charges to the nearest minimum of the energy at fixed total charge, and return them.
+    """Move the atoms' initial charges to the nearest minimum of the energy at a fixed total charge.
 
-    The total is `atoms.info["total_charge"]`, or else the sum of the initial charges. Without initial charges the
-    search starts from equal ones. At the minimum, all electronegativities agree within about `tolerance`, in eV/e.
+    Args:
+        atoms: The structure, with the charges to start from, in e. Without any, the search starts from equal ones. The
+            total is `atoms.info["total_charge"]`, or else their sum. It is changed only if a minimum is found.
+        model: A model of the energy with charges as an input, or the path of one.
+        tolerance: About how far the electronegativities may still differ, in eV/e.
+        max_steps: The most steps of L-BFGS.
+
+    Returns:
+        The relaxed charges in e, as (atoms,).
+
+    Raises:
+        NoMinimumError: The energy is unbounded, or the search did not converge.
     """
     _relax(atoms, as_model(model), ["charges"], False, tolerance, max_steps)
     return atoms.get_initial_charges()
 
 
 class RelaxedCalculator(ACECalculator):
-    """Gives every property at the minimum of the energy in the moments, the charges, or both.
+    """An ASE calculator that gives every property at the minimum of the energy in the moments, the charges, or both.
 
-    There the energy is stationary in them, so forces and stress are the exact derivatives of the relaxed energy.
-    Each relaxation starts from the atoms' initial values and leaves them unchanged. The relaxed ones are the
-    calculator's `magmoms` and `charges`.
+    There the energy is stationary in them, so forces and stress are the exact derivatives of the relaxed energy. Each
+    relaxation starts from the atoms' initial values and leaves them unchanged. The relaxed ones are the calculator's
+    `magmoms` and `charges`.
 
     Args:
         model: A model, or the path of a model file.
         relax: `"magmoms"`, `"charges"` or both. By default, those that the model depends on.
-        fixed_lengths: See `relax_moments`, as for `tolerance` and `max_steps`.
+        fixed_lengths: Only turn the moments.
+        tolerance: The largest magnetic force (eV/µB), torque (eV) or difference of electronegativities (eV/e) that may
+            remain.
+        max_steps: The most steps of L-BFGS in each relaxation.
+        kwargs: The other arguments of `ACECalculator`, except for an electric field.
     """
 
     def __init__(
@@ -188,7 +207,7 @@ class RelaxedCalculator(ACECalculator):
             raise ValueError("moments and charges cannot be relaxed in an electric_field; use an ACECalculator")
 
     def _companions(self, model: Model, wanted: Sequence[str]) -> list[str]:
-        """Everything: the relaxation is what costs."""
+        """Return all properties of one pass, whatever is wanted, since the relaxation is what costs."""
         return super()._companions(model, [name for name, p in model.properties.items() if not p.takes_several_passes])
 
     def _predict(self, index: int, names: Sequence[str], atoms: Atoms) -> dict[str, np.ndarray]:

@@ -14,30 +14,32 @@ from ..calculator import ACECalculator
 __all__ = ["SpinDynamics", "SpinLatticeDynamics"]
 
 HBAR = units._hbar * units.J * units.s
-"""In eV times ASE's unit of time."""
+"""The constant ħ, in eV times ASE's unit of time."""
 
 MAX_ITERATIONS = 50
-"""Of the fixed-point iteration that solves one implicit step."""
+"""The fixed-point iteration that solves one implicit step gives up after this many rounds."""
 
 LARGEST_ANGLE = 20.0
-"""In rad. Such a step can be solved, but has nothing to do with the motion."""
+"""A step that turns a moment by more rad than this can be solved, but has nothing to do with the motion."""
 
 EVALUATIONS = 4
-"""Of the model in one step, unless it needs more."""
+"""A step evaluates the model this many times, unless it needs more."""
 
 EXACT, CLOSE_ENOUGH = 1e-10, 1e-9
-"""Errors of a moment's direction: below the first a step ends at once, and below the second once its evaluations are
-spent."""
+"""A step ends at once if each moment's direction has an error below the first of these.
+
+The second is enough once the step's evaluations are spent.
+"""
 
 THERMAL_SHARE = 1e-2
 """With a thermostat, an error is also close enough if it is this share of the angle that the step turns by."""
 
 HISTORY = 10
-"""The earlier steps from which the next one's field is predicted."""
+"""The next step's field is predicted from this many earlier ones."""
 
 
 class SpinDynamics(MolecularDynamics):
-    """The moments precess and relax on a fixed lattice, in the field H = -dE/dm that the calculator gives:
+    """ASE dynamics in which moments precess and relax on a fixed lattice, in the calculator's field H = -dE/dm:
 
         dm/dt = -γ/(1 + α²) [m × (H + h) + α m̂ × (m × (H + h))],  γ = g/ħ,
 
@@ -47,13 +49,14 @@ class SpinDynamics(MolecularDynamics):
     atoms' initial ones, which ASE's trajectories store.
 
     Args:
-        atoms: A structure with moments, and a calculator of `magnetic_forces` as vectors.
-        timestep: In ASE's unit, such as `0.5 * ase.units.fs`.
-        damping: Gilbert's α.
-        temperature_K: Of the thermostat, which acts through the damping.
+        atoms: A structure with moments in µB, and a calculator of `magnetic_forces` as vectors.
+        timestep: The length of a step in ASE's unit of time, such as `0.5 * ase.units.fs`.
+        damping: Gilbert's α, which has no unit.
+        temperature_K: The temperature in K of the thermostat, which acts through the damping.
         g_factor: The moments' g.
-        tolerance: On the direction of each moment in the implicit step, however many evaluations that takes.
-        rng: The source of the noise.
+        tolerance: The error in rad to which each step solves for the moments' directions, however many evaluations that
+            takes. By default, a step may end with a larger error once its usual evaluations are spent.
+        rng: The source of the noise. By default it is a new one, without a seed.
         kwargs: `trajectory`, `logfile` and `loginterval`, as for any of ASE's dynamics.
     """
 
@@ -95,6 +98,7 @@ class SpinDynamics(MolecularDynamics):
         return self.damping > 0
 
     def step(self) -> None:
+        """Advance the atoms' moments by one timestep, in place."""
         self._turn_moments()
 
     def _refresh_properties(self) -> None:
@@ -108,7 +112,7 @@ class SpinDynamics(MolecularDynamics):
         noise = np.sqrt(variance) * self.rng.standard_normal(start.shape)
 
         def turned(H: np.ndarray, middle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """The end of the step in a fixed field, and the angles. The damping depends on the middle."""
+            """Return the moments after the step in a fixed field, and the angles. Damping depends on the `middle`."""
             for _ in range(3 if self.damping else 1):
                 total = H + noise
                 angles = (
@@ -157,12 +161,12 @@ class SpinDynamics(MolecularDynamics):
 
 
 def _across(H: np.ndarray, m: np.ndarray) -> np.ndarray:
-    """The part along the moment exerts no torque, but would slow the iteration down."""
+    """Return the part of the field across the moment. The rest exerts no torque, but would slow the iteration."""
     return H - m * np.sum(H * m, axis=1, keepdims=True) / np.sum(m**2, axis=1, keepdims=True).clip(1e-300)
 
 
 def _mixed(tried: Sequence[np.ndarray], found: Sequence[np.ndarray]) -> np.ndarray:
-    """Anderson's mixing: the combination of the fields found that would differ least from that of the fields tried."""
+    """Return the combination of the fields found that differs least from that of the fields tried (Anderson)."""
     results = np.reshape(found, (len(found), -1))
     misses = results - np.reshape(tried, results.shape)
     weights = np.linalg.lstsq((misses[-1] - misses[:-1]).T, misses[-1])[0]
@@ -170,7 +174,7 @@ def _mixed(tried: Sequence[np.ndarray], found: Sequence[np.ndarray]) -> np.ndarr
 
 
 def _predicted(fields: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """The next of a series, as that combination of the latest ones which would have predicted the last few best."""
+    """Return the next field, as the combination of the latest ones that would have predicted the last few best."""
     if len(fields) < 2:
         return fields[-1] if fields else np.zeros(shape)
     series = np.reshape(fields, (len(fields), -1))
@@ -181,19 +185,21 @@ def _predicted(fields: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarr
 
 
 def _cayley(angle: np.ndarray, m: np.ndarray) -> np.ndarray:
-    """The solution m' of m' - m = angle × (m + m')/2, which is a rotation of m."""
+    """Return the solution m' of m' - m = angle × (m + m')/2, which is a rotation of m."""
     turned = np.cross(angle, m)
     return m + (turned + np.cross(angle, turned) / 2) / (1 + np.square(angle).sum(1, keepdims=True) / 4)
 
 
 class SpinLatticeDynamics(SpinDynamics):
-    """Atoms and moments move together, by the symmetric splitting kick, drift, turn, drift, kick.
+    """ASE dynamics in which atoms and moments move together, by the symmetric splitting kick, drift, turn, drift, kick.
 
     Args:
-        atoms: As for `SpinDynamics`, with any momenta and constraints.
-        timestep: In ASE's unit.
-        friction: Couples the lattice to the thermostat as well, in inverse units of time, as in Langevin dynamics.
-        kwargs: All other arguments of `SpinDynamics`.
+        atoms: A structure with moments in µB and any momenta and constraints, and a calculator of `forces` and of
+            `magnetic_forces` as vectors.
+        timestep: The length of a step in ASE's unit of time, such as `0.5 * ase.units.fs`.
+        friction: The coupling of the lattice to the thermostat, as in Langevin dynamics, in the inverse of ASE's unit
+            of time, such as `0.01 / ase.units.fs`.
+        kwargs: All other arguments of `SpinDynamics`, such as `damping` and `temperature_K`.
     """
 
     _evaluations = EVALUATIONS - 1  # One is for the forces.
@@ -208,6 +214,7 @@ class SpinLatticeDynamics(SpinDynamics):
         return self.damping > 0 or self.friction > 0
 
     def step(self) -> None:
+        """Advance the atoms' positions, momenta and moments by one timestep, in place."""
         self._thermalise()
         self._kick()
         self._drift()
