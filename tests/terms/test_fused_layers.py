@@ -1,5 +1,6 @@
 """Predictions without autograd equal those of the modules: of layers, of Born charges, and of uncertainties."""
 
+from functools import wraps
 from unittest.mock import patch
 
 import pytest
@@ -38,7 +39,8 @@ def assert_as_the_modules(model, atoms, monkeypatch, names=None):
     names = names or [name for name in names_for(model, atoms) if not model.describe(name).takes_several_passes]
     expected = model(model.graph(atoms), names)
     with monkeypatch.context() as context:
-        context.setattr(ACE, "environment", lambda *_: pytest.fail("it took the modules"))
+        # With the name of our own method, it does not count as a user's, which would turn the kernels off.
+        context.setattr(ACE, "environment", wraps(ACE.environment)(lambda *_: pytest.fail("it took the modules")))
         actual = model.predict(atoms, names)
     for name in names:
         assert_same(actual[name], expected[name].reshape(actual[name].shape), name)
