@@ -17,7 +17,7 @@ from torchace.io.file_kinds import digest_of
 from torchace.io.model_file import to_data
 
 STATE = "beyond its parameters"
-"""The key of what a calculator holds besides: models, files of potentials, inner calculators and plain attributes."""
+"""A method has under this key what else a calculator holds: models, potentials, inner calculators and attributes."""
 
 WEIGHTS = "weights "
 

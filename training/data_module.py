@@ -40,26 +40,26 @@ class AtomsDataModule(LightningDataModule):
     there is none. The files are read at once, so that `properties` and `elements` can be used to build a network.
 
     Args:
-        train: Files or ASE structures, as are `valid`, `test` and `predict`.
-        valid: Without it, `valid_fraction` of the training frames are held out.
-        test: For `Trainer.test`.
-        targets: Built-in properties or any other keys. By default, every built-in that has labels.
-        cutoff: Of the neighbour lists, in Å.
-        batch_size: The number of frames.
-        predict: For `Trainer.predict`; it needs no labels. By default it is the test set.
+        train: The training set, as files or ASE structures.
+        valid: The validation set, likewise. Without it, `valid_fraction` of the training frames are held out.
+        test: The set for `Trainer.test`, likewise.
+        targets: The names of built-in properties, or any other keys. By default, every built-in that has labels.
+        cutoff: The range of the neighbour lists, in Å.
+        batch_size: The number of frames in a batch.
+        predict: The set for `Trainer.predict`, which needs no labels. By default it is the test set.
         properties: Options for single targets, such as `{"dipole": {"unit": "Debye", "weight": 2}}`.
         inputs: What to read into `graph.inputs`: `"magmoms"`, `"charges"`, or a `Property`.
-        valid_fraction: By default no frames are held out.
-        seed: Of that split. The order of the batches follows `torch.manual_seed`.
+        valid_fraction: The share of the training frames to hold out if there is no `valid`. By default none are.
+        seed: Seeds the choice of those frames. The order of the batches follows `torch.manual_seed`.
         elements: The symbols of the integer types 0, 1, ... in files that have no others.
-        total_charge: Of the frames that do not state theirs.
-        cell: Of the frames that have none, as for `read`.
-        config_type_weights: Weights of the frames by their `config_type`.
-        loader_options: For each `DataLoader`, such as `num_workers`.
+        total_charge: The charge of the frames that do not state theirs, in e.
+        cell: The cell of the frames that have none, in Å: anything that `ase.cell.Cell.new` takes.
+        config_type_weights: The weights of the frames by their `config_type`.
+        loader_options: Options for each `DataLoader`, such as `num_workers`.
 
     Attributes:
         properties: Each target's `Property`, by name.
-        elements: Those of the training frames, by atomic number.
+        elements: The symbols of the elements in the training frames, by atomic number.
     """
 
     def __init__(
@@ -134,16 +134,20 @@ class AtomsDataModule(LightningDataModule):
         )
 
     def train_dataloader(self) -> DataLoader:
+        """Return the loader of the training set, which shuffles the frames in each epoch."""
         return self._loader("train", shuffle=True)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        """Return the loader of the validation set, or during a fit no loaders if there is no such set."""
         is_fitting = self.trainer is not None and self.trainer.state.fn == "fit"
         return [] if is_fitting and "valid" not in self.sets else self._loader("valid")
 
     def test_dataloader(self) -> DataLoader:
+        """Return the loader of the test set."""
         return self._loader("test")
 
     def predict_dataloader(self) -> DataLoader:
+        """Return the loader of the `predict` structures, or else of the test set."""
         return self._loader("test" if "test" in self.sets and "predict" not in self.sets else "predict")
 
 

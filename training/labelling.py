@@ -23,13 +23,20 @@ from torchace.properties import BUILT_IN
 from .calculator_identity import STATE, has_weights, method_of
 
 LABELLED_BY, METHOD_DIGEST = "labelled_by", "labelled_with"
-"""Keys of a label's `info`: the calculator's class, and a digest of all that is known of it."""
+"""A labelled frame's `info` has the calculator's class, and a digest of all that is known of it, under these keys."""
 
 METHOD = FileKind("a record of learn", lambda path: {"calculator", "targets"} <= set(json.loads(path.read_bytes())))
 
 
 class Labeller:
-    """Writes each structure to a file of its own in a folder, as soon as it has its labels."""
+    """Writes each structure to a file of its own in a folder, as soon as it has its labels.
+
+    Args:
+        calculator: The ASE calculator that gives the labels.
+        targets: The names of the properties to ask it for.
+        elements: The symbols of the elements, which are recorded as part of the method.
+        folder: The folder of the files.
+    """
 
     def __init__(
         self, calculator: BaseCalculator, targets: Sequence[str], elements: Iterable[str], folder: Path
@@ -66,6 +73,7 @@ class Labeller:
             )
 
     def _change_from(self, other: dict[str, Any], labelled: Path) -> str | None:
+        """Return in words how the `other`, recorded method differs from this one, or None if it does not."""
         own = self.method
         for key in (key for key in other | own if key != STATE):
             if own.get(key) != other.get(key):
@@ -78,6 +86,7 @@ class Labeller:
         return None
 
     def _repeats(self, path: Path) -> bool:
+        """Return whether the calculator gives the energy and the forces that a labelled file has."""
         atoms = read_frames(path)[0].atoms
         again = self._labelled(atoms)
         is_same_energy = np.isclose(again.get_potential_energy(), atoms.get_potential_energy(), rtol=1e-6, atol=1e-4)
@@ -88,7 +97,7 @@ class Labeller:
         write_whole(self.record, (json.dumps(self.method, indent=1) + "\n").encode(), METHOD)
 
     def warn_of_other_methods(self, given: Sequence[Atoms]) -> None:
-        """Labels from another folder of `learn` say which calculator made them."""
+        """Warn if `given` frames from another folder of `learn` say that another calculator labelled them."""
         for atoms in given:
             name, digest = atoms.info.get(LABELLED_BY, self.name), atoms.info.get(METHOD_DIGEST, self.digest)
             if (name, digest) != (self.name, self.digest):
@@ -98,12 +107,12 @@ class Labeller:
                 return
 
     def files(self, last_round: int | None = None) -> list[Path]:
-        """Return the labelled structures of all rounds up to that one."""
+        """Return the files of the labelled structures of all rounds, or of those up to `last_round`."""
         paths = sorted(path for path in self.folder.glob("*.xyz") if re.fullmatch(r"\d+-\d+", path.stem))
         return [path for path in paths if last_round is None or int(path.stem.partition("-")[0]) <= last_round]
 
     def label(self, structures: Sequence[Atoms], number: int, console: Console) -> None:
-        """Those of a round that have no file yet. One that the calculator fails on is left out, unless all do."""
+        """Label the structures of a round that have no file yet. One that fails is left out, unless all do."""
         errors = []
         for index, atoms in enumerate(console.track(structures, "Labelling")):
             path = self.folder / f"{number:03}-{index:03}.xyz"

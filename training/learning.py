@@ -35,19 +35,19 @@ PASSING_KEYS = (
     *(*CLOCKS, TIMESTEP, TEMPERATURE, EQUILIBRATION, CELL_MOMENTUM, CELL_FORCE, DIPOLE_OFFSET),
     *(POOL_INDEX, MD_CHECKSUM, PREDICTED, SEAL_KEY, LABELLED_BY, METHOD_DIGEST),
 )
-"""What our own commands put into a frame's `info`."""
+"""Our own commands put these keys into a frame's `info`."""
 
 LABEL_WORDS = "energy|force|stress|virial|dipole|polarizability|uncertainty"
 """An entry of `info` with one of these in its key is a result, which would not hold for a structure that has moved."""
 
 RATTLE = (0.02, 0.08)
-"""Å: the least and the most by which the first structures are shaken, along each axis."""
+"""The first structures are shaken by between these lengths along each axis, in Å."""
 
 POOL_FRAMES = 30
-"""For each one that is to be labelled."""
+"""The pool has about this many frames for each one that is to be labelled."""
 
 SHORTEST_RUN = 0.02
-"""The share of a round's time that a run counts for at least, so that a poor model's round ends too."""
+"""A run counts for at least this share of a round's time, so that a poor model's round ends too."""
 
 
 def learn(
@@ -68,20 +68,27 @@ def learn(
 ) -> ACE:
     """Learn a model from a calculator, on the structures that the model's own dynamics visits.
 
-    The same call goes on after a kill, or with more `rounds`, and repeats no label. `out` gets `model.pt`, all labels
-    in `labels.xyz`, and a folder with the fit of each round. A round is fitted again if its labels, its options or the
-    files that those name have changed.
+    The same call goes on after a kill, or with more `rounds`, and repeats no label. A round is fitted again if its
+    labels, its options, its terms or the files that those name have changed.
 
     Args:
-        start: One or more structures for the dynamics to start from. They need no labels.
-        calculator: Any of ASE that gives the `targets`.
-        temperature: Of the dynamics, in K. It should be well above the one that the model will be used at.
+        start: One or more structures for the dynamics to start from, or files of them. They need no labels.
+        calculator: Any ASE calculator that gives the `targets`.
+        out: The folder that gets `model.pt`, all labels in `labels.xyz`, and a folder with the fit of each round.
+        temperature: The temperature of the dynamics, in K. It should be well above the one that the model is for.
         rounds: How often to run, select, label and fit again, after the first fit.
         count: The structures to label in each round. The first fit is to as many shaken copies of the start.
-        time: Of the dynamics in each round, in ps.
-        train: Labelled structures of the same method, which take the place of those copies.
+        time: The length of the dynamics in each round, in ps.
+        targets: The properties to label and to fit. The energy and the forces must be among them.
+        train: Labelled structures of the same method, which take the place of the shaken copies.
         dynamics: Other options of `torchace md`, such as `{"pressure": 1.0}`.
-        options: Those of `train`, for each fit. By default they keep to the complete basis, which is quickly fitted.
+        seed: Seeds the shaking, the dynamics and the fits.
+        quiet: Print nothing.
+        options: The options of `train` for each fit, such as `terms`. By default they keep to the complete basis,
+            which is quickly fitted.
+
+    Returns:
+        The model of the last round, with its terms.
     """
     if rounds < 0 or count < 1:
         raise ValueError(f"rounds is {rounds} and count is {count}; they must be at least 0 and 1")
@@ -130,12 +137,12 @@ def learn(
 
 
 def _listed(source: Any) -> list[Any]:
-    """Each round reads these again, which an iterator would not allow."""
+    """Return a source as a list. Each round reads it again, which an iterator would not allow."""
     return [source] if isinstance(source, str | os.PathLike | Atoms) else list(source)
 
 
 def _warn_of_narrow_cells(starts: Sequence[Atoms], cutoff: float) -> None:
-    """An atom moves with its own images, so the forces say nothing of how it interacts with them."""
+    """Warn if no cell is wider than the cutoff: an atom moves with its images, so forces say nothing of them."""
     widths = [
         1 / np.linalg.norm(atoms.cell.reciprocal()[atoms.pbc], axis=1).max() for atoms in starts if atoms.pbc.any()
     ]
@@ -170,7 +177,7 @@ def _unlabelled(atoms: Atoms, config: TrainConfig) -> Atoms:
 
 
 def _shaken(starts: Sequence[Atoms], count: int, rng: np.random.Generator) -> list[Atoms]:
-    """The starts themselves, and then copies of them that are shaken ever more."""
+    """Return the starts themselves, and then copies of them that are shaken ever more, `count` in all."""
     structures = list(starts)
     for index, amplitude in enumerate(np.linspace(*RATTLE, max(count - len(starts), 0))):
         atoms = starts[index % len(starts)].copy()
@@ -182,7 +189,7 @@ def _shaken(starts: Sequence[Atoms], count: int, rng: np.random.Generator) -> li
 def _explored(
     model: ACE, starts: Sequence[Atoms], settings: Settings, count: int, rng: np.random.Generator, console: Console
 ) -> list[Atoms]:
-    """The structures to label next. A run that leaves what the model knows is followed by a new one."""
+    """Return the structures to label next. A run that leaves what the model knows is followed by a new one."""
     calculator, pool, stops = ACECalculator(model), [], 0
     task = console.start("Exploring", settings.time)
     with warnings.catch_warnings():

@@ -37,10 +37,10 @@ from .run_files import REPORTS
 LABELS = frames_of("learn")
 
 DONE = FileKind("a record of learn", lambda path: "given frames" in json.loads(path.read_bytes()))
-"""`done.json`, in the folder of a fit that has ended: all that its model depends on."""
+"""`done.json`, in the folder of a fit that has ended, records all that its model depends on."""
 
 SAMPLED = FileKind("a record of learn", lambda path: {"start", "count"} <= set(json.loads(path.read_bytes())))
-"""`queue_N.json`: how the structures of a round were found."""
+"""`queue_N.json` records how the structures of a round were found."""
 
 
 class Sampling(NamedTuple):
@@ -61,9 +61,11 @@ class LearningFolder:
     """The files of one call of `learn`.
 
     Args:
+        path: The folder.
+        labeller: What labels the structures, and keeps their files.
         given: The labelled structures that the call was given.
-        config: The options of each fit, but for `valid`, `test` and the loggers.
-        options: All of them, as `train` takes them.
+        config: The options of each fit, but for `valid`, `test`, the loggers and the terms.
+        options: All options of each fit, as `train` takes them.
     """
 
     def __init__(
@@ -123,7 +125,7 @@ class LearningFolder:
             )
 
     def _require_same_sampling(self, rounds: int, sampling: Sampling) -> None:
-        """Further rounds may sample in another way. But a call that adds none would ignore what it was told."""
+        """Refuse a call that samples in another way but adds no round, since it would ignore what it was told."""
         path = self.queue(rounds).with_suffix(".json")
         if not (self.queue(rounds).exists() and is_own(path, SAMPLED)):
             return

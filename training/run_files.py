@@ -22,7 +22,7 @@ def _is_epoch_log(path: Path) -> bool:
 
 
 def _is_logger_file(path: Path) -> bool:
-    """A logger first writes the run's options into its folder."""
+    """Tell a logger's file by the run's options, which a logger first writes into its folder."""
     options = path.with_name("hparams.yaml").read_bytes()
     return all(b"\n%s:" % group in b"\n" + options for group in (b"basis", b"descent", b"direct"))
 

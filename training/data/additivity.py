@@ -17,7 +17,7 @@ BETTER, BETTER_THAN_BUILT_IN = 1.25, 3.0
 """The other rule must miss the labels by this many times less. A built-in is known to be a sum, and so takes more."""
 
 EVIDENCE = 6.0
-"""The logarithm of the likelihood ratio that is required as well, so that a few frames give no alarm by chance."""
+"""The logarithm of the likelihood ratio must reach this too, so that a few frames give no alarm by chance."""
 
 ROUNDING = 1e-6
 
@@ -51,8 +51,8 @@ def _follows_the_other_rule(target: Property, data: Dataset) -> bool:
     needed = max(BETTER_THAN_BUILT_IN if target.name in BUILT_IN else BETTER, np.exp(EVIDENCE / freedom))
     # The isotropic part is tried alone too, since the others average to zero if the frames are turned at random.
     for values in (labels[known], labels[known] @ _invariant_rows(target).T):
-        missed = _misfit(stated, values)
-        if missed > ROUNDING * np.linalg.norm(values) and missed > needed * _misfit(other, values):
+        missed = _residual(stated, values)
+        if missed > ROUNDING * np.linalg.norm(values) and missed > needed * _residual(other, values):
             return True
     return False
 
@@ -64,7 +64,7 @@ def _invariant_rows(target: Property) -> np.ndarray:
     return basis.matrix.numpy()[is_invariant]
 
 
-def _misfit(columns: np.ndarray, values: np.ndarray) -> float:
+def _residual(columns: np.ndarray, values: np.ndarray) -> float:
     return float(np.linalg.norm(values - columns @ (np.linalg.pinv(columns, 1e-10) @ values)))
 
 

@@ -9,11 +9,11 @@ from torchace import Property
 PER_ATOM = (FixAtoms, FixCartesian, FixedLine, FixedPlane, FixScaled)
 
 ROUNDING = 1e-5
-"""Relative to a force. Along a fixed direction that is no axis, a file's zero is only as exact as its digits."""
+"""Along a fixed direction that is no axis, a file's zero is only exact to this share of the force."""
 
 
 def without_constrained_zeros(label: np.ndarray, target: Property, atoms: Atoms) -> np.ndarray:
-    """(atoms, components), with NaN where a derivative by a position is zero along all fixed directions of its atom."""
+    """Return the label with NaN where a derivative by a position is zero along all fixed directions of its atom."""
     by_positions = target.by == "positions" or target.name == "born_effective_charges"
     if not by_positions or not any(isinstance(constraint, PER_ATOM) for constraint in atoms.constraints):
         return label
@@ -30,7 +30,7 @@ def without_constrained_zeros(label: np.ndarray, target: Property, atoms: Atoms)
 
 
 def _fixed_parts(atoms: Atoms) -> np.ndarray:
-    """(atoms, 3, 3): force @ this is what the constraints take away."""
+    """Return matrices (atoms, 3, 3) such that force @ matrix is what the constraints take away."""
     parts = []
     for axis in np.eye(3):
         force = np.tile(axis, (len(atoms), 1))
@@ -42,7 +42,7 @@ def _fixed_parts(atoms: Atoms) -> np.ndarray:
 
 
 def _wiped(vectors: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """(atoms, 3): the components that the constraints have changed, given the labels as (atoms, any, 3)."""
+    """Return a mask (atoms, 3) of the components that the constraints have changed in labels (atoms, any, 3)."""
     vectors = np.nan_to_num(vectors)
     oblique = (fixed * (1 - np.eye(3))).any((1, 2))
     tolerance = np.where(oblique, ROUNDING * np.abs(vectors).max((1, 2)) + 1e-7, 0.0)

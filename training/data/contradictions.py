@@ -23,22 +23,23 @@ Labelled = tuple[Frame, Mapping[str, np.ndarray]]
 
 MOST_PAIRS = 300
 LARGEST_MOVE, LARGEST_STRAIN = 0.7, 0.12
-"""In Å, and as a fraction. Between frames this close, the trapezoid rule gives the change of the energy."""
+"""Between frames within this move in Å and this strain, the trapezoid rule gives the change of the energy."""
 
 SMALLEST_WORK = 1e-4
-"""Of the energy's change, in its unit. Anything less may be the noise of the calculation."""
+"""A change of the energy by less than this, in its unit, may be the noise of the calculation."""
 
 AGREEMENT = 1.3
 """Numbers agree if their ratio is within this factor of one."""
 
 SMALLEST_MISTAKE = 1.6
-"""As a factor. That of bohr for Å is 1.9, while the trapezoid rule can miss a steep wall by 1.5."""
+"""No smaller factor counts as a mistake. Bohr for Å is 1.9, while the trapezoid rule can miss a steep wall by 1.5."""
 
 NEGLIGIBLE = 0.1
-"""The work of the stress, as a fraction of that of the forces, below which a change of the cell does not matter."""
+"""A change of the cell does not matter if the work of the stress is below this share of that of the forces."""
 
 
 def contradictions(labelled: Sequence[Labelled]) -> list[str]:
+    """Return warnings of labels that are all zero, and of forces, stresses or virials that do not fit the others."""
     notes = [*_zero_notes(labelled), *_virial_notes(labelled)]
     changes = [change for pair in _close_pairs(labelled) if (change := _change(*pair))]
     by_forces = _common_ratio([(c.energy, c.of_forces) for c in changes if c.is_by_forces])
@@ -58,7 +59,7 @@ def contradictions(labelled: Sequence[Labelled]) -> list[str]:
 
 
 def _zero_notes(labelled: Sequence[Labelled]) -> list[str]:
-    """For each file on its own. What a code has computed is no placeholder."""
+    """Return warnings of labels that are all zero in a file. What a known code has computed is no placeholder."""
     is_zero: dict[tuple[str, str], bool] = {}
     for frame, labels in labelled:
         for name, label in labels.items():
@@ -104,7 +105,7 @@ def _virial_notes(labelled: Sequence[Labelled]) -> list[str]:
 
 
 def _close_pairs(labelled: Sequence[Labelled]) -> Iterator[tuple[Labelled, Labelled]]:
-    """Frames of the same atoms and state that follow each other in the data, or by volume."""
+    """Return pairs of frames of the same atoms and state that follow each other in the data, or by volume."""
     groups = defaultdict(list)
     for item in labelled:
         atoms = item[0].atoms
@@ -120,7 +121,7 @@ def _close_pairs(labelled: Sequence[Labelled]) -> Iterator[tuple[Labelled, Label
 
 
 class _Change(NamedTuple):
-    """Of the energy from one frame to another: by the labels, and by the trapezoid rule."""
+    """The change of the energy from one frame to another: by the labels, and by the trapezoid rule."""
 
     energy: float
     of_forces: float
@@ -160,13 +161,13 @@ def _change(first: Labelled, second: Labelled) -> _Change | None:
 
 
 def _rotation(atoms: Atoms, onto: Atoms) -> np.ndarray:
-    """Or a reflection, which changes no energy either."""
+    """Return the rotation that best lays `atoms` `onto` others. It may be a reflection, which changes no energy."""
     U, _, Vt = np.linalg.svd((atoms.positions - atoms.positions.mean(0)).T @ (onto.positions - onto.positions.mean(0)))
     return U @ Vt
 
 
 def _common_ratio(pairs: Sequence[tuple[float, float]]) -> float | None:
-    """If the larger half of at least three changes agree on one, and it is not one."""
+    """Return the ratio that the larger half of at least three (change, work) pairs agree on, unless it is near 1."""
     usable = sorted((pair for pair in pairs if abs(pair[0]) > SMALLEST_WORK and pair[1]), key=lambda x: -abs(x[0]))
     ratios = np.array([change / work for change, work in usable[: max(3, len(usable) // 2)]])
     if len(ratios) < 3:
@@ -181,7 +182,7 @@ def _agree(a: float, b: float) -> bool:
 
 
 def _remedy(name: str, unit: str, ratio: float, opposite: str, of_energy: bool = True) -> str:
-    """What would multiply a label by this ratio, or the energy by its inverse."""
+    """Return the options that would multiply a label by this ratio, or the energy by its inverse, in words."""
     parts = []
     if ratio < 0:
         parts.append(f"if '{name}' holds {opposite}, set --properties.{name}.sign -1")

@@ -19,20 +19,22 @@ from .targets import SYMMETRY_TOLERANCE, Target
 from .weights import target_weight, whole_weight
 
 BATCH_ATOMS = 128
-"""Enough to fill the kernels' lanes, while a batch's design matrix stays small."""
+"""A batch of this many atoms fills the kernels' lanes, while its design matrix stays small."""
 
 KEPT_EDGES = 5_000_000
 """Neighbour lists are kept for the next pass up to this many edges, which is 100 MB."""
 
 
 class Batch(NamedTuple):
+    """Several frames as one graph, with their labels and weights by target."""
+
     graph: Graph
     labels: dict[str, Tensor]  # (atoms or structures, 3^rank), NaN where there is none
     weights: dict[str, Tensor] | None = None  # (structures,), for the targets whose frames have any but one
     frames: Tensor = torch.empty(0, dtype=torch.long)  # (structures,): their indices in the data set
 
     def item_weights(self, target: Property) -> Tensor | float:
-        """(atoms or structures, 1), or one."""
+        """Return the weight of each label of a target, as (atoms or structures, 1), or one if all are."""
         if not self.weights or target.name not in self.weights:
             return 1.0
         weights = self.weights[target.name][:, None]
@@ -40,6 +42,8 @@ class Batch(NamedTuple):
 
 
 class Example(NamedTuple):
+    """One frame with its labels and its weights, both by target."""
+
     frame: Frame
     labels: dict[str, np.ndarray]
     weights: dict[str, float]  # by target
@@ -63,7 +67,14 @@ class Dataset:
         inputs: Collection[Property] = (),
         type_weights: Mapping[str, float] | None = None,
     ) -> "Dataset":
-        """A label of weight zero counts as missing."""
+        """Return the frames with their labels, in which a label of weight zero counts as missing.
+
+        Args:
+            frames: The structures.
+            targets: The properties whose labels are read.
+            inputs: What each structure must provide besides its geometry.
+            type_weights: The weights of the frames by their `config_type`.
+        """
         examples, taken = [], {*(target.key for target in targets), *(tensor.name for tensor in inputs)}
         for frame in frames:
             with frame.blamed():  # A bad frame is reported now, and not minutes into a fit.
@@ -83,34 +94,37 @@ class Dataset:
         return self.examples[index]
 
     def sizes(self) -> np.ndarray:
+        """Return the number of atoms of each frame."""
         return np.array([len(example.frame.atoms) for example in self.examples])
 
     def labels(self, name: str) -> np.ndarray:
+        """Return a target's labels of all frames, as (atoms or structures, components)."""
         return joined([example.labels[name] for example in self.examples], self._properties[name])
 
     def count_labels(self, name: str) -> int:
-        """The number of components that have a label."""
+        """Return the number of a target's components that have a label, in all frames."""
         return sum(int(np.isfinite(example.labels[name]).sum()) for example in self.examples)
 
     def count_rows(self, head: str) -> int:
-        """The same for a property together with its responses."""
+        """Return the number of labelled components of a head's property and of its responses."""
         return sum(self.count_labels(name) for name, p in self._properties.items() if p.source == head)
 
     def mean_weight(self, name: str) -> float:
-        """Over the components that have a label."""
+        """Return the mean weight of a target, over the components that have a label."""
         if name not in self._weighted:
             return 1.0
         counts = [np.isfinite(example.labels[name]).sum() for example in self.examples]
         return float(np.average([example.weights[name] for example in self.examples], weights=counts))
 
     def with_weights_over(self, divisors: Mapping[str, float]) -> "Dataset":
+        """Return the data with each target's weights divided by its entry in `divisors`."""
         if all(divisor == 1 for divisor in divisors.values()):
             return self
         examples = (e._replace(weights={n: w / divisors[n] for n, w in e.weights.items()}) for e in self.examples)
         return Dataset(examples, self.targets, self.inputs)
 
     def describe(self, target: Target) -> str:
-        """The target in words, with what is special about its labels here."""
+        """Return the target in words, with what is special about its labels here."""
         p, labels = target.property, self.labels(target.property.name)
         notes, known = [target.describe()], np.isfinite(labels).any(1)
         if not known.all():
@@ -130,10 +144,11 @@ class Dataset:
         return "; ".join(notes)
 
     def elements(self) -> set[str]:
+        """Return the symbols of the elements in any frame."""
         return {symbol for example in self.examples for symbol in example.frame.atoms.symbols.species()}
 
     def unlabelled_elements(self, name: str) -> set[str]:
-        """Those whose atoms' values of a per-atom property play no part in the fit."""
+        """Return the elements whose atoms' values of a per-atom property play no part in the fit."""
         p = self._properties.get(name)
         if p is None or not p.per_atom or p.derivative or p.charge_rule:
             return set()
@@ -150,20 +165,22 @@ class Dataset:
         }
 
     def require_elements(self, known: Collection[str]) -> None:
+        """Refuse the first frame that has an element which is not `known`."""
         for frame in (example.frame for example in self.examples):
             if unknown := frame.atoms.symbols.species() - set(known):
                 names = ", ".join(sorted(unknown))
                 raise ValueError(f"{frame.origin}: unknown element {names}: the model only knows {', '.join(known)}")
 
     def with_targets(self, names: Collection[str]) -> "Dataset":
-        """Those of its targets that have these names."""
+        """Return the same frames with only those targets that have these names."""
         return Dataset(self.examples, [t for t in self.targets if t.property.name in names], self.inputs)
 
     def subset(self, indices: Iterable[int]) -> "Dataset":
+        """Return the frames with these indices, in their order."""
         return Dataset((self.examples[index] for index in indices), self.targets, self.inputs)
 
     def sample(self, atoms: int) -> "Dataset":
-        """A fixed random choice of frames with about this many atoms in all, or every frame if they are fewer."""
+        """Return a fixed random choice of frames with about this many atoms in all, or all if they are fewer."""
         order = np.random.default_rng(0).permutation(len(self))
         return self.subset(np.sort(order[: np.searchsorted(np.cumsum(self.sizes()[order]), atoms) + 1]))
 
@@ -174,11 +191,12 @@ class Dataset:
         shuffle: Callable[[], np.ndarray] | None = None,
         share: tuple[int, int] = (0, 1),
     ) -> DataLoader:
-        """Batches of `batch_size` frames, or by default of about BATCH_ATOMS atoms.
+        """Return a loader of batches of the frames.
 
         Args:
-            cutoff: Of the neighbour lists, or None for graphs without edges.
-            shuffle: Gives the order of the frames in each pass.
+            cutoff: The range of the neighbour lists in Å, or None for graphs without edges.
+            batch_size: The number of frames in a batch. By default a batch has about `BATCH_ATOMS` atoms.
+            shuffle: A function that gives the order of the frames in each pass.
             share: This process's rank and the number of processes, which take the frames in turns. Its share of a
                 batch may be empty.
         """
@@ -191,6 +209,7 @@ class Dataset:
         )
 
     def batch(self, frames: Sequence[int], cutoff: float | None) -> Batch:
+        """Return the frames with these indices as a batch, with edges up to `cutoff` in Å, or without any for None."""
         examples = [self.examples[index] for index in frames]
         structures = [example.frame.atoms for example in examples]
         lists = [NO_EDGES if cutoff is None else self._neighbours(atoms, cutoff) for atoms in structures]
@@ -217,7 +236,7 @@ class Dataset:
 
 @dataclass
 class Collator:
-    """From the indices of some frames to their batch, which is empty if there are none."""
+    """Turns the indices of some frames into their batch, which is empty if there are none."""
 
     data: Dataset
     cutoff: float | None
@@ -228,6 +247,8 @@ class Collator:
 
 @dataclass
 class _Batches:
+    """A batch sampler that gives one process its share of each batch."""
+
     count: int
     size: int
     shuffle: Callable[[], np.ndarray] | None
@@ -245,7 +266,7 @@ class _Batches:
 
 
 def joined(parts: Sequence[np.ndarray], target: Property) -> np.ndarray:
-    """(items, components) of several frames. Each of an atom's rows of a pairwise property is padded with NaN."""
+    """Return several frames' labels as (items, components). An atom's rows of a pairwise one are padded with NaN."""
     if not target.is_pairwise:
         return np.concatenate(parts)
     rows = [part.reshape(len(part), 3 ** (target.rank - 1), -1) for part in parts]

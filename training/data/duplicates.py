@@ -14,12 +14,12 @@ from torchace.io.frames import Frame
 from torchace.neighbours import distances
 
 REACH = 4.5
-"""Å."""
+"""A signature counts the neighbours within this distance, in Å."""
 
 FEW_ATOMS = 100
 
 TOLERANCE = 5e-5
-"""Of the signature, which changes by about as much as the positions do in Å."""
+"""Signatures of copies differ by less than this. They change by about as much as the positions do in Å."""
 
 
 class _Signature(NamedTuple):
@@ -31,13 +31,13 @@ class _Signature(NamedTuple):
 
 
 def earlier_copies(frames: Sequence[Frame], inputs: Collection[Property]) -> dict[int, int]:
-    """For each frame that repeats an earlier one, the index of the first of them."""
-    alike = defaultdict(list)
+    """Return, by the index of each frame that repeats an earlier one, the index of the first of them."""
+    by_composition = defaultdict(list)
     for index, frame in enumerate(frames):
-        alike[frame.atoms.get_chemical_formula(), total_charge(frame.atoms)].append(index)
+        by_composition[frame.atoms.get_chemical_formula(), total_charge(frame.atoms)].append(index)
 
     copies: dict[int, int] = {}
-    for indices in alike.values():
+    for indices in by_composition.values():
         if len(indices) == 1:
             continue
         signatures = sorted(_signature(frames[index], index, inputs) for index in indices)
@@ -59,7 +59,7 @@ def earlier_copies(frames: Sequence[Frame], inputs: Collection[Property]) -> dic
 
 
 def _signature(frame: Frame, index: int, inputs: Collection[Property]) -> _Signature:
-    """Two smooth counts of each atom's neighbours, in sorted order; the size of the whole; and the inputs."""
+    """Return a signature from two smooth counts of each atom's neighbours, the size of the whole, and the inputs."""
     atoms = frame.atoms
     pairs, lengths = distances(atoms, REACH)
     kinds = 1 + np.sin(atoms.numbers) / 2  # Any number near one that differs between elements.
@@ -76,7 +76,7 @@ def _signature(frame: Frame, index: int, inputs: Collection[Property]) -> _Signa
 
 
 def _separation(atoms: Atoms) -> float:
-    """In Å. It tells apart frames in which the same molecules are further from each other in the same box."""
+    """Return the mean distance of the atoms in Å, which tells apart the same molecules further apart in one box."""
     if not atoms.pbc.any() or len(atoms) > FEW_ATOMS or atoms.cell.lengths()[atoms.pbc].min() < 3 * REACH:
         return 0.0
     return float(atoms.get_all_distances(mic=True).mean())

@@ -16,7 +16,10 @@ def _distances(frame: Frame, reach: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def shortest_distances(frames: Iterable[Frame], reach: float = BOND_RANGE) -> dict[str, float]:
-    """For each pair of elements, keyed like `"H-O"`, in Å. Pairs that never come within reach have none."""
+    """Return the shortest distance of each pair of elements in Å, keyed like `"H-O"`.
+
+    Pairs that never come within `reach`, in Å, have none.
+    """
     shortest = np.full((len(chemical_symbols),) * 2, np.inf)
     for frame in frames:
         pairs, lengths = _distances(frame, reach)
@@ -26,7 +29,7 @@ def shortest_distances(frames: Iterable[Frame], reach: float = BOND_RANGE) -> di
 
 
 def radius_holding(frames: Sequence[Frame], count: float, limit: float) -> float:
-    """The radius within which an atom has `count` neighbours on average, or `limit` if that is smaller."""
+    """Return the radius in Å within which an atom has `count` neighbours on average, but at most `limit`."""
     lengths = np.sort(np.concatenate([_distances(frame, limit)[1] for frame in frames]))
     index = round(count * sum(len(frame.atoms) for frame in frames))
     return float(lengths[index]) if index < len(lengths) else limit

@@ -18,7 +18,10 @@ CLEARLY_BETTER = 0.2
 
 
 def key_in(frame: Frame, target: Target) -> str:
-    """The frame's own spelling. For a stress that may be its virial, unless the stress has a stated unit or sign."""
+    """Return the key under which this frame has the target's label.
+
+    For a stress that may be the key of its virial, unless the stress has a stated unit or sign.
+    """
     keys = [key for key, _ in frame.entries()]
     if own := [key for key in (target.key, *target.other_keys) if key in keys]:
         return own[0]
@@ -28,7 +31,7 @@ def key_in(frame: Frame, target: Target) -> str:
 
 
 def read_label(frame: Frame, target: Target) -> np.ndarray:
-    """(atoms or 1, 3^rank), with NaN where there is no label."""
+    """Return a frame's label in ASE's units, as (atoms or 1, 3^rank), with NaN where there is none."""
     p = target.property
     atoms = frame.atoms
     shape = (len(atoms) if p.per_atom else 1, 3**p.rank * (len(atoms) if p.is_pairwise else 1))
@@ -84,7 +87,7 @@ def _shaped(values: np.ndarray, shape: tuple[int, int], target: Target) -> np.nd
 
 
 def _hessian(values: np.ndarray, atoms: int, key: str) -> np.ndarray:
-    """(atoms, 3, atoms, 3), from that, from (3N, 3N), or from phonopy's (atoms, atoms, 3, 3).
+    """Return a Hessian as (atoms, 3, atoms, 3), from that, from (3N, 3N), or from phonopy's (atoms, atoms, 3, 3).
 
     If the shape does not tell which it is, the sum rule does: moving all atoms together leaves the forces unchanged.
     """
@@ -112,13 +115,13 @@ def _hessian(values: np.ndarray, atoms: int, key: str) -> np.ndarray:
 
 
 def _violation(hessian: np.ndarray) -> float:
-    """Of the sum rule and of the symmetry, by (atoms, 3, atoms, 3)."""
+    """Return by how much a Hessian of the shape (atoms, 3, atoms, 3) breaks its sum rule and its symmetry."""
     asymmetry = np.nan_to_num(hessian - hessian.transpose(2, 3, 0, 1))
     return float(np.linalg.norm(np.nan_to_num(hessian.sum(2))) + np.linalg.norm(asymmetry))
 
 
 def _positions_in(order: str) -> list[int]:
-    """Where each of the nine components is among the six."""
+    """Return where each of a symmetric tensor's nine components is among six that come in this order."""
     names = ["".join(sorted(name)) for name in order.lower().replace("voigt", VOIGT).replace(",", " ").split()]
     if sorted(names) != sorted(VOIGT.split()):
         raise ValueError(f"the order {order!r} must name each of {VOIGT} once")

@@ -15,16 +15,18 @@ from .provenance import prediction_notes
 from .suspects import suspects
 
 REPEATED_FRACTION = 0.02
+"""Training frames that repeat others are warned of if they make up more than this share."""
 
 
 def data_notes(data: Dataset) -> list[str]:
-    """Those that hold for any model."""
+    """Return the warnings about the data that hold for any model."""
     frames = [example.frame for example in data.examples]
     notes = prediction_notes(frames, data.targets) + suspects(frames, data.targets)
     return notes + contradictions([(e.frame, e.labels) for e in data.examples])
 
 
 def label_notes(data: Dataset, model: ACE) -> list[str]:
+    """Return all warnings about a training set, also those of labels that this model cannot follow."""
     frames = [example.frame for example in data.examples]
     keys = keys_found(frames)
     notes = data_notes(data)
@@ -55,7 +57,7 @@ def label_notes(data: Dataset, model: ACE) -> list[str]:
 
 
 def _formal_charge_notes(frames: Sequence[Frame], formal_charges: Mapping[str, float]) -> list[str]:
-    """Of the first frame whose formal charges do not add up to its total charge."""
+    """Return a warning of the first frame whose formal charges do not add up to its total charge."""
     for frame in frames:
         formal = sum(formal_charges.get(symbol, 0) for symbol in frame.atoms.symbols)
         charge = total_charge(frame.atoms)
@@ -65,7 +67,7 @@ def _formal_charge_notes(frames: Sequence[Frame], formal_charges: Mapping[str, f
 
 
 def _frozen_atom_notes(data: Dataset) -> list[str]:
-    """Of forces that are exactly zero on several atoms of a frame without symmetry, which states no constraint."""
+    """Return a warning if several atoms' forces are exactly zero in a frame with no symmetry and no constraint."""
     suspected = []
     for frame, labels, _ in data.examples:
         zero = labels.get("forces", np.ones((1, 3))) == 0
@@ -81,7 +83,7 @@ def _frozen_atom_notes(data: Dataset) -> list[str]:
 
 
 def duplicate_notes(sets: Mapping[str, Dataset]) -> list[str]:
-    """Of frames that make the errors on new frames seem lower than they are. The training set comes first."""
+    """Return warnings of repeated frames, which make new frames' errors seem lower. The training set comes first."""
     names = [name for name, data in sets.items() for _ in data.examples]
     frames = [example.frame for data in sets.values() for example in data.examples]
     copies = earlier_copies(frames, sets["train"].inputs)

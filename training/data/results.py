@@ -9,11 +9,11 @@ from torchace.runtime.domain import BOND_RANGE, is_condensed
 from torchace.steps import nearest_branch
 
 SAME_LENGTH = 1e-6
-"""Å."""
+"""Positions and cells that differ by less than this, in Å, are the same."""
 
 
 def outdated_results(atoms: Atoms) -> str | None:
-    """What the results belong to instead, such as "other positions", or None if they hold.
+    """Return what the calculator's results belong to instead, such as "other positions", or None if they hold.
 
     They still hold for a structure that was wrapped or moved as a whole, and for a molecule in another box.
     """

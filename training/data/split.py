@@ -11,7 +11,11 @@ from .dataset import Dataset, Example
 
 
 class Lessons:
-    """Counts, for each target and element, the frames that have labels of it. Lone atoms are a lesson each."""
+    """Tells which frames a fit can do without.
+
+    A lesson is an element, or a target's label on an element. A frame can be spared if all its lessons are in another
+    frame too. A lone atom can never be.
+    """
 
     def __init__(self, data: Dataset) -> None:
         self.lone = [is_lone_atom(example.frame.atoms, BOND_RANGE) for example in data.examples]
@@ -19,9 +23,11 @@ class Lessons:
         self.counts = Counter(lesson for lessons in self.taught for lesson in lessons)
 
     def can_spare(self, frame: int) -> bool:
+        """Return whether the other frames teach all that the frame with this index does."""
         return not self.lone[frame] and all(self.counts[lesson] > 1 for lesson in self.taught[frame])
 
     def remove(self, frame: int) -> None:
+        """Count the frame with this index as held out."""
         self.counts.subtract(self.taught[frame])
 
 
@@ -35,7 +41,7 @@ def _taught(example: Example) -> set[tuple[str, int]]:
 
 
 def split_off(data: Dataset, fraction: float, seed: int) -> tuple[Dataset, Dataset]:
-    """The frames to fit, and a random share of them for validation."""
+    """Return the frames to fit, and a random `fraction` of them that is held out for validation."""
     lessons = Lessons(data)
     held_out: list[int] = []
     for frame in np.random.default_rng(seed).permutation(len(data)).tolist():

@@ -13,21 +13,24 @@ from torchace.runtime.domain import BOND_RANGE
 from .labels import key_in
 from .targets import Target
 
-SAMPLE = 50
+MEASURED_FRAMES = 50
 OUTLYING = 12
-"""Robust standard deviations."""
+"""An outlier lies more than this many robust standard deviations from the median."""
 
 PLAUSIBLE = {
     "forces": (15.0, False, "kcal/mol/Å or kJ/mol/nm", "eV/Å"),
     "stress": (0.7, False, "GPa, kbar or bar", "eV/Å³"),
     "polarizability": (0.26, True, "Å³ or atomic units", "e·Å²/V"),
 }
-"""The root mean square component beyond which a unit is suspect, whether that is per atom, and the likely unit."""
+"""For each target: the root mean square component beyond which its unit is suspect, whether that is per atom, the
+likely unit, and the expected one.
+"""
 
 
 def suspects(frames: Sequence[Frame], targets: Sequence[Target]) -> list[str]:
+    """Return warnings of lengths and labels that seem to be in another unit, and of frames that are outliers."""
     unsure = [frame for frame in frames if CONVERTED not in frame.atoms.info]
-    notes = _length_notes(unsure[:: max(1, len(unsure) // SAMPLE)]) if unsure else []
+    notes = _length_notes(unsure[:: max(1, len(unsure) // MEASURED_FRAMES)]) if unsure else []
     notes += _unused_option_notes(frames, targets)
     frames = [frame for frame in frames if not is_lone_atom(frame.atoms, BOND_RANGE)]  # They stand out on purpose.
     for target in targets:
@@ -74,7 +77,7 @@ def _finite(value: object) -> np.ndarray:
 
 
 def _length_notes(frames: Sequence[Frame]) -> list[str]:
-    """From the distance to each atom's nearest neighbour, relative to the length of a covalent bond."""
+    """Return a warning if the atoms' nearest neighbours are far nearer or further than a covalent bond."""
     ratios = []
     for frame in frames:
         atoms = frame.atoms
@@ -95,6 +98,7 @@ def _length_notes(frames: Sequence[Frame]) -> list[str]:
 
 
 def _above_references(frames: Sequence[Frame], energies: np.ndarray) -> np.ndarray:
+    """Return the energies less one fitted constant for each element."""
     counts = np.array([np.bincount(frame.atoms.numbers, minlength=len(covalent_radii)) for frame in frames], float)
     counts = counts[:, counts.any(0)]
     weights = np.ones(len(frames))
@@ -105,7 +109,7 @@ def _above_references(frames: Sequence[Frame], energies: np.ndarray) -> np.ndarr
 
 
 def _outliers(key: str, frames: Sequence[Frame], sizes: np.ndarray) -> list[str]:
-    """Beyond the bulk of the values, and apart from it: data often have long tails on purpose."""
+    """Return a warning of values far apart from the bulk. Mere long tails are often there on purpose."""
     low, middle, high = np.percentile(sizes, [10, 50, 90])
     far = np.abs(sizes - middle) > OUTLYING * max(high - low, 1e-3 * abs(middle), 1e-9) / 2.56
     if len(sizes) < 10 or not far.any():

@@ -38,7 +38,7 @@ class Target(NamedTuple):
     other_keys: tuple[str, ...] = ()  # Other spellings, for the frames that lack the key.
 
     def factor(self, frame: Frame | None = None) -> float:
-        """From the labels' unit and sign to the property's. A frame of a known code has been converted already."""
+        """Return the factor from the labels' unit and sign to the property's. It is 1 for a converted frame."""
         if frame and CONVERTED in frame.atoms.info and self.key in (*BUILT_IN, "free_energy"):
             return 1.0
         unit = "eV" if self.is_virial else self.property.unit
@@ -46,6 +46,7 @@ class Target(NamedTuple):
 
     @builtins.property
     def is_virial(self) -> bool:
+        """Whether the labels of a stress are given as virials."""
         return self.property.name == "stress" and "virial" in self.key.lower()
 
     @builtins.property
@@ -63,7 +64,7 @@ class Target(NamedTuple):
         return "; ".join(remedies)
 
     def resolved(self) -> TargetConfig:
-        """Its options, with what was inferred filled in."""
+        """Return the target's options, with what was inferred filled in."""
         p = self.property
         config = replace(self.config, key=None if self.other_keys else self.key)
         if p.name == BORN:
@@ -74,11 +75,12 @@ class Target(NamedTuple):
         return replace(config, **stated)
 
     def reading(self) -> dict[str, Any]:
-        """The options that say how to read its labels from another file."""
+        """Return the options that say how to read the target's labels from another file."""
         options = {"key": self.key, "unit": self.config.unit, "order": self.config.order}
         return options | {"sign": self.config.sign} if self.config.sign else options
 
     def describe(self) -> str:
+        """Return in words what kind of tensor the target is, and where its labels come from."""
         p = self.property
         kind = {0: "scalar", 1: "vector"}.get(p.rank, f"rank-{p.rank} tensor {p.indices}")
         if p.reduced:
@@ -100,6 +102,7 @@ class Target(NamedTuple):
 
 
 def matching_keys(name: str, config: TargetConfig, keys: Sequence[str]) -> list[str]:
+    """Return those of the `keys` that spell the target's name or its stated key."""
     if config.key is not None or name not in BUILT_IN:
         wanted = config.key or name
         return [wanted] if wanted in keys else [key for key in keys if key.lower() == wanted.lower()]
@@ -117,7 +120,7 @@ def keys_for(name: str, config: TargetConfig, frames: Sequence[Frame]) -> list[s
 
 
 def find_keys(name: str, config: TargetConfig, frames: Sequence[Frame]) -> list[str]:
-    """Several, if the frames spell one label in several ways."""
+    """Return the key of a target's labels, or several if the frames spell it in several ways. Refuse a doubtful one."""
     keys = keys_found(frames)
     found = keys_for(name, config, frames)
     if rivals := rival_keys(found, frames):
@@ -130,7 +133,7 @@ def find_keys(name: str, config: TargetConfig, frames: Sequence[Frame]) -> list[
 
 
 def rival_keys(keys: Sequence[str], frames: Sequence[Frame]) -> list[str]:
-    """Those of the keys that one frame has side by side. They are more than spellings of one label."""
+    """Return those of the keys that one frame has side by side, and that so are more than spellings of one label."""
     if len(keys) < 2:
         return []
     for frame in frames:
@@ -140,14 +143,15 @@ def rival_keys(keys: Sequence[str], frames: Sequence[Frame]) -> list[str]:
 
 
 def find_target(target: Property, config: TargetConfig, frames: Sequence[Frame]) -> Target:
+    """Return a property together with the keys under which the frames have its labels."""
     key, *others = find_keys(target.name, config, frames)
     return Target(target, key, config, tuple(others))
 
 
 def as_trained(stated: TargetConfig, trained: Mapping[str, Any], keys: Sequence[str]) -> TargetConfig:
-    """With the key, unit, sign and order of a model's training where none is stated.
+    """Return a target's options with the key, unit, sign and order of a model's training, where none is stated.
 
-    The last three belong to that key, and hold only where it is read.
+    The last three belong to that key, and hold only if it is among the `keys` of the frames and is read.
     """
     if trained.get("key") not in keys or stated.key not in (None, trained["key"]):
         return stated
@@ -158,9 +162,13 @@ def as_trained(stated: TargetConfig, trained: Mapping[str, Any], keys: Sequence[
 def resolve_targets(
     names: Sequence[str], configs: Mapping[str, TargetConfig], frames: Sequence[Frame], initial: ACE | None = None
 ) -> list[Target]:
-    """The requested targets. With no names: those that have a config, and every built-in that has labels.
+    """Return the targets of a fit, each with its property and the keys of its labels.
 
-    The targets of an `initial` model are read as in its training, and count as built-ins.
+    Args:
+        names: The requested targets. Without any, they are those that have a config, and every built-in with labels.
+        configs: The stated options of single targets.
+        frames: The training frames.
+        initial: A model to fine-tune. Its targets are read as in its training, and count as built-ins.
     """
     keys, own_names = keys_found(frames), namesakes(frames)
     configs = by_canonical_name(configs, own_names)
@@ -201,7 +209,7 @@ def resolve_targets(
 
 
 def by_canonical_name(configs: Mapping[str, TargetConfig], own_names: Collection[str] = ()) -> dict[str, TargetConfig]:
-    """The options under a name and under its aliases add up. The `own_names` are no aliases."""
+    """Return the options by each target's own name, with those under its aliases added. `own_names` are no aliases."""
     merged: dict[str, TargetConfig] = {}
     for name, config in configs.items():
         own = {option: getattr(config, option) for option in stated_options(config)}
@@ -254,7 +262,10 @@ def _property(name: str, key: str, config: TargetConfig, frames: Sequence[Frame]
 
 
 def infer_indices(key: str, labels: Sequence[tuple[Frame, object]], per_atom: bool) -> str:
-    """The rank from the number of components, and the symmetry from the index exchanges that all labels obey."""
+    """Return the indices of a tensor, such as "ij=ji", from its labels.
+
+    The rank follows from the number of components, and the symmetry from the index exchanges that all labels obey.
+    """
     rows = []
     for frame, value in labels:
         with frame.blamed():
@@ -294,7 +305,7 @@ def infer_indices(key: str, labels: Sequence[tuple[Frame, object]], per_atom: bo
 
 
 def labelled_targets(targets: Sequence[Target], frames: Sequence[Frame]) -> list[Target]:
-    """Those of a model's targets that other frames have labels for, under the same key or else under a usual one."""
+    """Return those targets that other frames have labels for, under the same key or else under a usual one."""
     keys, found = keys_found(frames), []
     for target in targets:
         name, usual = target.property.name, TargetConfig()

@@ -16,18 +16,25 @@ WHOLE_FRAME = ("config_weight", "weight")
 
 
 def config_type(frame: Frame) -> str | None:
+    """Return the frame's `config_type`, or None if it states none."""
     return next((str(value) for key, value in frame.atoms.info.items() if key.lower() == "config_type"), None)
 
 
 def whole_weight(frame: Frame, by_type: Mapping[str, float], taken: Collection[str]) -> float:
-    """Of all its labels. `taken` are the keys of targets and inputs, which are no weights."""
+    """Return the weight that all of a frame's labels share.
+
+    Args:
+        frame: The frame, which may state a weight of its own.
+        by_type: Further factors, by `config_type`.
+        taken: The keys of targets and inputs, which are no weights.
+    """
     keys = {key.lower(): key for key in frame.atoms.info if key not in taken}
     own = next((_weight(frame, keys[name]) for name in WHOLE_FRAME if name in keys), 1.0)
     return own * by_type.get(config_type(frame) or "", 1.0)
 
 
 def target_weight(frame: Frame, target: Target) -> float:
-    """From `config_NAME_weight`, where NAME is the target's name, its key or an alias."""
+    """Return the frame's `config_NAME_weight`, where NAME is the target's name, its key or an alias, or else 1."""
     name = target.property.name
     stated = {}
     for key in frame.atoms.info:
@@ -53,6 +60,7 @@ def _weight(frame: Frame, key: str) -> float:
 
 
 def require_types(by_type: Mapping[str, float], frames: Sequence[Frame]) -> None:
+    """Refuse weights for a `config_type` that none of the frames has."""
     found = {kind for frame in frames if (kind := config_type(frame)) is not None}
     if unknown := sorted(by_type.keys() - found):
         raise ValueError(

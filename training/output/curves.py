@@ -17,17 +17,22 @@ from ..data.dataset import Dataset
 from ..solvers.direct.crystals import LATTICES, crystal, ground_states, scaled
 
 MOST_ELEMENTS = 3
-"""The commonest are shown."""
+"""The curves are those of this many of the commonest elements."""
 
 VOLUMES = np.geomspace(0.25, 8, 45)
+"""Crystals are shown at these multiples of the volume of the ground state."""
+
 LARGEST_SCALED = 250
-"""Atoms. A frame of several elements is scaled as it is, over fewer volumes."""
+"""Without crystals of one element, a frame of at most this many atoms is scaled as it is, over fewer volumes."""
 
 SIZE = (4.2, 3.6)
 
 
 def energy_curves(model: ACE, data: Dataset) -> dict[str, Figure]:
-    """By their titles. An energy that depends on inputs has them at the values of a training atom of each element."""
+    """Return the figures of the energy of dimers and against the volume, by their titles.
+
+    An energy that depends on inputs has them at the values of a training atom of each element.
+    """
     if "energy" not in model.heads:
         return {}
     counts = Counter(symbol for example in data.examples for symbol in example.frame.atoms.symbols)
@@ -53,7 +58,7 @@ def _sample_atom(data: Dataset, symbol: str) -> Atoms:
 
 
 def _with_inputs(atoms: Atoms, sample: Atoms) -> Atoms:
-    """`sample` has as many atoms."""
+    """Return the geometry of `atoms` with the elements and the inputs of `sample`, which has as many atoms."""
     made = sample.copy()
     made.positions, made.cell, made.pbc = atoms.positions, atoms.cell, atoms.pbc
     return made
@@ -61,7 +66,7 @@ def _with_inputs(atoms: Atoms, sample: Atoms) -> Atoms:
 
 @torch.no_grad()
 def _energies(model: ACE, structures: Iterable[Atoms]) -> np.ndarray:
-    """Per atom. One that has too many neighbours is NaN."""
+    """Return each structure's energy per atom, or NaN if it has too many neighbours."""
     graphs: list[Graph | None] = []
     for atoms in structures:
         try:
@@ -125,6 +130,7 @@ def _against_volume(title: str, volumes: np.ndarray, curves: Mapping[str, np.nda
 
 
 def learning_curve(history: Sequence[Mapping[str, float]]) -> Figure:
+    """Return the figure of each target's validation error, from the losses of each epoch."""
     figure = Figure(figsize=SIZE, layout="constrained")
     axis, epochs = figure.subplots(), [row["epoch"] for row in history]
     for key in (key for key in history[-1] if key.startswith("valid_") and key != "valid_loss"):

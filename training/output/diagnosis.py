@@ -12,12 +12,14 @@ from ..data.dataset import Dataset
 from ..objective.errors import Comparison
 
 QUANTUM_FRACTION = 0.15
+"""A periodic dipole that is missed by this share of e times a cell vector may lie on another branch."""
+
 
 MISSED_CHARGE = 0.05
-"""e. Separate fragments whose charges are missed by more than this, in the root mean square, may be ions."""
+"""Separate fragments may be ions if their charges are missed by more than this, in e and the root mean square."""
 
 NET_FORCE, IONIC = 0.005, 0.9
-"""In eV/Å on a whole fragment, and in e as a Born charge."""
+"""A force of this many eV/Å on a whole fragment, or a Born charge of this many e, calls for electrostatics."""
 
 EXAMINED_ATOMS = 20_000
 
@@ -29,7 +31,7 @@ ROUNDING = 1e-12
 
 
 def heavy_tail_note(comparisons: Mapping[str, Comparison]) -> str:
-    """The end of a sentence, or nothing."""
+    """Return a sentence to append to another, if a few frames make up most of an RMSE, and otherwise nothing."""
     dominated = []
     worst = ""
     for name, comparison in comparisons.items():
@@ -49,7 +51,7 @@ def heavy_tail_note(comparisons: Mapping[str, Comparison]) -> str:
 
 
 def quantum_notes(model: ACE, comparisons: Mapping[str, Comparison]) -> list[str]:
-    """Of periodic dipoles that are missed by a good part of e times a cell vector. Large labels alone are no sign."""
+    """Return a warning if periodic dipoles are missed by a good part of e times a cell vector."""
     for name, (target, labels, predictions, frames) in comparisons.items():
         if target.charge_rule != "moment":
             continue
@@ -68,7 +70,7 @@ def quantum_notes(model: ACE, comparisons: Mapping[str, Comparison]) -> list[str
 
 
 def ion_notes(model: ACE, comparisons: Mapping[str, Comparison]) -> list[str]:
-    """Of fragments beyond each other's cutoff whose labels show a charge that the model cannot give them."""
+    """Return a warning if the labels of separate fragments show a charge that the model cannot give them."""
     for name, comparison in comparisons.items():
         if not model.heads[model.source(name)].readout.target.charge_rule or comparison.target.is_pairwise:
             continue
@@ -92,7 +94,7 @@ def ion_notes(model: ACE, comparisons: Mapping[str, Comparison]) -> list[str]:
 
 
 def _missed_charge(error: np.ndarray, per_atom: bool, fragment: np.ndarray, positions: np.ndarray) -> float:
-    """The charge that would have to move between the fragments to make up for one frame's error."""
+    """Return the charge that would have to move between the fragments to make up for one frame's error."""
     groups = [fragment == first for first in np.unique(fragment)]
     if not per_atom:
         centres = np.array([positions[group].mean(0) for group in groups])
@@ -102,7 +104,7 @@ def _missed_charge(error: np.ndarray, per_atom: bool, fragment: np.ndarray, posi
 
 
 def long_range_notes(model: ACE, data: Dataset) -> list[str]:
-    """Of labels that no model of finite range can follow: such a model has no net force on a separate fragment."""
+    """Return a warning of labels that no model of finite range can follow, such as a net force on a fragment."""
     if model.electrostatics is not None or "forces" not in model.metadata.get("labels", ()):
         return []
     net = {}

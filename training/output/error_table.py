@@ -8,7 +8,7 @@ ERROR_COLUMNS = ("set", "target", "RMSE", "MAE", "unit", "RMSE / spread")
 
 
 def error_rows(metrics: Mapping[str, Metrics]) -> list[list[str]]:
-    """The cells under ERROR_COLUMNS."""
+    """Return the cells under `ERROR_COLUMNS`, from the errors by set and target."""
     rows = []
     for split, targets in metrics.items():
         for name, whole in targets.items():

@@ -31,6 +31,8 @@ from ..fit.loggers import log_files
 from ..run_files import CONFIG, DESCENT_OUTPUTS, REPORTS
 
 IDENTITY_KEY = "run"
+"""A model's metadata has the `identity` of its run under this key."""
+
 
 LATER_OPTIONS = {
     "descent.radial_smoothness": 0.5,
@@ -55,7 +57,7 @@ LATER_OPTIONS = {
     "descent.charge_effort": 1.0,
     "terms": [],
 }
-"""Newer than the first checkpoints. With the values that those stand for, they are no part of a run's identity."""
+"""These options are newer than the first checkpoints. With the values given here, they are no part of an identity."""
 
 
 @contextmanager
@@ -88,7 +90,7 @@ def _files(config: TrainConfig) -> dict[Path, FileKind]:
 
 
 def identity(config: TrainConfig, model: ACE, sets: dict[str, Dataset]) -> str:
-    """A digest of all that the weights depend on, given the model before the fit."""
+    """Return a digest of all that the fitted weights depend on, given the model before the fit."""
     digest = sha256(config_text(replace(config, train=(), valid=(), test=(), initial=None), LATER_OPTIONS).encode())
     for weight in model.outputs.parameters():
         digest.update(weight.numpy(force=True).tobytes())
@@ -100,13 +102,13 @@ def identity(config: TrainConfig, model: ACE, sets: dict[str, Dataset]) -> str:
 
 
 def with_options_of(config: ModelConfig, saved: ModelConfig) -> ModelConfig:
-    """With a saved model's values for the options that earlier releases lacked, where they are unset."""
+    """Return the config with a saved model's values for the unset options that earlier releases lacked."""
     names = (path.removeprefix("model.") for path in LATER_OPTIONS if path.startswith("model."))
     return replace(config, **{name: getattr(saved, name) for name in names if getattr(config, name) is None})
 
 
 def resumed(config: TrainConfig) -> Path | None:
-    """The checkpoint or the model of the run that is to be resumed, if there is one."""
+    """Return the path of the checkpoint or the model of the run that is to be resumed, if there is one."""
     if not config.resume or config.out is None:
         return None
     candidates = [Path(config.out, "checkpoints/last.ckpt")]
@@ -142,7 +144,7 @@ def save_model(model: ACE, config: TrainConfig) -> None:
 
 
 def write(config: TrainConfig, name: str, text: str) -> None:
-    """Write one of the `REPORTS`."""
+    """Write the file with this name, which is one of the `REPORTS`, into the run's folder."""
     write_whole(Path(config.out or "", name), text.encode(), REPORTS[name])
 
 

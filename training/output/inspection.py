@@ -19,7 +19,7 @@ from ..data.contradictions import contradictions
 from ..data.geometry import shortest_distances
 from ..data.suspects import suspects
 from ..data.targets import Target
-from ..reading import built_in_targets, tidied, with_their_labels
+from ..data.tidying import built_in_targets, tidied, with_their_labels
 from .description import describe_model
 from .trust import unlabelled_notes
 

@@ -17,7 +17,7 @@ COLOURS = {"train": "#a0a8b4", CROSS_VALIDATION: "#009e73", "valid": "#e69f00", 
 MAX_POINTS = 3000
 
 PANEL_WIDTH, PANEL_HEIGHT = 4.2, 5.0
-"""In inches."""
+"""A panel has this size, in inches."""
 
 COLUMNS, MOST_PANELS = 3, 9
 """Of more elements than that, those are shown whose errors are largest against their spread."""
@@ -25,10 +25,10 @@ COLUMNS, MOST_PANELS = 3, 9
 SINGLE_PRECISION = 1e-6
 
 Points = dict[str, tuple[np.ndarray, np.ndarray]]
-"""By set: the labels and the predictions, both (atoms or structures, components)."""
+"""The labels and the predictions of each set, both as (atoms or structures, components)."""
 
 
-class Part(NamedTuple):
+class TensorPart(NamedTuple):
     """A part of a tensor, as Cartesian components. Unlike orthonormal ones, those are in the tensor's own unit."""
 
     title: str
@@ -37,6 +37,8 @@ class Part(NamedTuple):
 
 
 class Plot(NamedTuple):
+    """The figure of one part of a target, with remarks on what it leaves out."""
+
     title: str
     figure: Figure | None  # None if there is only rounding noise to show
     remarks: list[str]  # of what was left out
@@ -66,13 +68,13 @@ def parity_plots(readout: Readout | None, sets: Mapping[str, Comparison]) -> lis
     return plots
 
 
-def parts_of(readout: Readout | None, comparison: Comparison) -> list[Part]:
+def parts_of(readout: Readout | None, comparison: Comparison) -> list[TensorPart]:
     """Return a part for each irrep, or the whole tensor if that is irreducible or no label has all components."""
     target = comparison.target
     if readout is None or not (target.rank < 2 or np.isfinite(comparison.labels).all(1).any()):
-        return [Part(target.name, "", None)]
+        return [TensorPart(target.name, "", None)]
     if target.rank < 2:
-        return [Part(f"{target.name}, {readout.irreps[0]}", "", None)]
+        return [TensorPart(f"{target.name}, {readout.irreps[0]}", "", None)]
     blocks = readout.matrix.split([irrep.dim for irrep in readout.irreps])
     return [
         _part(f"{target.name}, {irrep}", irrep, block.numpy(force=True), target.shape)
@@ -80,20 +82,21 @@ def parts_of(readout: Readout | None, comparison: Comparison) -> list[Part]:
     ]
 
 
-def _part(title: str, irrep: Irrep, rows: np.ndarray, shape: tuple[int, ...]) -> Part:
-    """Keep the components that the irrep can fill. An invariant is one number, so its largest stands for it."""
+def _part(title: str, irrep: Irrep, rows: np.ndarray, shape: tuple[int, ...]) -> TensorPart:
+    """Return the components that the irrep can fill. An invariant is one number, so its largest stands for it."""
     projection = rows.T @ rows
     weights = np.diag(projection)
     names = {0: "isotropic part: trace / 3", 1: "antisymmetric part", 2: "symmetric traceless part"}
     if irrep.l:
-        return Part(title, names[irrep.l] if len(shape) == 2 else "", projection[:, weights > 1e-9])
+        return TensorPart(title, names[irrep.l] if len(shape) == 2 else "", projection[:, weights > 1e-9])
     largest = int(weights.round(9).argmax())
     component = "".join("xyz"[axis] for axis in np.unravel_index(largest, shape))
     meaning = names[0] if len(shape) == 2 else f"isotropic part: component {component}"
-    return Part(title, meaning, projection[:, [largest]])
+    return TensorPart(title, meaning, projection[:, [largest]])
 
 
-def projected(points: Points, part: Part) -> Points:
+def projected(points: Points, part: TensorPart) -> Points:
+    """Return the labels and the predictions of one part of a tensor."""
     if part.projection is None:
         return points
     return {split: (labels @ part.projection, found @ part.projection) for split, (labels, found) in points.items()}

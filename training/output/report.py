@@ -39,7 +39,17 @@ def report_html(
     data: Dataset,
     history: Sequence[Mapping[str, float]],
 ) -> str:
-    """`comparisons` and `metrics` are keyed by set, then by target. `data` is the training set."""
+    """Return the report of a run, as the text of a page.
+
+    Args:
+        model: The fitted model.
+        comparisons: The labels and the predictions, by set and then by target.
+        metrics: The errors, by set and then by target.
+        choices: What the run has told the user, as titles and texts. Warnings among them go to the top.
+        config: The text of the run's config.
+        data: The training set.
+        history: The losses of each epoch, if there was a descent.
+    """
     choices = list(choices)
     warnings = [
         f'<p class="warning">Warning: {escape(text)}.</p>' for key, text in choices if key.startswith("warning")

@@ -14,14 +14,15 @@ from ..data.dataset import Dataset
 from ..objective.branches import modular_targets, on_branches_near
 from ..solvers.problems import equations, problems_of
 
-GUIDE_DEGREES = (9, 6)
-GUIDE_ATOMS = 5000
+GUIDE_DEGREES, GUIDE_ATOMS = (9, 6), 5000
+"""The small model of the Born charges has these degree limits, and is fitted to about this many atoms."""
 
 
 def on_one_branch(model: ACE, sets: dict[str, Dataset]) -> dict[str, Dataset]:
-    """Each label goes to the branch nearest to a guess: the formal charges' dipole, plus an estimate of the rest.
+    """Return the sets with each label of a periodic dipole on the branch that is nearest to a guess.
 
-    If there are Born charges, a small model of them gives that estimate. Otherwise it is the labels' circular mean.
+    The guess is the formal charges' dipole, plus an estimate of the rest. If there are Born charges, a small model of
+    them gives that estimate. Otherwise it is the labels' circular mean.
     """
     for name in modular_targets(model, sets["train"]):
         guide = Predictor(_guide(model, name, sets["train"]), None)
@@ -41,7 +42,7 @@ def on_one_branch(model: ACE, sets: dict[str, Dataset]) -> dict[str, Dataset]:
 
 
 def _guide(model: ACE, name: str, data: Dataset) -> ACE:
-    """The model itself if it has been trained before, and otherwise a small one."""
+    """Return the model that makes the guess: the model itself if it has been trained, and otherwise a small one."""
     if any(weight.any() for weight in model.heads[name].parameters()):
         return model
     responses = [target.property for target in data.targets if target.property.derivative == (name, "positions")]

@@ -18,7 +18,7 @@ NEGLIGIBLE = 1e-6
 
 
 def choose_inputs(model: ModelConfig, frames: Sequence[Frame], targets: Sequence[Property]) -> ModelConfig:
-    """The config with `magnetism` set and every input described."""
+    """Return the model's config with `magnetism` set, and every input described from the training frames."""
     model = replace(model, magnetism=model.magnetism or _magnetism(model, frames, targets))
     inputs = model.input_configs()
     if any(target.by == "charges" for target in targets):
@@ -36,14 +36,17 @@ def choose_inputs(model: ModelConfig, frames: Sequence[Frame], targets: Sequence
 
 
 def _have_one_length(frames: Sequence[Frame]) -> bool:
-    """For each element, within the rounding of a file, to which functions of the length would then be fitted."""
+    """Return whether each element's moments differ in length only by rounding, which is not to be fitted."""
     moments, symbols = _values(BUILT_IN_INPUTS["magmoms"], frames)
     lengths = np.linalg.norm(moments, axis=1)
     return all(np.ptp(lengths[symbols == symbol]) <= 1e-3 * lengths.max() for symbol in set(symbols))
 
 
 def _magnetism(model: ModelConfig, frames: Sequence[Frame], targets: Sequence[Property]) -> Any:
-    """Moments are an input if a target or the config needs them, or if the labels can be seen to depend on them."""
+    """Return the kind of magnetism, or "none".
+
+    Moments are an input if a target or the config needs them, or if the labels can be seen to depend on them.
+    """
     needed = "magmoms" in (model.inputs or ()) or any(target.by == "magmoms" for target in targets)
     if not needed and all(stored_input(frame.atoms, "magmoms") is None for frame in frames):
         return "none"
@@ -57,12 +60,13 @@ def _magnetism(model: ModelConfig, frames: Sequence[Frame], targets: Sequence[Pr
 
 
 def kind_of_moments(frames: Sequence[Frame]) -> Any:
+    """Return "noncollinear" if any frame gives its moments as vectors, and otherwise "collinear"."""
     vectors = any(np.ndim(stored_input(frame.atoms, "magmoms")) > 1 for frame in frames)  # type: ignore[arg-type]
     return "noncollinear" if vectors else "collinear"
 
 
 def _are_starting_guesses(frames: Sequence[Frame]) -> bool:
-    """Whether the moments are round numbers that follow from the formula, with no two of one element opposed.
+    """Return whether the moments are round numbers that follow from the formula, with no two of one element opposed.
 
     A DFT code starts from such moments and then finds its own, so the labels do not depend on them.
     """
@@ -88,7 +92,7 @@ def _total_charges(frames: Sequence[Frame]) -> list[float]:
 
 
 def _values(tensor: Property, frames: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray]:
-    """What each atom sees of an input, (atoms, 3^rank), and its element."""
+    """Return what each atom of the frames sees of an input, as (atoms, 3^rank), and the atoms' elements."""
     values = []
     for frame in frames:
         with frame.blamed():
@@ -114,7 +118,10 @@ def _with_symmetry(name: str, stated: InputConfig, frames: Sequence[Frame]) -> I
 
 
 def _with_scale(tensor: Property, stated: InputConfig, frames: Sequence[Frame]) -> InputConfig:
-    """The scale is a root mean square, never a range: moments that all have one length still have a size."""
+    """Return an input's options with its elements, offsets and scale filled in.
+
+    The scale is a root mean square, never a range: moments that all have one length still have a size.
+    """
     values, symbols = _values(tensor, frames)
     sizes = np.linalg.norm(values, axis=1)
     if not sizes.any():

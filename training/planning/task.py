@@ -25,7 +25,7 @@ from .layer_rules import STEP_ATOMS_OF_NAMED_LAYERS, batch_size
 from .open_options import states_a_basis_size
 
 BY_ELEMENT = ("r0", "pair_cutoffs", "core_radii", "inputs", "element_groups", "charge_degree")
-"""The options that a run's own config.yaml has more of than the model that it started from, if it added elements."""
+"""If a run added elements, its config.yaml has more entries in these options than the model that it started from."""
 
 
 def initial_model(config: TrainConfig) -> ACE | None:

@@ -19,7 +19,13 @@ from .pressure import pressure_record
 
 
 def training_domain(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
-    """Of this and earlier runs. What an earlier one has not recorded stays unknown."""
+    """Return the entries of a model's metadata that say what this and earlier runs have shown it.
+
+    Args:
+        model: The model, whose metadata has the records of earlier runs. What those have not recorded stays unknown.
+        data: The training set of this run.
+        fresh: Whether the model is new, and so has had no earlier run.
+    """
     before, lone = model.metadata, [is_lone_atom(example.frame.atoms, model.cutoff) for example in data.examples]
     bonded = data.subset(index for index, alone in enumerate(lone) if not alone)
     shortest, neighbours = _distances(model, bonded)
@@ -54,7 +60,7 @@ def training_domain(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
 
 
 def _distances(model: Model, data: Dataset) -> tuple[dict[str, float], dict[str, dict[str, list[int]]]]:
-    """The shortest distance of each pair of elements, and each element's fewest and most neighbours."""
+    """Return the shortest distance of each pair of elements, and each element's fewest and most neighbours."""
     elements, shells = model.elements, shell_table(domain.radii(model.cutoff))
     if not len(data):
         return {}, {}
