@@ -28,7 +28,8 @@ def on_mesh(monkeypatch):
         prepared, prepare = [], Mesh.prepare
         with monkeypatch.context() as patch:
             patch.setattr(charges, "FEW_ATOMS", 0)
-            patch.setattr(charges, "POINTS_PER_PAIR", {True: np.inf, False: np.inf})
+            patch.setattr(charges, "POINTS_PER_PAIR_IN_CELL", np.inf)
+            patch.setattr(charges, "POINTS_PER_PAIR_IN_VACUUM", np.inf)
             patch.setattr(Mesh, "prepare", lambda mesh: prepared.append(mesh) or prepare(mesh))
             result = function()
         assert prepared

@@ -15,6 +15,7 @@ from .states import Terms, terms_of
 
 class LayerTables(NamedTuple):
     """The irreps and the couplings of one layer."""
+
     irreps_in: str  # of the neighbours' states
     irreps_base: str  # of the atomic base
     irreps_out: str

@@ -61,7 +61,7 @@ def angular_rows(factors: Sequence[Factor]) -> dict[Angular, int]:
     return _starts(Angular(f.l, f.state, f.irrep) for f in factors if not f.own)
 
 
-class Variable(NamedTuple):
+class InputVariable(NamedTuple):
     """One irrep of an input."""
 
     owner: int  # the index of the input
@@ -70,7 +70,7 @@ class Variable(NamedTuple):
     traceless: bool = False  # as in `Group`
 
 
-def input_variables(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> list[Variable]:
+def input_variables(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]) -> list[InputVariable]:
     """Return the irreps of all inputs. A moment has two: its direction, in solid harmonics, and |m|² - m0².
 
     Plain powers of |m|² span the same space, but where all moments have one length they equal the constant, and a fit
@@ -79,17 +79,17 @@ def input_variables(inputs: Sequence[Input], cartesian: Sequence[CartesianBasis]
     variables = []
     for k, (used, basis) in enumerate(zip(inputs, cartesian, strict=True)):
         moment = used.tensor.name == "magmoms"
-        variables += [Variable(k, irrep, traceless=moment) for irrep in parse_irreps(basis.irreps)]
+        variables += [InputVariable(k, irrep, traceless=moment) for irrep in parse_irreps(basis.irreps)]
         if moment:
-            variables.append(Variable(k, SCALAR, power=2))
+            variables.append(InputVariable(k, SCALAR, power=2))
     return variables
 
 
-def _pattern(chosen: Sequence[int], variables: Sequence[Variable]) -> Pattern:
+def _pattern(chosen: Sequence[int], variables: Sequence[InputVariable]) -> Pattern:
     return tuple(Group(variables[v].irrep, len(list(run)), variables[v].traceless) for v, run in groupby(chosen))
 
 
-def _choices(used: Input, owner: int, variables: Sequence[Variable]) -> Iterator[tuple[int, ...]]:
+def _choices(used: Input, owner: int, variables: Sequence[InputVariable]) -> Iterator[tuple[int, ...]]:
     """Yield the products of one input's variables, up to its highest power."""
     own = [v for v, variable in enumerate(variables) if variable.owner == owner]
     top = max(used.max_power)

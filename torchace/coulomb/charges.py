@@ -42,8 +42,11 @@ FAR = 1e6
 OVERSHOOT = {ELECTRONEGATIVITY: 1.0, OWN_CHARGE: 0.1}
 """The sites' scalars can go this far beyond their `limits`, in V and in e."""
 
-FEW_ATOMS, POINTS_PER_PAIR = 64, {True: 20.0, False: 1.0}
-"""A mesh is taken for more atoms than the first, if it has fewer points than the second: with a cell, and without."""
+FEW_ATOMS = 64
+"""Up to this many atoms, the Coulomb matrix is always taken in place of a mesh."""
+
+POINTS_PER_PAIR_IN_CELL, POINTS_PER_PAIR_IN_VACUUM = 20.0, 1.0
+"""A mesh is taken if it has fewer points than this for each pair of atoms."""
 
 
 class Electrostatics(Module):
@@ -114,7 +117,8 @@ class Electrostatics(Module):
         atoms = len(graph.numbers)
         if once and len(graph.cell) == 1 and atoms > FEW_ATOMS and uses_kernels(self.backend, graph.positions):
             mesh = Mesh(graph, float(self.width), self.cutoff)
-            if math.prod(mesh.shape) < POINTS_PER_PAIR[mesh.is_periodic] * atoms**2:
+            points_per_pair = POINTS_PER_PAIR_IN_CELL if mesh.is_periodic else POINTS_PER_PAIR_IN_VACUUM
+            if math.prod(mesh.shape) < points_per_pair * atoms**2:
                 return mesh.prepare()
         return matrix_by_structure(graph, float(self.width))
 

@@ -23,8 +23,7 @@ COULOMB = units.Hartree * units.Bohr
 
 
 class Terms(NamedTuple):
-    """The terms that the sums need. They depend on the values of the cells, so an export finds them outside its trace.
-    """
+    """The terms that the sums need. They depend on the cells' values, so an export finds them outside its trace."""
 
     images: Tensor  # (images, 3): n in whole cells, with zero first
     waves: Tensor  # (waves, 3): k in reciprocal cells, one of each opposite pair

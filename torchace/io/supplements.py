@@ -11,6 +11,7 @@ from ase.cell import Cell
 from .. import ACE
 from ..graph import stated_charge
 from ..inputs import numbers
+from ..private_api.ase_internals import shallow_copy
 from ..runtime.domain import training_charge
 from .names import canonical_name
 from .readers.common import SPIN_AXES
@@ -69,13 +70,13 @@ def completed(given: Atoms, reading: Reading, cell: np.ndarray | None) -> Atoms:
     lacks_cell = cell is not None and not given.pbc.any()
     if not (lacks_charge or lacks_cell or reading.moments_as_input):
         return given
-    atoms = _shallow_copy(given)
+    atoms = shallow_copy(given)
     computed = [atoms]
     if atoms.calc is not None:
         atoms.calc = copy(atoms.calc)
         atoms.calc.results = dict(getattr(atoms.calc, "results", {}))
         if isinstance(getattr(atoms.calc, "atoms", None), Atoms):  # The results were computed with what is supplied.
-            atoms.calc.atoms = _shallow_copy(atoms.calc.atoms)
+            atoms.calc.atoms = shallow_copy(atoms.calc.atoms)
             computed.append(atoms.calc.atoms)
     if lacks_charge:
         atoms.info["total_charge"] = reading.total_charge
@@ -86,13 +87,6 @@ def completed(given: Atoms, reading: Reading, cell: np.ndarray | None) -> Atoms:
         if moments is not None:
             each.arrays["initial_magmoms"] = moments
     return atoms
-
-
-def _shallow_copy(atoms: Atoms) -> Atoms:
-    new = copy(atoms)
-    new.info, new.arrays = dict(atoms.info), dict(atoms.arrays)
-    new._cellobj, new._pbc = atoms.cell.copy(), atoms.pbc.copy()  # ASE sets these two in place.
-    return new
 
 
 def _taken_moments(atoms: Atoms) -> np.ndarray | None:

@@ -15,6 +15,7 @@ from ..nn.definitions import record_definition, require_definition
 from ..nn.elements import ElementModule
 from ..nn.mask import zero_for_elements
 from ..nn.module import Module
+from ..private_api.torch_internals import StateDictHooks, extra_state_in
 from ..properties import BUILT_IN, Property
 from ..responses import responding
 from ..runtime.base import ChargeCarrier, Model, first_weight, requested, sources_of
@@ -68,7 +69,7 @@ class OutputScale(Module):
         return graph.sum(values) / graph.sizes()[:, None] if self.target.intensive else graph.sum(values)
 
 
-class WrappedNetwork(Model):
+class WrappedNetwork(Model, StateDictHooks):
     """Any module from a `Graph` to a dict of tensors, with the interface of an `ACE`.
 
     Args:
@@ -212,15 +213,13 @@ class WrappedNetwork(Model):
                     definition[f"{path}.{name}"] = value
         return definition
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        record_definition(destination, prefix, self._definition())
+    def _on_saving(self, metadata: dict[str, Any]) -> None:
+        record_definition(metadata, self._definition())
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
+    def _on_loading(self, state: dict[str, Any], prefix: str, metadata: Mapping[str, Any]) -> None:
         require_definition(metadata, prefix, self._definition())
-        if training := state.get(f"{prefix}_extra_state"):
+        if training := extra_state_in(state, prefix):
             self._require_fit_for(training["elements"], training["cutoff"])
-        super()._load_from_state_dict(state, prefix, metadata, *arguments)
 
     def _require_fit_for(self, elements: Sequence[str], cutoff: float | None) -> None:
         """Refuse a network that cannot be the one that was trained with these. Older checkpoints tell nothing else."""

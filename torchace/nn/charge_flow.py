@@ -207,14 +207,14 @@ class FragmentFlow(ChargeFlow):
         """Return the groups of atoms that are connected through distances below the cutoffs."""
         return Fragments.of(geometry or geometry_of(graph), array(self._numbers(graph)), self.table)
 
-    def _fragments(self, graph: Graph, geometry: Geometry | None) -> "_Fragments":
+    def _fragments(self, graph: Graph, geometry: Geometry | None) -> "_FragmentTensors":
         if self.backend == "export":
             return _traced_fragments(graph, self._squared_ratios(graph.vectors(), graph) < 1)
         found = self.fragments_of(graph, geometry)
-        return _Fragments._make(torch.from_numpy(table).to(graph.positions.device) for table in found)
+        return _FragmentTensors._make(torch.from_numpy(table).to(graph.positions.device) for table in found)
 
 
-class _Fragments(NamedTuple):
+class _FragmentTensors(NamedTuple):
     """The fields of `kernels.flows.Fragments`, as tensors."""
 
     first: Tensor
@@ -235,7 +235,7 @@ def _less_means(values: Tensor, fragment: Tensor) -> Tensor:
     return values - sums.index_select(0, fragment) / counts.index_select(0, fragment)
 
 
-def _traced_fragments(graph: Graph, inside: Tensor) -> _Fragments:
+def _traced_fragments(graph: Graph, inside: Tensor) -> _FragmentTensors:
     """Find the fragments that the edges `inside` connect, without branching on any value.
 
     Each atom points to another of its fragment, and knows by how many cells to move to join it. In a round, each atom
@@ -265,4 +265,4 @@ def _traced_fragments(graph: Graph, inside: Tensor) -> _Fragments:
     loops = torch.zeros_like(cells[:, 0]).index_add(0, owner, gaps().abs().sum(1))
     unfinished = (owner != first.index_select(0, j)).any()
     # An index beyond the atoms raises an error, where a fragment that is still in pieces would give a wrong number.
-    return _Fragments(first + unfinished * 2**32, cells, loops.index_select(0, first) > 0)
+    return _FragmentTensors(first + unfinished * 2**32, cells, loops.index_select(0, first) > 0)

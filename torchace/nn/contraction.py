@@ -1,6 +1,6 @@
 """From the atomic base to equivariant features."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -92,13 +92,13 @@ class SymmetricContraction(Module):
         self.is_sorted = wanted == sorted(wanted)
         self.register_tables(columns=torch.tensor(wanted))
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """A `state_dict` may also have the weights of each copy of an irrep under a key of its own."""
+    def _on_loading(self, state: dict[str, Any], prefix: str, metadata: Mapping[str, Any]) -> None:
+        """Stack the weights of an irrep's copies, if the `state_dict` has each under a key of its own."""
         for index, group in enumerate(self.channels):
             keys = [f"{prefix}expansions.{k}.weight" for k, e in enumerate(self.expansions) if e.irrep == group.irrep]
             if all(key in state for key in keys):
                 state[f"{prefix}channels.{index}.weight"] = torch.stack([state.pop(key) for key in keys])
-        super()._load_from_state_dict(state, prefix, *arguments)
+        super()._on_loading(state, prefix, metadata)
 
     @staticmethod
     def count(base: OneParticleBasis, irreps_out: str, max_degree: Sequence[float], l_weight: float = 1.0) -> list[int]:

@@ -61,14 +61,14 @@ class ElementEmbedding(ElementModule):
         if channels < 1:
             raise ValueError(f"channels is {channels}; it must be positive")
         self.irreps_out = f"{channels}x0e"
-        self.weight = alike_weights(None, len(elements), channels)
+        self.weight = element_weights(None, len(elements), channels)
 
     def forward(self, graph: Graph) -> Tensor:
         """Return the invariants of each atom of the `graph`, as (atoms, channels)."""
         return self.weight.index_select(0, self.species(graph.numbers))
 
 
-def alike_weights(random: torch.Generator | None, *shape: int) -> nn.Parameter:
+def element_weights(random: torch.Generator | None, *shape: int) -> nn.Parameter:
     """Return random weights (..., elements, width), half of whose variance all elements share.
 
     Rare elements thus learn from common ones.

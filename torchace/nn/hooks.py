@@ -4,10 +4,13 @@ from collections.abc import Iterable
 
 from torch import nn
 
+from ..private_api.torch_internals import has_forward_hooks
+
 
 def has_hooks(modules: Iterable[nn.Module]) -> bool:
     """Tell whether any of the modules has a forward hook, or has been given another `forward`."""
-    return any(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module) for module in modules)
+    modules = list(modules)
+    return has_forward_hooks(modules) or any("forward" in vars(module) for module in modules)
 
 
 def overrides(module: nn.Module, *methods: str) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..basis.layers import single_layer_tables, starts_of
 from ..graph import Graph, check_graph
 from ..irreps import Irrep, format_irreps, parse_irreps
-from .elements import ElementModule, alike_weights
+from .elements import ElementModule, element_weights
 from .harmonics import SphericalHarmonics
 from .layers import IDENTITY, ChannelLayer, bonds_of, degrees_of, in_whole_lanes, through_layers
 from .magnitudes import neighbour_sums
@@ -59,7 +59,7 @@ class Layer(ElementModule):
         tables = single_layer_tables(list(dict.fromkeys(given)), list(dict.fromkeys(wanted)), l_max, order)
 
         self.radial, self.harmonics = radial, SphericalHarmonics(degrees_of([tables]) - 1)
-        self.identity = alike_weights(None, len(elements), IDENTITY)
+        self.identity = element_weights(None, len(elements), IDENTITY)
         self.layer = ChannelLayer(tables, radial.rows, self.harmonics.l_max + 1, self.channels, None)
         # The higher radial functions start out weaker, which keeps the first R smooth.
         gain = torch.arange(1.0, radial.rows + 1, dtype=torch.float64) ** -0.5

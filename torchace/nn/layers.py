@@ -26,7 +26,7 @@ IDENTITY = 8
 """The length of an element's embedding, from which each layer takes the weights of its contraction."""
 
 
-class Bonds(NamedTuple):
+class LayerEdges(NamedTuple):
     """The edges within the layers' reach, sorted by centre, in the layers' precision."""
 
     edge_index: Tensor  # (2, edges)
@@ -34,7 +34,7 @@ class Bonds(NamedTuple):
     g: Tensor  # (functions, edges): the radial functions
 
 
-def bonds_of(radial: RadialBasis, graph: Graph, species: Tensor) -> Bonds:
+def bonds_of(radial: RadialBasis, graph: Graph, species: Tensor) -> LayerEdges:
     """Return the graph's edges within the radial functions' cutoff. An export keeps all, since it cannot branch."""
     vectors, edge_index = graph.vectors().to(radial.cutoffs.dtype).T.contiguous(), graph.edge_index
     r = vectors.square().sum(0).sqrt()
@@ -45,7 +45,7 @@ def bonds_of(radial: RadialBasis, graph: Graph, species: Tensor) -> Bonds:
             kept = kept if is_sorted else kept[edge_index[0, kept].argsort(stable=True)]
             vectors, r, edge_index = (x.index_select(-1, kept) for x in (vectors, r, edge_index))
     centre, neighbour = (species.index_select(0, atoms) for atoms in edge_index)
-    return Bonds(edge_index, vectors, radial(r, centre, neighbour).T)
+    return LayerEdges(edge_index, vectors, radial(r, centre, neighbour).T)
 
 
 def degrees_of(tables: Sequence[LayerTables]) -> int:
@@ -222,7 +222,12 @@ class ChannelLayer(Module):
 
 
 def through_layers(
-    layers: Sequence[Any], harmonics: SphericalHarmonics, bonds: Bonds, species: Tensor, h: Tensor, *weights: Tensor
+    layers: Sequence[Any],
+    harmonics: SphericalHarmonics,
+    bonds: LayerEdges,
+    species: Tensor,
+    h: Tensor,
+    *weights: Tensor,
 ) -> Tensor:
     """Return h (components, atoms, channels) after some `ChannelLayer`s, by the kernels or else by their twin."""
     twin = partial(_in_torch, layers, harmonics, bonds.edge_index, species)

@@ -1,15 +1,17 @@
 """What the modules have in common."""
 
+from collections.abc import Mapping
 from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
 
 from ..kernels.backend import Backend
+from ..private_api.torch_internals import StateDictHooks
 from .definitions import record_definition, require_definition
 
 
-class Module(nn.Module):
+class Module(StateDictHooks):
     """A module with a choice of back end, and constant tables that stay out of its `state_dict`.
 
     Attributes:
@@ -29,13 +31,11 @@ class Module(nn.Module):
         """Return what a `state_dict` records of the module, by name."""
         return {name: getattr(self, name) for name in self.defined_by}
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        record_definition(destination, prefix, self.definition())
+    def _on_saving(self, metadata: dict[str, Any]) -> None:
+        record_definition(metadata, self.definition())
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
+    def _on_loading(self, state: dict[str, Any], prefix: str, metadata: Mapping[str, Any]) -> None:
         require_definition(metadata, prefix, self.definition())
-        super()._load_from_state_dict(state, prefix, metadata, *arguments)
 
 
 def set_backend(module: nn.Module, backend: Backend) -> None:

@@ -15,9 +15,9 @@ from ..kernels.backend import array, uses_kernels
 from ..kernels.bonds import sort_bonds
 from ..kernels.network import INVARIANTS, Architecture, Network
 from ..kernels.radial import RadialForms
-from .elements import alike_weights
+from .elements import element_weights
 from .harmonics import SphericalHarmonics
-from .layers import IDENTITY, Bonds, ChannelLayer, Gate, bonds_of, degrees_of, in_whole_lanes, through_layers
+from .layers import IDENTITY, ChannelLayer, Gate, LayerEdges, bonds_of, degrees_of, in_whole_lanes, through_layers
 from .module import Module
 from .radial import RadialBasis
 
@@ -76,8 +76,8 @@ class Layers(Module):
         starts, given = starts_of(states), [SCALAR, *inputs]
         rows = [(k, starts[states.index(irrep)] + m) for k, irrep in enumerate(given) for m in range(irrep.dim)]
         self.register_tables(input_index=torch.tensor(rows)[:, 0], input_row=torch.tensor(rows)[:, 1])
-        self.embedding = alike_weights(random, len(given), elements, channels)
-        self.identity = alike_weights(random, 1, elements, IDENTITY)
+        self.embedding = element_weights(random, len(given), elements, channels)
+        self.identity = element_weights(random, 1, elements, IDENTITY)
         self.stack = nn.ModuleList(
             ChannelLayer(table, radial.size, degrees, channels, random, by_channel) for table in tables
         )
@@ -153,7 +153,7 @@ class Layers(Module):
         """
         species = torch.ones_like(self.references, dtype=torch.long).cumsum(0) - 1
         h = self.first_states(species, [x.new_zeros(x.shape[0], species.shape[0]) for x in inputs])
-        none = Bonds(graph.edge_index[:, :0], h.new_zeros(3, 0), h.new_zeros(self.radial.rows, 0))
+        none = LayerEdges(graph.edge_index[:, :0], h.new_zeros(3, 0), h.new_zeros(self.radial.rows, 0))
         gated = self._gated(none, species, h, weights).to(graph.positions.dtype)
         return self.as_features(gated)[SCALAR] * self.references[:, None]
 
@@ -181,7 +181,7 @@ class Layers(Module):
         bonds = bonds_of(self.radial, graph._replace(positions=positions, cell=cell), species)
         return self._gated(bonds, species, h, weights)
 
-    def _gated(self, bonds: Bonds, species: Tensor, h: Tensor, weights: Sequence[Tensor]) -> Tensor:
+    def _gated(self, bonds: LayerEdges, species: Tensor, h: Tensor, weights: Sequence[Tensor]) -> Tensor:
         *of_layers, hidden, gates = weights
         return self.gate(through_layers(list(self.stack), self.harmonics, bonds, species, h, *of_layers), hidden, gates)
 

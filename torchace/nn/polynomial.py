@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..kernels.backend import array, require_indices, uses_kernels
 from ..kernels.polynomial import PolynomialOperation, compile_program
+from ..private_api.torch_internals import weighted_row_sums
 from .module import Module
 
 
@@ -98,20 +99,12 @@ class _RowSums(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, c: Tensor, polynomial: Polynomial) -> Tensor:
         ctx.c, ctx.program = c, polynomial.program
-        return _bags(x, polynomial.inner, polynomial.starts[:-1], c)
+        return weighted_row_sums(x, polynomial.inner, polynomial.starts[:-1], c)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         program, order = ctx.program, np.argsort(ctx.program.inner, kind="stable")
         row = np.repeat(np.arange(len(program.outer)), np.diff(program.starts))[order]
         starts = np.searchsorted(program.inner[order], np.arange(program.size))
-        return (
-            _bags(gradient, torch.from_numpy(row), torch.from_numpy(starts), ctx.c[torch.from_numpy(order)]),
-            None,
-            None,
-        )
-
-
-def _bags(x: Tensor, index: Tensor, starts: Tensor, c: Tensor) -> Tensor:
-    """Return Σ c x[index] over each run of the index that begins at one of the `starts`."""
-    return torch.ops.aten._embedding_bag(x.contiguous(), index, starts, False, 0, False, c)[0]
+        c = ctx.c[torch.from_numpy(order)]
+        return weighted_row_sums(gradient, torch.from_numpy(row), torch.from_numpy(starts), c), None, None

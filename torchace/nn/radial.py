@@ -108,8 +108,7 @@ class RadialBasis(Module):
         raise NotImplementedError
 
     def mixtures(self, pairs: int) -> np.ndarray:
-        """Return the coefficients (pairs, mixtures, functions g_k) that mix the g_k, for so many `pairs` of elements.
-        """
+        """Return the coefficients (pairs, mixtures, functions g_k) that mix the g_k, for so many element `pairs`."""
         return np.empty((pairs, 0, self.rows))
 
     def inside(self, r: Tensor, cutoff: Tensor, centre: Tensor, neighbour: Tensor) -> Tensor:

@@ -18,8 +18,7 @@ from .module import Module, require_dtype
 
 
 class Readout(Module):
-    """The map from per-atom irreps to a scalar, vector or Cartesian tensor of each atom or structure. It has no
-    weights.
+    """The map from per-atom irreps to a scalar, vector or tensor of each atom or structure. It has no weights.
 
     A property with a `charge_rule` holds atomic charges, which are made neutral over each molecule, as q'. A dipole
     takes these latent charges as one more `0e` input. With formal charges Z, and the total charge Q of N atoms:
@@ -196,8 +195,7 @@ class Readout(Module):
         return self(graph.positions.new_zeros(graph.positions.shape[0], self.width), graph)
 
     def decompose(self, tensors: Tensor) -> tuple[Tensor, ...]:
-        """Return the components (items, 2L + 1, ...) in each of `irreps` of Cartesian `tensors` (items, 3^rank, ...).
-        """
+        """Return the components (items, 2L + 1, ...) in each irrep of Cartesian `tensors` (items, 3^rank, ...)."""
         return (
             (tensors.movedim(1, -1) @ self.matrix.T).movedim(-1, 1).split([irrep.dim for irrep in self.irreps], dim=1)
         )

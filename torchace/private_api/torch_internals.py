@@ -1,8 +1,10 @@
 """The private interfaces of torch that we use. A new release of torch may change any of them without notice."""
 
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor, fx, nn
 
 
 def backward_will_reach(node: Any) -> bool:
@@ -16,3 +18,85 @@ def backward_will_reach(node: Any) -> bool:
 def extension_path() -> str:
     """Return the file of torch's compiled extension, through which the symbols of its own OpenMP can be found."""
     return torch._C.__file__
+
+
+def has_forward_hooks(modules: Iterable[nn.Module]) -> bool:
+    """Return whether any of the modules has a hook that runs before or after its `forward`."""
+    return any(module._forward_hooks or module._forward_pre_hooks for module in modules)
+
+
+def present_parameters(places: Iterable[tuple[nn.Module, str]]) -> list[Any]:
+    """Return the parameter that each module now has under each name, several times faster than `getattr` would."""
+    return [module._parameters[name] for module, name in places]
+
+
+class StateDictHooks(nn.Module):
+    """A module that can add to the metadata of a `state_dict`, and can check or change one before it is loaded.
+
+    torch's public hooks belong to one instance, so those of a shallow copy would still act on the original.
+    """
+
+    def _on_saving(self, metadata: dict[str, Any]) -> None:
+        """Add to the module's own metadata, which is saved with a `state_dict` but is none of its keys."""
+
+    def _on_loading(self, state: dict[str, Any], prefix: str, metadata: Mapping[str, Any]) -> None:
+        """Check or change a `state` that is about to be loaded. The module's own keys start with `prefix`."""
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if (metadata := getattr(destination, "_metadata", {}).get(prefix[:-1])) is not None:
+            self._on_saving(metadata)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: Any, *arguments: Any) -> None:
+        self._on_loading(state, prefix, metadata)
+        super()._load_from_state_dict(state, prefix, metadata, *arguments)
+
+
+def extra_state_in(state: Mapping[str, Any], prefix: str) -> Any:
+    """Return what `get_extra_state` of the module at this prefix has put into a `state_dict`, or else None."""
+    return state.get(f"{prefix}_extra_state")
+
+
+def scale_each_(tensors: Sequence[Tensor], factor: float) -> None:
+    """Multiply each of the tensors by a factor, in place and in one call."""
+    torch._foreach_mul_(list(tensors), factor)
+
+
+def add_to_each_(tensors: Sequence[Tensor], others: Sequence[Tensor], factor: float) -> None:
+    """Add `factor` times the matching one of `others` to each of the tensors, in place and in one call."""
+    torch._foreach_add_(list(tensors), list(others), alpha=factor)
+
+
+def added_to_each(tensors: Sequence[Tensor], others: Sequence[Tensor], factor: float = 1.0) -> list[Tensor]:
+    """Return each of the tensors plus `factor` times the matching one of `others`, computed in one call."""
+    return list(torch._foreach_add(list(tensors), list(others), alpha=factor))
+
+
+def weighted_row_sums(x: Tensor, index: Tensor, starts: Tensor, weights: Tensor) -> Tensor:
+    """Return Σ weights[k] x[index[k]] over each run of k that begins at one of the `starts`.
+
+    Unlike the public `embedding_bag`, this operator has a derivative even if it was traced without one.
+    """
+    return torch.ops.aten._embedding_bag(x.contiguous(), index, starts, False, 0, False, weights)[0]
+
+
+def trace_symbolically(function: Callable[..., Any], example: Sequence[Tensor]) -> fx.GraphModule:
+    """Return the ATen operators that a function runs, with symbolic sizes. Other tensors that it uses are constants."""
+    from torch.fx.experimental.proxy_tensor import make_fx  # It is slow to import, and only exports need it.
+
+    return make_fx(function, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*example)
+
+
+def traced_cast(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return a copy in another dtype. Unlike `Tensor.to`, this is traced even where the example needs no cast."""
+    return torch.ops.aten._to_copy(x, dtype=dtype)
+
+
+def traced_assert(condition: Tensor, message: str) -> None:
+    """Raise a RuntimeError with the message unless a boolean tensor is true, also when an exported program runs."""
+    torch.ops.aten._assert_async.msg(condition, message)
+
+
+def is_dtype_check(node: fx.Node) -> bool:
+    """Return whether a node of an exported program insists on the dtype and the device of the example."""
+    return node.target == torch.ops.aten._assert_tensor_metadata.default

@@ -19,7 +19,9 @@ _VALUES = {"Total energy corrected": "energy", "Electronic free energy": "free_e
 
 
 @dataclass
-class _Step:
+class _AimsStep:
+    """What has been printed for one structure."""
+
     symbols: list[str] = field(default_factory=list)
     positions: Any = None
     cell: Any = None
@@ -27,8 +29,9 @@ class _Step:
     clock: tuple[int | None, float | None] = (None, None)
     is_converged: bool = False
 
-    def following(self) -> "_Step":
-        return _Step(self.symbols, self.positions, self.cell)
+    def following(self) -> "_AimsStep":
+        """Return the next step, which has this one's structure and no labels yet."""
+        return _AimsStep(self.symbols, self.positions, self.cell)
 
 
 @dataclass
@@ -53,12 +56,13 @@ class _Control:
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each structure that has an energy."""
     return each_run(file, file.whole_lines(), "Invoking FHI-aims", _read_run)
 
 
 def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
-    """A relaxation prints a structure before its step. Dynamics prints it afterwards."""
-    step = _Step()
+    """Yield the frames of one run. A relaxation prints a structure before its step, and dynamics afterwards."""
+    step = _AimsStep()
     control, ended = _Control(), False
     is_placed = True  # Whether the positions are known to be those of this step.
     try:
@@ -89,7 +93,7 @@ def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
         raise EOFError("it lacks FHI-aims's last lines")
 
 
-def _read_structure(step: _Step, lines: Iterator[str]) -> None:
+def _read_structure(step: _AimsStep, lines: Iterator[str]) -> None:
     words = [row.split() for row in rows_like(lines, r"\s*(lattice_vector|atom|velocity|x \[A\])\s|\s*$")]
     atoms = [row for row in words if row[:1] == ["atom"]]
     if len(atoms) != len(step.symbols):
@@ -99,7 +103,7 @@ def _read_structure(step: _Step, lines: Iterator[str]) -> None:
         step.cell = table(vectors, 1)
 
 
-def _read_line(step: _Step, line: str, lines: Iterator[str]) -> None:
+def _read_line(step: _AimsStep, line: str, lines: Iterator[str]) -> None:
     title, _, text = line.lstrip(" |").partition(":")
     title = title.strip()
     if title.startswith("Self-consistency cycle converged"):
@@ -124,7 +128,7 @@ def _read_line(step: _Step, line: str, lines: Iterator[str]) -> None:
         step.clock = step.clock[0], 1000 * numbers_in(text, count=1).item()
 
 
-def _frame(file: File, step: _Step, control: _Control) -> Atoms:
+def _frame(file: File, step: _AimsStep, control: _Control) -> Atoms:
     symbols = symbols_of_kinds([control.elements.get(name, name) for name in step.symbols], file)
     atoms = structure(symbols, np.array(step.positions), step.cell)
     keep_isotopes(atoms, [control.masses.get(name, 0.0) for name in step.symbols])

@@ -12,7 +12,7 @@ from .kinds import use_column_of_masses
 
 
 def read_database(file: File) -> Iterator[Atoms]:
-    """A row's own keys and its data become `info`, or `arrays` if they are arrays with an entry for each atom."""
+    """Yield each row. Its own keys and data become `info`, or `arrays` if they have an entry for each atom."""
     for row in ase.db.connect(file.path).select():
         atoms = row.toatoms()
         for key, value in (row.key_value_pairs | dict(row.data)).items():
@@ -26,6 +26,7 @@ def read_database(file: File) -> Iterator[Atoms]:
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield the structures of a file in any format that ASE reads."""
     for atoms in ase.io.iread(file.path, ":", do_not_split_by_at_sign=True):
         use_column_of_masses(atoms)
         yield atoms

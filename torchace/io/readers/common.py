@@ -21,13 +21,13 @@ from ...clock import TIME
 from .text import clean_lines
 
 CONVERTED = "converted_from"
-"""In `info`: the code whose conventions the reader knew. The built-in labels are in ASE's units and signs by now."""
+"""This key of `info` names the code whose conventions the reader knew, so that labels have ASE's units and signs."""
 
 RESULTS = ("energy", "free_energy", "energies", "forces", "stress", "dipole", "charges", "magmoms")
-"""What ASE's extxyz reader returns as a calculator's results. All else stays in `info` or `arrays`."""
+"""ASE's extxyz reader returns these labels as a calculator's results. All else stays in `info` or `arrays`."""
 
 SPIN_AXES = "spin_axes"
-"""In `info`: the matrix that turns the moments into the frame of the positions, if they are in another."""
+"""This key of `info` holds the matrix that turns moments into the frame of the positions, if they are in another."""
 
 PER_ATOM = ("born_effective_charges",)
 ISOTOPES = {"D": 2.014101778, "T": 3.016049278}
@@ -51,10 +51,14 @@ class File:
     noted: set[str] = field(default_factory=set)
 
     def lines(self) -> Iterator[str]:
+        """Yield the lines of the file, unpacked and cleaned as by `clean_lines`."""
         return clean_lines(self.path)
 
     def whole_lines(self) -> Iterator[str]:
-        """Of a program's output. If that was killed in the middle of a line, its last number cannot be trusted."""
+        """Yield the lines of a program's output, and raise an EOFError at one that was cut short.
+
+        The last number of such a line cannot be trusted.
+        """
         for line in self.lines():
             if not line.endswith("\n") and line.strip():
                 raise EOFError("the file ends in the middle of a line")
@@ -83,7 +87,10 @@ class File:
 def each_run(
     file: File, lines: Iterator[str], banner: str, read_run: Callable[[File, Iterator[str]], Iterator[Atoms]]
 ) -> Iterator[Atoms]:
-    """Outputs may be joined or appended to. Each start of the program, told by its `banner`, is read on its own."""
+    """Yield the frames that `read_run` finds in each start of a program, which is told by its `banner`.
+
+    Outputs may be joined or appended to, so each start is read on its own.
+    """
     cut = None
     for _, own in groupby(_with_runs(lines, re.compile(banner)), itemgetter(0)):
         if cut:
@@ -98,7 +105,7 @@ def each_run(
 
 
 def _with_runs(lines: Iterator[str], banner: re.Pattern[str]) -> Iterator[tuple[int, str]]:
-    """Each line with the number of its run. What comes before the first banner belongs to the first."""
+    """Yield each line with the number of its run. What comes before the first banner belongs to the first."""
     starts = 0
     for line in lines:
         if found := banner.search(line):
@@ -108,7 +115,10 @@ def _with_runs(lines: Iterator[str], banner: re.Pattern[str]) -> Iterator[tuple[
 
 
 def structure(symbols: Sequence[str], positions: Any, cell: Any = None, pbc: Any = None) -> Atoms:
-    """Periodic if it has a cell, unless `pbc` says otherwise. D and T are hydrogen with their masses."""
+    """Return atoms with these positions and this cell, in Å. D and T are hydrogen with their masses.
+
+    The structure is periodic if it has a cell, unless `pbc` says otherwise.
+    """
     if np.shape(positions) != (len(symbols), 3):
         raise ValueError(f"it has {len(symbols)} atoms, but positions of the shape {np.shape(positions)}")
     symbols = [symbol.capitalize() for symbol in symbols]
@@ -121,6 +131,7 @@ def structure(symbols: Sequence[str], positions: Any, cell: Any = None, pbc: Any
 
 
 def set_isotopes(atoms: Atoms, symbols: Sequence[str]) -> None:
+    """Give the atoms named D and T their masses, unless the structure has masses already."""
     if ISOTOPES.keys() & set(symbols) and not atoms.has("masses"):
         atoms.set_masses([ISOTOPES.get(symbol) for symbol in symbols])
 
@@ -141,7 +152,7 @@ def in_one_piece(positions: np.ndarray, cell: np.ndarray, pbc: Any) -> np.ndarra
 
 
 def with_labels(atoms: Atoms, code: str | None, **labels: Any) -> Atoms:
-    """Attach the labels that are not None. With the name of a `code`, they are known to be in ASE's units."""
+    """Attach the labels that are not None, and return the atoms. A `code` marks them as being in ASE's units."""
     results = {}
     for name, value in labels.items():
         if value is None:
@@ -163,12 +174,15 @@ def with_labels(atoms: Atoms, code: str | None, **labels: Any) -> Atoms:
 
 
 def is_per_atom_by_shape(shape: tuple[int, ...]) -> bool:
-    """Of an array whose first axis is as long as there are atoms. With three, six or nine, it may be one tensor."""
+    """Return whether an array with one entry for each atom counts as per atom.
+
+    With three, six or nine atoms, it may be one tensor of the structure instead.
+    """
     return set(shape) != {3} and shape not in ((6,), (6, 6), (9,))
 
 
 def set_clock(atoms: Atoms, step: int | None, femtoseconds: float | None = None) -> None:
-    """Where a frame of a trajectory stands, as far as its file says."""
+    """Record a frame's step and time in its `info`, as far as its file states them."""
     if step is not None:
         atoms.info["step"] = step
     if femtoseconds is not None:
@@ -176,7 +190,7 @@ def set_clock(atoms: Atoms, step: int | None, femtoseconds: float | None = None)
 
 
 def library(name: str) -> Any:
-    """A module of the extra `codes`."""
+    """Import a module of the extra `codes`, or raise a ValueError that says how to install it."""
     try:
         return import_module(name)
     except ImportError:

@@ -11,10 +11,10 @@ from ase import Atoms, units
 from .common import File, set_clock, with_labels
 from .restarts import Mark, latest, steps_go_back
 from .text import numbers_in, table
-from .xyz import Block, parsed, xyz_blocks
+from .xyz import XYZBlock, parsed, xyz_blocks
 
 _KIND = re.compile(r"(?<![a-z])(pos|frc|vel)(?![a-z])(?!.*(?<![a-z])(pos|frc|vel)(?![a-z]))")
-"""The last of these words in a file's name."""
+"""A file holds what the last of these words in its name says."""
 
 _HEADER = re.compile(r"\s*i\s*=\s*(?P<step>\d+),(\s*time\s*=\s*(?P<time>\S+),)?\s*E\s*=\s*(?P<energy>\S+)")
 
@@ -24,7 +24,7 @@ def _beside(path: Path, kind: str) -> Path:
 
 
 def positions_file(path: Path) -> Path:
-    """For a file of forces or velocities that has one, the file of its positions. Any other path stays as it is."""
+    """Return the file of positions that belongs to one of forces or velocities, or else the path as it is."""
     positions = _beside(path, "pos") if path.name else path
     return positions if positions != path and positions.is_file() and _has_header(path) else path
 
@@ -51,6 +51,7 @@ class _Companion:
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield the frames of a file of positions, with the forces, the cells and the charge from the files beside it."""
     if (kind := _KIND.search(file.path.name)) and kind[1] != "pos":
         what = {"frc": "forces", "vel": "velocities"}[kind[1]]
         raise ValueError(f"it holds {what}, and the positions {_beside(file.path, 'pos').name} are not beside it")
@@ -90,25 +91,25 @@ def _charge(restart_file: Path) -> int | None:
     return None
 
 
-def _header(block: Block) -> re.Match[str]:
+def _header(block: XYZBlock) -> re.Match[str]:
     if not (found := _HEADER.match(block.comment)):
         raise ValueError(f"expected CP2K's 'i = ..., E = ...', but found {block.comment.strip()[:40]!r}")
     return found
 
 
-def _steps(file: File) -> Iterator[tuple[int, Block]]:
+def _steps(file: File) -> Iterator[tuple[int, XYZBlock]]:
     """Return the frames with their steps. A job may have been killed between two files, so each is mended alone."""
     if steps_go_back(file.path, r"i\s*=\s*(\d+),"):
         return latest(file, _all_steps, _mark_of_block)
     return _all_steps(file)
 
 
-def _all_steps(file: File) -> Iterator[tuple[int, Block]]:
+def _all_steps(file: File) -> Iterator[tuple[int, XYZBlock]]:
     for block in xyz_blocks(file.lines()):
         yield int(_header(block)["step"]), block
 
 
-def _mark_of_block(entry: tuple[int, Block]) -> Mark:
+def _mark_of_block(entry: tuple[int, XYZBlock]) -> Mark:
     step, block = entry
     return Mark(step, len(block.rows), _header(block)["energy"])
 

@@ -17,11 +17,11 @@ from .kinds import keep_isotopes, symbols_of_kinds
 from .text import numbers_in, rows_like, table
 
 SAME_ENERGY = 1e-6
-"""eV. The trajectory rounds its energies to 1e-10 hartree."""
+"""Energies within this many eV are of the same step. The trajectory rounds them to 1e-10 hartree."""
 
 
 @dataclass
-class _Run:
+class _LoggedRun:
     """What one start of the program has printed."""
 
     project: str = ""
@@ -37,6 +37,7 @@ class _Run:
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield the steps of each run that the trajectory beside the file has, or else only its first."""
     given: dict[str, int] = {}  # by project: how many frames of its trajectory the earlier runs have used
     for run in _runs(file):
         trajectory = file.path.with_name(f"{run.project}-pos-1.xyz")
@@ -56,13 +57,13 @@ def read(file: File) -> Iterator[Atoms]:
         raise EOFError("it lacks CP2K's last lines")
 
 
-def _runs(file: File) -> Iterator[_Run]:
-    run, lines = _Run(), file.whole_lines()
+def _runs(file: File) -> Iterator[_LoggedRun]:
+    run, lines = _LoggedRun(), file.whole_lines()
     try:
         for line in lines:
             if "CP2K| version string" in line and run.steps:
                 yield run
-                run = _Run()
+                run = _LoggedRun()
             elif "SCF run NOT converged" in line:
                 file.note("some of its steps have not converged")
             elif not _read_setting(run, line, lines):
@@ -72,7 +73,8 @@ def _runs(file: File) -> Iterator[_Run]:
     yield run
 
 
-def _read_setting(run: _Run, line: str, lines: Iterator[str]) -> bool:
+def _read_setting(run: _LoggedRun, line: str, lines: Iterator[str]) -> bool:
+    """Take a setting from a line, and return whether it had one."""
     words = line.split()
     if "GLOBAL| Project name" in line:
         run.project = words[-1]
@@ -97,7 +99,7 @@ def _read_setting(run: _Run, line: str, lines: Iterator[str]) -> bool:
     return True
 
 
-def _read_label(run: _Run, line: str, lines: Iterator[str]) -> None:
+def _read_label(run: _LoggedRun, line: str, lines: Iterator[str]) -> None:
     unit = found[1] if (found := re.search(r"\[(.*)\]", line)) else "a.u."
     if line.startswith(" ENERGY| Total FORCE_EVAL"):
         run.steps.append({"energy": numbers_in(line, -1).item() * conversion_factor(unit, "eV")})
@@ -109,7 +111,7 @@ def _read_label(run: _Run, line: str, lines: Iterator[str]) -> None:
         run.steps[-1]["stress"] = -table(rows, -3).reshape(3, 3) * conversion_factor(unit, "eV/Å³")  # It is a pressure.
 
 
-def _along(trajectory: File, run: _Run, start: int) -> Iterator[tuple[int, Atoms]]:
+def _along(trajectory: File, run: _LoggedRun, start: int) -> Iterator[tuple[int, Atoms]]:
     """Yield the frames from `start` on with their indices, each with the labels of the next step of its energy."""
     first = 0
     for number, atoms in islice(enumerate(cp2k.read(trajectory)), start, None):
@@ -124,7 +126,7 @@ def _along(trajectory: File, run: _Run, start: int) -> Iterator[tuple[int, Atoms
         yield number, _labelled(atoms, run, results | run.steps[index])
 
 
-def _labelled(atoms: Atoms, run: _Run, labels: dict[str, Any]) -> Atoms:
+def _labelled(atoms: Atoms, run: _LoggedRun, labels: dict[str, Any]) -> Atoms:
     if not atoms.pbc.any():
         atoms.cell = _cell(run)
     atoms.pbc = [axis in run.periodic and axis in run.poisson_periodic for axis in "XYZ"]
@@ -134,8 +136,8 @@ def _labelled(atoms: Atoms, run: _Run, labels: dict[str, Any]) -> Atoms:
     return with_labels(atoms, "CP2K", total_charge=run.charge or None, **labels)
 
 
-def _cell(run: _Run) -> np.ndarray:
-    """The vectors have three decimals, and their lengths and angles six."""
+def _cell(run: _LoggedRun) -> np.ndarray:
+    """Return the cell from its lengths and angles, which have six decimals, if they fit its vectors, with three."""
     if len(run.vectors) != 3:
         raise ValueError("it has no cell; set PRINT_LEVEL to MEDIUM")
     printed = np.array(list(run.vectors.values()))

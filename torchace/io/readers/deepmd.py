@@ -12,14 +12,14 @@ from .kinds import named
 from .text import clean_lines
 
 PER_ATOM = ("force", "force_mag", "spin", "aparam")
-"""And any name that starts with `atom`."""
+"""These tables are per atom, as is any whose name starts with `atom`."""
 
 COMPONENTS = {"dipole": 3, "polarizability": 9}
 """With the prefix `atomic_` or `atom_`, these may be given for the atoms of some types only."""
 
 
 def read(file: File) -> Iterator[Atoms]:
-    """One system, or all systems below the folder."""
+    """Yield the frames of one system, or of all systems below the folder."""
     systems = sorted(path.parent for path in file.path.rglob("type.raw"))
     if not systems:
         raise ValueError("it is a folder without the type.raw of DeePMD; give the files in it instead")
@@ -32,7 +32,7 @@ def read(file: File) -> Iterator[Atoms]:
 
 
 def _tables(folder: Path) -> dict[str, np.ndarray]:
-    """Each as (frames, numbers)."""
+    """Return the tables of a folder by name, each as (frames, numbers)."""
     tables = {path.stem: np.load(path) for path in sorted(folder.glob("*.npy"))}
     if not tables:
         for path in sorted(folder.glob("*.raw")):
@@ -48,7 +48,10 @@ def _tables(folder: Path) -> dict[str, np.ndarray]:
 
 
 def _on_all_atoms(name: str, table: np.ndarray, types: np.ndarray) -> tuple[str, np.ndarray]:
-    """A tensor of the selected types, with NaN for the other atoms. Those are either left out, or all zero."""
+    """Return the name and the table of a tensor of selected types, with NaN for the other atoms.
+
+    The file either leaves those atoms out, or has zeros for them. Any other table is returned as it is.
+    """
     prefix, _, tensor = name.rpartition("_")
     components = COMPONENTS.get(tensor)
     if components is None or prefix not in ("", "atom", "atomic") or (not prefix and table.shape[1] <= components):

@@ -13,7 +13,7 @@ from .espresso_system import System
 from .text import numbers_in, table, take
 
 STEP = r"Entering Dynamics[:;]\s+it(?:eration)?\s*=\s*(\d+)"
-"""It follows the energy of each step of dynamics, and counts from 1."""
+"""This pattern follows the energy of each step of dynamics, and captures its number, which counts from 1."""
 
 _ENERGY = re.compile(r"!+\s+(total energy|Total\+Makov-Payne energy)\s*=")
 _COLLINEAR = re.compile(r"\s+atom:?\s*(\d+)\s.*magn[:=]\s*(-?\d+\.\d+)")
@@ -22,7 +22,7 @@ _OWN_CHARGE = re.compile(r"(?:FCP: Total Charge|total charge of GC-SCF)\s*=\s*(\
 
 def read(file: File) -> Iterator[Atoms]:
     """Yield each converged step. A file of band structures alone gives its structure without labels."""
-    parser, count = _Parser(file), 0
+    parser, count = _EspressoParser(file), 0
     for atoms in each_run(file, file.whole_lines(), "Program PWSCF", parser.read_run):
         count += 1
         yield atoms
@@ -34,7 +34,7 @@ def read(file: File) -> Iterator[Atoms]:
 
 
 @dataclass
-class _Step:
+class _EspressoStep:
     """What has been printed since the structure last changed."""
 
     labels: dict[str, Any] = field(default_factory=dict)
@@ -47,12 +47,12 @@ class _Step:
     time: float | None = None  # fs
 
 
-class _Parser:
-    """Reads the runs of one file. A restart may not state the time step again, so that is kept from run to run."""
+class _EspressoParser:
+    """The reader of one file's runs. A restart may not state the time step again, so it is kept from run to run."""
 
     def __init__(self, file: File) -> None:
         self.file = file
-        self.system, self.step = System(), _Step()
+        self.system, self.step = System(), _EspressoStep()
         self.timestep: float | None = None
         self.threshold = 0.0  # of the SCF, in Ry, once it is known
         self.number = 0  # of the present step, which pw.x states only after its forces
@@ -61,14 +61,14 @@ class _Parser:
 
     def read_run(self, file: File, lines: Iterator[str]) -> Iterator[Atoms]:
         """Yield a frame whenever the structure changes after an energy, and at the end."""
-        self.system, self.step, self.threshold, self.number, self.charge = System(), _Step(), 0.0, 0, None
+        self.system, self.step, self.threshold, self.number, self.charge = System(), _EspressoStep(), 0.0, 0, None
         ended = False
         try:
             for line in lines:
                 if line.startswith(("CELL_PARAMETERS", "ATOMIC_POSITIONS")) and self.system.names:
                     if "energy" in self.step.labels:
                         yield self._frame()
-                    self.step = _Step()
+                    self.step = _EspressoStep()
                     self.number += line.startswith("ATOMIC_POSITIONS")
                     self.system.read_card(line, lines)
                 elif "JOB DONE" in line:

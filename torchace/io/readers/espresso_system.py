@@ -75,7 +75,7 @@ class System:
 
     @property
     def charge(self) -> float:
-        """The atoms' valences, less the electrons."""
+        """The total charge in e: the atoms' valences, less the electrons."""
         if self.electrons is None or not set(self.names) <= self.species.keys():
             return 0.0
         return round(sum(float(self.species[name]["valence"]) for name in self.names) - self.electrons, 2)

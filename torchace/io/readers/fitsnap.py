@@ -22,6 +22,7 @@ STYLES = {
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each entry of the data set, converted from the units that it states."""
     dataset = json.loads("".join(line for line in file.lines() if not line.lstrip().startswith("#")))["Dataset"]
     factors = {name: _factor(dataset.get(f"{name}Style", usual), unit) for name, (usual, unit) in STYLES.items()}
     for entry in dataset["Data"]:

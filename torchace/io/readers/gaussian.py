@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from .common import File, each_run
-from .gaussian_step import Step, centres
+from .gaussian_step import GaussianStep, centres
 from .text import numbers_in
 
 _GEOMETRY = re.compile(r"\s+(Input|Z-Matrix|Standard) orientation:")
@@ -23,8 +23,10 @@ class _Job:
     charge: int | None = None
     masses: list[float] = field(default_factory=list)
     typed: list[np.ndarray] = field(default_factory=list)  # the positions in the echo of the input
-    finished: Step | None = None  # It has an energy, and waits for what may be printed with its structure again.
-    step: Step | None = None
+    finished: GaussianStep | None = (
+        None  # It has an energy, and waits for what may be printed with its structure again.
+    )
+    step: GaussianStep | None = None
     has_begun: bool = False
     basis: str = ""
 
@@ -34,7 +36,7 @@ class _Job:
         if orientation := _GEOMETRY.match(line):
             rows = centres(lines)
             if self.step is None or self.step.energies:
-                self.finished, self.step = self.step, Step(np.reshape(self.typed, (-1, 3)))
+                self.finished, self.step = self.step, GaussianStep(np.reshape(self.typed, (-1, 3)))
             self.step.place(orientation[1], rows)
         elif (found := re.match(r" Charge =\s*(-?\d+) Multiplicity", line)) and self.charge is None:
             self.charge = int(found[1])  # Those of any fragments follow that of the whole.
@@ -47,7 +49,7 @@ class _Job:
         elif self.charge is not None and (found := _TYPED_ATOM.match(line)):
             self.typed.append(numbers_in(found[1], count=3))
 
-    def last_steps(self, ended: bool) -> list[Step]:
+    def last_steps(self, ended: bool) -> list[GaussianStep]:
         """Return the steps that are left. After an optimisation, its last structure is printed again with a dipole."""
         if self.finished and self.step and ended:
             self.finished.merge(self.step)
@@ -65,7 +67,7 @@ def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
     methods: set[tuple[str, ...]] = set()
     bases: set[str] = set()
 
-    def frame(step: Step) -> Atoms:
+    def frame(step: GaussianStep) -> Atoms:
         methods.add((step.theory, *sorted(step.energies)))
         bases.update([job.basis] if job.basis else [])
         if len(methods) > 1 or len(bases) > 1:

@@ -40,8 +40,11 @@ def centres(lines: Iterator[str]) -> np.ndarray:
     return np.array([[0 if row[2] == GHOST_TYPE else row[1], *row[-3:]] for row in rows if row[1] != DUMMY])
 
 
-class Step:
-    """One structure. `typed` are the positions in the job's input, which a log of many atoms does not repeat."""
+class GaussianStep:
+    """What a log has for one structure.
+
+    `typed` are the positions in the job's input, which a log of many atoms does not repeat.
+    """
 
     def __init__(self, typed: np.ndarray) -> None:
         self.typed = typed
@@ -144,7 +147,7 @@ class Step:
         """The level of the final energy."""
         return "excited" if "excited" in self.energies else "correlated" if self.energies.keys() - {"SCF"} else "SCF"
 
-    def merge(self, again: "Step") -> None:
+    def merge(self, again: "GaussianStep") -> None:
         """Take the labels of a later step without an energy if it has the same structure, turned to these axes."""
         if again.energies or (turn := _rotation(again.positions, self.positions)) is None:
             return

@@ -63,6 +63,7 @@ def read_extended(file: File) -> Iterator[Atoms]:
 
 
 def read_pdb(file: File) -> Iterator[Atoms]:
+    """Yield the frames of a PDB file, whose titles state the units."""
     block: list[str] = []
     for line in filter(str.strip, file.lines()):
         block.append(line)
@@ -75,6 +76,7 @@ def read_pdb(file: File) -> Iterator[Atoms]:
 
 
 def _in_angstrom(atoms: Atoms, comment: str, default_unit: str) -> Atoms:
+    """Return the frame in Å and with its step, or raise a ValueError if its comment shows other quantities."""
     stated = {name: unit.strip() for name, unit in re.findall(r"(\w+)\{([\w/ ]*)\}", comment) if name != "CELL"}
     stated = {name: default_unit if unit in ("", "automatic") else unit for name, unit in stated.items()}
     cell_unit = stated.pop("cell", default_unit)

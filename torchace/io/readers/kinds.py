@@ -11,13 +11,13 @@ from ase.data import atomic_masses, atomic_masses_common, atomic_numbers, chemic
 from .common import ISOTOPES, File
 
 MASSES = dict(zip(chemical_symbols[1:97], atomic_masses[1:97], strict=True)) | ISOTOPES
-"""In amu, by symbol, up to curium."""
+"""The mass in amu for each symbol, up to curium."""
 
 SAME_MASS = 0.05
-"""In amu: how far a file's mass may be from an element's to tell that element."""
+"""A file's mass tells an element if it is within this many amu of that element's."""
 
 OTHER_ISOTOPE = 0.5
-"""In amu: how far a file's mass must be from an element's to be that of another isotope."""
+"""A file's mass is that of another isotope if it is more than this many amu from the element's."""
 
 
 def is_symbol(name: str) -> bool:

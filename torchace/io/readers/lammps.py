@@ -15,6 +15,7 @@ NAMES = ("element", "typelabel")
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield the frames of a dump, with the atoms in the order of their ids."""
     lines, style = file.lines(), None
     items: dict[str, float] = {}
     box = None
@@ -42,7 +43,7 @@ def read(file: File) -> Iterator[Atoms]:
 
 
 def _check_end(file: File, rows: list[str], columns: int) -> None:
-    """A file without its last line end was either edited or cut off."""
+    """Judge a file without its last line end, which was either edited or cut off, by its last number's length."""
     if not rows or rows[-1].endswith("\n"):
         return
     if len(rows[-1].split()) < columns or len(rows[-1].split()[-1]) < np.median([len(x.split()[-1]) for x in rows]) - 1:
@@ -51,7 +52,7 @@ def _check_end(file: File, rows: list[str], columns: int) -> None:
 
 
 def _box(words: list[str], rows: list[str]) -> tuple[np.ndarray, np.ndarray, list[bool]]:
-    """The cell, its origin, and which axes are periodic."""
+    """Return the cell, its origin, and which axes are periodic."""
     pbc = [word == "pp" for word in words if len(word) == 2 and set(word) <= set("pfsm")] or [True] * 3
     if "abc" in words:
         values = table(rows, count=4)
@@ -64,7 +65,7 @@ def _box(words: list[str], rows: list[str]) -> tuple[np.ndarray, np.ndarray, lis
 
 
 def _columns(names: list[str], rows: list[str]) -> dict[str, np.ndarray]:
-    """In the order of the atoms' ids, which LAMMPS does not keep."""
+    """Return the columns by name, in the order of the atoms' ids, which LAMMPS does not keep."""
     words = [row.split() for row in rows]
     if wrong := [row for row in words if len(row) != len(names)]:
         raise ValueError(f"expected {len(names)} columns, but found {' '.join(wrong[0])[:60]!r}")
@@ -118,7 +119,7 @@ def _frame(
 
 
 def _symbols(file: File, columns: dict[str, np.ndarray]) -> list[str]:
-    """LAMMPS calls every element C unless it is told their names, so several types of C are no names."""
+    """Return each atom's symbol. LAMMPS calls every element C unless told, so several types of C are no names."""
     types, names = columns.get("type"), columns.get("element")
     if names is None or (set(names) == {"C"} and types is not None and (file.elements or np.ptp(types))):
         names = columns.get("typelabel")

@@ -9,7 +9,7 @@ from .common import File
 from .kinds import is_symbol, named, symbol_of_mass, symbols_of_kinds
 
 UNITS = {"metal": (1.0, 1000.0), "real": (units.kcal / units.mol, 1.0)}
-"""The energy in eV and the time in fs. Both have lengths in Å."""
+"""Each style's unit of energy, in eV, and of time, in fs. Both have lengths in Å."""
 
 
 def checked_units(style: str) -> str:

@@ -8,12 +8,12 @@ from ase import Atoms, units
 from .common import File, set_clock, structure, with_labels
 from .lammps_types import UNITS, symbols_of
 from .text import table
-from .xyz import Block, parsed, with_species, xyz_blocks
+from .xyz import XYZBlock, parsed, with_species, xyz_blocks
 
 PRESSURES = {"metal": units.bar, "real": 1.01325 * units.bar}
 
 SAME_TEMPERATURE = 1e-3
-"""Relative. The file has six digits of each velocity."""
+"""Temperatures that agree to this relative error are the same. The file has six digits of each velocity."""
 
 
 def read_plain(file: File) -> Iterator[Atoms]:
@@ -41,7 +41,7 @@ def read_extended(file: File) -> Iterator[Atoms]:
         yield _converted(file, atoms, style)
 
 
-def _symbols(file: File, block: Block, masses: np.ndarray | None = None) -> list[str]:
+def _symbols(file: File, block: XYZBlock, masses: np.ndarray | None = None) -> list[str]:
     words = [row.split()[0] for row in block.rows]
     if all(word.isdigit() for word in words):
         return symbols_of(file, np.array(words, int), None, masses)

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from .common import File
 
 Level = Literal["SCF", "correlated", "excited"]
-"""The first two are of the ground state."""
+"""The level of theory of an energy or a density. The first two are of the ground state."""
 
 
 class Observed(NamedTuple):

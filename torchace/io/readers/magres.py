@@ -13,11 +13,11 @@ Site = tuple[str, ...]
 """A label and its index. From the index 100 on, they may touch each other and be one word."""
 
 UNITS = {"lattice": "Angstrom", "atom": "Angstrom", "ms": "ppm", "efg": "au"}
-"""The only ones that the format allows."""
+"""The format allows only these units."""
 
 
 def read(file: File) -> Iterator[Atoms]:
-    """The tensors of single atoms, such as `ms` and `efg`. An atom without one has NaN."""
+    """Yield the one structure, with its atoms' tensors, such as `ms` and `efg`. An atom without one has NaN."""
     cell, is_whole = None, True
     sites: dict[Site, tuple[str, np.ndarray]] = {}
     tensors: dict[str, dict[Site, np.ndarray]] = {}

@@ -17,6 +17,7 @@ _TITLE = re.compile(r"\s*(The |Atom|Primitive|Total energy|Forces|Stress|XX|XY|C
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each configuration, with its energy, forces and stress."""
     parts = _parts(file)
     header = next(parts)
     order = " ".join(header.get("The atom types in the data file", [])).split()
@@ -43,7 +44,7 @@ def read(file: File) -> Iterator[Atoms]:
 
 
 def _parts(file: File) -> Iterator[Sections]:
-    """The header, and then each configuration, as the lines under each title."""
+    """Yield the header, and then each configuration, as the lines under each title."""
     sections: Sections = {}
     rows: list[str] = []
     for line in file.lines():
@@ -59,7 +60,7 @@ def _parts(file: File) -> Iterator[Sections]:
 
 
 def _stress(sections: Sections) -> np.ndarray | None:
-    """Converters write blanks or zeros where there is none."""
+    """Return the stress in eV/Å³, or None for the blanks or zeros that converters write where there is none."""
     rows = sections.get("XX YY ZZ", []) + sections["XY YZ ZX"]
     if not rows:
         return None
@@ -70,7 +71,7 @@ def _stress(sections: Sections) -> np.ndarray | None:
 
 
 def _likeliest_counts(counts: Counts, order: list[str], atoms: Atoms, file: File) -> Counts:
-    """For a table of elements that does not add up, as converters write them.
+    """Return the likeliest counts for a table of elements that does not add up, as converters write them.
 
     One of its numbers is taken to be wrong, and its order is its own or the header's. The choice is the one under which
     the atoms of each element are most alike in the distances to their nearest neighbours.
@@ -90,11 +91,11 @@ def _likeliest_counts(counts: Counts, order: list[str], atoms: Atoms, file: File
         raise ValueError(f"it has {len(atoms)} positions for the atoms {stated}")
     nearest = np.sort(atoms.get_all_distances(mic=True), axis=1)[:, 1:9]
 
-    def unlikeness(candidate: Counts) -> float:
+    def spread(candidate: Counts) -> float:
         groups = np.split(nearest, np.cumsum([number for _, number in candidate])[:-1])
         return sum(float(np.sum((group - group.mean(0)) ** 2)) for group in groups)
 
-    best = min(candidates, key=unlikeness)
+    best = min(candidates, key=spread)
     guess = " ".join(f"{symbol}{number}" for symbol, number in best)
     file.note(f"it has {len(atoms)} positions for {stated}; by their geometry they are taken as {guess}, so check that")
     return best

@@ -10,10 +10,11 @@ from .kinds import named
 from .text import blocks
 
 VIRIAL_SIGNS = {"plusstress": 1, "virial": 1, "stress": -1}
-"""All three sections are in eV, and are the virial times this."""
+"""Each of these sections holds the virial, in eV, times this sign."""
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each configuration. Its integer types are named by the user's elements."""
     for block in blocks(file.lines(), "BEGIN_CFG", "END_CFG"):
         sections: dict[str, tuple[list[str], list[list[str]]]] = {}
         features = {}

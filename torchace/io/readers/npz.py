@@ -15,6 +15,7 @@ LAYOUTS = {"rMD17": ("nuclear_charges", "coords", "energies", "forces"), "sGDML"
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each structure of an archive, converted from the units that it states or that its layout implies."""
     with np.load(file.path, allow_pickle=False) as archive:
         code = next((code for code, keys in LAYOUTS.items() if set(keys[:2]) <= set(archive)), None)
         if code is None:

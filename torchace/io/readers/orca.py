@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from ase import Atoms
 
 from .common import File, each_run
-from .orca_step import Step
+from .orca_step import OrcaStep
 from .text import rows_like
 
 _TYPED_CHARGE = re.compile(
     r"(?:^\s*\*\s*(?:xyz|int|internal|gzmt|pdb)(?:file)?|^\s*(?:%\s*coords\b.*?)?\bcharge\s*=?)\s*([-+]?\d+)(?![\d.])",
     re.IGNORECASE,
 )
-"""In the input: `* xyz 1 2`, or `Charge 1` in the block `%coords`."""
+"""This pattern finds the charge in the input: `* xyz 1 2`, or `Charge 1` in the block `%coords`."""
 
 _NEXT_STRUCTURE = re.compile(r"GEOMETRY OPTIMIZATION CYCLE|RELAXED SURFACE SCAN STEP|\$ +JOB NUMBER")
 _NO_COORDINATES = "they are printed with '%output Print[P_Cartesian] 1 end'"
@@ -64,7 +64,7 @@ def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
                     yield step.frame(file)
                 step, ended = None, False  # The file may end in the table.
                 if is_table:
-                    step, has_coordinates = Step(rows_like(lines, r"\s*\S+(\s+-?\d+\.\d+){3}\s*$")), True
+                    step, has_coordinates = OrcaStep(rows_like(lines, r"\s*\S+(\s+-?\d+\.\d+){3}\s*$")), True
             elif not step and re.match(r"FINAL SINGLE POINT ENERGY\s+-?\d", line):
                 if not has_coordinates:
                     raise ValueError(f"it has no coordinates; {_NO_COORDINATES}")

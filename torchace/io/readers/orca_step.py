@@ -27,11 +27,11 @@ NO_ATOM = re.compile(r"(-|DA|XX?|Q)$|.*[:>]$")
 """The names of dummy atoms, point charges, ghost atoms and embedding potentials."""
 
 LEAST_EXCITATION = 0.01
-"""In hartree: a final energy that lies this far above the ground state's is taken for an excited state's."""
+"""A final energy that lies this many hartree above the ground state's is taken for an excited state's."""
 
 
-class Step:
-    """One structure, from the rows of its coordinates. Its energies are in hartree."""
+class OrcaStep:
+    """What an output has for one structure, which starts from the rows of its coordinates. Energies are in hartree."""
 
     def __init__(self, rows: list[str]) -> None:
         self.names, self.positions = [row.split()[0] for row in rows], table(rows, 1)

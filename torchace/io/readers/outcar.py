@@ -8,7 +8,7 @@ from ase import Atoms
 
 from .common import SPIN_AXES, File, each_run
 from .text import numbers_in, rows_like, table, take
-from .vasp import KBAR, Setup, Step, frames
+from .vasp import KBAR, IonicStep, Setup, frames
 
 _TAG = re.compile(r"\b(IBRION|POTIM|NELM|NELECT|IDIPOL|ML_OUTBLOCK)\s*=\s*(-?[\d.]+)")
 _BERRY = re.compile(r"p\[(ion|elc)\]=\((.*)\)\s*(electrons|\|e\|)")
@@ -19,16 +19,20 @@ _OF_INTEREST = re.compile(
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each ionic step of each run."""
     return each_run(file, file.whole_lines(), r" vasp\.\d.*(complex|gamma-only|\(build)", _read_run)
 
 
 def _read_run(file: File, lines: Iterator[str]) -> Iterator[Atoms]:
-    parser = _Parser(file, lines)
+    parser = _OutcarParser(file, lines)
     return frames(file, parser.setup, parser.steps())
 
 
-class _Parser:
-    """A step ends with its energy. Tensors come later, so finished steps are held until no more can come for them."""
+class _OutcarParser:
+    """The reader of one run's lines.
+
+    A step ends with its energy. Tensors come later, so finished steps are held until no more can come for them.
+    """
 
     def __init__(self, file: File, lines: Iterator[str]) -> None:
         self.file, self.lines = file, lines
@@ -37,11 +41,11 @@ class _Parser:
         self.cell: np.ndarray | None = None
         self.first_positions: np.ndarray | None = None  # for a run without a table of forces
         self.spin_axes: np.ndarray | None = None
-        self.step = Step()
-        self.held: list[Step] = []
+        self.step = IonicStep()
+        self.held: list[IonicStep] = []
         self.ended = False
 
-    def steps(self) -> Iterator[Step]:
+    def steps(self) -> Iterator[IonicStep]:
         try:
             for line in self.lines:
                 if not self.held and not self.step.iterations:
@@ -77,7 +81,7 @@ class _Parser:
         latest = self.held[-1] if self.held and not self.step.iterations else self.step
         if re.search(r"- *Iteration +\d+\(", line):
             self.ended = False
-            self.step = Step(iterations=self.step.iterations + 1)
+            self.step = IonicStep(iterations=self.step.iterations + 1)
         elif "direct lattice vectors" in line:
             self.cell = table(take(self.lines, 3))
         elif "position of ions in cartesian" in line and not self.held:
@@ -109,12 +113,12 @@ class _Parser:
             self.held[0].labels["born_effective_charges"] = table(rows, 1).reshape(count, 9)
 
     @staticmethod
-    def _lacks_forces(step: Step) -> bool:
+    def _lacks_forces(step: IonicStep) -> bool:
         """Say whether a step has its energy, but may still get its forces and its stress."""
         return "energy" in step.labels and "forces" not in step.labels
 
-    def _add_moments(self, step: Step, axis: int, moments: np.ndarray) -> None:
-        """Collinear moments are printed as x alone."""
+    def _add_moments(self, step: IonicStep, axis: int, moments: np.ndarray) -> None:
+        """Add one component of the moments to a step. Collinear moments are printed as x alone."""
         if axis == 0:
             step.labels["magmoms"] = moments
             return
@@ -123,8 +127,8 @@ class _Parser:
             step.labels[SPIN_AXES] = self.spin_axes
             self.file.note("its moments are in the frame of SAXIS; as inputs, they are turned to that of the cell")
 
-    def _read_dipole(self, step: Step, line: str) -> None:
-        """A dipole in 'electrons Angst' has the opposite of the usual sign."""
+    def _read_dipole(self, step: IonicStep, line: str) -> None:
+        """Take a dipole, or a part of one, from a line. One in 'electrons Angst' has the opposite of the usual sign."""
         if berry := _BERRY.search(line):
             part = numbers_in(berry[2], count=3) * (-1 if berry[3] == "electrons" else 1)
             step.dipole_parts[berry[1]] = part
@@ -134,7 +138,8 @@ class _Parser:
             step.labels["dipole"] = numbers_in(line, 1, 3) * (-1 if "electrons" in line else 1)
 
     def _finish(self, is_dft: bool, text: str) -> None:
-        step, self.step = self.step, Step()
+        """End the present step with the energies in the text, and hold it unless it repeats the last structure."""
+        step, self.step = self.step, IonicStep()
         step.cell = self.cell
         if step.positions is None and not self.held:
             step.positions = self.first_positions
@@ -151,4 +156,4 @@ class _Parser:
         elif not last.labels:  # The force field's step was done again with DFT.
             self.held[-1] = step
         else:  # The same structure in a finite field. Whatever else is printed for it goes nowhere.
-            self.step = Step(iterations=1)
+            self.step = IonicStep(iterations=1)

@@ -20,6 +20,7 @@ PER_ATOM = ("force", "forces", "magmoms", "charges", "born_effective_charges")
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each structure, with the numbers and the text of its record as labels."""
     core, text = library("pymatgen.core"), "".join(file.lines())
     try:
         content = json.loads(text)
@@ -48,7 +49,7 @@ def _is_structure(value: Any) -> bool:
 
 
 def _records(content: Any) -> Iterator[dict[str, Any]]:
-    """Each dict that has a structure among its values."""
+    """Yield each dict that has a structure among its values."""
     if _is_structure(content):
         yield {"structure": content}
     elif isinstance(content, list):
@@ -70,7 +71,7 @@ def _records(content: Any) -> Iterator[dict[str, Any]]:
 
 
 def _row_names(content: dict[str, Any]) -> list[Any]:
-    """If it is a table by columns, of which one has only structures."""
+    """Return the names of the rows if the content is a table by columns, of which one has only structures."""
     columns = [dict(enumerate(column)) if isinstance(column, list) else column for column in content.values()]
     if not all(isinstance(column, dict) and column.keys() == columns[0].keys() for column in columns):
         return []

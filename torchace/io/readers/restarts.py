@@ -39,7 +39,7 @@ class Mark(NamedTuple):
 
 
 @dataclass
-class _Run:
+class _EvenRun:
     """An evenly spaced series of steps, as the ranges of the file's entries that hold it."""
 
     opening: list[Mark]  # its first two entries
@@ -91,7 +91,9 @@ def superseded(marks: Iterable[Mark]) -> list[range]:
             dropped += run.cut_at(mark.step)
         if not (run and run.takes(mark, index)):
             run = (
-                None if mark.step is None else _Run([mark], range(mark.step, mark.step + 1), [range(index, index + 1)])
+                None
+                if mark.step is None
+                else _EvenRun([mark], range(mark.step, mark.step + 1), [range(index, index + 1)])
             )
     return dropped
 

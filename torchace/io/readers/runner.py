@@ -14,7 +14,7 @@ _SYMBOL = re.compile(r"^(\s*atom(?:\s+\S+){3}\s+)(\w+)", re.MULTILINE)
 
 
 def read(file: File) -> Iterator[Atoms]:
-    """ASE converts from bohr and hartree. The atoms' charges are labels as well as possible inputs."""
+    """Yield each structure, which ASE converts from bohr and hartree. Its charges are labels and possible inputs."""
     for block in blocks(file.lines(), "begin", "end"):
         text = re.sub(r"begin\s+set=\w+", "begin", "".join(block))
         atoms = ase.io.read(io.StringIO(_SYMBOL.sub(_with_element, text)), format="runnerdata")

@@ -40,6 +40,8 @@ from .text import open_bytes
 
 
 class Format(NamedTuple):
+    """One format of structures: its name in messages, the test that tells its files, and their reader."""
+
     name: str
     matches: Callable[[File], object]
     read: Reader
@@ -52,16 +54,17 @@ def _trajectory(name: str, matches: Callable[[File], object], read: Reader, step
 
 
 def _starts(pattern: str) -> Callable[[File], object]:
-    """After any lines of comment."""
+    """Return a test of whether a file starts with the pattern, after any lines of comment."""
     return lambda file: re.match(rf"(?:[ \t]*#.*\n)*\s*(?:{pattern})", file.head)
 
 
 def _has(pattern: str) -> Callable[[File], object]:
+    """Return a test of whether the pattern is anywhere in a file's first lines."""
     return lambda file: re.search(pattern, file.head, re.MULTILINE)
 
 
 def _xyz_with(pattern: str) -> Callable[[File], object]:
-    """In its line of comment."""
+    """Return a test of whether a file is an XYZ file whose line of comment starts with the pattern."""
     return _starts(rf"\d+[ \t]*\n{pattern}")
 
 
@@ -85,7 +88,7 @@ def _is_npz(file: File) -> bool:
 
 
 def _ase_knows(file: File) -> bool:
-    """It takes any file that ends in .out for Quantum ESPRESSO's, which has been ruled out by now."""
+    """Return whether ASE has a reader. It takes any .out for Quantum ESPRESSO's, which is ruled out by now."""
     try:
         return filetype(str(file.path)) in ioformats.keys() - {"espresso-out"}
     except UnknownFileTypeError:
@@ -122,7 +125,7 @@ FORMATS = (
     Format("ASE database", lambda file: _suffix(file) in (".db", ".json", ".aselmdb"), ase_files.read_database),
     Format("a format of ASE", _ase_knows, ase_files.read),
 )
-"""The first that matches is taken."""
+"""A file goes to the first of these formats that matches it."""
 
 OTHER_KINDS = {
     rb"PK\x03\x04": "a zip archive or a model file",
@@ -134,7 +137,7 @@ OTHER_KINDS = {
     rb"\s*\Z": "empty",
     rb"": "text",
 }
-"""By their first bytes."""
+"""What messages call a file in no known format, by the pattern of its first bytes."""
 
 PICKLE = (
     "is a pickle, which is never opened, since that can run any code in it. If you trust it, convert it yourself. For "
@@ -144,6 +147,7 @@ PICKLE = (
 
 
 def format_of(file: File) -> Format:
+    """Return the format of a file, or raise a ValueError that says what it seems to be instead."""
     start = _first_bytes(file) if file.path.is_file() else b""
     if re.match(rb"\x80[\x02-\x05]", start) or re.search(r"\.(pckl|pkl|pickle)(\.\w+)?$", file.path.name):
         raise ValueError(f"{file.path} {PICKLE}")
@@ -156,7 +160,7 @@ def format_of(file: File) -> Format:
 
 
 def _first_bytes(file: File) -> bytes:
-    """The head is read too, so that a damaged archive shows here."""
+    """Return the first bytes, unpacked. The head is read too, so that a damaged archive shows here."""
     with open_bytes(file.path) as raw:
         try:
             start, _ = raw.read(200), file.head
@@ -166,4 +170,5 @@ def _first_bytes(file: File) -> bytes:
 
 
 def supported() -> str:
+    """Return a sentence that lists the formats, for messages."""
     return f"Supported: {', '.join(dict.fromkeys(known.name for known in FORMATS))}"

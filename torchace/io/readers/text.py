@@ -23,7 +23,7 @@ _JOINED_NUMBERS = re.compile(r"(?<![\d.])\d+(?:\.\d{4,}){2,}(?![\w.])")
 
 
 def open_bytes(path: Path) -> Any:
-    """Unpacked if it is compressed, whatever it is called."""
+    """Open a file for reading bytes, and unpack it if it is compressed, whatever it is called."""
     with path.open("rb") as file:
         start = file.read(5)
     opener = next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)
@@ -56,7 +56,7 @@ def clean_lines(path: Path) -> Iterator[str]:
 
 
 def blocks(lines: Iterator[str], begin: str, end: str) -> Iterator[list[str]]:
-    """The lines from each `begin` to its `end`."""
+    """Yield the lines from each `begin` to its `end`."""
     block: list[str] = []
     for line in lines:
         if not (words := line.split()) or (not block and words[0].startswith("#")):
@@ -72,7 +72,7 @@ def blocks(lines: Iterator[str], begin: str, end: str) -> Iterator[list[str]]:
 
 
 def take(lines: Iterator[str], count: int, skip: int = 0) -> list[str]:
-    """The next `count` lines, after some that do not matter."""
+    """Return the next `count` lines, after skipping `skip` that do not matter."""
     found = list(islice(lines, skip, skip + count))
     if len(found) < count:
         raise EOFError("the file ends in the middle of a table")
@@ -80,7 +80,10 @@ def take(lines: Iterator[str], count: int, skip: int = 0) -> list[str]:
 
 
 def rows_like(lines: Iterator[str], pattern: str, patience: int = 6) -> list[str]:
-    """The next run of lines that start with a pattern, if it begins within `patience` lines. One more is consumed."""
+    """Return the next run of lines that start with a pattern, if it begins within `patience` lines.
+
+    One more line is consumed.
+    """
     found = []
     for count, line in enumerate(lines):
         if re.match(pattern, line):
@@ -91,7 +94,10 @@ def rows_like(lines: Iterator[str], pattern: str, patience: int = 6) -> list[str
 
 
 def numbers_in(line: str, first: int = 0, count: int | None = None) -> np.ndarray:
-    """Its words from `first` on, which may be negative. Fortran leaves no space before a long number."""
+    """Return `count` numbers of a line, or all, from its word `first` on, which may count from the end.
+
+    Numbers that touch are parted, since Fortran leaves no space before a long one.
+    """
     words = _JOINED_NUMBERS.sub(_parted, _JOINED_MINUS.sub(" -", line)).split()[first:][:count]
     try:
         values = np.array(words, float)
@@ -103,12 +109,12 @@ def numbers_in(line: str, first: int = 0, count: int | None = None) -> np.ndarra
 
 
 def _parted(joined: re.Match[str]) -> str:
-    """They all have as many decimals as the last."""
+    """Return numbers that touch with spaces between them. They all have as many decimals as the last."""
     decimals = len(joined[0].rpartition(".")[2])
     numbers = re.findall(rf"\d+\.\d{{{decimals}}}", joined[0])
     return " ".join(numbers) if "".join(numbers) == joined[0] else joined[0]
 
 
 def table(lines: Iterable[str], first: int = 0, count: int = 3) -> np.ndarray:
-    """(lines, count)."""
+    """Return `count` numbers of each line, from its word `first` on, as (lines, count)."""
     return np.array([numbers_in(line, first, count) for line in lines]).reshape(-1, count)

@@ -17,7 +17,7 @@ KBAR = 1000 * units.bar
 
 @dataclass
 class Setup:
-    """The lists are by type of atom, and `tags` are those of the INCAR as VASP understood them."""
+    """The set-up of a run. The lists are by type of atom, and `tags` are the INCAR's as VASP understood them."""
 
     symbols: list[str] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)
@@ -27,18 +27,22 @@ class Setup:
 
     @property
     def charge(self) -> float:
+        """The total charge in e, or zero if the file does not tell it."""
         if "NELECT" not in self.tags or len(self.valences) != len(self.counts):
             return 0.0
         return round(float(np.dot(self.valences, self.counts)) - self.tags["NELECT"], 3)
 
     @property
     def has_whole_dipole(self) -> bool:
-        """Of the dipole correction. It may be along one axis only, and that of an ion depends on DIPOL."""
+        """Whether the dipole correction gives all of the dipole.
+
+        It may be along one axis only, and that of an ion depends on DIPOL.
+        """
         return self.tags.get("IDIPOL") == 4 and not self.charge
 
 
 @dataclass
-class Step:
+class IonicStep:
     """One ionic step. One that a force field made has no labels."""
 
     cell: Any = None
@@ -47,12 +51,13 @@ class Step:
     iterations: int = 0
     dipole_parts: dict[str, np.ndarray] = field(default_factory=dict)  # of the ions and of the electrons
 
-    def is_where(self, other: "Step") -> bool:
+    def is_where(self, other: "IonicStep") -> bool:
+        """Return whether another step has the same positions and cell."""
         return np.array_equal(self.positions, other.positions) and np.array_equal(self.cell, other.cell)
 
 
-def frames(file: File, setup: Setup, steps: Iterable[Step]) -> Iterator[Atoms]:
-    """`setup` is filled in by the time of the first step."""
+def frames(file: File, setup: Setup, steps: Iterable[IonicStep]) -> Iterator[Atoms]:
+    """Yield a frame for each step that has positions. `setup` must be filled in by the time of the first."""
     number = 0
     for step in steps:
         if len(setup.symbols) != len(setup.counts) or not setup.counts or step.cell is None:
@@ -67,7 +72,7 @@ def frames(file: File, setup: Setup, steps: Iterable[Step]) -> Iterator[Atoms]:
         number += 1 if step.labels else int(setup.tags.get("ML_OUTBLOCK", 1))
 
 
-def _atoms(setup: Setup, step: Step) -> Atoms:
+def _atoms(setup: Setup, step: IonicStep) -> Atoms:
     atoms = structure(np.repeat(setup.symbols, setup.counts).tolist(), step.positions, step.cell)
     if len(setup.masses) == len(setup.counts):
         keep_isotopes(atoms, np.repeat(setup.masses, setup.counts))

@@ -9,19 +9,20 @@ from ase import Atoms
 
 from .common import File
 from .text import numbers_in, table
-from .vasp import KBAR, Setup, Step, frames
+from .vasp import KBAR, IonicStep, Setup, frames
 
 TAGS = ("IBRION", "POTIM", "NELM", "NELECT", "IDIPOL", "PSTRESS", "ML_OUTBLOCK")
 BULKY = ("eigenvalues", "projected", "dos", "kpoints", "dielectricfunction")
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each ionic step."""
     setup = Setup()
     return frames(file, setup, _steps(file, setup))
 
 
 def _sections(file: File) -> Iterator[Element]:
-    """Each child of the root as soon as it is whole. None is kept."""
+    """Yield each child of the root as soon as it is whole. None is kept."""
     parser: Any = XMLPullParser(("start", "end"))
     opened: list[Element] = []
     try:
@@ -42,7 +43,7 @@ def _sections(file: File) -> Iterator[Element]:
         raise EOFError(f"the file ends within <{opened[-1].tag}>")
 
 
-def _steps(file: File, setup: Setup) -> Iterator[Step]:
+def _steps(file: File, setup: Setup) -> Iterator[IonicStep]:
     last, is_first = None, True
     for section in _sections(file):
         if section.tag == "generator":
@@ -61,21 +62,21 @@ def _steps(file: File, setup: Setup) -> Iterator[Step]:
             step = _structure(structure)
             _add_labels(step, section, setup, file)
             if not is_first and 5 <= setup.tags.get("IBRION", 0) <= 8:
-                _refuse_tensors(step, file)
+                _drop_tensors(step, file)
             if last is None or not step.is_where(last):  # Or else it is the same structure in a finite field.
                 yield step
             last, is_first = step, False
 
 
-def _refuse_tensors(step: Step, file: File) -> None:
-    """With finite differences, those in a later step belong to the first structure."""
+def _drop_tensors(step: IonicStep, file: File) -> None:
+    """Drop the tensors of a later step of finite differences, since they belong to the first structure."""
     for name in ("born_effective_charges", "dielectric_tensor"):
         if step.labels.pop(name, None) is not None:
             file.note("its tensors stand with a displaced structure, and are left out; the OUTCAR gives them")
 
 
 def _element(row: list[str]) -> str:
-    """Some versions write Xe as X and Zr as r. The name of the pseudopotential is right."""
+    """Return the symbol of a type. Some versions write Xe as X and Zr as r."""
     return {"X": "Xe", "r": "Zr"}.get(row[1].strip(), row[1].strip())
 
 
@@ -84,18 +85,18 @@ def _rows(parent: Element, path: str) -> np.ndarray | None:
     return table(row.text or "" for row in rows) if rows else None
 
 
-def _structure(section: Element) -> Step:
+def _structure(section: Element) -> IonicStep:
     cell, scaled = _rows(section, "crystal/varray[@name='basis']/v"), _rows(section, "varray[@name='positions']/v")
     if cell is None or scaled is None:
         raise ValueError("a structure lacks its cell or its positions")
-    return Step(cell, scaled @ cell)
+    return IonicStep(cell, scaled @ cell)
 
 
 def _energy(section: Element, name: str) -> float:
     return numbers_in(section.findtext(f"energy/i[@name='{name}']") or "", count=1).item()
 
 
-def _add_labels(step: Step, section: Element, setup: Setup, file: File) -> None:
+def _add_labels(step: IonicStep, section: Element, setup: Setup, file: File) -> None:
     children = list(section)
     before = children[: [child.tag for child in children].index("structure")]  # Later ones are of the response.
     iterations = [child for child in before if child.tag == "scstep"]

@@ -17,24 +17,24 @@ from .kinds import is_symbol, symbols_of_kinds, use_column_of_masses
 _SPELLING = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
 _KEYWORDS = re.compile(rf"(?<!\S)({'|'.join(_SPELLING)})(?=\s*=)", re.IGNORECASE)
 _SIX_NUMBERS = re.compile(r"""(?<!\S)(stress|virial)(?=\s*=\s*["\[{]\s*(?:[-+.\deE]+[\s,]+){5}[-+.\deE]+\s*["\]}])""")
-"""Under these two keys, ASE insists on nine."""
+"""This pattern finds a stress or a virial of six numbers. Under these two keys, ASE insists on nine."""
 
 _OWN_COLUMNS = re.compile(r"\b(species(?=:S:1)|pos(?=:R:3))", re.IGNORECASE)
-"""NEP takes them in any letter case. Without its own spelling, ASE puts all atoms at the origin."""
+"""NEP takes these columns in any letter case. Without its own spelling, ASE puts all atoms at the origin."""
 
 _COLUMN = re.compile(r"([\w.-]+):[SRIL]:(\d+)")
 
 TENSORS = {"dipole", "pol", "adipole", "apol", "bec"}
-"""What NEP fits in place of a potential. Its files need an energy and forces all the same."""
+"""NEP fits these labels in place of a potential. Its files need an energy and forces all the same."""
 
 GPUMD_VELOCITY = 1 / units.fs
-"""Å/fs."""
+"""GPUMD's unit of velocity, Å/fs, in ASE's."""
 
 NO_STRESS_IN_EV = 1000.0
-"""eV/Å³ or GPa: far beyond any DFT data, but usual in bar."""
+"""A stress above this is far beyond any DFT data in eV/Å³ or GPa, but usual in bar."""
 
 
-class Block(NamedTuple):
+class XYZBlock(NamedTuple):
     """The lines of one frame."""
 
     comment: str
@@ -42,8 +42,11 @@ class Block(NamedTuple):
     vectors: list[str]  # ASE's other way to give the cell
 
 
-def xyz_blocks(lines: Iterator[str]) -> Iterator[Block]:
-    """ASE itself would stop at a blank line without a word, and would not say which frame is cut short."""
+def xyz_blocks(lines: Iterator[str]) -> Iterator[XYZBlock]:
+    """Yield the lines of each frame.
+
+    ASE itself would stop at a blank line without a word, and would not say which frame is cut short.
+    """
     line = next(lines, "")
     while line:
         if not line.strip("\x1a\0 \t\n"):
@@ -65,18 +68,18 @@ def xyz_blocks(lines: Iterator[str]) -> Iterator[Block]:
         vectors = []
         while (line := next(lines, "")).lstrip().startswith("VEC"):
             vectors.append(line)
-        yield Block(comment, rows, vectors)
+        yield XYZBlock(comment, rows, vectors)
 
 
 def _ends_within_a_number(rows: Sequence[str]) -> bool:
-    """The last line has no end, and its last number is shorter behind the point than all above it, which agree."""
+    """Return whether the last line has no end, and fewer decimals in its last number than all above, which agree."""
     if len(rows) < 3 or rows[-1].endswith("\n"):
         return False
     *above, last = (len(row.split()[-1].partition(".")[2]) for row in rows)
     return len(set(above)) == 1 and last < above[0]
 
 
-def parsed(block: Block, file: File) -> Atoms:
+def parsed(block: XYZBlock, file: File) -> Atoms:
     """Return the frame as ASE reads it, once all that ASE would stumble over has been respelled."""
     comment = _KEYWORDS.sub(lambda found: _SPELLING[found[1].lower()], block.comment)
     comment = _SIX_NUMBERS.sub(r"\1_of_six", comment)
@@ -102,7 +105,7 @@ def parsed(block: Block, file: File) -> Atoms:
     return atoms
 
 
-def with_species(block: Block, column: int, symbols: Sequence[str]) -> Block:
+def with_species(block: XYZBlock, column: int, symbols: Sequence[str]) -> XYZBlock:
     """Return the lines of a frame with other words in one column."""
     rows = (row.split() for row in block.rows)
     words = ([*row[:column], symbol, *row[column + 1 :]] for row, symbol in zip(rows, symbols, strict=True))
@@ -110,6 +113,7 @@ def with_species(block: Block, column: int, symbols: Sequence[str]) -> Block:
 
 
 def read(file: File) -> Iterator[Atoms]:
+    """Yield each frame, without the zeros that stand in for a potential in NEP's files."""
     for block in xyz_blocks(file.lines()):
         atoms = parsed(block, file)
         _drop_placeholders(atoms, file)
@@ -130,7 +134,7 @@ def _drop_placeholders(atoms: Atoms, file: File) -> None:
 
 
 def read_gpumd(file: File) -> Iterator[Atoms]:
-    """Its dumps have the time in fs, and under `stress` a pressure that includes the atoms' motion."""
+    """Yield the frames of a dump, which has the time in fs, and as `stress` a pressure with the atoms' motion."""
     for block in xyz_blocks(file.lines()):
         atoms = parsed(block._replace(comment=re.sub(r"(?<!\S)stress=", "pressure_tensor=", block.comment)), file)
         atoms.info[TIME] = float(atoms.info["Time"])
@@ -142,7 +146,10 @@ def read_gpumd(file: File) -> Iterator[Atoms]:
 
 
 def read_fitsnap(file: File) -> Iterator[Atoms]:
-    """Its `stress` is a pressure in bar. Others may space their `Lattice = ` alike, so the size must say so too."""
+    """Yield the frames, with a `stress` that is FitSNAP's pressure in bar converted.
+
+    Other programs may space their `Lattice = ` in the same way, so the size of the stress must show it too.
+    """
     stresses = (_results(parsed(block, file)).get("stress", 0.0) for block in islice(xyz_blocks(file.lines()), 100))
     in_bar = any(np.abs(stress).max() > NO_STRESS_IN_EV for stress in stresses)
     for atoms in read(file):

@@ -25,7 +25,7 @@ REACH = 30.0
 """The search ends this many times an input's scale away from its start, far outside what any model was trained on."""
 
 
-class Variable:
+class RelaxedInput:
     """The values of one input on the atoms that carry it, as a function of unconstrained displacements."""
 
     def __init__(self, used: Input, graph: Graph, species: Tensor, fixed_lengths: bool) -> None:
@@ -76,7 +76,9 @@ def _relax(
         start.set_initial_charges(np.full(len(start), total_charge(start) / len(start)))
     graph = model.graph(start)
     species = model.atomic_base.species(graph.numbers)
-    variables = [Variable(u, graph, species, fixed_lengths) for u in model.atomic_base.inputs if u.tensor.name in names]
+    variables = [
+        RelaxedInput(u, graph, species, fixed_lengths) for u in model.atomic_base.inputs if u.tensor.name in names
+    ]
     sizes = [variable.start.numel() for variable in variables]
     with torch.no_grad():
         folded = model.heads["energy"].contraction.fold()  # Once, and with no gradient by the weights.

@@ -9,11 +9,12 @@ from ase import Atoms, units
 from ase.md.md import MolecularDynamics
 
 from ...inputs import BUILT_IN_INPUTS, read_input
+from ...private_api.ase_internals import SI, without_forces_for_observers
 from ..calculator import ACECalculator
 
 __all__ = ["SpinDynamics", "SpinLatticeDynamics"]
 
-HBAR = units._hbar * units.J * units.s
+HBAR = SI.hbar * units.J * units.s
 """The constant ħ, in eV times ASE's unit of time."""
 
 MAX_ITERATIONS = 50
@@ -38,6 +39,7 @@ HISTORY = 10
 """The next step's field is predicted from this many earlier ones."""
 
 
+@without_forces_for_observers
 class SpinDynamics(MolecularDynamics):
     """ASE dynamics in which moments precess and relax on a fixed lattice, in the calculator's field H = -dE/dm:
 
@@ -100,9 +102,6 @@ class SpinDynamics(MolecularDynamics):
     def step(self) -> None:
         """Advance the atoms' moments by one timestep, in place."""
         self._turn_moments()
-
-    def _refresh_properties(self) -> None:
-        """ASE would compute the forces after each step, for its observers. Those that need any ask for them."""
 
     def _turn_moments(self) -> None:
         start = self.atoms.get_initial_magnetic_moments()
