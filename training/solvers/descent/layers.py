@@ -11,6 +11,7 @@ from torch import Tensor
 from torchace import ACE, Graph, Property
 from torchace.nn.layers import bonds_of
 from torchace.nn.network import BINDING
+from torchace.private_api.torch_internals import added_to_each
 from torchace.responses import by_source, changed, from_gradient, perturb, responding
 
 from ...config import DescentConfig, TargetConfig
@@ -171,8 +172,8 @@ class LayerDescent(Descent):
                 (moved[name] * seeds.pop(name)).sum() for name in list(seeds)
             )
             after = torch.autograd.grad(s, ends, retain_graph=True, materialize_grads=True)
-            change = torch._foreach_sub(after, by_weights[source], alpha=1 / size)
-            totals = list(torch._foreach_add(totals, change) if totals else change)
+            change = added_to_each(after, by_weights[source], -1 / size)
+            totals = added_to_each(totals, change) if totals else change
         torch.autograd.backward(ends, totals, inputs=parameters)
         return loss
 

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchace.private_api.torch_internals import add_to_each_, scale_each_
+
 REFRESH = 10
 """Steps between updates of the eigenvectors."""
 
@@ -36,8 +38,8 @@ class SOAP(torch.optim.Optimizer):
             stacks = [weight.view(-1, *weight.shape[-2:]) for weight in weights]
             G = torch.cat([weight.grad.view_as(stack) for weight, stack in zip(weights, stacks, strict=True)])
             direction = _direction(self.state[weights[0]], G, *group["betas"])
-            torch._foreach_mul_(stacks, 1 - group["lr"] * group["weight_decay"])
-            torch._foreach_add_(stacks, direction.split([len(stack) for stack in stacks]), alpha=-group["lr"])
+            scale_each_(stacks, 1 - group["lr"] * group["weight_decay"])
+            add_to_each_(stacks, direction.split([len(stack) for stack in stacks]), -group["lr"])
         return loss
 
 
