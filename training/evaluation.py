@@ -19,7 +19,7 @@ from .config import TargetConfig
 from .data.dataset import Dataset
 from .data.targets import Target, as_trained, find_target, labelled_targets
 from .objective.errors import Metrics, compare
-from .output.trust import unlearned_note
+from .output.trust import failure_note
 
 
 def _warn_of_extrapolation(model: ACE, data: Dataset, names: Sequence[str]) -> None:
@@ -75,7 +75,7 @@ def evaluate(
     _warn_of_extrapolation(model, data, list(comparisons))
     console.facts({t.property.name: t.describe() for t in data.targets if t.property.name in comparisons})
     metrics = {name: comparison.metrics() for name, comparison in comparisons.items()}
-    for name, errors in metrics.items():
-        if note := unlearned_note(model, name, errors):
+    for comparison in comparisons.values():
+        if note := failure_note(model, comparison):
             warnings.warn(note, stacklevel=2)
     return metrics

@@ -221,7 +221,7 @@ def _report(
     causes += long_range_notes(model, sets["train"])
     if causes:
         notes["warning"] = ". ".join(causes)
-    notes |= trust_facts(model, sets["train"], metrics, config.quiet)
+    notes |= trust_facts(model, sets["train"], comparisons, config.quiet)
 
     if config.out is not None:
         folder.write(config, "metrics.json", json.dumps(metrics, indent=1) + "\n")

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from ase import Atoms
 from ase.build import bulk
 from helpers import alloy, labelled, molecule, rotation, small_model
@@ -18,7 +19,8 @@ from torchace_training import TargetConfig, evaluate, train
 from torchace_training.data.additivity import additivity_notes
 from torchace_training.data.dataset import Dataset
 from torchace_training.data.targets import Target
-from torchace_training.output.trust import unlearned_note
+from torchace_training.objective.errors import Comparison, compare
+from torchace_training.output.trust import failure_note, unlearned_note
 from torchace_training.planning.training_domain import training_domain
 
 SHIFT = Property("shift", per_atom=True)
@@ -94,6 +96,36 @@ def test_labels_with_nothing_to_learn_and_few_labels_give_no_alarm():
 
     assert note(0.9, 1, 50) and note(0.9, 0, 1, trained=1)
     assert not any([note(0.3, 1, 50), note(1e-9, 1e-9, 50), note(0.1, 0.05, 2, trained=1), note(0.1, 0.05, 2)])
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_a_part_of_one_element_that_has_learned_nothing(noise):
+    """The noise is in the isotropic part of oxygen, and is slight beside its anisotropy."""
+    shielding, random = Property("sigma", "ij=ji", per_atom=True), np.random.default_rng(0)
+    teacher = small_model([shielding], (4,))
+    with torch.no_grad():
+        for weight in teacher.heads["sigma"].contraction.expansions[0].parameters():
+            weight.zero_()
+    frames = [molecule(seed) for seed in range(12)]
+    for seed, atoms in enumerate(frames):
+        atoms.positions = atoms.positions @ rotation(seed).T
+        sigma = teacher.predict(atoms)["sigma"]
+        sigma[atoms.numbers == 8] += noise * sigma[0].std() * random.normal(size=(2, 1, 1)) * np.eye(3)
+        atoms.arrays["sigma"] = sigma.reshape(-1, 9)
+    comparison = compare(teacher, dataset(frames, shielding))["sigma"]
+    assert unlearned_note(teacher, "sigma", comparison.metrics()) is None
+    note = failure_note(teacher, comparison)
+    assert "nothing of the isotropic part of sigma for O," in note if noise else note is None
+
+
+@pytest.mark.parametrize(("count", "learned", "warns"), [(30, 0.0, True), (30, 0.9, False), (6, 0.0, False)])
+def test_energies_that_are_only_told_apart_by_their_composition(count, learned, warns):
+    frames = read_frames([Atoms(["CH4", "NH3", "H2O"][k % 3]) for k in range(count)])
+    constants = np.array([[-(frame.atoms.numbers**2.4).mean() * 13.6] for frame in frames])
+    rest = np.random.default_rng(0).normal(0, 0.1, constants.shape)
+    comparison = Comparison(BUILT_IN["energy"], constants + rest, constants + learned * rest, frames)
+    note = failure_note(small_model(["energy"], (2,)), comparison)
+    assert "energy beyond one constant for each element" in note if warns else note is None
 
 
 def test_a_new_target_is_described_with_what_was_assumed():

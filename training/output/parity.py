@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchace.irreps import Irrep
 from torchace.nn import Readout
 
-from ..data.targets import SYMMETRY_TOLERANCE
 from ..objective.errors import CROSS_VALIDATION, Comparison
+from .tensor_parts import TensorPart, constant_value, last_digit, parts_of
 
 COLOURS = {"train": "#a0a8b4", CROSS_VALIDATION: "#009e73", "valid": "#e69f00", "test": "#0062b1"}
 MAX_POINTS = 3000
@@ -22,18 +21,8 @@ PANEL_WIDTH, PANEL_HEIGHT = 4.2, 5.0
 COLUMNS, MOST_PANELS = 3, 9
 """Of more elements than that, those are shown whose errors are largest against their spread."""
 
-SINGLE_PRECISION = 1e-6
-
 Points = dict[str, tuple[np.ndarray, np.ndarray]]
 """The labels and the predictions of each set, both as (atoms or structures, components)."""
-
-
-class TensorPart(NamedTuple):
-    """A part of a tensor, as Cartesian components. Unlike orthonormal ones, those are in the tensor's own unit."""
-
-    title: str
-    meaning: str
-    projection: np.ndarray | None  # (3^rank, components), or None for the whole tensor
 
 
 class Plot(NamedTuple):
@@ -48,14 +37,17 @@ def parity_plots(readout: Readout | None, sets: Mapping[str, Comparison]) -> lis
     """Return the plots of one target, from its comparison on each set. Without a readout it is shown whole."""
     first = next(iter(sets.values()))
     groups, plots = _by_element(sets), []
-    steps = {symbol: _last_digit(_labels(points)) for symbol, points in groups.items()}
+    steps = {symbol: last_digit(_labels(points)) for symbol, points in groups.items()}
     for part in parts_of(readout, first):
         panels, blanks = {}, {}
         for symbol, whole in groups.items():
             points = projected(whole, part)
             title = f"{part.title}, {symbol}" if symbol else part.title
             size = np.nanmax(np.abs(_labels(whole)))
-            if part.projection is not None and (value := _constant_value(points, size, steps[symbol])) is not None:
+            if (
+                part.projection is not None
+                and (value := constant_value(_labels(points), size, steps[symbol])) is not None
+            ):
                 blanks[symbol] = value, float(np.nanmax(np.abs(_errors(points))))
             elif np.isfinite(_labels(points)).any():
                 panels[f"{title}\n{part.meaning}".strip()] = points
@@ -66,33 +58,6 @@ def parity_plots(readout: Readout | None, sets: Mapping[str, Comparison]) -> lis
             panels = {title: points for title, points in panels.items() if title in worst}
         plots.append(Plot(part.title, _figure(panels, first.unit) if panels else None, remarks))
     return plots
-
-
-def parts_of(readout: Readout | None, comparison: Comparison) -> list[TensorPart]:
-    """Return a part for each irrep, or the whole tensor if that is irreducible or no label has all components."""
-    target = comparison.target
-    if readout is None or not (target.rank < 2 or np.isfinite(comparison.labels).all(1).any()):
-        return [TensorPart(target.name, "", None)]
-    if target.rank < 2:
-        return [TensorPart(f"{target.name}, {readout.irreps[0]}", "", None)]
-    blocks = readout.matrix.split([irrep.dim for irrep in readout.irreps])
-    return [
-        _part(f"{target.name}, {irrep}", irrep, block.numpy(force=True), target.shape)
-        for irrep, block in zip(readout.irreps, blocks, strict=True)
-    ]
-
-
-def _part(title: str, irrep: Irrep, rows: np.ndarray, shape: tuple[int, ...]) -> TensorPart:
-    """Return the components that the irrep can fill. An invariant is one number, so its largest stands for it."""
-    projection = rows.T @ rows
-    weights = np.diag(projection)
-    names = {0: "isotropic part: trace / 3", 1: "antisymmetric part", 2: "symmetric traceless part"}
-    if irrep.l:
-        return TensorPart(title, names[irrep.l] if len(shape) == 2 else "", projection[:, weights > 1e-9])
-    largest = int(weights.round(9).argmax())
-    component = "".join("xyz"[axis] for axis in np.unravel_index(largest, shape))
-    meaning = names[0] if len(shape) == 2 else f"isotropic part: component {component}"
-    return TensorPart(title, meaning, projection[:, [largest]])
 
 
 def projected(points: Points, part: TensorPart) -> Points:
@@ -122,31 +87,6 @@ def _errors(points: Points) -> np.ndarray:
 
 def _relative_error(points: Points) -> float:
     return float(np.sqrt(np.nanmean(_errors(points) ** 2)) / (np.nanstd(_labels(points)) or np.inf))
-
-
-def _last_digit(labels: np.ndarray) -> float:
-    """Return the step that a file has rounded the labels to, or zero. One above 1 % of their size does not count."""
-    known = labels[np.isfinite(labels)]
-    for decimals in range(11):
-        step = 10.0**-decimals
-        if step < 1e-2 * np.abs(known).max() and np.abs(known - known.round(decimals)).max() < 1e-3 * step:
-            return step
-    return 0.0
-
-
-def _constant_value(points: Points, size: float, step: float) -> float | None:
-    """Return the value of a part of the labels if it is zero or constant apart from rounding, and otherwise None.
-
-    Args:
-        size: The largest component of the whole labels.
-        step: Their last digit.
-    """
-    labels = _labels(points)
-    if not len(labels := labels[np.isfinite(labels)]):
-        return None
-    if np.abs(labels).max() <= max(step, SYMMETRY_TOLERANCE * size):
-        return 0.0
-    return float(labels.mean()) if len(labels) > 1 and np.ptp(labels) <= max(step, SINGLE_PRECISION * size) else None
 
 
 def _remark(title: str, blanks: Mapping[str, tuple[float, float]], unit: str) -> str:

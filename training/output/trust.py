@@ -9,6 +9,8 @@ from torchace.model.unlabelled import LABELLED, unlabelled_elements
 from torchace.properties import BUILT_IN
 
 from ..data.dataset import Dataset
+from ..objective.errors import Comparison
+from .hidden_errors import aspects
 
 Errors = Mapping[str, Any]
 """One target's `rmse`, `mae`, `spread` and `count` on one set, and for a per-atom target those of its `elements`."""
@@ -20,10 +22,10 @@ FEW_LABELS = 8
 """The spread of fewer tensors than this may be small by chance, so half of the training's is taken if that is more."""
 
 NEGLIGIBLE = 1e-5
-"""In ASE's units. Labels of a built-in that vary by less, such as a perfect crystal's forces, hold nothing to learn."""
+"""Labels of a built-in that vary by less in ASE's units, such as a perfect crystal's forces, hold nothing to learn."""
 
 NEGLIGIBLE_SHARE = 1e-3
-"""Nor do those of an element that vary by less than this share of another element's."""
+"""An element's labels, or a tensor's part, hold nothing to learn if they vary by less than this share of another's."""
 
 HEAVY_TAIL = 0.3
 """If the MAE is below this share of the RMSE, a few labels make up most of the RMSE."""
@@ -43,20 +45,23 @@ def warned(notes: Sequence[str], quiet: bool) -> Sequence[str]:
     return notes
 
 
-def trust_facts(model: ACE, data: Dataset, metrics: Mapping[str, Mapping[str, Errors]], quiet: bool) -> dict[str, str]:
-    """Return the lines that follow the table of a training's errors.
+def trust_facts(
+    model: ACE, data: Dataset, comparisons: Mapping[str, Mapping[str, Comparison]], quiet: bool
+) -> dict[str, str]:
+    """Return the lines that follow the table of a training's errors, by their titles.
 
     Args:
+        model: The fitted model.
         data: The training set.
-        metrics: The errors by set and target. The training set comes first, and the most independent set last.
+        comparisons: The labels and the predictions by set and target. The training set comes first, and the most
+            independent set last.
         quiet: Whether the lines will not be printed, so that the warnings must be given as Python's.
     """
     facts = {}
     for name in (target.property.name for target in data.targets):
-        trained = metrics["train"].get(name)
-        for split in reversed(list(metrics)):
-            errors = metrics[split].get(name)
-            if errors and (note := unlearned_note(model, name, errors, f"{split} RMSE", trained)):
+        trained = comparisons["train"][name].metrics() if name in comparisons["train"] else None
+        for split, compared in reversed(list(comparisons.items())):
+            if name in compared and (note := failure_note(model, compared[name], f"{split} RMSE", trained)):
                 facts[f"warning, {name}"] = note
                 break
     warned(list(facts.values()), quiet)
@@ -65,13 +70,46 @@ def trust_facts(model: ACE, data: Dataset, metrics: Mapping[str, Mapping[str, Er
     return facts
 
 
+def failure_note(model: ACE, comparison: Comparison, title: str = "RMSE", trained: Errors | None = None) -> str | None:
+    """Return a warning if the model has learned little of a target, of one of its elements, or of one of its parts.
+
+    Args:
+        model: The model.
+        comparison: The target's labels and predictions on one set.
+        title: What to call their RMSE.
+        trained: The target's errors on the training set, if they are known.
+    """
+    errors = comparison.metrics()
+    note = unlearned_note(model, comparison.target.name, errors, title, trained)
+    return note or _hidden_failure_note(model, comparison, errors, title)
+
+
+def _hidden_failure_note(model: ACE, comparison: Comparison, whole: Errors, title: str) -> str | None:
+    """Return a warning of the aspect of a target that is learned worst, if its error is near its own spread."""
+    target = comparison.target
+    floor = NEGLIGIBLE if target.name in BUILT_IN else 0.0
+    if target.rank:
+        floor = max([floor, *(NEGLIGIBLE_SHARE * own["spread"] for own in whole.get("elements", {"": whole}).values())])
+    judged = [aspect for aspect in aspects(model, comparison) if aspect.freedom >= FEW_LABELS and aspect.spread > floor]
+    worst = max(judged, key=lambda aspect: aspect.rmse / aspect.spread, default=None)
+    if worst is None or worst.rmse < NEAR_SPREAD * worst.spread:
+        return None
+    failure = Failure(worst.rmse / worst.spread, worst._asdict())
+    return (
+        f"the model has learned little or nothing of {worst.name}, which the error of the whole hides: against the "
+        f"spread of that alone, the {title} is {failure.share:.0%}. {_causes(target, failure)}"
+    )
+
+
 def unlearned_note(
     model: ACE, name: str, errors: Errors, title: str = "RMSE", trained: Errors | None = None
 ) -> str | None:
     """Return a warning if the error of a target, or of one of its elements, is near the spread of the labels.
 
     Args:
-        errors: The errors on one set.
+        model: The model.
+        name: The name of the target.
+        errors: Its errors on one set.
         title: What to call their RMSE.
         trained: The errors on the training set, if they are known.
     """
@@ -98,7 +136,7 @@ def unlearned_note(
 
 
 def _failure(target: Property, errors: Errors, trained: Errors | None, floor: float) -> Failure | None:
-    """Labels whose spread is not above the `floor` hold nothing to learn."""
+    """Return the failure that the errors show, if any. Labels with a spread up to `floor` hold nothing to learn."""
     spread = errors["spread"]
     if errors["count"] < FEW_LABELS * 3**target.rank:
         if trained is None:
@@ -140,7 +178,8 @@ def unlabelled_notes(model: ACE) -> list[str]:
 
 def _own_charge_notes(model: ACE, data: Dataset) -> list[str]:
     """Return a note if some elements have no labels of the charges of electrostatics, which cannot be left out."""
-    if model.electrostatics is None or all(target.property.name != "charges" for target in data.targets):
+    is_fitted = any(target.property.name == "charges" for target in data.targets)
+    if not is_fitted or "charges" in model.metadata.get(LABELLED, {}):  # Other charges are zero without labels.
         return []
     symbols = " or ".join(sorted(data.elements() - data.labelled_elements("charges")))
     return [f"no {symbols} atom has a label of charges, so theirs follow from the other targets"] if symbols else []
