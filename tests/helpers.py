@@ -14,6 +14,7 @@ from torchace import ACE, InputConfig, ModelConfig, Property, position_derivativ
 from torchace.inputs import ARRAYS
 from torchace.nn import set_backend
 from torchace.properties import BUILT_IN, OWN_CHARGE
+from torchace.terms.importing import import_term
 from torchace_training.cli import main
 
 TENSORS = (
@@ -120,7 +121,13 @@ KINDS = {
         ModelConfig(("H", "O"), 3.5, channels=4, layers=1, layer_order=2, electrostatics="equilibrated", **CHARGES),
         ("energy", "charges"),
     ),
+    "dispersion": (ModelConfig(("H", "O"), 3.5, r0=2.0, max_degree=(3, 3)), ("energy", "dipole")),
 }
+
+DISPERSION = f"{Path(__file__).parent.parent / 'examples' / 'dispersion.py'}:Dispersion"
+
+ADDED_TERMS = {"dispersion": lambda: [type(import_term(DISPERSION))(s6=30.0, cutoff=5.0)]}
+"""By kind. This dispersion is strong enough to show beside random weights."""
 
 
 def randomised(model, seed=0):
@@ -138,6 +145,8 @@ def randomised(model, seed=0):
 @cache
 def model_of(kind, backend="numba"):
     model = randomised(ACE(*KINDS[kind]))
+    for term in ADDED_TERMS.get(kind, list)():
+        model.add_term(term)
     set_backend(model, backend)
     return model
 

@@ -167,7 +167,11 @@ def metatomic(kind, request):
 
 
 def lammps(kind, request):
-    engine, model = request.getfixturevalue("lammps"), described(kind)
+    return lammps_properties(given(kind), described(kind), request)
+
+
+def lammps_properties(users_model, model, request):
+    engine = request.getfixturevalue("lammps")
     request.addfinalizer(lambda: engine.command("clear"))
 
     def properties(atoms):
@@ -178,7 +182,7 @@ def lammps(kind, request):
             atoms, axes = atoms.copy(), -axes
             atoms.cell *= -1
         engine.commands_list(lammps_commands(transformed(atoms, axes.T, model), model))
-        attach_to_lammps(engine, given(kind), ["H", "O"], atoms.info.get("total_charge"))
+        attach_to_lammps(engine, users_model, ["H", "O"], atoms.info.get("total_charge"))
         engine.commands_list(["thermo_style custom pe pxx pyy pzz pyz pxz pxy", "run 0"])
         pressure = [engine.get_thermo(name) for name in ("pxx", "pyy", "pzz", "pyz", "pxz", "pxy")]
         found = {
@@ -227,5 +231,5 @@ REFUSED = {
 }
 """By route: the kinds that it must refuse, with a word of its message. It must take all others."""
 
-SAMPLED = {"pt2": ("subclass", *LONG_RANGE), "metatomic": ("subclass",)}
+SAMPLED = {"pt2": ("subclass", *LONG_RANGE), "metatomic": ("subclass", "dispersion")}
 """These routes wrap the trace that TorchScript does, which takes seconds, so they are tried with some kinds only."""

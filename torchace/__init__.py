@@ -13,6 +13,7 @@ __all__ = [
     "InputConfig",
     "ModelConfig",
     "Property",
+    "Term",
     "convert",
     "descriptors",
     "export",
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from .properties import Property, position_derivative
     from .runtime.domain import ExtrapolationWarning
     from .simulate.calculator import ACECalculator
+    from .terms.term import Term
 
 __getattr__ = lazy_names(
     __name__,
@@ -46,6 +48,7 @@ __getattr__ = lazy_names(
         "model.descriptors": "descriptors",
         "properties": "Property position_derivative",
         "simulate.calculator": "ACECalculator",
+        "terms.term": "Term",
         "nn": "",
         "simulate": "",
     },

@@ -190,6 +190,16 @@ def mapped(graph: Graph, function: Callable[[Tensor], Tensor]) -> Graph:
     return result
 
 
+def with_edges_within(graph: Graph, cutoff: float) -> Graph:
+    """Return the graph without the edges that are as long as the cutoff, in Å, or longer."""
+    if graph.cutoff is not None and graph.cutoff <= cutoff:
+        return graph
+    kept = (graph.vectors().detach().square().sum(1) < cutoff**2).nonzero()[:, 0]
+    near = graph._replace(edge_index=graph.edge_index.index_select(1, kept), shifts=graph.shifts.index_select(0, kept))
+    near.cutoff = cutoff
+    return near
+
+
 def require_cutoff(graph: Graph, cutoff: float) -> None:
     if graph.cutoff is not None and graph.cutoff < cutoff * (1 - 1e-6):
         raise ValueError(

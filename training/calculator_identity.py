@@ -14,7 +14,7 @@ from ase.calculators.calculator import BaseCalculator
 
 from torchace import ACE, ACECalculator
 from torchace.io.file_kinds import digest_of
-from torchace.io.model_file import to_data
+from torchace.io.model_data import to_data
 
 STATE = "beyond its parameters"
 """A method has under this key what else a calculator holds: models, potentials, inner calculators and attributes."""

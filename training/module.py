@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchace import ACE, Graph, Property
 from torchace.model.unlabelled import mask_unlabelled
-from torchace.model.wrapper import WrappedNetwork
+from torchace.model.wrapper import wrapped
 
 from .config import TargetConfig
 from .data.dataset import Batch, Collator
@@ -54,7 +54,7 @@ class PropertyModule(LightningModule):
             raise ValueError(f"learning_rate is {learning_rate}; it must be positive")
         given = [properties] if isinstance(properties, str) else properties
         targets = list(given.values() if isinstance(given, Mapping) else given)
-        self.model = WrappedNetwork(network, targets)
+        self.model = wrapped(network, targets)
         self.names = [target if isinstance(target, str) else target.name for target in targets]
         self.learning_rate, self.new_optimizer = learning_rate, optimizer
         self.configs = dict.fromkeys(self.names, TargetConfig())

@@ -130,9 +130,11 @@ def test_a_wire_is_refused():
 @pytest.mark.parametrize("pbc", [False, (True, True, False), True], ids=["cluster", "slab", "box"])
 def test_many_ions_in_a_vacuum_take_a_small_mesh(pbc, monkeypatch):
     """Its charges are widened, and corrected on a neighbour list that reaches beyond the cutoff."""
-    model, atoms = point_charges({"Na": 1, "Cl": -1}, width=0.5), bulk("NaCl", "rocksalt", a=5.6, cubic=True) * 5
+    model, atoms = point_charges({"Na": 1, "Cl": -1}, width=0.5), bulk("NaCl", "rocksalt", a=5.6, cubic=True) * 3
+    monkeypatch.setattr("torchace.coulomb.mesh.MANY_ATOMS", 100)
+    monkeypatch.setattr(charges, "POINTS_PER_PAIR", dict.fromkeys(charges.POINTS_PER_PAIR, np.inf))
     atoms.rattle(0.1)
-    atoms.set_cell([70, 70, 70])
+    atoms.set_cell([45, 45, 45])
     atoms.pbc = pbc
     meshes, prepare = [], Mesh.prepare
     monkeypatch.setattr(Mesh, "prepare", lambda mesh: meshes.append(mesh) or prepare(mesh))

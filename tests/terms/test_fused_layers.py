@@ -22,7 +22,7 @@ from helpers import (
 from torchace import ACE, ModelConfig
 from torchace.kernels import layer, stack
 from torchace.nn import set_backend
-from torchace.terms.fused.short_range import FusedPath
+from torchace.runtime.fused import FusedPath
 from torchace_training import train
 
 LAYERED = ["one layer, groups", "two layers, spins, charges"]

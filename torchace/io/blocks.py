@@ -23,16 +23,14 @@ BLOCK_EDGES = 6000
 
 
 def is_local(model: Model) -> TypeGuard[ACE]:
-    """Whether an atom's share of every property and response depends on nothing but its neighbours."""
-    if not isinstance(model, ACE) or model.layers is not None or model.electrostatics is not None:
-        return False
-    if model.is_customised:
+    """Return whether an atom's share of every property and response depends on nothing but its neighbours."""
+    if model.has_foreign_code or not all(term.fits_in_blocks for term in model.terms):
         return False
     return all(p.source == "energy" for p in model.properties.values() if p.derivative)
 
 
 class Blockwise(torch.nn.Module):
-    """Takes and returns the same lists as a trace of the whole model."""
+    """A module that takes and returns the same lists as a trace of the whole model."""
 
     def __init__(self, model: ACE) -> None:
         super().__init__()
@@ -49,7 +47,7 @@ class Blockwise(torch.nn.Module):
         self.order = [(others + responses).index(name) for name in twin.properties]
 
         def block(*tensors: Tensor) -> list[Tensor]:
-            """Its first atoms are the centres, and `edge_index` is (2, centres, neighbours)."""
+            """Evaluate a block. Its first atoms are the centres, and `edge_index` is (2, centres, neighbours)."""
             inputs = dict(zip(example, tensors, strict=True))
             shape = inputs["edge_index"].shape[1:]
             inputs |= {"edge_index": inputs["edge_index"].flatten(1), "shifts": inputs["shifts"].flatten(0, 1)}
@@ -59,7 +57,7 @@ class Blockwise(torch.nn.Module):
 
         def whole(*tensors: Tensor) -> list[Tensor]:
             graph = as_graph(twin, dict(zip(example, tensors, strict=False)))
-            results = _read_out(twin, dict(zip(twin.heads, tensors[len(example) :], strict=True)), graph)
+            results = twin.short_range.read_out(dict(zip(twin.heads, tensors[len(example) :], strict=True)), graph)
             return [*checks(twin, graph)[:-1], *(results[name] for name in others)]
 
         padding = {
@@ -99,7 +97,7 @@ class Blockwise(torch.nn.Module):
     def _block(
         self, inputs: dict[str, Tensor], order: Tensor, starts: Tensor, first: int
     ) -> tuple[dict[str, Tensor], Tensor]:
-        """The inputs of one block, and its atoms: the centres, their neighbours, and one far away to pad with."""
+        """Return a block's inputs, and its atoms: the centres, their neighbours, and one far away to pad with."""
         counts = starts.diff()
         shells = torch.arange(max(1, int(counts.max())), device=starts.device)
         real = shells < counts[:, None]
@@ -126,18 +124,12 @@ class Blockwise(torch.nn.Module):
 def _shares_of_centres(
     model: ACE, graph: Graph, shape: Sequence[int], responses: Sequence[str]
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """The irreps of a block's centres for each head, and what those atoms' energies add to the responses."""
+    """Return the irreps of a block's centres for each head, and what those atoms' energies add to the responses."""
     with responding(graph, map(model.describe, responses)) as (graph, with_responses):
         environment = model.environment(graph, model.heads, partial(model.atomic_base.padded, shape=shape))
-        irreps = {name: head(environment, head.contraction.fold()) for name, head in model.heads.items()}
+        irreps = model.short_range.irreps(environment, model.short_range.fold(model.heads))
         if not responses:
             return irreps, {}
         others = graph.numbers.shape[0] - irreps["energy"].shape[0]
         energies = torch.nn.functional.pad(irreps["energy"], (0, 0, 0, others))
-        return irreps, with_responses(model.heads["energy"].results(energies, graph))
-
-
-def _read_out(model: ACE, irreps: dict[str, Tensor], graph: Graph) -> dict[str, Tensor]:
-    return {
-        name: value for source, G in irreps.items() for name, value in model.heads[source].results(G, graph).items()
-    }
+        return irreps, with_responses(model.short_range.read_out({"energy": energies}, graph))

@@ -2,27 +2,32 @@
 
 import os
 from importlib.util import find_spec
-from typing import Literal
+from pathlib import Path
+from typing import Literal, get_args
 
 import torch
 from torch.export import Dim
 
-from ..model.ace import ACE
 from ..runtime.base import Model
 from .file_kinds import EXPORT
-from .model_file import as_any_model
+from .model_file import as_any_model, require_ace
 from .safe_write import replacing
 from .traceable import checked_trace
-from .tracing import complaints, example_inputs, exported
+from .tracing import charge_width, complaints, example_inputs, exported
 
 __all__ = ["export"]
+
+Format = Literal["torchscript", "pt2", "yace", "metatomic"]
+
+SUFFIXES: dict[str, Format] = {".pt2": "pt2", ".yace": "yace"}
+"""The formats that a file's name asks for, if none is stated. Any other name gets TorchScript."""
 
 
 @torch.inference_mode(False)  # Tracing the forces needs autograd.
 def export(
     model: torch.nn.Module | str | os.PathLike[str],
     path: str | os.PathLike[str],
-    format: Literal["torchscript", "pt2", "yace", "metatomic"] = "torchscript",
+    format: Format | None = None,
     *,
     batched: bool = False,
 ) -> float:
@@ -31,22 +36,26 @@ def export(
     Args:
         model: An `ACE` or the path of one, a `PropertyModule`, or a network that ends in `Readout`s.
         path: The file to write.
-        format: `torchscript` for `torch.jit.load`, `pt2` for `torch.export.load`, `yace` or `metatomic`.
+        format: `torchscript` for `torch.jit.load`, `pt2` for `torch.export.load`, `yace` or `metatomic`. By
+            default it is `pt2` or `yace` if the path ends so, and else `torchscript`.
         batched: Make a `pt2` program take several structures, with `batch`. TorchScript always takes both forms.
 
     Returns:
         The relative error of the radial functions in the file: zero, unless `yace` had to project them.
     """
-    if format not in ("torchscript", "pt2", "yace", "metatomic"):
+    format = format or SUFFIXES.get(Path(path).suffix, "torchscript")
+    if format not in get_args(Format):
         raise ValueError(f"unknown export format {format!r}; choose 'torchscript', 'pt2', 'yace' or 'metatomic'")
     if batched and format == "yace":
         raise ValueError("batched is an option of the pt2 format")
     inputs, model = {"the model": model}, as_any_model(model)
-    if not isinstance(model, ACE) and format == "yace":
-        raise ValueError("the yace format holds an ACE, and no network of your own")
-    if model.is_customised and format == "yace":
-        raise ValueError("the yace format holds no code, so it would leave out your subclass's methods and your hooks")
-    if format == "pt2" and isinstance(model, ACE) and model.electrostatics:
+    if format == "yace":
+        from .potentials.yace_writer import write_yace
+
+        expansion = require_ace(model, "the yace format holds an ACE, and no network of your own")
+        with replacing(path, EXPORT, inputs) as temporary, temporary.open("wb") as file:
+            return write_yace(expansion, file)
+    if format == "pt2" and charge_width(model):
         raise ValueError("a pt2 program cannot hold electrostatics, whose sums depend on the cell; use torchscript")
     if format == "metatomic":
         if find_spec("metatomic") is None:
@@ -57,10 +66,6 @@ def export(
             write_metatomic(model, temporary)
         return 0.0
     with replacing(path, EXPORT, inputs) as temporary, temporary.open("wb") as file:
-        if format == "yace" and isinstance(model, ACE):
-            from .potentials.yace_writer import write_yace
-
-            return write_yace(model, file)
         if format == "torchscript":
             from .torchscript import write_torchscript
 

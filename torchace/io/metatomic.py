@@ -24,10 +24,10 @@ from metatomic.torch import (
 from torch import Tensor
 
 from .. import __version__
-from ..model.ace import ACE
 from ..properties import Property
 from ..runtime.base import Model, sources_of
 from ..runtime.domain import CHARGES, training_charge
+from ..runtime.probes import keeps_within_cutoff
 from .blocks import is_local
 from .torchscript import ExportedACE, without_deprecations
 from .tracing import exported
@@ -59,11 +59,10 @@ def write_metatomic(model: Model, path: os.PathLike[str]) -> None:
 
 
 def interaction_range(model: Model) -> float:
-    """In Å: how far an atom's energy looks. An engine that divides a system keeps that much around each part."""
-    if not isinstance(model, ACE) or model.is_customised or model.electrostatics or "total_charge" in model.inputs:
+    """Return how far an atom's energy looks, in Å. An engine that divides a system keeps that much around each part."""
+    if model.is_customised or "total_charge" in model.inputs or model.reach == torch.inf:
         return torch.inf
-    depth = 0.0 if model.layers is None else (model.config.layers or 0) * model.layers.radial.cutoff
-    return max(model.cutoff, depth)
+    return model.reach if all(keeps_within_cutoff(term, model) for term in model.terms[1:]) else torch.inf
 
 
 def _has_atomic_energies(model: Model) -> bool:

@@ -1,53 +1,47 @@
-"""Model files: plain data that `torch.load(weights_only=True)` reads. docs/export.md describes the layout."""
+"""Saving and loading models. Their files are plain data that `torch.load(weights_only=True)` reads."""
 
 import io
-import json
 import os
 import warnings
 import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import torch
 
 from .. import __version__
-from ..basis.cartesian import CartesianBasis
-from ..basis.layers import LayerTables
-from ..basis.selection import Factor, State
-from ..basis.states import StateTables, Terms
-from ..basis.tables import CouplingTable
-from ..irreps import Irrep
 from ..model.ace import ACE
-from ..model.build import Tables
-from ..model.config import InputConfig, ModelConfig
 from ..model.enclosed import EnclosedModel
-from ..model.uncertainty import Posterior
-from ..model.unlabelled import mask_unlabelled
-from ..model.wrapper import WrappedNetwork, readouts_in
+from ..model.wrapper import WrappedNetwork, readouts_in, wrapped
 from ..nn.hooks import has_hooks, overrides
-from ..properties import Property
 from ..runtime.base import Model
+from ..terms.importing import as_terms
+from ..terms.records import matched
+from ..terms.term import Term
 from .file_kinds import CHECKPOINT, MODEL, FileKind
+from .model_data import FORMAT, from_data, to_data
 from .safe_write import write_whole
 
 __all__ = ["load", "save"]
 
-FORMAT = 3
+GivenTerms: TypeAlias = Term | str | Iterable[Term | str]
 
 CHECKPOINT_KEY = "torchace_model"
 """Where a Lightning checkpoint holds the contents of a model file."""
 
 
 def save(model: ACE, path: str | os.PathLike[str]) -> None:
-    """Write a model file. It replaces an earlier model once the new one is complete, and never any other file."""
-    if not isinstance(model, ACE):
-        raise ValueError(
-            f"a model file holds an ACE, and no {type(model).__name__}; keep your own network in a Lightning "
-            "checkpoint, or export it"
-        )
-    if model.is_customised:
+    """Write a model file. It replaces an earlier model once the new one is complete, and never any other file.
+
+    Args:
+        model: The model. Of its added terms, the file gets the names and the weights, and not the code.
+        path: The file to write.
+    """
+    refusal = "a model file holds an ACE, and no {}; keep your own network in a Lightning checkpoint, or export it"
+    if require_ace(model, refusal.format(type(model).__name__)).is_customised:
         warnings.warn(
             "a model file holds no code, so it leaves out your subclass's methods and your hooks; `export` keeps them",
             stacklevel=2,
@@ -61,9 +55,43 @@ def write_archive(data: Any, path: str | os.PathLike[str], kind: FileKind = CHEC
     write_whole(path, archive.getvalue(), kind)
 
 
+def load(path: str | os.PathLike[str], terms: GivenTerms = ()) -> ACE:
+    """Return the model in a file, in float64 and on the CPU. No code in the file is run.
+
+    Args:
+        path: A model file, a checkpoint, or the folder of a run.
+        terms: Terms, or their names as `file.py:Name` or `package.module:Name`. Each added term of the saved model must
+            be among them, and a copy of it gets the saved weights. Copies of any others are added too.
+    """
+    return load_models([path], terms)[0]
+
+
 @torch.inference_mode(False)
-def load(path: str | os.PathLike[str]) -> ACE:
-    """Read a model file, a checkpoint or a run's folder, as a float64 model on the CPU. No code in the file is run."""
+def load_models(paths: Sequence[str | os.PathLike[str]], terms: GivenTerms = ()) -> list[ACE]:
+    """Return the models in several files. Each takes the terms that it names, and the first takes any others."""
+    given, models = as_terms(terms), [load_expansion(path) for path in paths]
+    named: list[list[int]] = []
+    for path, model in zip(paths, models, strict=True):
+        with _blamed_on(path):
+            named.append(matched(model.omitted_terms, given))
+    unnamed = [index for index in range(len(given)) if not any(index in own for own in named)]
+    for position, (path, model, own) in enumerate(zip(paths, models, named, strict=True)):
+        with _blamed_on(path):
+            model.restore_terms([given[index] for index in (own if position else own + unnamed)])
+    return models
+
+
+@contextmanager
+def _blamed_on(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+@torch.inference_mode(False)
+def load_expansion(path: str | os.PathLike[str]) -> ACE:
+    """Return the model in a file without its added terms, whose records it has as `omitted_terms`."""
     path = Path(path, "model.pt") if Path(path).is_dir() else Path(path)
     data = read_archive(path)
     data = data.get(CHECKPOINT_KEY, data) if isinstance(data, dict) else None
@@ -79,28 +107,37 @@ def load(path: str | os.PathLike[str]) -> ACE:
         raise ValueError(f"{path} is damaged: {error!r}") from error
 
 
-def as_model(model: ACE | str | os.PathLike[str]) -> ACE:
-    if isinstance(model, torch.nn.Module) and not isinstance(model, ACE):
-        raise ValueError(f"this takes an ACE or the path of a model file, and no {type(model).__name__}")
-    return model if isinstance(model, ACE) else load(model)
+def require_ace(model: object, refusal: str) -> ACE:
+    """Return the model if it is an `ACE`, and otherwise raise an error with this text."""
+    if not isinstance(model, ACE):
+        raise ValueError(refusal)
+    return model
+
+
+def as_model(model: ACE | str | os.PathLike[str], terms: GivenTerms = ()) -> ACE:
+    """Return an `ACE` that is given as itself or by its path. Only a path can come with `terms`, as for `load`."""
+    if not isinstance(model, torch.nn.Module):
+        return load(model, terms)
+    if as_terms(terms):
+        raise ValueError("terms go with the path of a model; give a model that you have loaded its terms with add_term")
+    return require_ace(model, f"this takes an ACE or the path of a model file, and no {type(model).__name__}")
 
 
 @torch.inference_mode(False)
 def as_any_model(model: torch.nn.Module | str | os.PathLike[str]) -> Model:
-    """Also for a `PropertyModule` or a bare network, of which it is a copy in evaluation mode."""
+    """Return an `ACE` as `as_model` does, or a copy in evaluation mode of a `PropertyModule` or a bare network."""
     if isinstance(model, ACE) or not isinstance(model, torch.nn.Module):
         return as_model(model)
-    wrapped = getattr(model, "model", model)
-    is_customised = wrapped is not model and (overrides(model, "forward") or has_hooks([model]))
-    if isinstance(wrapped, WrappedNetwork) and is_customised:
+    inner = getattr(model, "model", model)
+    if not isinstance(inner, WrappedNetwork):
+        inner = wrapped(model, [readout.target for readout in readouts_in(model)])
+    elif inner is not model and (overrides(model, "forward") or has_hooks([model])):
         return EnclosedModel(deepcopy(model)).eval()
-    if not isinstance(wrapped, WrappedNetwork):
-        wrapped = WrappedNetwork(model, [readout.target for readout in readouts_in(model)])
-    return deepcopy(wrapped).eval()
+    return deepcopy(inner).eval()
 
 
 def read_archive(path: Path) -> Any:
-    """What `torch.save` wrote, if it is plain data."""
+    """Return what `torch.save` wrote, if it is plain data."""
     with path.open("rb") as file:
         try:
             _verify(file)
@@ -115,92 +152,3 @@ def _verify(file: BinaryIO) -> None:
         if archive.testzip() or any("/code/" in name for name in archive.namelist()):
             raise zipfile.BadZipFile("a checksum is wrong, or this is a TorchScript export")
     file.seek(0)
-
-
-def to_data(model: ACE) -> dict[str, Any]:
-    tables = model.tables
-    return {
-        "format": FORMAT,
-        "torchace": __version__,
-        "config": _plain(asdict(model.config)),
-        "properties": [_plain(asdict(target)) for target in model.targets()],
-        "responses": [_plain(asdict(p)) for p in model.properties.values() if p.derivative],
-        "factors": _plain(tables.factors),
-        "cartesian": [basis._asdict() for basis in tables.cartesian],
-        "couplings": [[table._asdict() for table in head] for head in tables.couplings],
-        "states": _states_to_data(tables.states) if tables.states else None,
-        "parts": _plain({name: getattr(tables, name) for name in ("radial", "embedding", "core", "merged")}),
-        "layers": [_layer_to_data(layer) for layer in tables.layers],
-        "posterior": model.posterior and model.posterior._asdict(),
-        "metadata": _plain(model.metadata),
-        "weights": {name: value.detach().to("cpu", torch.float64) for name, value in model.state_dict().items()},
-    }
-
-
-def _migrated(data: dict[str, Any]) -> dict[str, Any]:
-    """From any earlier format to the present one."""
-    if data["format"] < 2:
-        data = data | {"responses": [], "layers": [], "posterior": None}
-    if data["format"] < 3:
-        options: dict[str, Any] = {"reference_energies": {}}
-        if any(fields["charge_rule"] for fields in data["properties"]):  # Fitted with an even shift of the charges.
-            options |= {"latent_charges": True, "charge_flow": "fragments"}
-        data = data | {"config": data["config"] | options}
-    return data
-
-
-@torch.inference_mode(False)  # Autograd could not use tensors that were made in that mode.
-def from_data(data: dict[str, Any]) -> ACE:
-    data = _migrated(data)
-    tables = Tables(
-        [_factor(*fields) for fields in _tuples(data["factors"])],
-        [CartesianBasis(**basis) for basis in data["cartesian"]],
-        [[CouplingTable(**table) for table in head] for head in data["couplings"]],
-        _states_from_data(**data["states"]) if data["states"] else None,
-        layers=[_layer_from_data(**layer) for layer in data["layers"]],
-        **data["parts"],
-    )
-    properties = [Property(**_tuples(fields)) for fields in data["properties"] + data["responses"]]
-    options = _tuples(data["config"])
-    inputs = options["inputs"] and {name: InputConfig(**fields) for name, fields in options["inputs"].items()}
-    model = ACE(ModelConfig(**options | {"inputs": inputs}), properties, tables=tables, seed=0)
-    model.load_state_dict(data["weights"])
-    model.metadata, model.posterior = data["metadata"], data["posterior"] and Posterior(**data["posterior"])
-    mask_unlabelled(model)
-    return model
-
-
-def _factor(own: bool, irrep: Any, element: int, n: int, l: int, state: Any) -> Factor:
-    inputs, variables, state_irrep, copy = state
-    return Factor(own, Irrep(*irrep), element, n, l, State(inputs, variables, Irrep(*state_irrep), copy))
-
-
-def _states_to_data(tables: StateTables) -> dict[str, Any]:
-    return {
-        "cartesian": [basis._asdict() for basis in tables.cartesian],
-        "states": tables.states._asdict(),
-        "angular": tables.angular._asdict(),
-    }
-
-
-def _states_from_data(cartesian: list[dict[str, Any]], states: dict[str, Any], angular: dict[str, Any]) -> StateTables:
-    return StateTables([CartesianBasis(**basis) for basis in cartesian], Terms(**states), Terms(**angular))
-
-
-def _layer_to_data(tables: LayerTables) -> dict[str, Any]:
-    return tables._asdict() | {"messages": tables.messages._asdict(), "contraction": tables.contraction._asdict()}
-
-
-def _layer_from_data(messages: dict[str, Any], contraction: dict[str, Any], **others: Any) -> LayerTables:
-    return LayerTables(messages=Terms(**messages), contraction=Terms(**contraction), **others)
-
-
-def _plain(fields: Any) -> Any:
-    """Only Python's own types: a NumPy number in a config would make the file unreadable."""
-    return json.loads(json.dumps(fields, default=lambda value: value.tolist()))
-
-
-def _tuples(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _tuples(item) for key, item in value.items()}
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value

@@ -14,14 +14,15 @@ from ase.data import atomic_numbers
 from torch import Tensor, fx
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from ..coulomb.charges import Electrostatics
 from ..coulomb.ewald import Terms
 from ..graph import Graph
-from ..model.ace import ACE
 from ..neighbours import OVERLAP
 from ..nn import set_backend
 from ..nn.expansion import Expansion
 from ..properties import Property
 from ..runtime.base import Model, first_weight
+from ..runtime.probes import depends_on_total_charge
 
 aten = torch.ops.aten
 
@@ -45,7 +46,7 @@ def example_inputs(model: Model, batched: bool) -> dict[str, Tensor]:
         "edge_index": graph.edge_index.new_zeros(2, edges),
         "shifts": graph.edge_index.new_zeros(edges, 3),
     }
-    if "total_charge" in model.inputs or any(target.charge_rule for target in model.properties.values()):
+    if depends_on_total_charge(model):
         inputs["total_charge"] = graph.total_charge.repeat(structures) if batched else graph.total_charge[0]
     for name, tensor in model.inputs.items():
         leading = (atoms,) if tensor.per_atom else (structures,) if batched else ()
@@ -67,9 +68,11 @@ def trace(model: Model, inputs: dict[str, Tensor]) -> fx.GraphModule:
 
     def evaluate(*tensors: Tensor) -> list[Tensor]:
         graph = as_graph(twin, dict(zip(inputs, tensors, strict=False)))
-        if isinstance(twin, ACE) and twin.electrostatics:
-            terms = Terms._make(aten._to_copy(x, dtype=graph.cell.dtype) for x in tensors[len(inputs) :])
-            twin.electrostatics.traced = terms, width
+        for charges in _coulomb_sums(twin):
+            charges.traced = (
+                Terms._make(aten._to_copy(x, dtype=graph.cell.dtype) for x in tensors[len(inputs) :]),
+                width,
+            )
         # Without responses, the results are left attached to the inputs, for whoever differentiates them.
         with torch.set_grad_enabled(not any(target.derivative for target in twin.properties.values())):
             results = twin(graph, list(twin.properties))
@@ -79,8 +82,15 @@ def trace(model: Model, inputs: dict[str, Tensor]) -> fx.GraphModule:
 
 
 def charge_width(model: Model) -> float:
-    """In Å, or zero for a model without electrostatics."""
-    return float(model.electrostatics.width) if isinstance(model, ACE) and model.electrostatics else 0.0
+    """Return the width in Å of a model's Gaussian charges, or zero if it has no electrostatics."""
+    widths = {float(charges.width) for charges in _coulomb_sums(model)}
+    if len(widths) > 1:
+        raise ValueError(f"an export holds charges of one width, and this network has {sorted(widths)} Å")
+    return min(widths, default=0.0)
+
+
+def _coulomb_sums(model: Model) -> list[Electrostatics]:
+    return [module for module in model.modules() if isinstance(module, Electrostatics)]
 
 
 @torch.no_grad()

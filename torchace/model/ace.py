@@ -1,27 +1,32 @@
-"""The model."""
+"""The model: a sum of terms, with the derivatives and the uncertainties of that sum."""
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import deepcopy
+from typing import Self
 
 import numpy as np
 import torch
 from ase import Atoms
 from torch import Tensor, nn
 
-from ..graph import Graph, check_graph, require_cutoff
+from ..graph import Graph, check_graph, with_edges_within
 from ..nn import Readout
 from ..nn.hooks import overrides
 from ..nn.module import require_dtype
 from ..nn.network import Features
-from ..polarization import PointCharges
-from ..properties import OWN_CHARGE, Property
-from ..responses import responding
-from ..runtime.base import ChargeCarrier, Model, requested, sources_of
+from ..properties import Property
+from ..responses import Results, responding
+from ..runtime.base import Model, first_weight, requested, sources_of
+from ..runtime.fused import FusedPath
 from ..runtime.predictor import Predictor, jacobian, single_graph, without_structure_axis
-from ..terms.fused.short_range import FusedPath
 from ..terms.head import ATOMIC_ENERGIES, Environment, set_reference_energies
-from .build import Tables, build_atomic_base, build_head, build_layers, build_tables
+from ..terms.long_range import LongRange
+from ..terms.records import TermRecord, record_of, require_suitable, restored
+from ..terms.short_range import ShortRange
+from ..terms.term import ChargeCarrier, Request, Term, evaluator_of, total
+from .build import Tables, build_atomic_base, build_head, build_layers, build_tables, build_terms
 from .config import ModelConfig
-from .long_range import LongRange, build_electrostatics, by_products, with_bare
+from .long_range import build_electrostatics, by_products, site_names, with_bare
 from .outputs import cheap_responses, expanded_properties, resolved, responses_on_request
 from .uncertainty import SUFFIXES, Posterior, uncertainties
 
@@ -45,6 +50,7 @@ class ACE(Model):
         heads: The contraction and the readout of each property that is not derived from another.
         layers: The learned layers that all heads share, if it has channels.
         electrostatics: The rule for its own charges and their Coulomb energy, if it has those.
+        added_terms: The terms that `add_term` has given it.
         posterior: Of the last layer, if training has left one.
         metadata: Plain data that is saved with the model. Training notes here how it read the labels.
     """
@@ -83,9 +89,8 @@ class ACE(Model):
         self.layers = build_layers(config, tables, seed)
         self.has_basis = any(head.has_basis for head in self.heads.values())
         self.electrostatics = build_electrostatics(config, np.asarray(tables.radial["cutoff"]))
-        self.fused = FusedPath(self.atomic_base, self.heads, self.layers, self.electrostatics)
 
-        hidden = self.electrostatics.sites if self.electrostatics else ()
+        hidden = site_names(config)
         self.properties = {p.name: p for p in expanded if p.name not in hidden} | cheap_responses(self.heads, config)
         if "energy" in self.heads:
             self.properties[ATOMIC_ENERGIES.name] = ATOMIC_ENERGIES
@@ -93,11 +98,67 @@ class ACE(Model):
         self.properties |= {target.name: target for target in targets if target.derivative}
         self.on_request = responses_on_request(self.properties)
 
+        self.added_terms: list[Term] = nn.ModuleList()  # type: ignore[assignment]
+        self.omitted_terms: list[TermRecord] = []  # They belong to it, and go into its files, but are not at hand.
+        self.rebuild_terms()
+
+    def rebuild_terms(self) -> None:
+        """Make the terms anew from the model's modules, after one of those has been replaced or taken away."""
+        self._shared = {name: p for name, p in self.properties.items() if not p.derivative}
+        # A tuple keeps them out of the `state_dict`, where their modules already are.
+        self._own_terms = build_terms(self.atomic_base, self.heads, self._shared, self.layers, self.electrostatics)
+        self.fused = FusedPath(self.short_range, self.terms[1:], self._request(()))
+
+    def add_term(self, term: Term) -> None:
+        """Add a term of your own to the model. It then counts in all predictions, and its weights are the model's.
+
+        Args:
+            term: The term itself is kept, and is moved to the model's device and precision.
+        """
+        require_suitable(term, self.terms, self._shared, self.elements)
+        weight = first_weight(self)
+        with torch.inference_mode(False):
+            self.added_terms.append(term.to(weight.device, weight.dtype))
+        self.rebuild_terms()
+
+    def set_terms_aside(self) -> list[Term]:
+        """Take the added terms out of the model and return them. Its files go on naming them."""
+        taken = list(self.added_terms)
+        self.omitted_terms = [*self.omitted_terms, *map(record_of, taken)]
+        del self.added_terms[:]
+        self.rebuild_terms()
+        return taken
+
+    def restore_terms(self, terms: Sequence[Term]) -> None:
+        """Add copies of the `terms`. Those that were set aside or saved must be among them, and get their weights."""
+        for term in restored(self.omitted_terms, terms):
+            self.add_term(term)
+        self.omitted_terms = []
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        """The terms whose sum the model is: the short-range one, that of any electrostatics, and the added ones."""
+        return (*self._own_terms, *self.added_terms)
+
+    @property
+    def short_range(self) -> ShortRange:
+        """The term of the complete basis and the layers."""
+        return self._own_terms[0]
+
+    @property
+    def long_range(self) -> LongRange | None:
+        """The term of the model's own charges, if it has electrostatics."""
+        return next(iter(self._own_terms[1:]), None)
+
     def forward(self, graph: Graph, properties: Iterable[str] | None = None) -> dict[str, Tensor]:
-        """The named properties, or all, each as (atoms or structures, 3, ..., 3).
+        """Return properties by name, each as (atoms or structures, 3, ..., 3).
 
         Responses such as forces are also given under `torch.no_grad()` and `torch.inference_mode()`. Outside those
         they can be differentiated again.
+
+        Args:
+            graph: A batch of structures, with the neighbours within the model's `cutoff`.
+            properties: The names of the wanted properties; by default all of the model's `properties`.
         """
         names = requested(self, properties)
         targets, sources = [self.describe(name) for name in names], sources_of(self, names)
@@ -107,53 +168,74 @@ class ACE(Model):
             return self.fused.of_graph(graph, targets)
 
         require_dtype("the graph's positions", graph.positions, self.atomic_base.radial.cutoffs.dtype)
-        once = not torch.is_grad_enabled() and not any(target.is_pairwise for target in targets)
-        evaluate = self.evaluator(sources, once)
+        first_order_only = not torch.is_grad_enabled() and not any(target.is_pairwise for target in targets)
+        evaluate = self.evaluator(sources, first_order_only)
         with responding(graph, targets) as (graph, with_responses):
             results = with_responses(evaluate(graph))
         return {name: results[name] if torch.is_grad_enabled() else results[name].detach() for name in names}
 
-    def evaluator(self, sources: Sequence[str], once: bool) -> Callable[[Graph], dict[str, Tensor]]:
-        """The weights are folded now, so that under `torch.no_grad()` autograd does not follow them later."""
-        long_range = LongRange(self.electrostatics, self.heads, sources)
-        folded = {name: self.heads[name].contraction.fold() for name in (*sources, *long_range.sites)}
+    def evaluator(
+        self, sources: Sequence[str], first_order_only: bool = False, *, once: bool = False
+    ) -> Callable[[Graph], Results]:
+        """Return a function from a graph to the sum of the terms' shares in some properties that are no derivatives.
 
-        def evaluate(graph: Graph) -> dict[str, Tensor]:
-            environment = self.environment(graph, folded)  # A: the sums over neighbours
-            G = {name: self.heads[name](environment, folded[name]) for name in folded}  # the irreps of each atom
-            results: dict[str, Tensor] = {}
-            for source in sources:
-                results |= self.heads[source].results(G[source], graph)  # Cartesian
-            if long_range:
-                shares = long_range.results(G, graph, environment.species, once)
-                results |= {name: results[name] + share for name, share in shares.items()}
-            return results
+        Args:
+            sources: The names of the properties.
+            first_order_only: Whether they will be differentiated at most once, which allows cheaper ways.
+            once: Another name for `first_order_only`.
+        """
+        request = self._request(sources, first_order_only or once)
+        terms = [term for term in self.terms if term.has_share_in(sources)]
+        heads = [name for term in terms for name in term.heads_for(sources)]
+        evaluators = [evaluator_of(term, request) for term in terms]
+        has_longer_edges = self.cutoff > self.expansion_cutoff
+
+        def evaluate(graph: Graph) -> Results:
+            near = with_edges_within(graph, self.expansion_cutoff) if has_longer_edges else graph
+            environment = self.environment(near, heads)
+            return total(shares(graph, environment) for shares in evaluators)
 
         return evaluate
+
+    def _request(self, sources: Sequence[str], first_order_only: bool = False) -> Request:
+        return Request(sources, first_order_only, self._shared, self.expansion_cutoff)
 
     def environment(
         self, graph: Graph, sources: Iterable[str], base: Callable[[Graph], Tensor] | None = None
     ) -> Environment:
-        """What the heads of these sources are computed from. `base` may stand in for the atomic base."""
-        A = None
-        if any(self.heads[source].has_basis for source in sources):
-            A = self.atomic_base(graph) if base is None else base(graph)
-        features = self.features(graph) if any(self.heads[source].maps for source in sources) else None
-        return Environment(graph, self.atomic_base.species(graph.numbers), A, features)
+        """Return what some heads are computed from: the sums A over the neighbours, and the layers' features.
+
+        Args:
+            graph: A batch of structures.
+            sources: The names of the heads.
+            base: A function from the graph to A, in place of the model's atomic base.
+        """
+        return self.short_range.environment(graph, sources, base, self.features)
 
     def features(self, graph: Graph, weights: Sequence[Tensor] | None = None) -> Features | None:
-        """What the layers give, if there are any. `weights` is `layers.weights()`, for a caller who has it already."""
-        if self.layers is None:
-            return None
-        require_cutoff(graph, self.layers.radial.cutoff)
-        species, states = self.atomic_base.species(graph.numbers), self.atomic_base.states
-        inputs = [] if states is None else [read(graph, species) for read in states.readers]
-        return self.layers(graph, species, inputs, weights)
+        """Return the features that the layers give each atom, or None if the model has no layers.
+
+        Args:
+            graph: A batch of structures.
+            weights: The result of `layers.weights()`, for a caller who has it already.
+        """
+        return self.short_range.features(graph, weights)
 
     @property
     def cutoff(self) -> float:
         """The range that a neighbour list must cover, in Å."""
+        own = self.expansion_cutoff
+        return max([own, *(term.edge_range(own) for term in self.added_terms)])
+
+    @property
+    def expansion_cutoff(self) -> float:
+        """The cutoff in Å without that of any added terms."""
         return self.atomic_base.cutoff
+
+    @property
+    def reach(self) -> float:
+        """How far from an atom, in Å, another can change its energy. It is infinite if any term's cutoff is."""
+        return max(float(term.cutoff) for term in self.terms)
 
     @property
     def elements(self) -> tuple[str, ...]:
@@ -172,34 +254,33 @@ class ACE(Model):
         return super().is_customised or self._has_other_steps()
 
     def _has_other_steps(self) -> bool:
-        """Tell whether a subclass or a hook changes any of the steps that the fused kernel stands in for."""
+        """Return whether a subclass or a hook changes any of the steps that the fused kernel stands in for."""
         return overrides(self, "evaluator", "environment", "features") or self.fused.skips_hooks
 
+    @property
+    def has_foreign_code(self) -> bool:
+        return self.is_customised or bool(self.added_terms)
+
+    @property
+    def has_free_spins(self) -> bool:
+        return not self.config.spin_orbit and not self.added_terms
+
+    def in_precision(self, dtype: torch.dtype) -> Self:
+        """Return the model for this `dtype`. The fused kernel takes any, but layers hold theirs, and need a copy."""
+        if self.layers is None or dtype != torch.float32:
+            return self
+        single = deepcopy(self)
+        single.get_submodule("layers").float()
+        return single
+
     def charge_carriers(self) -> list[ChargeCarrier] | None:
-        carriers = super().charge_carriers() if "dipole" in self.heads else None
-        if (
-            carriers is not None
-            and (charges := self.electrostatics)
-            and (OWN_CHARGE in charges.sites or charges.fixed.any())
-        ):
-            carriers.append(self._electrostatic_point_charges)
-        return carriers
-
-    def _electrostatic_point_charges(self, graph: Graph) -> PointCharges:
-        def own_charges() -> Tensor:
-            head = self.heads[OWN_CHARGE]
-            return head(self.environment(graph, [OWN_CHARGE]), head.contraction.fold())
-
-        assert self.electrostatics is not None
-        return self.electrostatics.point_charges(graph, self.atomic_base.species(graph.numbers), own_charges)
+        if "dipole" not in self.heads:
+            return None
+        request, terms = self._request(["dipole"]), (term for term in self.terms if term.has_share_in(["dipole"]))
+        return [carrier for term in terms for carrier in term.charge_carriers(request, self.environment)]
 
     def placed_charge(self, graph: Graph) -> float | None:
-        if (charges := self.electrostatics) is None:
-            return None
-        species = self.atomic_base.species(graph.numbers)
-        if OWN_CHARGE in charges.sites and self.heads[OWN_CHARGE].contraction.expansions[0].weight.any():
-            return float(graph.total_charge.sum() - charges.formal[species].sum())
-        return float(charges.fixed[species].sum())
+        return self.long_range.placed_charge(graph) if self.long_range else None
 
     def targets(self) -> list[Property]:
         """The properties that it was built for, without their responses."""

@@ -1,6 +1,6 @@
 """From a config to the tables and modules of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..basis.layers import LayerTables, layer_tables
 from ..basis.selection import Factor, Selection
 from ..basis.states import StateTables, all_states, input_variables, state_tables
 from ..basis.tables import CouplingTable, coupling_table
+from ..coulomb.charges import Electrostatics
 from ..irreps import Irrep
 from ..nn import BesselBasis, ChebyshevBasis, OneParticleBasis, Readout, SymmetricContraction
 from ..nn.charge_flow import BondFlow, ChargeFlow, FragmentFlow
@@ -20,6 +21,8 @@ from ..nn.network import Layers
 from ..nn.states import States
 from ..properties import Property
 from ..terms.head import Head
+from ..terms.long_range import LongRange
+from ..terms.short_range import ShortRange, ShortRangeWithLayers
 from .config import ModelConfig
 from .long_range import kind_of
 from .parts import Part, build_part, core_part, embedding_part, radial_part
@@ -97,6 +100,19 @@ def build_layers(config: ModelConfig, tables: Tables, seed: int | None) -> Layer
         _random(seed),
         config.layer_bound == "channel",
     )
+
+
+def build_terms(
+    base: OneParticleBasis,
+    heads: Mapping[str, Head],
+    predicted: Collection[str],
+    layers: Layers | None,
+    charges: Electrostatics | None,
+) -> tuple[ShortRange] | tuple[ShortRange, LongRange]:
+    """Return a model's own terms, which share its modules. The heads that are not `predicted` serve the charges."""
+    shares = [name for name in heads if name in predicted]
+    short = ShortRange(base, heads, shares) if layers is None else ShortRangeWithLayers(base, heads, shares, layers)
+    return (short,) if charges is None else (short, LongRange(charges, short))
 
 
 def build_basis(config: ModelConfig, wanted: Sequence[Sequence[tuple[Selection, Irrep]]]) -> Tables:

@@ -1,9 +1,10 @@
 """A model that is called through a module around it, such as a subclass of `PropertyModule` or one with hooks."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
 from ..graph import Graph
 from ..nn import Readout
@@ -13,10 +14,10 @@ from ..runtime.base import ChargeCarrier, Model, requested
 class EnclosedModel(Model):
     """It predicts by calling `module`, and describes itself as `module.model` does."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: Any) -> None:
         super().__init__()
         self.module: Any = module
-        inner = self.module.model
+        inner = module.model
         self.properties, self.on_request, self.inputs = inner.properties, inner.on_request, inner.inputs
         self.metadata, self.by_products = inner.metadata, inner.by_products
 
@@ -24,12 +25,12 @@ class EnclosedModel(Model):
         return self.module(graph, requested(self, properties))
 
     @property
-    def network(self) -> nn.Module:
-        return self.module.model.network
-
-    @property
     def cutoff(self) -> float:
         return self.module.model.cutoff
+
+    @property
+    def expansion_cutoff(self) -> float:
+        return self.module.model.expansion_cutoff
 
     @property
     def elements(self) -> tuple[str, ...]:
@@ -42,6 +43,10 @@ class EnclosedModel(Model):
     @property
     def is_customised(self) -> bool:
         return True
+
+    def in_precision(self, dtype: torch.dtype) -> Self:
+        self.module.model.in_precision(dtype)
+        return self
 
     def readout_of(self, source: str) -> Readout | None:
         return self.module.model.readout_of(source)

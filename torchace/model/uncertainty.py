@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ..graph import Graph
-from ..nn.expansion import Expansion, variables
 from ..nn.mask import zero_for_elements
 from ..properties import Property
 from ..responses import responding
-from ..terms.fused.short_range import FusedPath
+from ..runtime.fused import FusedPath
 from ..terms.head import Environment, Head
 
 SUFFIXES = ("_uncertainty", "_atom_uncertainty", "_structure_uncertainty")
@@ -94,30 +93,12 @@ def _changes(
         for source, own in samples.items():
             head = model.heads[source]
             for weights in zip(*own, strict=True):
-                G = _change(head, environment, [weight.to(graph.positions) for weight in weights])
+                G = head.change(environment, [weight.to(graph.positions) for weight in weights])
                 yield source, G, with_responses(head.results(G, perturbed, offset=False))
 
 
 def _means(squares: dict[str, list[Tensor]]) -> dict[str, Tensor]:
     return {name: torch.stack(values).mean(0) for name, values in squares.items()}
-
-
-def _change(head: Head, environment: Environment, weights: Sequence[Tensor]) -> Tensor:
-    """Of the atoms' irreps, if the last layer's weights change by these."""
-    _, species, A, features = environment
-    count = len(head.readout.inputs)
-    folded = [
-        expansion.folded(weight)
-        for expansion, weight in zip(head.contraction.expansions, weights[:count], strict=False)
-    ]
-    if A is None or not head.has_basis:
-        G = head.constants(species, folded)
-    else:
-        expansions: list[Expansion] = head.contraction.expansions
-        G = torch.cat([e.polynomial(c, variables(A), species) for e, c in zip(expansions, folded, strict=False)]).T
-    if features is None or not head.maps:
-        return G
-    return G + torch.cat([last(features, weight) for last, weight in zip(head.maps, weights[count:], strict=True)], 1)
 
 
 def uncertainties(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> dict[str, Tensor]:

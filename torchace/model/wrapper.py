@@ -2,17 +2,16 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Self
 
 import torch
-from ase.data import chemical_symbols
 from torch import Tensor, nn
 
 from ..graph import Graph, check_graph
-from ..irreps import SCALAR
 from ..nn import Readout
 from ..nn.definitions import record_definition, require_definition
 from ..nn.elements import ElementModule
+from ..nn.hooks import overrides
 from ..nn.mask import zero_for_elements
 from ..nn.module import Module
 from ..private_api.torch_internals import StateDictHooks, extra_state_in
@@ -20,53 +19,11 @@ from ..properties import BUILT_IN, Property
 from ..responses import responding
 from ..runtime.base import ChargeCarrier, Model, first_weight, requested, sources_of
 from ..terms.head import ATOMIC_ENERGIES
-from .ace import ACE
+from .output_scale import OutputScale
 from .outputs import responses_on_request
 from .unlabelled import unlabelled_elements
 
 BY_DIPOLE = {"derivative_of": "dipole"}
-
-
-class OutputScale(Module):
-    """value -> fixed + scale × (value - fixed) + Σ_atoms offset[element], for each irrep of one property.
-
-    Only invariants have offsets. The fixed part is what the total and the formal charges contribute.
-
-    Attributes:
-        absorbed: The scales that an `ACE` has taken into its own weights, so that it stays right on its own.
-    """
-
-    scales: Tensor
-    absorbed: Tensor
-    offsets: Tensor
-    irrep_of_row: Tensor
-    matrix: Tensor
-    defined_by = ("target",)
-
-    def __init__(self, target: Property) -> None:
-        super().__init__()
-        readout = Readout(target)
-        self.target, self.irreps = target, readout.irreps
-        rows = [k for k, irrep in enumerate(self.irreps) for _ in range(irrep.dim)]
-        self.register_tables(matrix=readout.matrix, irrep_of_row=torch.tensor(rows))
-        self.register_buffer("scales", torch.ones(len(self.irreps), dtype=torch.float64))
-        self.register_buffer("absorbed", torch.ones(len(self.irreps), dtype=torch.float64))
-        self.register_buffer("offsets", torch.zeros(len(chemical_symbols), len(rows), dtype=torch.float64))
-
-    def has_offset(self, irrep: int) -> bool:
-        return self.irreps[irrep] == SCALAR and self.target.charge_rule is None
-
-    def forward(self, value: Tensor, fixed: Tensor | float, graph: Graph) -> Tensor:
-        components = (value - fixed).to(self.matrix.dtype).reshape(value.shape[0], -1) @ self.matrix.T
-        offsets = self.over_atoms(self.offsets.index_select(0, graph.numbers.clamp(0, len(self.offsets) - 1)), graph)
-        scaled = components * self.scales.index_select(0, self.irrep_of_row) + offsets
-        return fixed + (scaled @ self.matrix).reshape(value.shape)
-
-    def over_atoms(self, values: Tensor, graph: Graph) -> Tensor:
-        """(atoms, X) -> (atoms or structures, X), as the property adds up."""
-        if self.target.per_atom:
-            return values
-        return graph.sum(values) / graph.sizes()[:, None] if self.target.intensive else graph.sum(values)
 
 
 class WrappedNetwork(Model, StateDictHooks):
@@ -81,7 +38,7 @@ class WrappedNetwork(Model, StateDictHooks):
         super().__init__()
         self.network, properties = network, list(properties)
         fitted = {target if isinstance(target, str) else target.name for target in properties}
-        self.properties = _described(network, properties)
+        self.properties = _described(network, properties, self._own_properties())
         self.on_request = responses_on_request(self.properties)
         self.sources = [name for name in self.properties if self.source(name) == name]
         self.scalings: list[OutputScale] = nn.ModuleList(  # type: ignore[assignment]
@@ -91,8 +48,7 @@ class WrappedNetwork(Model, StateDictHooks):
         self.by_products = [name for name in getattr(network, "by_products", ()) if name not in fitted]
         self.tracing = Module()  # It has the back end that `set_backend` chooses.
         self.known: ElementModule | None = None
-        self.metadata = dict(network.metadata) if isinstance(network, Model) else {}
-        self.inputs = dict(network.inputs) if isinstance(network, Model) else {}
+        self.metadata, self.inputs = {}, {}
         self.trained_cutoff: float | None = None
         self.trained_elements: tuple[str, ...] = ()
 
@@ -119,16 +75,19 @@ class WrappedNetwork(Model, StateDictHooks):
 
     def outputs(self, graph: Graph, sources: Sequence[str]) -> dict[str, Tensor]:
         """The network's own, with those of the sources in their Cartesian shapes."""
-        if isinstance(self.network, Model):
-            shares = [ATOMIC_ENERGIES.name] if "energy" in sources else []
-            outputs = self.network(graph, [*sources, *shares])
-        else:
-            outputs = self.network(graph)
+        outputs = self._call(graph, sources)
         if not isinstance(outputs, Mapping):
             raise ValueError(
                 f"the network returns a {type(outputs).__name__}; expected a dict, like {{'{sources[0]}': tensor}}"
             )
         return {**outputs, **{source: self._shaped(source, outputs, graph) for source in sources}}
+
+    def _call(self, graph: Graph, sources: Sequence[str]) -> dict[str, Tensor]:
+        return self.network(graph)
+
+    def _own_properties(self) -> dict[str, Property]:
+        """Return the properties that the network describes itself."""
+        return {}
 
     def _shaped(self, name: str, outputs: Mapping[str, Tensor], graph: Graph) -> Tensor:
         if name not in outputs:
@@ -195,13 +154,12 @@ class WrappedNetwork(Model, StateDictHooks):
                 return tuple(stated)
         raise ValueError("the network's elements are not known; give it an attribute `elements`, like ['H', 'O']")
 
-    @property
-    def reference_energies(self) -> dict[str, float]:
-        return self.network.reference_energies if isinstance(self.network, Model) else {}
+    def in_precision(self, dtype: torch.dtype) -> Self:
+        """Convert the network to this `dtype`, and return the model. The scales and offsets keep their digits."""
+        self.network.to(dtype)
+        return self
 
     def charge_carriers(self) -> list[ChargeCarrier] | None:
-        if isinstance(self.network, Model):
-            return self.network.charge_carriers()
         return super().charge_carriers() if "dipole" in self.properties else None
 
     def _definition(self) -> dict[str, Any]:
@@ -209,7 +167,7 @@ class WrappedNetwork(Model, StateDictHooks):
         definition = {}
         for path, module in self.network.named_modules(prefix="network"):
             for name, kind in (("elements", list | tuple), ("cutoff", int | float)):
-                if not isinstance(module, Module | Model) and isinstance(value := getattr(module, name, None), kind):
+                if overrides(module, "forward") and isinstance(value := getattr(module, name, None), kind):
                     definition[f"{path}.{name}"] = value
         return definition
 
@@ -218,21 +176,17 @@ class WrappedNetwork(Model, StateDictHooks):
 
     def _on_loading(self, state: dict[str, Any], prefix: str, metadata: Mapping[str, Any]) -> None:
         require_definition(metadata, prefix, self._definition())
-        if training := extra_state_in(state, prefix):
+        if (training := extra_state_in(state, prefix)) and training["cutoff"] is not None:
             self._require_fit_for(training["elements"], training["cutoff"])
 
-    def _require_fit_for(self, elements: Sequence[str], cutoff: float | None) -> None:
+    def _require_fit_for(self, elements: Sequence[str], cutoff: float) -> None:
         """Refuse a network that cannot be the one that was trained with these. Older checkpoints tell nothing else."""
-        if cutoff is None:
-            return
-        network, elements = self.network, list(elements)
-        is_model = isinstance(network, ACE)  # Its own elements and cutoff were recorded, and not those of the data.
-        for module in [network] if is_model else [x for x in network.modules() if isinstance(x, ElementModule)]:
-            own, reach = list(getattr(module, "elements", ())), getattr(module, "cutoff", 0.0)
-            if own != elements if is_model else not set(elements) <= set(own):
-                raise ValueError(f"the weights were trained with the elements {elements}, but the network has {own}")
-            if reach > cutoff + 1e-6 or (is_model and reach < cutoff - 1e-6):
-                raise ValueError(f"the weights were trained with the cutoff {cutoff} Å, but the network has {reach} Å")
+        for module in (x for x in self.network.modules() if isinstance(x, ElementModule)):
+            own, reach = list(module.elements), getattr(module, "cutoff", 0.0)
+            if not set(elements) <= set(own):
+                raise _mismatch("elements", list(elements), own)
+            if reach > cutoff + 1e-6:
+                raise _mismatch("cutoff", f"{cutoff} Å", f"{reach} Å")
 
     def get_extra_state(self) -> dict[str, Any]:
         """What a checkpoint holds of the training, besides the scales and offsets. It is plain data."""
@@ -248,14 +202,63 @@ class WrappedNetwork(Model, StateDictHooks):
         vars(self).pop("domain", None)
 
 
+class WrappedModel(WrappedNetwork):
+    """The wrapper of a network that is a `Model` already, such as an `ACE`, and so describes itself."""
+
+    network: Model
+
+    def __init__(self, network: Model, properties: Iterable[str | Property]) -> None:
+        super().__init__(network, properties)
+        self.metadata, self.inputs = dict(network.metadata), dict(network.inputs)
+
+    def _call(self, graph: Graph, sources: Sequence[str]) -> dict[str, Tensor]:
+        return self.network(graph, [*sources, *([ATOMIC_ENERGIES.name] if "energy" in sources else [])])
+
+    def _own_properties(self) -> dict[str, Property]:
+        return self.network.properties
+
+    @property
+    def cutoff(self) -> float:
+        return self.network.cutoff
+
+    @property
+    def expansion_cutoff(self) -> float:
+        return self.network.expansion_cutoff
+
+    @property
+    def reference_energies(self) -> dict[str, float]:
+        return self.network.reference_energies
+
+    def charge_carriers(self) -> list[ChargeCarrier] | None:
+        return self.network.charge_carriers()
+
+    def _require_fit_for(self, elements: Sequence[str], cutoff: float) -> None:
+        """Refuse any other model than the one that was trained. Its own elements and cutoff were recorded."""
+        if list(elements) != list(self.network.elements):
+            raise _mismatch("elements", list(elements), list(self.network.elements))
+        if abs(cutoff - self.cutoff) > 1e-6:
+            raise _mismatch("cutoff", f"{cutoff} Å", f"{self.cutoff} Å")
+
+
+def wrapped(network: nn.Module, properties: Iterable[str | Property]) -> WrappedNetwork:
+    """Return any network as a model of these properties, which are names of built-ins or `Property` values."""
+    return WrappedModel(network, properties) if isinstance(network, Model) else WrappedNetwork(network, properties)
+
+
+def _mismatch(what: str, trained: object, own: object) -> ValueError:
+    return ValueError(f"the weights were trained with the {what} {trained}, but the network has {own}")
+
+
 def readouts_in(network: nn.Module) -> list[Readout]:
+    """Return all the `Readout`s among a network's modules."""
     return [module for module in network.modules() if isinstance(module, Readout)]
 
 
-def _described(network: nn.Module, properties: Iterable[str | Property]) -> dict[str, Property]:
-    """With the sources of any responses, and with all that an `ACE` predicts besides."""
-    own = network.properties if isinstance(network, Model) else {}
-    known = BUILT_IN | {readout.target.name: readout.target for readout in readouts_in(network)} | own
+def _described(
+    network: nn.Module, properties: Iterable[str | Property], own: Mapping[str, Property]
+) -> dict[str, Property]:
+    """Return the properties by name, with the sources of any responses and with those that are the network's `own`."""
+    known = BUILT_IN | {readout.target.name: readout.target for readout in readouts_in(network)} | dict(own)
     described = dict(own)
     for target in properties:
         if isinstance(target, str) and target not in known:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import chain
-from typing import Any, TypeAlias
+from typing import Any, Self
 
 import torch
 from ase import Atoms
@@ -14,11 +14,11 @@ from ..nn import Readout
 from ..nn.hooks import has_hooks, overrides
 from ..polarization import PointCharges
 from ..properties import Property
-from ..terms.fused.short_range import FusedPath
+from ..responses import Results
 from ..terms.head import ATOMIC_ENERGIES
+from ..terms.term import ChargeCarrier, Term
 from .domain import Domain, training_charge
-
-ChargeCarrier: TypeAlias = Callable[[Graph], PointCharges]
+from .fused import FusedPath
 
 
 class Model(nn.Module):
@@ -46,8 +46,24 @@ class Model(nn.Module):
         raise NotImplementedError
 
     @property
+    def expansion_cutoff(self) -> float:
+        """The cutoff in Å without that of any added terms. It is the range within which training counts neighbours."""
+        return self.cutoff
+
+    @property
+    def reach(self) -> float:
+        """How far from an atom, in Å, another can change its energy. It is infinite if no limit is known."""
+        return torch.inf
+
+    @property
     def elements(self) -> tuple[str, ...]:
+        """The chemical symbols of the atoms that it can treat."""
         raise NotImplementedError
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        """The terms whose sum it is, if it is known to be such a sum."""
+        return ()
 
     @property
     def reference_energies(self) -> dict[str, float]:
@@ -59,9 +75,28 @@ class Model(nn.Module):
         """Whether a subclass or a hook changes what it computes, so that nothing may stand in for calling it."""
         return overrides(self, "forward") or has_hooks([self])
 
+    @property
+    def has_foreign_code(self) -> bool:
+        """Whether it runs any code of the user's, so that a trace of it must be checked."""
+        return True
+
+    @property
+    def has_free_spins(self) -> bool:
+        """Whether its moments are known to turn on their own, with no regard to the positions."""
+        return False
+
     @cached_property
     def domain(self) -> Domain:
-        return Domain(self.elements, self.cutoff, self.metadata)
+        """The check of structures against its training data, which remembers the warnings that it has given."""
+        return self.new_domain()
+
+    def new_domain(self, margins: int = 1) -> Domain:
+        """Return a check of structures against its training data, with so many times the usual `margins`."""
+        return Domain(self.elements, self.expansion_cutoff, self.metadata, margins)
+
+    def in_precision(self, dtype: torch.dtype) -> Self:
+        """Return the model that computes in this `dtype`, as far as it can: either itself, or a copy."""
+        raise NotImplementedError
 
     def describe(self, name: str) -> Property:
         """Any of `properties` or of `on_request`."""
@@ -77,8 +112,13 @@ class Model(nn.Module):
         target = self.describe(name)
         return "energy" if target == ATOMIC_ENERGIES else target.source
 
-    def evaluator(self, sources: Sequence[str], once: bool) -> Callable[[Graph], dict[str, Tensor]]:
-        """A function for some properties that are no responses. They are to be differentiated `once`, or more often."""
+    def evaluator(self, sources: Sequence[str], first_order_only: bool = False) -> Callable[[Graph], Results]:
+        """Return a function from a graph to some properties that are no derivatives.
+
+        Args:
+            sources: The names of the properties.
+            first_order_only: Whether they will be differentiated at most once, which allows cheaper ways.
+        """
         return lambda graph: self(graph, sources)
 
     def placed_charge(self, graph: Graph) -> float | None:
@@ -107,6 +147,13 @@ class Model(nn.Module):
     def uncertain(self) -> list[str]:
         """The properties that have uncertainties."""
         return []
+
+
+def evaluator_for(model: Model, sources: Sequence[str], first_order_only: bool) -> Callable[[Graph], Results]:
+    """Return a function from a graph to the `sources`. It is the `evaluator`, unless that skips a user's code."""
+    if model.is_customised:
+        return lambda graph: model(graph, sources)
+    return model.evaluator(sources, first_order_only)
 
 
 def first_weight(module: nn.Module) -> Tensor:

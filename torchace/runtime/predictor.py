@@ -11,16 +11,30 @@ from torch import Tensor
 
 from ..graph import Graph, geometry_of
 from ..kernels.backend import array
-from ..kernels.bonds import Geometry
+from ..kernels.bonds import Bonds, Geometry
 from ..neighbours import NO_EDGES, OVERLAP, VerletList, check_geometry, neighbours
 from ..polarization import has_scattered_molecules
 from ..properties import BUILT_IN, Property
 from ..responses import perturb
-from ..terms.fused.short_range import FusedPath
+from ..terms.fast import KernelInput
 from .base import Model, point_charges, sources_of
 from .domain import Domain, training_charge
+from .fused import FusedPath
 
 BORN = "born_effective_charges"
+
+
+class WiderLists:
+    """A neighbour list for each term that looks further than the expansion. `skin` is that of `VerletList`, in Å."""
+
+    def __init__(self, skin: float) -> None:
+        self.skin, self.lists = skin, dict[float, VerletList]()
+
+    def bonds(self, cutoff: float, atoms: Atoms, species: np.ndarray, elements: int) -> Bonds:
+        """Return the bonds of a structure up to at least the cutoff, in Å."""
+        if cutoff not in self.lists:
+            self.lists[cutoff] = VerletList(cutoff, self.skin)
+        return self.lists[cutoff].bonds(atoms, species, elements)
 
 
 class Predictor:
@@ -34,7 +48,8 @@ class Predictor:
 
     def __init__(self, model: Model, domain: Domain | None, skin: float = 0.0, dtype: np.dtype | None = None) -> None:
         self.model, self.domain, self.dtype = model, domain, dtype
-        self.neighbours = VerletList(model.cutoff, skin)
+        self.neighbours = VerletList(model.expansion_cutoff, skin)
+        self.wider = WiderLists(skin)
 
     def __call__(self, structure: Atoms | Graph, names: Sequence[str]) -> dict[str, np.ndarray]:
         """The properties in their Cartesian shapes, without a structure axis."""
@@ -62,12 +77,18 @@ class Predictor:
         charge = training_charge(self.model.metadata)
         graph = Graph.from_lists([atoms], [NO_EDGES], self.model.inputs.values(), total_charge=charge)
         species = fused.base.species(graph.numbers)
-        geometry = geometry_of(graph, self.neighbours.bonds(atoms, array(species), len(self.model.elements)))
+        kinds = array(species), len(self.model.elements)
+        geometry = geometry_of(graph, self.neighbours.bonds(atoms, *kinds))
         weight = fused.base.radial.cutoffs
         if weight.dtype != torch.float64:
             graph = graph.to(dtype=weight.dtype)
-        results, shortest = fused(graph, species, geometry, targets, self.dtype or array(weight).dtype)
-        if shortest.min() < OVERLAP:
+
+        def bonds_within(cutoff: float) -> Bonds:
+            return geometry.bonds if cutoff <= self.neighbours.cutoff else self.wider.bonds(cutoff, atoms, *kinds)
+
+        given = KernelInput(graph, species, geometry, self.dtype or array(weight).dtype, bonds_within)
+        results = fused(given, targets)
+        if given.shortest < OVERLAP:
             neighbours(atoms, 2 * OVERLAP)  # This raises the error that names the atoms.
         return graph, geometry, results
 

@@ -19,11 +19,9 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ..graph import has_volume, stated_charge
 from ..inputs import stored_input
 from ..io.model_file import as_any_model
-from ..model.ace import ACE
 from ..model.uncertainty import SUFFIXES
 from ..polarization import VACUUM_PERMITTIVITY, Branch, Dipole
 from ..runtime.base import Model, point_charges
-from ..runtime.domain import Domain
 from ..runtime.predictor import Predictor
 from .field import AppliedField, Field, field_terms
 
@@ -81,10 +79,8 @@ class ACECalculator(Calculator):
         if not self.models:
             raise ValueError("a calculator needs at least one model")
         self.model = self.models[0]
-        self._predictors = [
-            Predictor(each, Domain(each.elements, each.cutoff, each.metadata), skin, self._dtype)
-            for each in self.models
-        ]
+        self._predictors = [Predictor(each, each.new_domain(), skin, self._dtype) for each in self.models]
+        self._last_terms: list[Any] = []
 
         self._owner: dict[str, int] = {}
         for is_by_product, kind in product((False, True), ("properties", "on_request")):
@@ -170,6 +166,8 @@ class ACECalculator(Calculator):
         for name in {name for model in self.models for name in model.inputs} - {"total_charge"}:
             if not np.array_equal(np.asarray(stored_input(atoms, name)), np.asarray(stored_input(self.atoms, name))):
                 changes.append(name)
+        if self._last_terms != [model.fused for model in self.models]:  # Adding a term makes this anew.
+            changes.append("terms")
         if self._field and not np.array_equal(self._field.at(atoms), np.asarray(self._last_field)):
             changes.append("electric_field")
         return changes
@@ -183,6 +181,7 @@ class ACECalculator(Calculator):
         if system_changes:
             self.results = {}
         super().calculate(atoms, properties, system_changes)
+        self._last_terms = [model.fused for model in self.models]
         # ASE's copy shares the arrays in `info` with the original, which would hide a change made in place.
         self.atoms.info |= {
             key: value.copy() for key, value in self.atoms.info.items() if isinstance(value, np.ndarray)
@@ -346,15 +345,12 @@ def _precision(dtype: Any) -> np.dtype | None:
 
 @torch.inference_mode(False)
 def _placed(model: Model, device: torch.device | str | None, dtype: np.dtype | None) -> Model:
-    """A copy, if it must change. The fused kernel takes its precision with each call, but layers hold theirs."""
-    if not isinstance(model, ACE) and dtype is not None:  # It is a copy already.
-        model.get_submodule("network").to(getattr(torch, dtype.name))
-    single = isinstance(model, ACE) and model.layers is not None and dtype == np.float32
-    if device is None and not single:
+    """Return the model on a device and in a precision. It is a copy if the user's own would have to change."""
+    if dtype is not None:
+        model = model.in_precision(getattr(torch, dtype.name))
+    if device is None:
         return model
     model = deepcopy(model)
-    if single:
-        model.get_submodule("layers").float()
     try:
         return model.to(device)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:  # torch's errors differ between devices.

@@ -15,7 +15,7 @@ from ..kernels.backend import array
 from ..polarization import Branch, Dipole, anchor_of
 from ..properties import Property
 from ..responses import responding
-from ..runtime.base import Model
+from ..runtime.base import Model, evaluator_for
 from ..runtime.predictor import without_structure_axis
 
 Field: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
@@ -79,10 +79,10 @@ def field_terms(
     With a `branch`, the energy and the dipole go on from those of the last call without a jump.
     """
     known = [p for p in responses if p.by in ("positions", "strain", *model.inputs)]
-    evaluate = None if model.is_customised else model.evaluator(sources, once=not any(p.is_pairwise for p in known))
+    evaluate = evaluator_for(model, sources, first_order_only=not any(p.is_pairwise for p in known))
     added = np.zeros(3)
     with responding(model.graph(atoms), known) as (graph, with_responses):
-        found, F = evaluate(graph) if evaluate else model(graph, sources), graph.positions.new_tensor(field)
+        found, F = evaluate(graph), graph.positions.new_tensor(field)
         induced = found["polarizability"] @ F if "polarizability" in sources else 0 * F[None]
         permanent = acting = found["dipole"] if "dipole" in sources else 0 * F[None]
         if "dipole" in sources and atoms.pbc.any():

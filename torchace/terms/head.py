@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..graph import Graph
 from ..nn import Readout, SymmetricContraction
-from ..nn.expansion import Expansion
+from ..nn.expansion import Expansion, variables
 from ..nn.network import BINDING, MEAN_BINDING, FeatureMap, Features, Layers
 from ..properties import Property
 
@@ -50,8 +50,7 @@ class Head(nn.Module):
         graph, species, A, features = environment
         own = species if A is None else species.narrow(0, 0, A.shape[0])
         G = self.contraction(A, own, folded) if self.has_basis else self.constants(own, folded)
-        if features is not None and self.maps:
-            G = G + self.learned(features)
+        G = self.with_learned(G, features)
         if self.embedding is None and self.core is None:
             return G
         reference = folded[0][:, 0].index_select(0, own)
@@ -62,8 +61,24 @@ class Head(nn.Module):
             energies = self.core(energies, graph, species)
         return (reference + energies)[:, None]
 
+    def change(self, environment: Environment, weights: Sequence[Tensor]) -> Tensor:
+        """Return the change of each atom's irreps for a change of the weights of each part of the `last_layer`."""
+        _, species, A, features = environment
+        count, expansions = len(self.readout.inputs), self.contraction.expansions
+        folded = [expansion.folded(weight) for expansion, weight in zip(expansions, weights[:count], strict=False)]
+        if A is None or not self.has_basis:
+            G = self.constants(species, folded)
+        else:
+            G = torch.cat([e.polynomial(c, variables(A), species) for e, c in zip(expansions, folded, strict=False)]).T
+        learned = [last(features, weight) for last, weight in zip(self.maps, weights[count:], strict=True)]
+        return G + torch.cat(learned, dim=1) if learned else G
+
+    def with_learned(self, irreps: Tensor, features: Features | None) -> Tensor:
+        """Return the complete basis's irreps (atoms, components) with the layers' share, if the head has one."""
+        return irreps + self.learned(features) if features is not None and self.maps else irreps
+
     def learned(self, features: Features) -> Tensor:
-        """The layers' share of the irreps."""
+        """Return the layers' share of the irreps, as (atoms, components)."""
         G = torch.cat([last(features) for last in self.maps], dim=1)
         return G + features[MEAN_BINDING][0] if self.maps[0].source == BINDING else G
 

@@ -10,7 +10,8 @@ from ase.data import atomic_numbers
 from torch import Tensor, nn
 
 from torchace import ACE
-from torchace.model.wrapper import OutputScale, WrappedNetwork
+from torchace.model.output_scale import OutputScale
+from torchace.model.wrapper import WrappedNetwork
 from torchace.nn import SymmetricContraction
 from torchace.nn.expansion import Expansion
 from torchace.nn.network import FeatureMap

@@ -22,7 +22,8 @@ def test_the_design_matrix_times_the_weights_is_the_prediction(kind, backend):
     model = deepcopy(model_of(kind, backend))
     for head in model.heads.values() if model.layers else ():
         head.core = None
-    model.electrostatics = model.fused.electrostatics = None  # The matrix is that of the short-range part.
+    model.electrostatics = None  # The matrix is that of the short-range term.
+    model.set_terms_aside()
     extra = [*model.on_request] if kind in ("bessel, order 5", "noncollinear") and backend == "numba" else []
     graph = model.graph([dressed(model, atoms) for atoms in (molecule(), crystal(), molecule()[:1], slab())])
     batch = Batch(

@@ -49,7 +49,9 @@ def _require_expressible(model: ACE) -> None:
     embedding = model.tables.embedding
     if "energy" not in model.heads:
         reason = f"it holds energies, and this model predicts only {', '.join(model.heads)}"
-    elif model.electrostatics is not None:
+    elif model.has_foreign_code:
+        reason = "it holds no code, so it would leave out your terms, your subclass's methods and your hooks"
+    elif model.long_range is not None:
         reason = "it has electrostatics, and PACE has nothing beyond the cutoff"
     elif model.config.element_groups:
         reason = "it has element_groups"

@@ -5,7 +5,7 @@ from ase import Atoms, units
 
 from ... import ACECalculator, Graph
 from ...graph import geometry_of
-from ...runtime.domain import SMALL_STEP, Domain
+from ...runtime.domain import SMALL_STEP
 from .settings import Settings
 
 LONGEST_MOVE = 0.5
@@ -39,7 +39,7 @@ class Guard:
     def __init__(self, calculator: ACECalculator, settings: Settings) -> None:
         self.calculator, self.settings = calculator, settings
         self.model = calculator.model_of("forces")
-        self.domain = Domain(self.model.elements, self.model.cutoff, self.model.metadata, MARGINS)
+        self.domain = self.model.new_domain(MARGINS)
         if settings.max_uncertainty and "forces_structure_uncertainty" not in calculator.implemented_properties:
             raise ValueError("--max-uncertainty needs a model that has uncertainties of its forces; this one has none")
         self.last: tuple[np.ndarray, float] | None = None  # the positions and the total energy, one step ago

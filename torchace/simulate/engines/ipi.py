@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 import numpy as np
 from ase import Atoms, units
 
-from ... import ACE, ACECalculator
+from ... import ACECalculator
 from ...neighbours import neighbours
 from ...runtime.base import Model
 from ..calculator import dipole_source
@@ -111,8 +111,7 @@ def _is_upright(cell: np.ndarray) -> bool:
 
 def _has_directions_in_space(model: Model) -> bool:
     """Return whether a model has inputs that must turn with the structure."""
-    spins_are_free = isinstance(model, ACE) and not model.config.spin_orbit
-    return any(tensor.rank and not (name == "magmoms" and spins_are_free) for name, tensor in model.inputs.items())
+    return any(p.rank and not (name == "magmoms" and model.has_free_spins) for name, p in model.inputs.items())
 
 
 def _require_whole(request: Request, pbc: np.ndarray) -> None:

@@ -1,12 +1,14 @@
 """Giving LAMMPS its forces from a model, through `fix external`, on any number of MPI ranks."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ...io.model_file import as_any_model
+from ...io.model_file import as_any_model, require_ace
 from ...model.ace import ACE
 from ...runtime.domain import training_charge
+from ...runtime.probes import keeps_within_cutoff
 from ..calculator import ModelSource
 from .lammps_forces import DOUBLE_2D, Callback, require_plain
 from .lammps_guard import WATCHED, Guard
@@ -29,7 +31,7 @@ def attach_to_lammps(
 
     Args:
         lmp: A `lammps.lammps` in metal units that has its box and its atoms.
-        model: A short-range `ACE` of the energy, or its path.
+        model: An `ACE` of the energy whose terms all have a finite cutoff, or its path.
         elements: The chemical symbol of each of LAMMPS's atom types. A model of one element needs none.
         total_charge: In e, for a model that depends on it. By default it is that of the training.
     """
@@ -55,15 +57,23 @@ def attach_to_lammps(
 
 
 def _short_range(source: ModelSource) -> ACE:
-    model = as_any_model(source)
-    if not isinstance(model, ACE):
-        raise ValueError("LAMMPS can be attached to an ACE, and not to a network of your own; export that to metatomic")
+    """Return the model, if LAMMPS can divide its energy between the ranks."""
+    refusal = "LAMMPS can be attached to an ACE, and not to a network of your own; export that to metatomic"
+    model = require_ace(as_any_model(source), refusal)
     if "energy" not in model.heads:
         raise ValueError(f"LAMMPS needs a model of the energy, and this one predicts {', '.join(model.properties)}")
-    if model.electrostatics:
-        raise ValueError(
-            "LAMMPS can be attached to short-range models, and this one has electrostatics; use ASE or i-PI"
-        )
+    for term in model.terms[1:]:
+        name = "electrostatics" if term is model.long_range else type(term).__name__
+        if term.cutoff == math.inf:
+            raise ValueError(
+                f"LAMMPS can be attached to short-range models, and this one has {name}, whose cutoff is infinite; "
+                "use ASE or i-PI"
+            )
+        if not keeps_within_cutoff(term, model):
+            raise ValueError(
+                f"LAMMPS needs the 'energies' of atoms, each of which depends only on the atoms within its term's "
+                f"cutoff, and {name} does not keep to its {term.cutoff:g} Å; raise that, or use ASE or i-PI"
+            )
     require_plain(model)
     if not model.fused.is_usable:
         raise ValueError("LAMMPS needs the compiled kernels, so the model must be on the CPU, with the backend 'numba'")

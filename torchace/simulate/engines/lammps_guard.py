@@ -85,7 +85,7 @@ class Guard:
                 "run starts; define those after attaching it",
                 stacklevel=3,
             )
-        zero = f"zero {self.callback.model.cutoff} nocoeff"
+        zero = f"zero {self.callback.subdomain.ghost_range} nocoeff"
         if any(each.is_among(*NEED_FULL_ENERGY) for each in current):  # A hybrid style turns their full_energy on.
             self._send(f"pair_style hybrid {zero}", "pair_coeff * * zero")
         else:
@@ -236,7 +236,7 @@ class Guard:
             self.skin = DEFAULT_SKIN
             self._send(f"neighbor {self.skin} {'bin' if self.ghost_mode == 'single' else self.ghost_mode}")
         skin = max(self.skin or 0.0, LEAST_SKIN)
-        reach = max(self.callback.model.cutoff + skin, self.stated_reach)
+        reach = max(self.callback.subdomain.ghost_range + skin, self.stated_reach)
         keyword = "cutoff" if self.ghost_mode == "single" else f"cutoff/{self.ghost_mode} *"
         self._send(f"comm_modify {keyword} {reach}", "neigh_modify every 1 delay 0 check yes once no")
         self.ghosts_are_set = True

@@ -114,9 +114,9 @@ def _supercell(atoms: Atoms, model: ACE, i: int, j: int) -> Atoms:
         cell.positions[j] = atoms.positions[i] + nearest
     cell.cell = minkowski_reduce(atoms.cell.complete(), atoms.pbc)[0]
 
-    depth = 0.0 if model.layers is None else (model.config.layers or 0) * model.layers.radial.cutoff
+    reach = max(term.cutoff for term in model.terms if term.cutoff < np.inf)
     # Two moments meet in the energy of an atom between them, and so from twice as far as that atom looks.
-    width = 2 * max(model.cutoff, depth) + distance
+    width = 2 * reach + distance
     repeats = np.ones(3, int)
     repeats[atoms.pbc] = np.ceil(width * np.linalg.norm(np.linalg.pinv(cell.cell.array[atoms.pbc]), axis=0))
     cell.info["total_charge"] = total_charge(atoms, training_charge(model.metadata)) * repeats.prod()

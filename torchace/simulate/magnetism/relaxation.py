@@ -13,7 +13,7 @@ from ...graph import Graph, stated_charge, total_charge
 from ...inputs import ARRAYS, Input
 from ...io.model_file import as_model
 from ...model.ace import ACE
-from ...runtime.base import Model
+from ...runtime.base import Model, evaluator_for
 from ...runtime.domain import training_charge
 from ..calculator import ACECalculator
 from ..field import Field
@@ -81,14 +81,14 @@ def _relax(
     ]
     sizes = [variable.start.numel() for variable in variables]
     with torch.no_grad():
-        folded = model.heads["energy"].contraction.fold()  # Once, and with no gradient by the weights.
+        evaluate = evaluator_for(model, ["energy"], first_order_only=False)  # It needs no gradient by the weights.
 
     def values(x: Tensor) -> dict[str, Tensor]:
         return {variable.name: variable.at(part) for variable, part in zip(variables, x.split(sizes), strict=True)}
 
     def energy(x: Tensor) -> Tensor:
         changed = graph._replace(inputs={**graph.inputs, **values(x)})
-        return model.heads["energy"](model.environment(changed, ["energy"]), folded).sum()
+        return evaluate(changed)["energy"].sum()
 
     x = np.zeros(sum(sizes))
     try:

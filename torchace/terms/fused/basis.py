@@ -11,6 +11,7 @@ import torch
 from ase.data import atomic_numbers
 from torch import Tensor
 
+from ...graph import Graph
 from ...kernels.bonds import Geometry
 from ...kernels.energy import LINEAR, NO_CORE, Form
 from ...kernels.fused import Sums, Work, predict, work_for
@@ -42,6 +43,10 @@ class FusedBasis:
         if key not in self._layouts or not all(map(is_, folded, self._layouts[key].folded)):
             self._layouts[key] = lay_out(self.base, expansions, folded, dtype)
         return self._layouts[key]
+
+    def states(self, graph: Graph, species: Tensor) -> Tensor:
+        """Return the functions of each atom's inputs as (states, atoms). A model without inputs has none."""
+        return self.base.states(graph, species) if self.base.states else torch.empty(0, len(species))
 
     def sums(self, geometry: Geometry, S: np.ndarray, gradient: bool) -> Sums:
         rows, elements = len(geometry.positions) if gradient else 0, len(self.numbers)

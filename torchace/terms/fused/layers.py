@@ -88,9 +88,18 @@ class Pass:
         self.layers, self.lone, self.network, self.first = layers, prepared.lone, network, first
         self.operands = *prepared.weights, network.geometry.positions, network.geometry.cells, array(first)
         self.gated = network.forward(*self.operands)
+        self._features: Features | None = None
 
-    def features(self, dtype: torch.dtype) -> Features:
-        return self.layers.as_features(torch.from_numpy(self.gated).to(dtype))
+    @property
+    def shortest(self) -> np.ndarray:
+        """The squares of the shortest distances between the atoms of two elements, as (elements, elements), in Å²."""
+        return self.network.near.shortest
+
+    def added_to(self, irreps: Tensor, head: Head) -> Tensor:
+        """Return a head's irreps (atoms, components) with the layers' share added."""
+        if self._features is None:
+            self._features = self.layers.as_features(torch.from_numpy(self.gated).to(irreps.dtype))
+        return head.with_learned(irreps, self._features)
 
     def energies(self, head: Head) -> tuple[np.ndarray, np.ndarray]:
         """As `Head.learned` gives them, and their derivatives (atoms, functions) by the invariants."""

@@ -1,184 +1,95 @@
-"""Prediction through the fused kernel, for whenever nothing is to be differentiated afterwards."""
+"""The fast form of the short-range term: one fused kernel for the complete basis, and the layers' own kernels."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from math import sqrt
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
-from ...coulomb.charges import Electrostatics
-from ...graph import Graph, geometry_of
-from ...kernels.backend import array, uses_kernels
-from ...kernels.bonds import Geometry, sort_bonds
+from ...graph import Graph
+from ...kernels.backend import array
 from ...kernels.fused import Sums
-from ...kernels.halo import Halo
-from ...model.long_range import LongRange
 from ...nn import OneParticleBasis
-from ...nn.hooks import has_hooks
 from ...nn.network import Layers
 from ...properties import Property
-from ...responses import outside_inference_mode, perturb
-from ..head import ATOMIC_ENERGIES, Head
+from ...responses import Results, perturb
+from ..fast import FastForm, KernelInput
+from ..head import Head
 from .basis import FusedBasis
-from .charges import long_range_shares
 from .energy import by_inputs, energy_results, plus, through_core
-from .layers import FusedLayers
+from .layers import FusedLayers, Pass
 
 
-class FusedPath:
+class FusedExpansion(FastForm):
     """The energy and its responses take one pass of the kernel, and all other properties together another.
 
-    Derivatives of those others by the positions take one more for each component. Layers have kernels of their own.
+    Derivatives of those others by the positions take one more pass for each component.
     """
 
-    def __init__(
-        self,
-        base: OneParticleBasis,
-        heads: Mapping[str, Head],
-        layers: Layers | None = None,
-        electrostatics: Electrostatics | None = None,
-    ) -> None:
-        self.base, self.heads, self.electrostatics = base, heads, electrostatics
-        self.layers = FusedLayers(layers) if layers else None
-        self.basis = FusedBasis(base, heads)
-        parts = (base, *heads.values(), layers, electrostatics)
-        self._modules = [module for part in parts if part is not None for module in part.modules()]
+    def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head]) -> None:
+        self.base, self.heads, self.basis = base, heads, FusedBasis(base, heads)
 
-    def can_give(self, targets: Sequence[Property]) -> bool:
-        """From a geometry alone. The kernels run on a CPU."""
-        return bool(targets) and self.is_usable and not any(target.takes_several_passes for target in targets)
+    def can_stand_in(self, targets: Sequence[Property]) -> bool:
+        return not any(p.is_pairwise or (p.takes_several_passes and p.by != "positions") for p in targets)
 
-    @property
-    def is_usable(self) -> bool:
-        return uses_kernels(self.base.backend, self.base.radial.cutoffs)
-
-    @property
-    def skips_hooks(self) -> bool:
-        """Whether a user has hooks on the modules that the kernels stand in for."""
-        return has_hooks(self._modules)
-
-    def can_stand_in(self, graph: Graph, targets: Sequence[Property]) -> bool:
-        """For the modules, which are needed if autograd is to differentiate the results, backwards or forwards."""
-        if torch.is_grad_enabled() or self.layers or not targets or not self.is_usable:
-            return False
-        if any(p.is_pairwise or (p.takes_several_passes and p.by != "positions") for p in targets):
-            return False
-        if self.electrostatics and any(target.takes_several_passes for target in targets):
-            return False
-        tensors = graph.positions, graph.cell, graph.total_charge, *graph.inputs.values()
-        return all(unpack_dual(x).tangent is None for x in tensors)
-
-    def of_graph(self, graph: Graph, targets: Sequence[Property]) -> dict[str, Tensor]:
-        """With the graph's own edges and precision."""
-        with outside_inference_mode(graph) as graph:
-            geometry, dtype = self.geometry(graph), array(graph.cell).dtype
-            direct = [target for target in targets if not target.takes_several_passes]
-            results = self(graph, self.base.species(graph.numbers), geometry, direct, dtype)[0] if direct else {}
-            for target in (target for target in targets if target.takes_several_passes):
-                results[target.name] = self._by_positions(graph, geometry, target)
-        return {target.name: results[target.name] for target in targets}
-
-    def geometry(self, graph: Graph) -> Geometry:
-        species = array(self.base.species(graph.numbers))
-        return geometry_of(
-            graph, sort_bonds(array(graph.edge_index), array(graph.shifts), species, len(self.base.elements))
-        )
-
-    def __call__(
-        self,
-        graph: Graph,
-        species: Tensor,
-        geometry: Geometry,
-        targets: Sequence[Property],
-        dtype: Any,
-        halo: Halo | None = None,
-    ) -> tuple[dict[str, Tensor], np.ndarray]:
-        """The targets, and the shortest distances (elements, elements). The edges are the geometry's.
-
-        With a `halo`, the targets must be the energy and its responses. They are those of the owned atoms' energies.
-        """
-        sources = list(dict.fromkeys("energy" if p == ATOMIC_ENERGIES else p.source for p in targets))
-        responses = [target for target in targets if target.derivative]
-        inputs = {response.by for response in responses} - {"positions", "strain"}
+    def __call__(self, given: KernelInput, sources: Sequence[str], responses: Sequence[Property]) -> Results:
+        of_energy = [p for p in responses if not p.takes_several_passes]
+        inputs = {response.by for response in of_energy} - {"positions", "strain"}
         with torch.set_grad_enabled(bool(inputs)):
-            perturbed, changes = perturb(graph, inputs) if inputs else (graph, {})
-            S = self._states(perturbed, species)
-            learned = None
-            if self.layers and any(self.heads[name].maps for name in sources):
-                learned = self.layers.run(graph, geometry, species, self._inputs(perturbed, species), halo)
-        arguments = geometry, array(species), array(S).astype(dtype, copy=False)
+            perturbed, changes = perturb(given.graph, inputs) if inputs else (given.graph, {})
+            S = self.basis.states(perturbed, given.species)
+            learned = self._learned(given, perturbed, sources)
+        states, results = array(S).astype(given.dtype, copy=False), Results()
 
-        results, others = {}, [name for name in sources if name != "energy"]
-        if others:
-            G, sums = self._irreps(others, *arguments, gradient=False)
-            features = learned and learned.features(graph.positions.dtype)
-            widths = [self.heads[name].width for name in others]
-            for name, irreps in zip(others, torch.from_numpy(G.T).to(graph.positions).split(widths, 1), strict=True):
-                if features and self.heads[name].maps:
-                    irreps = irreps + self.heads[name].learned(features)
-                results[name] = self.heads[name].readout(irreps, graph, geometry=geometry)
+        if others := [name for name in sources if name != "energy"]:
+            G = torch.from_numpy(self._irreps(given, others, states, gradient=False)[0].T).to(given.graph.positions)
+            for name, irreps in zip(others, G.split([self.heads[name].width for name in others], 1), strict=True):
+                irreps = learned.added_to(irreps, self.heads[name]) if learned else irreps
+                results[name] = self.heads[name].readout(irreps, given.graph, geometry=given.geometry)
         if "energy" in sources:
-            G, sums = self._irreps(["energy"], *arguments, gradient=bool(responses), halo=halo)
-        shortest = np.minimum(sums.shortest, learned.network.near.shortest) if learned else sums.shortest
-        if "energy" in sources:
-            learned = learned if self.heads["energy"].maps else None
-            energies, slopes = G[0], None
-            if learned:
-                own, slopes = learned.energies(self.heads["energy"])
-                energies = energies + own
-                if self._touches_core(shortest):
-                    energies, weights, sums = self._with_core(graph, own, *arguments, halo)
-                    slopes = slopes * weights[:, None]
-            paths = [(S, sums.by_states)]  # From the inputs: a tensor, and the energy's derivative by it.
-            if learned and slopes is not None and responses:
-                by_positions, by_strain, by_first = learned.gradients(slopes, of_inputs=bool(changes))
-                sums = plus(sums, by_positions, by_strain)
-                paths.append((learned.first, by_first))
-            if halo:
-                energies[halo.owned :] = 0
-            results |= energy_results(graph, energies, sums, responses, by_inputs(paths, changes))
-        if long_range := LongRange(self.electrostatics, self.heads, sources):
-            shares = long_range_shares(long_range, self.basis, graph, geometry, responses)
-            results |= {name: results[name] + share for name, share in shares.items()}
-        return {target.name: results[target.name] for target in targets}, np.sqrt(shortest)
+            energies, sums, paths = self._energies(given, states, learned, bool(of_energy), bool(changes))
+            if given.halo:
+                energies[given.halo.owned :] = 0
+            gradients = by_inputs([(S, sums.by_states), *paths], changes)
+            results |= energy_results(given.graph, energies, sums, of_energy, gradients)
+        for response in responses:
+            if response.takes_several_passes:
+                results[response.name] = self._by_positions(given, response, states)
+        return results
 
-    def _states(self, graph: Graph, species: Tensor) -> Tensor:
-        return self.base.states(graph, species) if self.base.states else torch.empty(0, len(species))
+    def _learned(self, given: KernelInput, perturbed: Graph, sources: Sequence[str]) -> Pass | None:
+        """Return the layers' forward pass, if the sources need one."""
+        return None
 
-    def _inputs(self, graph: Graph, species: Tensor) -> list[Tensor]:
-        return [read(graph, species) for read in self.base.states.readers] if self.base.states else []
+    def _energies(
+        self, given: KernelInput, S: np.ndarray, learned: Pass | None, gradient: bool, of_inputs: bool
+    ) -> tuple[np.ndarray, Sums, list[tuple[Tensor, np.ndarray]]]:
+        """Return the atoms' energies, their gradient, and that by each further tensor which depends on the inputs."""
+        G, sums = self._irreps(given, ["energy"], S, gradient)
+        return G[0], sums, []
 
-    def _touches_core(self, shortest: np.ndarray) -> bool:
-        core = self.heads["energy"].core
-        return core is not None and bool((shortest < array(core.inner) ** 2).any())
+    def _irreps(
+        self, given: KernelInput, names: Sequence[str], S: np.ndarray, gradient: bool
+    ) -> tuple[np.ndarray, Sums]:
+        """Return the complete basis's irreps (components, atoms) and sums. The basis may be the constants alone."""
+        layout, geometry, species = self.basis.layout(names, S.dtype), given.geometry, array(given.species)
+        if any(self.heads[name].has_basis for name in names):
+            G, sums = self.basis.run(layout, self.heads[names[0]], geometry, species, S, gradient, halo=given.halo)
+            given.shortest = min(given.shortest, sqrt(sums.shortest.min()))
+            return G, sums
+        if list(names) == ["energy"]:
+            return layout.constants[None, species], self.basis.sums(geometry, S, gradient)
+        heads, folded = [self.heads[name] for name in names], iter(layout.folded)
+        parts = [head.constants(given.species, list(islice(folded, len(head.readout.inputs)))) for head in heads]
+        return np.hstack([array(part) for part in parts], dtype=float).T, self.basis.sums(geometry, S, gradient)
 
-    def _with_core(
-        self, graph: Graph, own: np.ndarray, geometry: Geometry, species: np.ndarray, S: np.ndarray, halo: Halo | None
-    ) -> tuple[np.ndarray, np.ndarray, Sums]:
-        """The core takes over from the basis and the layers' `own` energies together, so the kernel cannot apply it.
-
-        Returns the atoms' energies, the share of `own` that is left in each, and all other parts of the gradient.
-        """
-        head, layout = self.heads["energy"], self.basis.layout(["energy"], S.dtype)
-        references, run = layout.constants[species], partial(self.basis.run, layout, None, geometry, species, S)
-        if head.has_basis:
-            own = own + run(gradient=False, halo=halo)[0][0] - references
-        energies, weights, *by_geometry = through_core(head.core, own, graph, geometry, species)
-        if head.has_basis:
-            sums = run(gradient=True, seeds=weights[None].astype(S.dtype), halo=halo)[1]
-        else:
-            sums = self.basis.sums(geometry, S, gradient=True)
-        return references + energies, weights, plus(sums, *by_geometry)
-
-    def _by_positions(self, graph: Graph, geometry: Geometry, target: Property) -> Tensor:
-        """Autograd goes through the readout, and the kernel takes its derivatives by the atoms' irreps from there."""
-        species = self.base.species(graph.numbers)
-        arguments = geometry, array(species), array(self._states(graph, species).to(graph.positions))
-        layout = self.basis.layout([target.source], arguments[2].dtype)
+    def _by_positions(self, given: KernelInput, target: Property, S: np.ndarray) -> Tensor:
+        """Return a tensor's derivative by the positions. Autograd goes through the readout, and the kernel goes on."""
+        graph, arguments = given.graph, (given.geometry, array(given.species), S)
+        layout = self.basis.layout([target.source], S.dtype)
         G = torch.from_numpy(self.basis.run(layout, None, *arguments, gradient=False)[0].T).to(graph.positions)
         with torch.enable_grad():
             perturbed, changes = perturb(graph, ["positions"])
@@ -194,35 +105,69 @@ class FusedPath:
                 continue
             sums = self.basis.run(layout, None, *arguments, gradient=True, seeds=array(seeds.T))[1]
             rows.append(direct + torch.from_numpy(sums.by_positions).to(direct))
-        return torch.stack(rows, dim=1).reshape(len(species), *target.shape)
-
-    def _irreps(
-        self,
-        names: Sequence[str],
-        geometry: Geometry,
-        species: np.ndarray,
-        S: np.ndarray,
-        gradient: bool,
-        halo: Halo | None = None,
-    ) -> tuple[np.ndarray, Sums]:
-        """Of the complete basis. Beside layers, it may be the constants alone."""
-        layout = self.basis.layout(names, S.dtype)
-        if any(self.heads[name].has_basis for name in names):
-            return self.basis.run(layout, self.heads[names[0]], geometry, species, S, gradient, halo=halo)
-        if list(names) == ["energy"]:
-            return layout.constants[None, species], self.basis.sums(geometry, S, gradient)
-        own, folded = torch.from_numpy(species), iter(layout.folded)
-        parts = [self.heads[n].constants(own, list(islice(folded, len(self.heads[n].readout.inputs)))) for n in names]
-        return np.hstack([array(part) for part in parts], dtype=float).T, self.basis.sums(geometry, S, gradient)
+        return torch.stack(rows, dim=1).reshape(len(given.species), *target.shape)
 
     def changes(
-        self, graph: Graph, source: str, samples: Sequence[Tensor], responses: Sequence[Property]
-    ) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
-        """For each sample of changes of a head's weights, those of the atoms' irreps and of the energy's responses."""
-        species = self.base.species(graph.numbers)
-        arguments = self.geometry(graph), array(species), array(self._states(graph, species).to(graph.positions))
-        for layout in self.basis.sample_layouts(source, samples, bool(responses), arguments[2].dtype):
-            G, sums = self.basis.run(layout, None, *arguments, gradient=bool(responses))
+        self, given: KernelInput, source: str, samples: Sequence[Tensor], responses: Sequence[Property]
+    ) -> Iterator[tuple[Tensor, Results]]:
+        """Yield the changes of the atoms' irreps and of the energy's responses, for each change of a head's weights."""
+        graph, S = given.graph, array(self.basis.states(given.graph, given.species)).astype(given.dtype, copy=False)
+        for layout in self.basis.sample_layouts(source, samples, bool(responses), S.dtype):
+            G, sums = self.basis.run(layout, None, given.geometry, array(given.species), S, gradient=bool(responses))
             results = energy_results(graph, G[0], sums, responses, {}) if responses else {}
             for irreps in torch.from_numpy(G.T).to(graph.positions).split(self.heads[source].width, dim=1):
                 yield irreps, results
+
+
+class FusedWithLayers(FusedExpansion):
+    """The layers' kernels add their share to that of the complete basis, for one structure at a time."""
+
+    def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head], layers: Layers) -> None:
+        super().__init__(base, heads)
+        self.layers = FusedLayers(layers)
+
+    def can_stand_in(self, targets: Sequence[Property]) -> bool:
+        return False
+
+    def _learned(self, given: KernelInput, perturbed: Graph, sources: Sequence[str]) -> Pass | None:
+        if not any(self.heads[name].maps for name in sources):
+            return None
+        inputs = [read(perturbed, given.species) for read in self.base.states.readers] if self.base.states else []
+        learned = self.layers.run(given.graph, given.geometry, given.species, inputs, given.halo)
+        given.shortest = min(given.shortest, sqrt(learned.shortest.min()))
+        return learned
+
+    def _energies(
+        self, given: KernelInput, S: np.ndarray, learned: Pass | None, gradient: bool, of_inputs: bool
+    ) -> tuple[np.ndarray, Sums, list[tuple[Tensor, np.ndarray]]]:
+        head = self.heads["energy"]
+        energies, sums, paths = super()._energies(given, S, None, gradient, of_inputs)
+        if learned is None or not head.maps:
+            return energies, sums, paths
+        own, slopes = learned.energies(head)
+        energies = energies + own
+        if head.core is not None and (np.minimum(sums.shortest, learned.shortest) < array(head.core.inner) ** 2).any():
+            energies, weights, sums = self._with_core(given, own, S)
+            slopes = slopes * weights[:, None]
+        if not gradient:
+            return energies, sums, paths
+        by_positions, by_strain, by_first = learned.gradients(slopes, of_inputs)
+        return energies, plus(sums, by_positions, by_strain), [(learned.first, by_first)]
+
+    def _with_core(self, given: KernelInput, own: np.ndarray, S: np.ndarray) -> tuple[np.ndarray, np.ndarray, Sums]:
+        """Return the atoms' energies, the share of `own` that is left in each, and all other parts of the gradient.
+
+        The core takes over from the basis and the layers' `own` energies together, so the kernel cannot apply it.
+        """
+        head, layout = self.heads["energy"], self.basis.layout(["energy"], S.dtype)
+        geometry, species = given.geometry, array(given.species)
+        references = layout.constants[species]
+        run = partial(self.basis.run, layout, None, geometry, species, S, halo=given.halo)
+        if head.has_basis:
+            own = own + run(gradient=False)[0][0] - references
+        energies, weights, *by_geometry = through_core(head.core, own, given.graph, geometry, species)
+        if head.has_basis:
+            sums = run(gradient=True, seeds=weights[None].astype(S.dtype))[1]
+        else:
+            sums = self.basis.sums(geometry, S, gradient=True)
+        return references + energies, weights, plus(sums, *by_geometry)

@@ -11,9 +11,9 @@ from torch import Tensor
 from torchace import ACE, Graph, ModelConfig, Property
 from torchace.coulomb.ewald import matrix_by_structure
 from torchace.model.config import LAYER_LIMITS
-from torchace.model.long_range import LongRange, share_of
 from torchace.properties import BY_POSITIONS, OWN_CHARGE
 from torchace.responses import responding
+from torchace.terms.long_range import share_of
 
 STEP = 1e-5
 """Å, of the differences that give the slopes of a Coulomb matrix."""
@@ -67,13 +67,13 @@ def shares_of(
     """By target, and for each structure the charge that has to be spread evenly to reach its total."""
     charges = model.electrostatics
     assert charges is not None
-    long_range = LongRange(charges, model.heads, dict.fromkeys(target.source for target in targets.values()))
+    long_range, sources = model.long_range, dict.fromkeys(target.source for target in targets.values())
     once = not torch.is_grad_enabled()
     with responding(graph, targets.values()) as (graph, with_responses):
         environment = model.environment(graph, charges.sites)
-        sites = {name: model.heads[name](environment, model.heads[name].contraction.fold()) for name in charges.sites}
+        sites = long_range.sites(environment)
         matrix = coulomb(graph) if coulomb else None
-        found = with_responses(long_range.results(sites, graph, environment.species, once, coulomb=matrix))
+        found = with_responses(long_range.from_sites(sites, graph, environment.species, sources, once, coulomb=matrix))
     placed = (charges.formal + charges.fixed)[environment.species]
     if OWN_CHARGE in sites:
         placed = placed + sites[OWN_CHARGE][:, 0]

@@ -11,7 +11,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from torchace import ACE, Graph
-from torchace.io.model_file import CHECKPOINT_KEY, to_data
+from torchace.io.model_data import to_data
+from torchace.io.model_file import CHECKPOINT_KEY
 
 from ...config import DescentConfig, TargetConfig
 from ...data.dataset import Batch

@@ -39,9 +39,10 @@ DISPLACEMENT = 2e-3
 
 def without_layers(model: ACE) -> ACE:
     linear = deepcopy(model)
-    linear.layers = linear.fused.layers = None
+    linear.layers = None
     for head in linear.heads.values():
         del head.maps[:]
+    linear.rebuild_terms()
     return linear
 
 

@@ -1,0 +1,67 @@
+"""Checking what a user's term returns, since a share of the wrong shape would broadcast without a word."""
+
+from collections.abc import Collection, Mapping
+
+import torch
+from torch import Tensor
+
+from ..graph import Graph
+from ..properties import BUILT_IN, Property
+from ..responses import Results
+from .head import ATOMIC_ENERGIES
+
+
+def source_of(name: str) -> str:
+    """Return the name of the property that a share of this name adds to."""
+    return "energy" if name == ATOMIC_ENERGIES.name else name
+
+
+def checked_shares(
+    term: str, shares: object, graph: Graph, known: Mapping[str, Property], stated: Collection[str] | None
+) -> Results:
+    """Return a term's shares in their Cartesian shapes, with both the `energy` and the `energies` if it gives either.
+
+    Args:
+        term: The name of its class.
+        shares: What it has returned for the graph.
+        known: The properties in which it may have a share.
+        stated: The names that it says it returns, if it does.
+    """
+    if not isinstance(shares, Mapping):
+        raise ValueError(f"{term} returns a {type(shares).__name__}; expected a dict, like {{'energies': tensor}}")
+    require_known(term, shares, known)
+    if stated is not None and (unstated := shares.keys() - set(stated)):
+        raise ValueError(f"{term} returns '{min(unstated)}', which is not among the shares that it states")
+    found = {name: _shaped(term, share, known[name], graph) for name, share in shares.items()}
+    if "energy" not in known:
+        return found
+    if found.keys() >= {"energy", ATOMIC_ENERGIES.name}:
+        raise ValueError(f"{term} returns both 'energy' and 'energies'; give only the atoms' 'energies', which add up")
+    if ATOMIC_ENERGIES.name in found:
+        found["energy"] = graph.sum(found[ATOMIC_ENERGIES.name])
+    elif "energy" in found:
+        found[ATOMIC_ENERGIES.name] = (found["energy"] / graph.sizes()).index_select(0, graph.batch)
+    return found
+
+
+def require_known(term: str, names: Collection[str], known: Mapping[str, Property]) -> None:
+    """Refuse a share in a property that the model does not have, or that it gets as a derivative."""
+    for name in (name for name in names if name not in known):
+        if name in BUILT_IN and BUILT_IN[name].derivative and (source := BUILT_IN[name].source) in known:
+            raise ValueError(f"{term} gives '{name}'; give only its share of the {source}, which the model derives")
+        raise ValueError(f"{term} gives '{name}', but the model's properties are {', '.join(known)}")
+
+
+def _shaped(term: str, share: object, target: Property, graph: Graph) -> Tensor:
+    if not isinstance(share, Tensor):
+        raise ValueError(f"{term}'s '{target.name}' is a {type(share).__name__}; expected a tensor, to differentiate")
+    items = graph.numbers.shape[0] if target.per_atom else graph.cell.shape[0]
+    if share.ndim == 0 or share.shape[0] != items or share.shape[1:].numel() != 3**target.rank:
+        axis = "atom" if target.per_atom else "structure"
+        raise ValueError(
+            f"{term}'s '{target.name}' has the shape {tuple(share.shape)}; expected {(items, *target.shape)}, with one "
+            f"entry for each {axis}"
+        )
+    if not torch.is_floating_point(share):
+        raise ValueError(f"{term}'s '{target.name}' is in {share.dtype}; expected {graph.positions.dtype}")
+    return share.reshape(items, *target.shape).to(graph.positions.dtype)
