@@ -198,10 +198,12 @@ def test_a_model_whose_terms_are_set_aside_still_names_them(saved):
     assert_same(torchace.load(path, [Springs()]).predict(crystal())["forces"], model.predict(crystal())["forces"])
 
 
-def test_each_file_takes_its_own_terms_and_the_first_any_others(saved, tmp_path):
+def test_each_file_takes_its_own_terms_and_the_first_energy_any_others(saved, tmp_path):
     torchace.save(small_model(), tmp_path / "plain.pt")
-    models = load_models([tmp_path / "plain.pt", saved[1]], [Springs(), DISPERSION])
-    assert [[type(term).__name__ for term in model.added_terms] for model in models] == [["Dispersion"], ["Springs"]]
+    torchace.save(small_model(["dipole"], (2,)), tmp_path / "dipole.pt")
+    models = load_models([tmp_path / "dipole.pt", tmp_path / "plain.pt", saved[1]], [Springs(), DISPERSION])
+    names = [[type(term).__name__ for term in model.added_terms] for model in models]
+    assert names == [[], ["Dispersion"], ["Springs"]]
 
 
 @pytest.mark.parametrize(

@@ -68,16 +68,17 @@ def load(path: str | os.PathLike[str], terms: GivenTerms = ()) -> ACE:
 
 @torch.inference_mode(False)
 def load_models(paths: Sequence[str | os.PathLike[str]], terms: GivenTerms = ()) -> list[ACE]:
-    """Return the models in several files. Each takes the terms that it names, and the first takes any others."""
+    """Return the models in several files. Each takes the terms it names, and the first energy takes any others."""
     given, models = as_terms(terms), [load_expansion(path) for path in paths]
     named: list[list[int]] = []
     for path, model in zip(paths, models, strict=True):
         with _blamed_on(path):
             named.append(matched(model.omitted_terms, given))
     unnamed = [index for index in range(len(given)) if not any(index in own for own in named)]
-    for position, (path, model, own) in enumerate(zip(paths, models, named, strict=True)):
+    taker = min(models, key=lambda model: "energy" not in model.properties, default=None)
+    for path, model, own in zip(paths, models, named, strict=True):
         with _blamed_on(path):
-            model.restore_terms([given[index] for index in (own if position else own + unnamed)])
+            model.restore_terms([given[index] for index in (own + unnamed if model is taker else own)])
     return models
 
 
