@@ -7,7 +7,7 @@ from ase import units
 from ase.calculators.calculator import PropertyNotImplementedError
 from ase.calculators.fd import calculate_numerical_stress
 from ase.md.verlet import VelocityVerlet
-from helpers import assert_same, crystal, model_of, molecule, small_model
+from helpers import assert_same, crystal, dressed, model_of, molecule, small_model
 
 from torchace import ACECalculator, Property
 
@@ -82,3 +82,21 @@ def test_it_can_be_pickled_and_gives_the_properties_that_ase_knows():
     atoms.calc = ACECalculator(small_model())
     expected = atoms.get_properties(["dipole"])["dipole"]
     assert_same(pickle.loads(pickle.dumps(atoms.calc)).get_dipole_moment(crystal() * (2, 1, 1)), 2 * expected)
+
+
+def test_get_properties_gives_vector_moments():
+    atoms = dressed(model_of("noncollinear"), crystal())
+    atoms.calc = ACECalculator(model_of("noncollinear"))
+    assert_same(atoms.get_properties(["magmoms"])["magmoms"], atoms.get_magnetic_moments())
+    assert_same(atoms.get_properties(["dipole", "forces"])["forces"], atoms.get_forces())
+
+
+def test_options_of_the_calculator():
+    with pytest.warns(UserWarning, match="ignores the option 'totalcharge'; did you mean 'total_charge'"):
+        calculator = ACECalculator(small_model(), totalcharge=1)
+    with pytest.warns(UserWarning, match="'skin'; give it to a new calculator"):
+        calculator.set(skin=1.0)
+    with pytest.raises(ValueError, match="total_charge is 'one'"):
+        ACECalculator(small_model(), total_charge="one")
+    with pytest.raises(ValueError, match="cannot use the device 'gpu'"):
+        ACECalculator(small_model(), device="gpu")

@@ -5,8 +5,7 @@ import re
 import numpy as np
 import pytest
 from helpers import alloy, assert_same
-from test_pace import yace_text
-from test_snap_and_mtp import mtp_text, write_snap
+from potential_files import mtp_text, write_snap, yace_text
 
 import torchace
 

@@ -2,46 +2,14 @@
 
 import re
 
-import numpy as np
 import pytest
 from ase import Atoms
 from helpers import CORE, alloy, assert_same, crystal, model_of, randomised, small_model
+from potential_files import assert_agree, yace_text
 
 import torchace
-from torchace import ACE, ACECalculator, ModelConfig
+from torchace import ACE, ModelConfig
 from torchace_training.cli import main
-
-BOND = """{{nradmax: 2, lmax: 1, nradbasemax: 3, radbasename: {name}, radparameters: [{scale}],
-    radcoefficients: [[[1, 0.3, -0.2], [0.5, -1, 0.1]], [[0.2, 1, 0.7], [-0.4, 0.6, 1]]], prehc: {prehc},
-    lambdahc: 1.5, rcut: {cutoff}, dcut: 0.6, rcut_in: {inner}, dcut_in: {width}, inner_cutoff_type: {core}}}"""
-FUNCTIONS = """
-    - {{mu0: {0}, rank: 1, ndensity: 2, num_ms_combs: 1, mus: [0], ns: [3], ls: [0], ms_combs: [0], ctildes: [0.4, -1]}}
-    - {{mu0: {0}, rank: 1, ndensity: 2, num_ms_combs: 1, mus: [1], ns: [1], ls: [0], ms_combs: [0], ctildes: [-2, 0.7]}}
-    - {{mu0: {0}, rank: 2, ndensity: 2, num_ms_combs: 2, mus: [0, 1], ns: [1, 2], ls: [1, 1], ms_combs: [0, 0, 1, -1],
-       ctildes: [0.3, 0.1, -0.6, -0.2]}}"""
-
-
-def yace_text(name="ChebPow", core="density", embedding="FinnisSinclair"):
-    """Two elements, with something of everything."""
-    text = "elements: [Al, Ni]\nE0: [-1.5, 0.25]\ndeltaSplineBins: 0.0005\nembeddings:\n"
-    for i, parameters in enumerate(("[1, 1, 0.8, 0.5]", "[0.5, 1, -1, 0.75]")):
-        text += f"  {i}: {{ndensity: 2, FS_parameters: {parameters}, npoti: {embedding}, "
-        text += "rho_core_cutoff: 9, drho_core_cutoff: 8}\n"
-    text += "bonds:\n"
-    for i, j in np.ndindex(2, 2):
-        k, prehc = i + j, 0.9 if core == "zbl" else 40
-        inner = 0 if core == "density" else 1.8 + 0.1 * k
-        bond = BOND.format(
-            name=name, core=core, scale=2 + k, prehc=prehc + k, cutoff=4 + k / 3, inner=inner, width=0.6 + k / 10
-        )
-        text += f"  [{i}, {j}]: {bond}\n"
-    return text + f"functions:\n  0:{FUNCTIONS.format(0)}\n  1:{FUNCTIONS.format(1)}\n"
-
-
-def assert_agree(model, calculator, atoms):
-    ours = ACECalculator(model)
-    for name in ("energy", "forces", "stress") if atoms.pbc.any() else ("energy", "forces"):
-        assert_same(ours.get_property(name, atoms), calculator.get_property(name, atoms), name, tolerance=1e-6)
 
 
 def assert_agree_into_the_core(model, calculator):

@@ -9,9 +9,9 @@ from ase import Atoms
 from ase.neighborlist import neighbor_list
 from ase.stress import full_3x3_to_voigt_6_stress
 from helpers import alloy, assert_same, lammps_setup
+from potential_files import RADIAL, TIMES, mtp_text, write_snap
 
 import torchace
-from torchace.io.potentials.snap import bispectrum_indices
 from torchace.nn import SphericalHarmonics, cartesian_to_spherical
 
 
@@ -35,17 +35,6 @@ def test_every_snap_potential_of_lammps(lammps, lammps_potentials):
         assert_equals_lammps(lammps, path)
     with pytest.raises(ValueError, match=r"InP_JCPA2020\.snapparam: 'chemflag' is not supported"):
         torchace.convert(lammps_potentials / "InP_JCPA2020.snapcoeff")
-
-
-def write_snap(folder, options="", twojmax=3):
-    count = len(bispectrum_indices(twojmax))
-    count = 1 + count + count * (count + 1) // 2 * ("quadraticflag 1" in options)
-    lines, random = [f"3 {count}"], np.random.default_rng(0)
-    for element in ("W 0.5 1.0", "Be 0.42 0.7", "O 0.45 -0.3"):
-        lines += [element, *map(str, random.normal(0, 0.1, count))]
-    (folder / "made.snapcoeff").write_text("\n".join(lines) + "\n")
-    (folder / "made.snapparam").write_text(f"rcutfac 4.6\ntwojmax {twojmax}\n" + options.replace(", ", "\n") + "\n")
-    return folder / "made.snapcoeff"
 
 
 @pytest.mark.parametrize(
@@ -92,27 +81,9 @@ def test_mtp_to_the_printed_digits(shared, name, elements):
             np.testing.assert_allclose(-stress * atoms.get_volume(), virial, rtol=0, atol=5.1e-6)
 
 
-AXES = np.eye(3, dtype=int)
-BASIC = [(0, 0, 0, 0), *((1, *a) for a in AXES), *((0, *(a + b)) for a in AXES for b in AXES)]
 # Moments 13 to 15 are M_2 M_1, 16 is M_1 M_2 M_1, and 17 is that times M_0.
-TIMES = [(4 + 3 * a + b, 1 + b, 1, 13 + a) for a in range(3) for b in range(3)]
+
 TIMES += [*((13 + a, 1 + a, 1, 16) for a in range(3)), (0, 16, 2, 17)]
-RADIAL = np.random.default_rng(0).normal(size=(3, 3, 2, 4))
-
-
-def mtp_text():
-    def braces(rows):
-        return str(np.array(rows).tolist()).replace("[", "{").replace("]", "}")
-
-    text = "MTP\nversion = 1.1.0\nscaling = 0.3\nspecies_count = 3\nradial_basis_type = RBChebyshev\n\tmin_dist = 1.2\n"
-    text += "\tmax_dist = 4.5\n\tradial_basis_size = 4\n\tradial_funcs_count = 2\n\tradial_coeffs\n"
-    for i, j in np.ndindex(3, 3):
-        text += f"\t\t{i}-{j}\n" + "".join(f"\t\t\t{braces(row)}\n" for row in RADIAL[i, j])
-    text += f"alpha_moments_count = 18\nalpha_index_basic_count = 13\nalpha_index_basic = {braces(BASIC)}\n"
-    text += f"alpha_index_times_count = 13\nalpha_index_times = {braces(TIMES)}\nalpha_scalar_moments = 3\n"
-    return (
-        text + "alpha_moment_mapping = {0, 16, 17}\nspecies_coeffs = {1, 2, 3}\nmoment_coeffs = {0.5, -0.25, 0.125}\n"
-    )
 
 
 def test_an_mtp_of_three_species_against_its_moment_tensors(tmp_path):

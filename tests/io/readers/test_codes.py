@@ -17,6 +17,7 @@ import outputs
 import pytest
 from ase import units
 from conftest import unavailable
+from reading_checks import MOLECULAR, assert_frames, labels_of, read_noting
 
 from torchace.io.frames import Reading, iterate_frames
 from torchace.io.readers.text import numbers_in
@@ -26,7 +27,7 @@ from torchace_training.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore:.*(is large for|outlier)")
 
 POTENTIAL = ["energy", "forces", "stress"]
-MOLECULAR = ["energy", "forces", "dipole", "polarizability", "total_charge"]
+
 
 CODES = {
     "outcar": (outputs.outcar, [*POTENTIAL, "dipole", "magmoms", "total_charge"]),
@@ -49,25 +50,6 @@ TIMED = ("outcar", "vasprun", "aims", "espresso", "lammps", "cp2k")
 def written(code, count=4):
     frames = outputs.frames(count, periodic=code not in ("orca", "gaussian", "cp2k"), charge=1)
     return frames, CODES[code][0](frames)
-
-
-def labels_of(atoms):
-    return atoms.info | atoms.arrays | getattr(atoms.calc, "results", {})
-
-
-def assert_frames(found, frames, names):
-    assert len(found) == len(frames)
-    for atoms, expected in zip(found, frames, strict=True):
-        assert list(atoms.symbols) == list(expected.symbols) and (atoms.pbc == expected.pbc).all()
-        np.testing.assert_allclose(atoms.cell, expected.cell, atol=2e-5)
-        for name in ["positions", *names]:
-            np.testing.assert_allclose(labels_of(atoms)[name], labels_of(expected)[name], atol=5e-6, err_msg=name)
-
-
-def read_noting(path, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return read(path, elements=["O", "H"], **options), " ".join(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("code", CODES)

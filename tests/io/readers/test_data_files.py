@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ase import units
-from test_codes import read_noting
+from reading_checks import read_noting
 
 from torchace_training import read
 

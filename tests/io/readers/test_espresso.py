@@ -4,7 +4,7 @@ import numpy as np
 import outputs
 import pytest
 from ase import units
-from test_codes import assert_frames, read_noting
+from reading_checks import assert_frames, read_noting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(is large for|outlier)")
 

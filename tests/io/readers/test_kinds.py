@@ -4,7 +4,7 @@ import numpy as np
 import outputs
 import pytest
 from helpers import molecule
-from test_codes import assert_frames, read_noting
+from reading_checks import assert_frames, read_noting
 
 from torchace_training import evaluate, read, train
 

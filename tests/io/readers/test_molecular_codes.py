@@ -4,7 +4,7 @@ import numpy as np
 import outputs
 import pytest
 from ase import units
-from test_codes import MOLECULAR, assert_frames, read_noting
+from reading_checks import MOLECULAR, assert_frames, read_noting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(is large for|outlier)")
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from ase import units
-from test_codes import labels_of, read_noting
+from reading_checks import labels_of, read_noting
 
 from torchace.io.frames import read_frames
 from torchace_training import predict, read, train

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import outputs
 import pytest
-from test_codes import assert_frames, read_noting
+from reading_checks import assert_frames, read_noting
 
 from torchace.io.readers import restarts
 from torchace.io.readers.restarts import Mark, superseded

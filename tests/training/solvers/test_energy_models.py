@@ -8,8 +8,7 @@ from ase import Atoms
 from ase.build import bulk
 from hamiltonians import relative_error, with_labels
 from helpers import alloy, assert_same, labelled, lammps_setup
-from test_pace import assert_agree, yace_text
-from test_snap_and_mtp import mtp_text, write_snap
+from potential_files import assert_agree, mtp_text, write_snap, yace_text
 
 import torchace
 from torchace_training import evaluate, train

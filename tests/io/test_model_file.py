@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import ROOT
-from helpers import KINDS, assert_same, crystal, dressed, model_of, molecule, small_model
+from helpers import DISPERSION, KINDS, assert_same, crystal, dressed, model_of, molecule, small_model
 
 import torchace
 
@@ -19,8 +19,8 @@ import torchace
 def test_round_trip(kind, tmp_path):
     model = model_of(kind)
     torchace.save(model, tmp_path / "model.pt")
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["format"] == 3
-    loaded = torchace.load(tmp_path / "model.pt")
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["format"] == (4 if model.added_terms else 3)
+    loaded = torchace.load(tmp_path / "model.pt", terms=model.added_terms)
     assert (loaded.config, loaded.properties) == (model.config, model.properties)
     atoms = dressed(model, crystal())
     for name, value in model.predict(atoms).items():
@@ -95,7 +95,8 @@ def test_damage_is_noticed(tmp_path):
 @pytest.mark.parametrize("path", sorted((ROOT / "tests" / "formats").glob("*.pt")), ids=lambda path: path.stem)
 def test_files_of_every_released_format_give_their_stored_predictions(path):
     """Each file was written by the release that introduced its format. Never write them again."""
-    model, stored = torchace.load(path), json.loads(path.with_suffix(".json").read_text())
+    model = torchace.load(path, terms=[DISPERSION] if "dispersion" in path.name else [])
+    stored = json.loads(path.with_suffix(".json").read_text())
     atoms = ase.io.jsonio.decode(stored["atoms"])
     assert set(stored["predictions"]) <= set(model.properties)
     for name, value in stored["predictions"].items():
