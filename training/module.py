@@ -4,24 +4,22 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
-from ase.data import atomic_numbers
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
-from torchace import ACE, Graph, Property
-from torchace.model.unlabelled import mask_unlabelled
+from torchace import Graph, Property
 from torchace.model.wrapper import wrapped
 
 from .config import TargetConfig
 from .data.dataset import Batch, Collator
-from .fit.scales import error_sizes, fit_offsets, fit_scales, step_sizes
+from .fit.lightning_internals import training_loader
+from .fit.scales import scaler_of
 from .objective.loss import LENGTHS, Loss, count
+from .objective.schedule import WARM_UP_SHARE, relative_rate
+from .objective.sums import ErrorSums
 from .planning.training_domain import training_domain
 
 __all__ = ["PropertyModule"]
-
-WARM_UP, PLATEAU = 0.03, 0.2
-"""Shares of the run. The learning rate rises over the first, and falls linearly to zero after the second."""
 
 
 class PropertyModule(LightningModule):
@@ -34,9 +32,9 @@ class PropertyModule(LightningModule):
     set, in ASE's units and with energies per atom.
 
     Args:
-        network: `network(graph)` gives a dict of tensors (atoms or structures, 3, ..., 3). An `ACE` is such a network.
+        network: A module from a `Graph` to a dict of tensors (atoms or structures, 3, ..., 3), such as an `ACE`.
         properties: What to fit, such as `data.properties`, or a list of names and `Property` values.
-        learning_rate: Of Adam, at its highest. It falls to zero at the `Trainer`'s last epoch.
+        learning_rate: The highest rate of Adam. It falls to zero at the `Trainer`'s last epoch.
         optimizer: A function from the parameters to an optimizer, to use instead of Adam and its schedule.
     """
 
@@ -59,23 +57,33 @@ class PropertyModule(LightningModule):
         self.learning_rate, self.new_optimizer = learning_rate, optimizer
         self.configs = dict.fromkeys(self.names, TargetConfig())
         self.step_factors: dict[nn.Parameter, Tensor] = {}
-        self.totals: dict[str, Tensor] = {}
+        self.totals = ErrorSums(self.names)
         self.register_buffer("sizes", torch.ones(len(self.names), dtype=torch.float64))
 
     @property
     def network(self) -> nn.Module:
+        """The network that is trained."""
         return self.model.network
 
     def forward(self, graph: Graph, properties: Iterable[str] | None = None) -> dict[str, Tensor]:
-        """The network's outputs with their scales and offsets, and their responses: the named ones, or all."""
+        """Return the network's outputs with their scales and offsets, and their responses, by name.
+
+        Each is (atoms or structures, 3, ..., 3), in the unit of its labels.
+
+        Args:
+            graph: A batch of structures, with neighbour lists that cover the cutoff of the training.
+            properties: The names of those that are wanted. By default all are.
+        """
         return self.model(graph, properties)
 
     def setup(self, stage: str) -> None:
+        """Refuse a `Trainer` of less than single precision, in any `stage`."""
         if not str(self.trainer.precision).startswith(("32", "64")):
             raise ValueError(f"the Trainer has the precision {self.trainer.precision}; torchace needs 32 or 64 bits")
 
     def on_fit_start(self) -> None:
-        collator = getattr(self.trainer.fit_loop._data_source.dataloader(), "collate_fn", None)
+        """Record the training data's cutoff, elements and range, and fit the scales, offsets and step sizes."""
+        collator = getattr(training_loader(self.trainer), "collate_fn", None)
         if not isinstance(collator, Collator):
             raise ValueError("a PropertyModule trains on an AtomsDataModule, or on its train_dataloader()")
         data, model = collator.data, self.model
@@ -83,35 +91,28 @@ class PropertyModule(LightningModule):
         if missing := [name for name in self.names if name not in {t.property.name for t in data.targets}]:
             raise ValueError(f"{', '.join(missing)} is not among the targets of the training data")
 
-        is_new, network = model.trained_cutoff is None, self.network
+        is_new, scaler = model.trained_cutoff is None, scaler_of(model)
         assert collator.cutoff is not None
-        cutoff = network.cutoff if isinstance(network, ACE) else collator.cutoff
+        cutoff = scaler.cutoff(collator.cutoff)
         if collator.cutoff < cutoff:
             raise ValueError(f"the data have the cutoff {collator.cutoff} Å, but the network needs {cutoff} Å")
         if not is_new and cutoff != model.cutoff:
             raise ValueError(f"the data have the cutoff {cutoff} Å, but the first fit had {model.cutoff} Å")
-        if isinstance(network, ACE):
-            data.require_elements(network.elements)
-            elements = list(network.elements)
-        else:
-            elements = sorted({*data.elements(), *model.trained_elements}, key=atomic_numbers.__getitem__)
-        model.set_extra_state(model.get_extra_state() | {"cutoff": cutoff, "elements": elements})
+        model.set_extra_state(model.get_extra_state() | {"cutoff": cutoff, "elements": scaler.elements(data)})
         model.inputs |= {tensor.name: tensor for tensor in data.inputs}
         model.metadata |= training_domain(model, data, fresh=not model.metadata)
-        if isinstance(network, ACE):
-            network.metadata, network.posterior = dict(model.metadata), None  # That was of other weights.
-            vars(network).pop("domain", None)
-            mask_unlabelled(network)
+        scaler.pass_on_metadata()
 
         if is_new:
-            fit_scales(model, data)
+            scaler.fit_scales(data)
         if self.trainer.ckpt_path is None:  # A resumed fit goes on as it was.
-            fit_offsets(model, data)
+            scaler.adjust_offsets(data)
         if is_new:
-            self.sizes.copy_(torch.tensor(list(error_sizes(model, data, self.configs).values())))
-        self.step_factors.update(step_sizes(model, data))
+            self.sizes.copy_(torch.tensor(list(scaler.error_sizes(data, self.configs).values())))
+        self.step_factors.update(scaler.step_factors(data))
 
     def configure_optimizers(self) -> Any:
+        """Return Adam with its schedule, or the user's own optimizer."""
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         if self.new_optimizer is not None:
             return self.new_optimizer(parameters)
@@ -119,9 +120,7 @@ class PropertyModule(LightningModule):
         steps = self.trainer.estimated_stepping_batches
 
         def rate(step: int) -> float:
-            if not 0 < steps < float("inf"):
-                return 1.0
-            return max(0.0, min((step + 1) / (WARM_UP * steps), 1.0, (1 - step / steps) / (1 - PLATEAU)))
+            return relative_rate(step, steps, WARM_UP_SHARE * steps) if 0 < steps < float("inf") else 1.0
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
@@ -134,6 +133,7 @@ class PropertyModule(LightningModule):
         return Loss(self.model.properties, self.configs, sizes).sums(predictions, batch, LENGTHS)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
+        """Return and log the loss of one `batch`. Its `index` in the epoch plays no part."""
         batch = self._own_labels(batch)
         sums = self._loss_sums(self(batch.graph, list(batch.labels)), batch)
         loss = torch.stack([x / max(1, count(batch.labels[name], LENGTHS)) for name, x in sums.items()]).sum()
@@ -151,45 +151,56 @@ class PropertyModule(LightningModule):
         return loss
 
     def validation_step(self, batch: Batch, index: int, dataloader_idx: int = 0) -> None:
-        """Adds to each target's sums, so that its errors are those of all loaders and no mean over batches."""
+        """Add a batch to each target's sums, so that the errors are those of all loaders, and no mean of batches.
+
+        Args:
+            batch: The structures and their labels.
+            index: The number of the batch in its loader, which plays no part.
+            dataloader_idx: The number of that loader, which plays no part either.
+        """
         batch = self._own_labels(batch)
         predictions = self(batch.graph, list(batch.labels))
-        for name, loss in self._loss_sums(predictions, batch).items():
-            labels = batch.labels[name]
+        self.totals.add_losses(self._loss_sums(predictions, batch), batch, LENGTHS)
+        for name, labels in batch.labels.items():
             errors = predictions[name].reshape(labels.shape) - labels
             if name == "energy":
                 errors = errors / batch.graph.sizes()[:, None]
-            errors = errors[labels.isfinite()]
-            sums = [
-                float(loss),
-                count(labels, LENGTHS),
-                float(errors.square().sum()),
-                float(errors.abs().sum()),
-                len(errors),
-            ]
-            self.totals[name] = self.totals.get(name, 0) + torch.tensor(sums, dtype=torch.float64)
+            self.totals.add_errors(name, errors[labels.isfinite()])
 
     def test_step(self, batch: Batch, index: int, dataloader_idx: int = 0) -> None:
+        """Add a batch to each target's sums, from which the errors of the test set are logged.
+
+        Args:
+            batch: The structures and their labels.
+            index: The number of the batch in its loader, which plays no part.
+            dataloader_idx: The number of that loader, which plays no part either.
+        """
         self.validation_step(batch, index)
 
     def on_validation_epoch_end(self) -> None:
+        """Log `val_loss` and each target's errors."""
         self._log_errors("val")
 
     def on_test_epoch_end(self) -> None:
+        """Log `test_loss` and each target's errors."""
         self._log_errors("test")
 
     def _log_errors(self, prefix: str) -> None:
-        nothing, total_loss = torch.zeros(5, dtype=torch.float64), 0.0
-        for name in self.names:
-            sums = self.trainer.strategy.reduce(self.totals.pop(name, nothing).clone().to(self.device), reduce_op="sum")
-            loss, terms, squares, lengths, components = sums.tolist()
-            if components:
-                total_loss += loss / terms
-                errors = {"rmse": (squares / components) ** 0.5, "mae": lengths / components}
-                self.log_dict({f"{prefix}_{name}_{kind}": x for kind, x in errors.items()}, sync_dist=True)
-        self.log(f"{prefix}_loss", total_loss, prog_bar=True, sync_dist=True)
+        sums, self.totals = self.totals, ErrorSums(self.names)
+        sums.add_other_processes(lambda own: self.trainer.strategy.reduce(own, reduce_op="sum"), self.device)
+        for name in filter(sums.components, self.names):
+            errors = {f"{prefix}_{name}_rmse": sums.rmse(name), f"{prefix}_{name}_mae": sums.mae(name)}
+            self.log_dict(errors, sync_dist=True)
+        self.log(f"{prefix}_loss", float(sum(sums.losses().values())), prog_bar=True, sync_dist=True)
 
     def predict_step(self, batch: Batch, index: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
+        """Return all properties of one batch by name, each as (atoms or structures, 3, ..., 3).
+
+        Args:
+            batch: The structures and their labels.
+            index: The number of the batch in its loader, which plays no part.
+            dataloader_idx: The number of that loader, which plays no part either.
+        """
         return self(batch.graph)
 
 

@@ -25,8 +25,9 @@ from .data.dataset import Dataset
 from .data.notes import duplicate_notes, label_notes
 from .fit.budget import MINUTES, Budget, work_time
 from .fit.cross_validation import compare_left_out
+from .fit.fit import Fit
+from .fit.interrupts import Interrupted
 from .fit.loggers import RunLog, clear_logs, names_and_objects, require_loggers, run_log
-from .fit.stages import Fit, Interrupted
 from .fit.trainer import require_accelerator
 from .objective.errors import CROSS_VALIDATION, Metrics, compare
 from .output import folder

@@ -321,6 +321,33 @@ def test_an_ace_is_such_a_network():
     assert_same(kept(teacher.graph(atoms))["forces"], teacher.predict(atoms)["forces"])
 
 
+class Springs(torchace.Term):
+    """Far stiffer than the rest of the model, and of a longer range."""
+
+    cutoff = 4.0
+
+    def forward(self, graph):
+        bonds = 30 * (self.cutoff - graph.vectors().norm(dim=1)) ** 3
+        return {"energies": bonds.new_zeros(len(graph.numbers)).index_add(0, graph.edge_index[0], bonds)}
+
+
+@pytest.mark.parametrize("names", [["energy"], ["energy", "forces"]], ids=" and ".join)
+def test_an_ace_with_a_term_is_trained_as_if_on_what_the_term_leaves(names):
+    structures, students = [crystal(seed) for seed in range(8)], []
+    for terms in ([], [Springs()]):
+        teacher = small_model(["energy"], (3, 3))
+        student = ACE(teacher.config, ["energy"])
+        for term in terms:
+            teacher.add_term(term)
+            student.add_term(term)
+        torch.manual_seed(0)
+        fit(student, AtomsDataModule(labelled(structures, teacher, names), cutoff=4.0, batch_size=4), 2)
+        assert student.set_terms_aside() == terms
+        students.append(student.predict(crystal(9)))
+    for name in ("energy", "forces"):
+        assert_same(students[1][name], students[0][name], name, 1e-5)
+
+
 def copper_data(shift=0.0, constraint=None):
     frames = [alloy(["Cu"], seed=seed) for seed in range(8)]
     for atoms in frames:

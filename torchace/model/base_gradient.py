@@ -1,4 +1,4 @@
-"""dA/dx: how the atomic base changes with the positions, the strain or a per-atom input, by forward-mode autograd."""
+"""How the atomic base A changes with the positions, the strain or a per-atom input, by forward-mode autograd."""
 
 import warnings
 from typing import NamedTuple
@@ -24,7 +24,14 @@ class Tangents(NamedTuple):
 
 
 def base_gradient(base: OneParticleBasis, graph: Graph, species: Tensor, by: str) -> GradientByCoordinates:
-    """dA/dx, where `by` names x: "positions", "strain" or a per-atom input."""
+    """Return dA/dx for each atom and each coordinate that it depends on.
+
+    Args:
+        base: The one-particle basis whose sums A are.
+        graph: The batch of structures.
+        species: The element index of each atom.
+        by: The name of x: "positions", "strain" or a per-atom input.
+    """
     atoms = len(species)
     centre, neighbour = graph.edge_index
     all_atoms = torch.arange(atoms, device=centre.device)
@@ -32,7 +39,7 @@ def base_gradient(base: OneParticleBasis, graph: Graph, species: Tensor, by: str
     width = tangents.R.shape[1]
 
     def pooled(R: Tensor, group: Tensor, groups: int) -> Tensor:
-        """(groups, components, components of A), summed over each group of edges, and zero for the centre's A0."""
+        """Return the sums over each group of edges (groups, components, components of A), with zero for A0."""
         slot = width * group[:, None] + torch.arange(width, device=group.device)[:, None, None]
         slot = slot.expand(R.shape[1:]).flatten()
         element = species[neighbour, None].expand(R.shape[1:]).flatten()
@@ -83,7 +90,7 @@ def _unpacked(dual: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _columns(values: Tensor, atom: Tensor, item: Tensor, items: int) -> GradientByCoordinates:
-    """From (pairs, width, components of A): how the base of `atom` changes with the coordinates of `item`."""
+    """Return the gradient whose `values` (pairs, width, components of A) say how an `atom` changes with an `item`."""
     width = values.shape[1]
     coordinate = item[:, None] * width + torch.arange(width, device=item.device)
     return GradientByCoordinates(

@@ -17,22 +17,28 @@ __all__ = ["Descriptors", "descriptors"]
 
 
 class Descriptors(NamedTuple):
-    """The values of the basis functions B on each atom, with the name and the correlation order of each function."""
+    """The values of the basis functions B on each atom, with the name and the correlation order of each function.
 
-    values: np.ndarray  # (atoms of all structures, functions, 2L + 1)
-    labels: list[str]  # such as "A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0"
-    orders: np.ndarray  # (functions,): the number of neighbours' factors
+    Attributes:
+        values: The functions' components, as (atoms of all structures, functions, 2L + 1). They have no unit.
+        labels: What each function is, such as `A(H, n=1, l=1) A(O, n=2, l=1) -> 0e, coupling 0`.
+        orders: The number of neighbours' factors in each function.
+    """
+
+    values: np.ndarray
+    labels: list[str]
+    orders: np.ndarray
 
 
 def descriptors(structures: Atoms | Sequence[Atoms], config: ModelConfig, irrep: str = "0e") -> Descriptors:
-    """The basis B of every atom, for one irrep. Its functions of order 2 are those of λ-SOAP, with λ = L.
+    """Return the basis B of every atom, for one irrep. Its functions of order 2 are those of λ-SOAP, with λ = L.
 
     The couplings are orthonormal, and each product of the same factors appears once, whatever their order.
 
     Args:
-        structures: One or several.
-        config: The basis; `elements`, `cutoff` and `max_degree` must be set.
-        irrep: Such as `"0e"`, `"1o"` or `"2e"`.
+        structures: One ASE structure, or several.
+        config: The basis; `elements`, `cutoff` in Å and `max_degree` must be set.
+        irrep: The symmetry of the functions, such as `"0e"`, `"1o"` or `"2e"`.
     """
     irreps = parse_irreps(irrep)
     if len(irreps) != 1 or not config.elements or config.cutoff is None:

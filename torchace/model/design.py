@@ -1,7 +1,7 @@
 """A model's last layer as a matrix: predictions = design matrix @ coefficients."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -9,57 +9,62 @@ from torch import Tensor
 from ..graph import Graph
 from ..kernels.chain import chain
 from ..nn.expansion import Expansion
-from ..nn.network import FeatureMap
+from ..nn.network import Features
 from ..properties import Property
 from ..responses import changed, from_gradient, units, variables_of
+from ..terms.head import Head
+from ..terms.short_range import ShortRangeWithLayers
 from .ace import ACE
 from .base_gradient import base_gradient
 
 FEATURE_STEP, PAIRWISE_STEP = 1e-7, 1e-5
-"""Å. Rows that are taken from differences, one-sided and central, are exact to about 1e-6 and 1e-9."""
+"""The steps in Å of one-sided and of central differences, whose rows are exact to about 1e-6 and 1e-9."""
 
 
 class Design:
     """The design matrices of one batch.
 
-    Each irrep of each property is a linear problem of its own. Its columns are the coefficients of the expansions and
-    then of the feature maps that feed it, each the `active` entries of its weights.
+    Each irrep of each property is a linear problem of its own. Its columns are the coefficients of its `LastLayer`.
 
     Args:
-        directions: The layers take one pass for each coordinate of a response. If a structure has more coordinates
-            than this, an even sample of them is taken, and the rows of the others are NaN.
+        model: The model whose basis functions and features the rows hold.
+        graph: The batch of structures.
+        directions: The layers take one pass for each coordinate of a response. If a structure has more coordinates than
+            this, an even sample of them is taken, and the rows of the others are NaN.
     """
 
     def __init__(self, model: ACE, graph: Graph, directions: int | None = None) -> None:
         self.model, self.graph, self.directions = model, graph, directions
         self.base = model.atomic_base
         self.species = self.base.species(graph.numbers)
-        self.A, self.features = self.base(graph), model.features(graph)
+        self.A = self.base(graph)
         self._basis_gradient = lru_cache(1)(partial(Expansion.basis_gradient, A=self.A))
         self._base_gradient = lru_cache(1)(partial(base_gradient, self.base, graph, self.species))
         self._feature_gradients = cache(self._differences)
 
     def rows(self, target: Property, irrep: int, density: int = 0) -> Tensor:
-        """(columns, atoms or structures, components): of one irrep, followed for a response by those of its variable.
+        """Return the rows (columns, atoms or structures, components) of one irrep of a property or a response.
 
-        A further `density` of a nonlinear energy gets the rows that it would have as the energy itself.
+        For a response, the components of the irrep are followed by those of its variable.
+
+        Args:
+            target: The property or the response.
+            irrep: The index of the irrep, among those of the property or of the response's source.
+            density: A further density of a nonlinear energy gets the rows that it would have as the energy itself.
         """
         if target.is_pairwise:
             return self._pairwise_rows(target, irrep)
         head = self.model.heads[target.source]
         feeds = head.readout.feeds[irrep]
         parts = [self._expansion_rows(target, index, head.contraction.expansions[index + density]) for index in feeds]
-        if head.maps and target.derivative:
-            parts += [self._feature_gradients(target.by)[head.maps[index]] for index in feeds]
-        elif head.maps:
-            parts += [_mapped(self.model, self.graph, self.features, target.source, index) for index in feeds]
+        parts += [self._feature_rows(target, index) for index in range(len(head.maps)) if index in feeds]
         rows = torch.cat(parts) if len(parts) > 1 else parts[0]
         if target.form == "gradient":
             return rows
         return from_gradient(target, rows.reshape(*rows.shape[:2], *target.shape), self.graph).reshape_as(rows)
 
     def _expansion_rows(self, target: Property, index: int, expansion: Expansion) -> Tensor:
-        """Those of the active weights."""
+        """Return the rows of the active weights of the expansion that feeds one input of the readout."""
         if target.derivative:
             rows = self._gradient_rows(target, index, expansion)
         else:
@@ -69,13 +74,23 @@ class Design:
             active = active[active.any(1)]
         return rows.flatten(0, 1) if active.all() else rows[active]
 
+    def _feature_rows(self, target: Property, index: int) -> Tensor:
+        """Return the rows of the map of the layers' features that feeds one input of the readout."""
+        if target.derivative:
+            return self._feature_gradients(target.by)[target.source, index]
+        return _map_rows(self.model.heads[target.source], index, self.graph, self._features)
+
+    @cached_property
+    def _features(self) -> Features:
+        return layered_term(self.model).features(self.graph)
+
     def _shares(self, target: Property, index: int) -> Tensor:
-        """(atoms or structures, 1 or 3, atoms): the readout's linear map."""
+        """Return the readout's linear map of one input, as (atoms or structures, 1 or 3, atoms)."""
         atoms = torch.eye(len(self.species), dtype=self.A.dtype, device=self.A.device)
         return self.model.heads[target.source].readout.reduce(index, atoms, self.graph)
 
     def _by_element(self, shares: Tensor, expansion: Expansion) -> Tensor:
-        """(elements, functions, items, components)."""
+        """Return the shares times the basis, by central element: (elements, functions, items, components)."""
         of_element = torch.nn.functional.one_hot(self.species, len(self.model.elements))
         return torch.einsum("afm,icae->eficm", expansion.basis(self.A), shares[..., None] * of_element).flatten(3)
 
@@ -86,7 +101,7 @@ class Design:
         return self._by_element(self._shares(target, index), expansion)
 
     def _gradient_rows(self, target: Property, index: int, expansion: Expansion) -> Tensor:
-        """By the product rule, since the shares of latent charges depend on the positions."""
+        """Return the rows of a response, by the product rule, since latent charges' shares depend on the positions."""
         shares = self._shares(target, index).sum(0)
         elements = len(self.model.elements)
         variable = variables_of(self.graph)[target.by]
@@ -105,19 +120,21 @@ class Design:
             rows = rows + self._by_element(by_moved_atom, expansion).unflatten(3, (3, 3))
         return rows.flatten(3)
 
-    def _differences(self, by: str) -> dict[FeatureMap, Tensor]:
-        """For all maps of the structures' properties, (functions, items, components × those of the variable)."""
-        model, variable = self.model, variables_of(self.graph)[by]
-        assert model.layers
+    def _differences(self, by: str) -> dict[tuple[str, int], Tensor]:
+        """Return the rows of the responses to one variable, for each map of features in a property of structures.
+
+        They are (functions, items, components × those of the variable), by the head's name and the map's index.
+        """
+        model, term, variable = self.model, layered_term(self.model), variables_of(self.graph)[by]
         near = self.graph.vectors().norm(dim=1) < learned_range(model)
         graph = self.graph._replace(edge_index=self.graph.edge_index[:, near], shifts=self.graph.shifts[near])
-        maps = {
-            last: (name, index)
-            for name, head in model.heads.items()
-            for index, last in enumerate(head.maps)
-            if not head.readout.target.per_atom
-        }
-        before = {last: _mapped(model, graph, self.features, *place) for last, place in maps.items()}
+        heads = {name: head for name, head in model.heads.items() if not head.readout.target.per_atom}
+
+        def map_rows(graph: Graph, features: Features) -> dict[tuple[str, int], Tensor]:
+            places = ((name, index) for name, head in heads.items() for index in range(len(head.maps)))
+            return {(name, index): _map_rows(heads[name], index, graph, features) for name, index in places}
+
+        before = map_rows(graph, self._features)
         width = variable[0].numel()
         if by == "positions" or (by in model.inputs and model.inputs[by].per_atom):
             steps = list(units(graph, width))
@@ -125,18 +142,17 @@ class Design:
         else:
             steps = list(torch.eye(width).to(variable)[:, None].expand(-1, len(variable), -1))
             owner = torch.arange(len(variable), device=variable.device)
-        rows = {last: x.new_full((len(x), len(variable), x.shape[2], width), torch.nan) for last, x in before.items()}
+        rows = {key: x.new_full((len(x), len(variable), x.shape[2], width), torch.nan) for key, x in before.items()}
         random = torch.Generator().manual_seed(int(graph.positions.abs().sum() * 1e3))
         for k in torch.randperm(len(steps), generator=random)[: self.directions].tolist():
             moved = changed(graph, {by: FEATURE_STEP * steps[k].reshape(variable.shape)})
-            features, items = model.features(moved), steps[k].any(1)
-            for last, place in maps.items():
-                slope = (_mapped(model, moved, features, *place) - before[last]) / FEATURE_STEP
-                rows[last][:, items, :, k % width] = slope[:, owner[items]]
-        return {last: values.flatten(2) for last, values in rows.items()}
+            items = steps[k].any(1)
+            for key, after in map_rows(moved, term.features(moved)).items():
+                rows[key][:, items, :, k % width] = ((after - before[key]) / FEATURE_STEP)[:, owner[items]]
+        return {key: values.flatten(2) for key, values in rows.items()}
 
     def _pairwise_rows(self, target: Property, irrep: int) -> Tensor:
-        """Differences of the rows of what it differentiates: the energy's gradient, or a per-atom property."""
+        """Return differences of the rows of what the target differentiates: the forces, or a per-atom property."""
         gradient = Property(target.name, "i", per_atom=True, derivative=target.derivative)
         first = gradient if target.form == "hessian" else self.model.describe(target.source)
 
@@ -146,20 +162,24 @@ class Design:
         return torch.stack([_central(moved, unit) for unit in units(self.graph)], dim=3).flatten(2)
 
 
+def layered_term(model: ACE) -> ShortRangeWithLayers:
+    """Return the short-range term of a model that must have layers."""
+    if not isinstance(model.short_range, ShortRangeWithLayers):
+        raise ValueError("the model has no layers; give it channels")
+    return model.short_range
+
+
 def learned_range(model: ACE) -> float:
-    """The cutoff in Å that the layers' share of the properties needs."""
-    assert model.layers
+    """Return the cutoff in Å that the layers' share of the properties needs."""
     flows = [head.readout.flow.cutoff for head in model.heads.values() if head.readout.flow]
-    return max([model.layers.radial.cutoff, *flows])
+    return max([layered_term(model).layers.radial.cutoff, *flows])
 
 
 def _central(function: Callable[[Tensor], Tensor], direction: Tensor) -> Tensor:
     return (function(PAIRWISE_STEP * direction) - function(-PAIRWISE_STEP * direction)) / (2 * PAIRWISE_STEP)
 
 
-def _mapped(model: ACE, graph: Graph, features: dict | None, name: str, index: int) -> Tensor:
-    """(functions, atoms or structures, components): the rows of one feature map."""
-    assert features is not None
-    head = model.heads[name]
+def _map_rows(head: Head, index: int, graph: Graph, features: Features) -> Tensor:
+    """Return the rows (functions, atoms or structures, components) of one of a head's maps of the features."""
     B = head.maps[index].basis(features)
     return head.readout.reduce(index, B.flatten(1), graph).unflatten(2, B.shape[1:]).permute(2, 0, 1, 3).flatten(2)

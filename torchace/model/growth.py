@@ -27,9 +27,21 @@ NOBLE = np.array([2, 10, 18, 36, 54, 86, 118])
 BY_CENTRE = ("weights", "exponents", "shifted", "alpha", "limit", "limit_width")
 """The arguments of parts that are indexed by one element. All other arrays are indexed by a pair."""
 
+ELEMENT_AXES = {
+    "layers.embedding": (1,),
+    "layers.identity": (1,),
+    "electrostatics.fixed": (0,),
+    "electrostatics.log_hardness": (0,),
+    "electrostatics.limits": (0,),
+    "electrostatics.log_softness": (0, 1),
+    "electrostatics.lengths": (0, 1),
+    "electrostatics.ranges": (0, 1),
+}
+"""The axes that run over the elements, for the entries of a `state_dict` that belong to no head."""
+
 
 def most_alike(symbol: str, known: Sequence[str]) -> str:
-    """By covalent radius, and by the distance to the nearest noble gas."""
+    """Return the `known` element most like `symbol`, by covalent radius and the distance to the nearest noble gas."""
 
     def traits(symbol: str) -> np.ndarray:
         offsets = atomic_numbers[symbol] - NOBLE
@@ -39,9 +51,14 @@ def most_alike(symbol: str, known: Sequence[str]) -> str:
 
 
 def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
-    """A model that also knows the keys of `templates`, and takes each for its value."""
+    """Return a model that also knows new elements, and predicts for each what this one does for its template.
+
+    Args:
+        model: The trained model, which stays as it is.
+        templates: For the symbol of each new element, that of the known one which it starts as a copy of.
+    """
     index = [*range(len(model.elements)), *(model.elements.index(old) for old in templates.values())]
-    config, tables = _config(model.config, templates), model.tables
+    config, tables = _grown_config(model.config, templates), model.tables
     if tables.merged and model.has_basis and len(model.elements) > 1:
         raise ValueError(f"cannot add {', '.join(templates)}: this model does not keep its neighbours' elements apart")
     stand_ins, merged = config.stand_ins(), tables.merged and not model.has_basis
@@ -61,61 +78,69 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
             for pair in zip(split, expansions, strict=True)
         ],
         merged=merged,
-        radial=_part(tables.radial, index),
-        embedding=tables.embedding and _part(tables.embedding, index),
-        core=tables.core and _part(tables.core, index),
+        radial=_grown_part(tables.radial, index),
+        embedding=tables.embedding and _grown_part(tables.embedding, index),
+        core=tables.core and _grown_part(tables.core, index),
     )
     properties = [*model.targets(), *(p for p in model.properties.values() if p.derivative)]
     grown = ACE(config, properties, tables=tables, seed=0)
     grown.metadata, state = dict(model.metadata), dict(model.state_dict())
-    for name in state:
-        if ".embedding." in name:
-            state[name] = state[name][index]
-        elif name in ("layers.embedding", "layers.identity"):
-            state[name] = state[name][:, index]
-        elif name in ("electrostatics.fixed", "electrostatics.log_hardness", "electrostatics.limits"):
-            state[name] = state[name][index]
-        elif name in ("electrostatics.log_softness", "electrostatics.lengths", "electrostatics.ranges"):
-            state[name] = state[name][index][:, index]
-        elif name == "layers.binding":
-            state[name] = torch.nn.functional.pad(state[name], (0, len(templates)))
+    state = {name: _grown_entry(name, value, index, len(templates)) for name, value in state.items()}
     for position, own in enumerate(split):
         for k, shares in enumerate(own):
             weight = expansions[position][k].weight
             state[f"outputs.{position}.contraction.expansions.{k}.weight"] = _grown(weight, shares, index)
     grown.load_state_dict(state)
-    if posterior := model.posterior:
-        samples = dict(posterior.samples)
-        for name, own in zip(model.heads, split, strict=True):
-            if name in samples:  # The feature maps, which follow the expansions, are the same for all elements.
-                count = len(model.heads[name].readout.inputs)
-                parts = zip(samples[name][:count], own, strict=False)
-                samples[name] = [*(_grown(x, shares, index) for x, shares in parts), *samples[name][count:]]
-        grown.posterior = Posterior(samples, dict(posterior.noise), dict(posterior.gain))
+    grown.omitted_terms = list(model.omitted_terms)
+    grown.posterior = _grown_posterior(model, split, index)
     return grown
 
 
-class _Share(NamedTuple):
+def _grown_posterior(
+    model: ACE, split: Sequence[Sequence[Mapping[Product, "_Inheritance"]]], index: Sequence[int]
+) -> Posterior | None:
+    """Return the model's posterior in the grown basis, given the result of `_split` for each head's expansions."""
+    if model.posterior is None:
+        return None
+    samples = dict(model.posterior.samples)
+    for name, own in zip(model.heads, split, strict=True):
+        if name in samples:  # The feature maps, which follow the expansions, are the same for all elements.
+            count = len(model.heads[name].readout.inputs)
+            parts = zip(samples[name][:count], own, strict=False)
+            samples[name] = [*(_grown(x, shares, index) for x, shares in parts), *samples[name][count:]]
+    return Posterior(samples, dict(model.posterior.noise), dict(model.posterior.gain))
+
+
+def _grown_entry(name: str, value: Tensor, index: list[int], new: int) -> Tensor:
+    """Return an entry of a `state_dict` for the elements `index`, of which the last are `new`, but for an expansion."""
+    if name == "layers.binding":  # A new element has no reference energy.
+        return torch.nn.functional.pad(value, (0, new))
+    for axis in (0,) if ".embedding." in name else ELEMENT_AXES.get(name, ()):
+        value = value.index_select(axis, torch.tensor(index, device=value.device))
+    return value
+
+
+class _Inheritance(NamedTuple):
     """How the weights of a product of the grown basis follow from those of the old one."""
 
     columns: list[int]  # of the old product's couplings
     mixing: np.ndarray | None  # (old couplings, new couplings), or None if the product is the old one
 
 
-def _grown(weight: Tensor, shares: Mapping[Product, _Share], index: Sequence[int]) -> Tensor:
+def _grown(weight: Tensor, shares: Mapping[Product, _Inheritance], index: Sequence[int]) -> Tensor:
     """Return the weights (..., elements, functions) of an expansion in its grown basis, for the elements `index`."""
     old = weight.numpy(force=True)
     parts = (old[..., columns] if mixing is None else old[..., columns] @ mixing for columns, mixing in shares.values())
     return torch.from_numpy(np.concatenate([old[..., :0], *parts], axis=-1)[..., index, :].copy())
 
 
-def _split(expansion: Expansion, copies: Mapping[Factor, Sequence[Factor]]) -> dict[Product, _Share]:
+def _split(expansion: Expansion, copies: Mapping[Factor, Sequence[Factor]]) -> dict[Product, _Inheritance]:
     """Return the products that an expansion has once every factor is replaced by the sum of its copies.
 
     The basis is complete, so least squares on random values of the factors gives their weights to rounding.
     """
     random = np.random.default_rng(0)
-    found: dict[Product, _Share] = {}
+    found: dict[Product, _Inheritance] = {}
     for old, run in groupby(enumerate(expansion.products()), key=lambda item: item[1]):
         columns, variants = [column for column, _ in run], defaultdict(list)
         for choice in product(*(copies[factor] for factor in old)):
@@ -126,11 +151,11 @@ def _split(expansion: Expansion, copies: Mapping[Factor, Sequence[Factor]]) -> d
             values = {factor: random.normal(size=(samples, factor.irrep.dim)) for factor in new}
             wanted = sum(before.evaluate([values[factor] for factor in choice], samples) for choice in choices)
             basis = after.evaluate([values[factor] for factor in new], samples)
-            found[new] = _Share(columns, None if new == old else np.linalg.lstsq(basis, wanted)[0].T)
+            found[new] = _Inheritance(columns, None if new == old else np.linalg.lstsq(basis, wanted)[0].T)
     return dict(sorted(found.items(), key=lambda item: len(item[0])))
 
 
-def _part(part: Part, index: Sequence[int]) -> Part:
+def _grown_part(part: Part, index: Sequence[int]) -> Part:
     def grown(name: str, value: Any) -> Any:
         if name == "elements":
             return len(index)
@@ -141,20 +166,25 @@ def _part(part: Part, index: Sequence[int]) -> Part:
     return {name: grown(name, value) for name, value in part.items()}
 
 
-def _config(config: ModelConfig, templates: Mapping[str, str]) -> ModelConfig:
-    def alike(symbol: str) -> list[str]:
+def _grown_config(config: ModelConfig, templates: Mapping[str, str]) -> ModelConfig:
+    def with_copies(symbol: str) -> list[str]:
         return [symbol, *(new for new, old in templates.items() if old == symbol)]
 
     def pairs(values: Any) -> Any:
         if not isinstance(values, dict):
             return values
-        return {"-".join(new): value for pair, value in values.items() for new in product(*map(alike, pair.split("-")))}
+        return {
+            "-".join(new): value
+            for pair, value in values.items()
+            for new in product(*map(with_copies, pair.split("-")))
+        }
 
     inputs = config.inputs and {
         name: replace(
             stated,
-            elements=stated.elements and tuple(new for old in stated.elements for new in alike(old)),
-            offsets=stated.offsets and {new: value for old, value in stated.offsets.items() for new in alike(old)},
+            elements=stated.elements and tuple(new for old in stated.elements for new in with_copies(old)),
+            offsets=stated.offsets
+            and {new: value for old, value in stated.offsets.items() for new in with_copies(old)},
         )
         for name, stated in config.inputs.items()
     }
@@ -168,7 +198,7 @@ def _config(config: ModelConfig, templates: Mapping[str, str]) -> ModelConfig:
         inputs=inputs,
         charge_degree=config.degrees(ELECTRONEGATIVITY) if kind_of(config) else None,
         element_groups=tuple(
-            "-".join(new for old in group.split("-") for new in alike(old)) for group in config.element_groups
+            "-".join(new for old in group.split("-") for new in with_copies(old)) for group in config.element_groups
         ),
         **{name: pairs(getattr(config, name)) for name in ("r0", "pair_cutoffs", "core_radii")},
     )

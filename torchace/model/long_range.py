@@ -19,10 +19,6 @@ def kind_of(config: ModelConfig) -> Kind | None:
     return None if config.electrostatics == "none" else config.electrostatics
 
 
-def without_electrostatics(config: ModelConfig) -> ModelConfig:
-    return replace(config, electrostatics=None, fixed_charges=None, charge_width=None, charge_degree=None)
-
-
 def site_names(config: ModelConfig) -> tuple[str, ...]:
     """Return the names of the expansions that the charges are made of. They are no properties of the model."""
     return SITES.get(str(config.electrostatics), ())

@@ -119,5 +119,10 @@ class ShortRangeWithLayers(ShortRange):
         inputs = [] if self.base.states is None else [read(graph, species) for read in self.base.states.readers]
         return self.layers(graph, species, inputs, weights)
 
+    def learned_shares(self, graph: Graph, names: Iterable[str], weights: Sequence[Tensor] | None = None) -> Results:
+        """Return the share of the layers alone in the named heads. `weights` is as for `features`."""
+        features = self.features(graph, weights)
+        return self.read_out({name: self.heads[name].learned(features) for name in names}, graph, offset=False)
+
     def fast(self) -> FusedExpansion:
         return FusedWithLayers(self.base, self.heads, self.layers)

@@ -1,1 +1,1 @@
-"""Running a fit: its stages, Lightning's trainer, and several processes."""
+"""Running a fit: its plan, its stages, and Lightning's trainer."""

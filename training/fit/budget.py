@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from torchace.kernels.numba_internals import compiling_seconds
 
 MINUTES = 10.0
-"""The time of the search for a model, if the config states none."""
+"""The minutes of the search for a model, if the config states none."""
 
 EXTRA_SECONDS, EXTRA_SHARE = 15.0, 0.25
 """The set-up, the final errors and the report are left this many seconds, or this share of a short time."""
@@ -45,7 +45,7 @@ class Budget:
         return self.start + self.seconds - work_time()
 
     def expect(self, seconds: float, remedy: str) -> None:
-        """Warn, once, if work of this many more seconds takes the run far beyond its time."""
+        """Warn, once, if work of this many more seconds takes the run far beyond its time. `remedy` ends the text."""
         whole = self.seconds - self.left() + seconds
         if self.warning is None and whole > LEEWAY_FACTOR * self.seconds + LEEWAY_SECONDS:
             self.warning = (

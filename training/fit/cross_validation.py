@@ -6,12 +6,18 @@ from torchace import ACE
 
 from ..data.dataset import Dataset, joined
 from ..objective.errors import Comparison, comparison_of
-from ..solvers.direct.left_out import Errors
+from ..solvers.direct.left_out import LeftOutErrors
 from ..solvers.problems import problems_of
 
 
-def compare_left_out(model: ACE, data: Dataset, errors: Errors) -> dict[str, Comparison]:
-    """Of the frames that the direct solver has left out in turn."""
+def compare_left_out(model: ACE, data: Dataset, errors: LeftOutErrors) -> dict[str, Comparison]:
+    """Return each target's labels beside their predictions, for the frames that the direct solver left out in turn.
+
+    Args:
+        model: The fitted model.
+        data: Its training set.
+        errors: What the solver found for each frame.
+    """
     comparisons = {}
     for name in (target.property.name for target in data.targets):
         frames = sorted(frame for frame, values in errors.get(name, {}).items() if np.isfinite(values).any())
@@ -26,9 +32,9 @@ def compare_left_out(model: ACE, data: Dataset, errors: Errors) -> dict[str, Com
 
 
 def _fitted_part(model: ACE, name: str, labels: np.ndarray) -> np.ndarray:
-    """The part of the labels that lies in irreps with weights, which is all that a solver sees of them."""
+    """Return the part of the labels that lies in irreps with weights, which is all that a solver sees of them."""
     readout = model.heads[model.source(name)].readout
-    fitted = [problem.position for problem in problems_of(model, [model.describe(name)])]
+    fitted = [problem.layer.position for problem in problems_of(model, [model.describe(name)])]
     rows = np.isin(np.repeat(range(len(readout.irreps)), [irrep.dim for irrep in readout.irreps]), fitted)
     matrix = readout.matrix.numpy(force=True)[rows]
     tensors = labels.reshape(len(labels), matrix.shape[1], -1)

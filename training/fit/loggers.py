@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pytorch_lightning.loggers import CSVLogger, Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
-from pytorch_lightning.utilities import rank_zero_only
 
 from torchace.io.file_kinds import FileKind
 from torchace.io.safe_write import remove_own
@@ -15,6 +14,7 @@ from torchace.io.safe_write import remove_own
 from ..config import TrainConfig
 from ..config_file import recorded_options
 from ..run_files import LOGGER_FILE
+from .lightning_internals import as_first_process
 
 LOGGED_ERRORS = ("rmse", "mae")
 
@@ -55,7 +55,7 @@ NAMED_LOGGERS = {
 
 
 def names_and_objects(given: Any) -> tuple[list[str], list[Logger]]:
-    """The keyword `logger` of `train`, sorted. As for Lightning's Trainer, None and False stand for no logger."""
+    """Return the names and the `Logger` objects in the keyword `logger` of `train`. None and False stand for none."""
     if given is None or given is False:
         return [], []
     names = []
@@ -72,7 +72,7 @@ def names_and_objects(given: Any) -> tuple[list[str], list[Logger]]:
 
 
 def require_loggers(config: TrainConfig) -> None:
-    """Find out before the data are read that a logger cannot be opened."""
+    """Refuse a logger that cannot be opened, before any data are read."""
     for name in config.logger:
         if name not in NAMED_LOGGERS:
             raise ValueError(f"unknown logger '{name}'; choose from {', '.join(NAMED_LOGGERS)}")
@@ -117,13 +117,14 @@ class RunLog:
         self.step = 0
 
     def log_options(self, config: TrainConfig) -> None:
+        """Log the options of the run as its hyperparameters."""
         self.options = recorded_options(config)
         for logger in self.loggers:
             logger.log_hyperparams(self.options)
             logger.save()
 
     def log_epochs(self, history: Sequence[Mapping[str, float]]) -> None:
-        """Of a descent's whole history, the rows that are new."""
+        """Log those rows of a descent's whole history that are new."""
         for row in history[self.logged_rows :]:
             self.step = int(row["epoch"])
             for logger in self.loggers:
@@ -133,7 +134,7 @@ class RunLog:
             logger.save()
 
     def log_errors(self, metrics: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> None:
-        """From the errors by set and target, under names like `test/forces/rmse`."""
+        """Log the errors, given by set and target, under names like `test/forces/rmse`."""
         errors = {
             f"{split}/{target}/{kind}": values[kind]
             for split, targets in metrics.items()
@@ -149,7 +150,10 @@ class RunLog:
 
 @contextmanager
 def run_log(config: TrainConfig, objects: Sequence[Logger]) -> Iterator[RunLog]:
-    """The config's loggers and the caller's own, for the first process. They are finalised however the run ends."""
+    """Yield the log of the config's loggers and the caller's own `objects`, and finalise them however the run ends.
+
+    Only the first process of a run opens it.
+    """
     status = "failed"
 
     def finalise(logger: Logger) -> None:
@@ -157,10 +161,7 @@ def run_log(config: TrainConfig, objects: Sequence[Logger]) -> Iterator[RunLog]:
 
     with ExitStack() as stack:
         # Lightning takes its rank from the environment, and would mute a run of its own in a later task of srun.
-        gate: Any = rank_zero_only
-        stack.callback(setattr, gate, "rank", gate.rank)
-        gate.rank = 0
-
+        stack.enter_context(as_first_process())
         named = [NAMED_LOGGERS[name].open(_folder(config, name)) for name in dict.fromkeys(config.logger)]
         for logger in named:
             if isinstance(logger, WandbLogger):  # Or the next run in this process would be added to it.

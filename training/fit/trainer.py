@@ -13,18 +13,26 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import CSVLogger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchace.io.console import Console
 from torchace.io.model_file import write_archive
 
 from ..config import TrainConfig
-from ..solvers.processes import Cluster, UnwrappedDDP, World
+from ..solvers.processes import Cluster, World
 from .budget import Budget
+from .lightning_internals import REFUSALS, UnwrappedDDP
 from .loggers import RunLog
 
 
 def new_trainer(config: TrainConfig, world: World, callbacks: Sequence[Callback], max_epochs: int = 1) -> Trainer:
+    """Return a quiet `Trainer` on the config's devices, which writes nothing by itself.
+
+    Args:
+        config: The options of the run.
+        world: This process among all that share the fit, which are running already.
+        callbacks: All that it is to do besides running the solver.
+        max_epochs: The number of epochs that are left.
+    """
     return Trainer(
         accelerator=config.accelerator,
         devices=config.devices,
@@ -44,10 +52,11 @@ def new_trainer(config: TrainConfig, world: World, callbacks: Sequence[Callback]
 
 
 def require_accelerator(config: TrainConfig, world: World) -> None:
+    """Refuse devices that Lightning cannot use, before any data are read."""
     try:
         with lightning_contained():
             new_trainer(config, world, [])
-    except (MisconfigurationException, ImportError) as error:
+    except REFUSALS as error:
         raise ValueError(f"cannot use {config.devices} of the accelerator '{config.accelerator}': {error}") from None
 
 
@@ -58,8 +67,8 @@ class _AtomicCheckpoints(TorchCheckpointIO):
         write_archive(checkpoint, path)
 
 
-class Records(Callback):
-    """Writes the checkpoints and log/metrics.csv after each epoch of a descent."""
+class Checkpoints(Callback):
+    """Writes the checkpoints and log/metrics.csv into a run's `folder`, after each epoch of a descent."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -104,8 +113,8 @@ class Deadline(Callback):
             trainer.should_stop = True
 
 
-class Bar(Callback):
-    """Shows a progress bar, over the batches of all passes or else over the epochs."""
+class ProgressBar(Callback):
+    """Shows a bar with a `description`, over the batches of all passes if `by_batch`, and otherwise over the epochs."""
 
     def __init__(self, console: Console, description: str, by_batch: bool) -> None:
         self.console = console

@@ -1,1 +1,1 @@
-"""What a fit is judged by: the loss, and the errors of a model on labelled frames."""
+"""What every fit shares: the loss, the sums of errors, the offsets, and the schedule of the learning rate."""

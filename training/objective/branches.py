@@ -9,12 +9,13 @@ from ..data.dataset import Dataset
 
 
 def modular_targets(model: ACE, data: Dataset) -> list[str]:
-    """Those that are known only modulo the cell vectors."""
+    """Return the names of the data's targets that the model takes to be known only modulo the cell vectors."""
     heads = [model.heads.get(target.property.name) for target in data.targets]
     return [head.readout.target.name for head in heads if head and head.readout.has_formal_charges]
 
 
 def on_branches_near(data: Dataset, name: str, references: np.ndarray) -> Dataset:
+    """Return the frames with each label of the named dipole moved to the branch nearest to a reference, in e·Å."""
     examples = [
         e._replace(labels=e.labels | {name: nearest_branch(e.labels[name], reference, e.frame.atoms)})
         for e, reference in zip(data.examples, references, strict=True)

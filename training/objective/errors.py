@@ -14,12 +14,13 @@ from torchace.io.frames import Frame
 from ..data.dataset import Dataset, joined
 from ..data.weights import config_type
 from .branches import modular_targets, on_branches_near
+from .sums import ErrorSums
 
 Metrics = dict[str, dict[str, Any]]
-"""For each target: `rmse`, `mae`, `spread` (the labels' standard deviation), `unit` and `count`.
+"""The errors of each target: `rmse`, `mae`, `spread` (the labels' standard deviation), `unit` and `count`.
 
-If the frames are of several `config_type`s, `config_types` has the same for each of them. If a per-atom
-target has labels on several elements, so has `elements`.
+If the frames are of several `config_type`s, `config_types` has the same for each of them. If a per-atom target has
+labels on several elements, so has `elements`.
 """
 
 ROUNDING = 1e-13
@@ -29,7 +30,7 @@ CROSS_VALIDATION = "cross-validation"
 
 
 class Comparison(NamedTuple):
-    """Labels and predictions of one target, both (atoms or structures, 3^rank). Energies are per atom."""
+    """The labels and predictions of one target, both (atoms or structures, 3^rank). Energies are per atom."""
 
     target: Property
     labels: np.ndarray
@@ -38,16 +39,18 @@ class Comparison(NamedTuple):
 
     @property
     def unit(self) -> str:
+        """The unit of the labels and the predictions."""
         return f"{self.target.unit}/atom" if self.target.name == "energy" else self.target.unit
 
     def by_frame(self, values: np.ndarray) -> list[np.ndarray]:
-        """Something of the labels' shape, cut into each frame's rows."""
+        """Return an array of the labels' shape, cut into each frame's rows."""
         return np.split(values, np.cumsum(self._rows())[:-1])
 
     def _rows(self) -> list[int]:
         return [len(frame.atoms) if self.target.per_atom else 1 for frame in self.frames]
 
     def metrics(self) -> dict[str, Any]:
+        """Return this target's entry of `Metrics`."""
         metrics = self._metrics(np.ones(len(self.labels), bool))
         types = np.repeat([config_type(frame) or "none" for frame in self.frames], self._rows())
         if len(set(types)) > 1:
@@ -66,21 +69,22 @@ class Comparison(NamedTuple):
         return {chemical_symbols[number]: labelled & (numbers == number) for number in np.unique(numbers[labelled])}
 
     def _metrics(self, rows: np.ndarray) -> dict[str, Any]:
-        labels = self.labels[rows]
-        errors = (self.predictions[rows] - labels)[np.isfinite(labels)]
+        name, labels = self.target.name, self.labels[rows]
+        sums = ErrorSums([name])
+        sums.add_errors(name, torch.from_numpy((self.predictions[rows] - labels)[np.isfinite(labels)]))
         deviations = np.ma.masked_invalid(labels).anom(0).compressed()
         spread = float(np.sqrt(np.mean(deviations**2)))
         return {
-            "rmse": float(np.sqrt(np.mean(errors**2))),
-            "mae": float(np.mean(np.abs(errors))),
+            "rmse": sums.rmse(name),
+            "mae": sums.mae(name),
             "spread": spread if spread > ROUNDING * np.nanmax(np.abs(labels), initial=0.0) else 0.0,
             "unit": self.unit,
-            "count": len(errors),
+            "count": sums.components(name),
         }
 
 
 def compare(model: ACE, data: Dataset, console: Console = SILENT) -> dict[str, Comparison]:
-    """For each target that has labels in `data`."""
+    """Return the labels beside the model's predictions, for each target that has labels in `data`."""
     names = [target.property.name for target in data.targets if data.count_labels(target.property.name)]
     weight, batches = next(model.parameters()), []
     for batch in console.track(data.loader(model.cutoff), "Predicting"):
@@ -97,5 +101,6 @@ def compare(model: ACE, data: Dataset, console: Console = SILENT) -> dict[str, C
 
 
 def comparison_of(target: Property, labels: np.ndarray, predictions: np.ndarray, data: Dataset) -> Comparison:
+    """Return the comparison of some labels and predictions for the frames of `data`, with energies taken per atom."""
     atoms = data.sizes()[:, None] if target.name == "energy" else 1
     return Comparison(target, labels / atoms, predictions / atoms, [example.frame for example in data.examples])

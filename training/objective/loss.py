@@ -15,17 +15,19 @@ Power = Literal[1, 2]
 
 SQUARES: Power = 2
 LENGTHS: Power = 1
-"""Unlike squares, lengths keep the targets in balance as their errors fall, and give outliers less say."""
+"""The powers of the errors in a loss. Lengths keep targets in balance as their errors fall, and mute outliers."""
 
 
 class Loss(NamedTuple):
-    """Σ_targets mean(w × (weight × e / size)^power), where w is the weight of a frame.
+    """The loss Σ_targets mean(w × (weight × e / size)^power), where w is the weight of a frame.
 
     A target's `weight` always multiplies its error e, so in a sum of squares it counts squared. For SQUARES, e is each
     component of the error. For LENGTHS, it is the root mean square over the components of an atom or a structure.
 
     Attributes:
-        sizes: Each target's typical error before the fit.
+        properties: The targets, by name.
+        configs: The weighting of each.
+        sizes: Each target's typical error before the fit, in its own unit.
     """
 
     properties: Mapping[str, Property]
@@ -33,7 +35,7 @@ class Loss(NamedTuple):
     sizes: Mapping[str, float]
 
     def sums(self, predictions: Mapping[str, Tensor], batch: Batch, power: Power) -> dict[str, Tensor]:
-        """Each target's sum over the labels that exist. Its mean is that over `count` of the labels."""
+        """Return each target's sum over the batch's labels that exist. Its mean is that sum over their `count`."""
         sums = {}
         for name, labels in batch.labels.items():
             target, config = self.properties[name], self.configs[name]
@@ -46,15 +48,20 @@ class Loss(NamedTuple):
 
 
 def count(labels: Tensor, power: Power) -> int:
-    """The number of terms that some labels (atoms or structures, components) add to a `Loss`."""
+    """Return the number of terms that some labels (atoms or structures, components) add to a `Loss` of this power."""
     known = labels.isfinite()
     return int(known.sum() if power == SQUARES else known.any(1).sum())
 
 
 def weighted(errors: Tensor, target: Property, config: TargetConfig, batch: Batch, power: int = 1) -> Tensor:
-    """Errors (..., atoms or structures, components), such that their squares count as their frames' weights say.
+    """Return comparable errors, scaled such that their squares count as their frames' weights say.
 
-    The power -1 undoes it, except for what had no weight at all.
+    Args:
+        errors: Of the shape (..., atoms or structures, components).
+        target: The property that they are errors of.
+        config: Its weighting. Its own `weight` is not applied here.
+        batch: The structures, with the weights of their frames.
+        power: With -1 the scaling is undone, except for what had no weight at all.
     """
     errors = comparable(errors, target, config, batch.graph, power)
     weights = batch.item_weights(target)
@@ -64,9 +71,10 @@ def weighted(errors: Tensor, target: Property, config: TargetConfig, batch: Batc
 
 
 def comparable(errors: Tensor, target: Property, config: TargetConfig, graph: Graph, power: int = 1) -> Tensor:
-    """Errors (..., atoms or structures, components), made comparable with each other.
+    """Return errors scaled by the size of their structures, or across the moments by the `transverse_weight`.
 
-    If atoms err independently, a sum over N of them errs by √N times as much, and a mean by 1/√N.
+    If atoms err independently, a sum over N of them errs by √N times as much, and a mean by 1/√N. The arguments are
+    those of `weighted`.
     """
     if not target.per_atom:
         return errors * graph.sizes()[:, None] ** (power * (0.5 if target.intensive else -0.5))

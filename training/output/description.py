@@ -3,6 +3,7 @@
 from itertools import compress
 
 from torchace import ACE
+from torchace.model.last_layer import basis_sizes_of
 
 
 def describe_model(model: ACE) -> dict[str, str]:
@@ -34,7 +35,7 @@ def describe_model(model: ACE) -> dict[str, str]:
     if config.charge_flow == "fragments":
         facts["charges"] = "shifted evenly within connected fragments, so they jump where those part"
     if model.tables.embedding:
-        densities = len(model.heads["energy"].contraction.expansions)
+        densities = len(basis_sizes_of(model, "energy"))
         facts["embedding"] = f"{model.tables.embedding['kind'].replace('_', '-')}, of {densities} densities"
     if model.tables.core:
         facts["core"] = model.tables.core["kind"]
@@ -48,15 +49,15 @@ def describe_model(model: ACE) -> dict[str, str]:
         if used.length_power is not None:
             facts[f"input {name}"] += f"; changes of length to order {used.length_power}"
     for name, head in model.heads.items():
-        expansions = head.contraction.expansions
+        counts = basis_sizes_of(model, name)
         if not head.has_basis:
             continue
         if config.radial == "converted":
-            weights = sum(int(expansion.active.sum()) for expansion in expansions)
+            weights = sum(count for _, count in counts)
             facts[f"{name} basis"] = f"{weights} weights, from {model.metadata.get('converted from')}"
             continue
         limits = ", ".join(f"{limit:g}" for limit in config.degrees(name))
-        sizes = ", ".join(f"{e.active.sum()} × {e.irrep}" for e in expansions)
+        sizes = ", ".join(f"{count} × {irrep}" for irrep, count in counts)
         facts[f"{name} basis"] = f"degree n + {config.l_weight:g} l up to [{limits}]; weights: {sizes}"
     return facts
 

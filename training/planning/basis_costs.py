@@ -96,11 +96,11 @@ def model_cost(model: ACE, data: Dataset) -> BasisCost:
     """Time the equations of a model that is built already."""
     sample = covering_sample(data, BATCH_ATOMS, every_element=False)
     batch = sample.batch(range(len(sample)), model.cutoff)
-    problems = [p for p in problems_of(model, [target.property for target in data.targets]) if not p.density]
+    problems = [p for p in problems_of(model, [target.property for target in data.targets]) if not p.layer.density]
     configs = {target.property.name: target.config for target in data.targets}
     for _ in range(2):  # The first time loads the kernels.
         start = work_time()
         for _ in equations(model, problems, configs, batch):
             pass
     seconds = (work_time() - start) / len(batch.graph.numbers)
-    return BasisCost(max((len(problem.coefficients()) for problem in problems), default=1), 0.0, seconds)
+    return BasisCost(max((problem.layer.size for problem in problems), default=1), 0.0, seconds)

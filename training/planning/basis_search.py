@@ -7,8 +7,8 @@ from functools import cached_property, partial
 from torchace import ModelConfig
 from torchace.io.frames import Frame
 from torchace.model.build import basis_sizes
-from torchace.model.long_range import without_electrostatics
 from torchace.model.outputs import expanded_properties
+from torchace.model.reduced import without_electrostatics
 from torchace.options.stated import stated
 
 from . import basis_costs

@@ -66,5 +66,6 @@ def _guide(model: ACE, name: str, data: Dataset) -> ACE:
         ]
         if rows:
             X, y = (np.concatenate(parts, axis=-1) for parts in zip(*rows, strict=True))
-            problems[0].assign(problems[0].coefficients().new_tensor(np.linalg.lstsq(X.T, y, rcond=1e-5)[0]))
+            layer = problems[0].layer
+            layer.assign(layer.coefficients().new_tensor(np.linalg.lstsq(X.T, y, rcond=1e-5)[0]))
     return guide

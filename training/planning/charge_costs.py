@@ -8,6 +8,7 @@ import torch
 
 from torchace import ACE, ModelConfig
 from torchace.model.long_range import kind_of
+from torchace.model.reduced import linear_config
 from torchace.options.stated import stated
 
 from ..config import TrainConfig
@@ -15,9 +16,10 @@ from ..data.dataset import BATCH_ATOMS, Dataset
 from ..data.split import covering_sample
 from ..fit.budget import Budget, work_time
 from ..solvers.charges import fit
+from ..solvers.charges.candidate import PARAMETERS_PER_STEP, ChargeCandidate
 from ..solvers.charges.effort import Effort
-from ..solvers.charges.misfit import EVIDENCE_STEPS
-from ..solvers.charges.shares import informative, plain_config
+from ..solvers.charges.loss import EVIDENCE_STEPS
+from ..solvers.charges.shares import ChargeModel
 from .basis_costs import FLOPS
 from .open_options import Options
 
@@ -40,7 +42,7 @@ class ChargeCost(NamedTuple):
     """The size of a fit of charges, and its seconds for each atom: for `preparing` a candidate, and for one `step`."""
 
     candidates: int
-    unknowns: int
+    parameters: int
     preparing: float
     step: float
 
@@ -49,10 +51,10 @@ class ChargeCost(NamedTuple):
         atoms = int(covering_sample(data, effort.atoms).sizes().sum())
         rows = data.count_rows("energy") * atoms / int(data.sizes().sum())
         size, steps = effort.stand_in_size if rows else 0, effort.steps(atoms)
-        evaluations = steps + (self.unknowns if self.unknowns <= fit.UNKNOWNS_PER_STEP * steps else 0) / 2
+        evaluations = steps + (self.parameters if self.parameters <= PARAMETERS_PER_STEP * steps else 0) / 2
         noise_levels = (6 * rows + 4 * size + 4 * EVIDENCE_STEPS * min(rows, size)) * size**2 / FLOPS
         one_round = evaluations * self.step * atoms + steps * PROJECTION_SECONDS * rows * size + noise_levels
-        rounds = (fit.FIRST_ROUNDS * self.candidates + fit.FURTHER_ROUNDS) * bool(self.unknowns)
+        rounds = (fit.FIRST_ROUNDS * self.candidates + fit.FURTHER_ROUNDS) * bool(self.parameters)
         return atoms * (self.candidates * self.preparing + STAND_IN_SECONDS * size) + rounds * one_round
 
 
@@ -60,23 +62,23 @@ def charge_cost(config: ModelConfig, data: Dataset) -> ChargeCost:
     """Time a step on a few frames, with a model that has nothing but the charges."""
     properties = [target.property for target in data.targets]
     degrees: dict[str, tuple[float, ...]] = {target.source: (0.0,) for target in properties}
-    only_charges = replace(plain_config(config), max_degree=(0.0,), property_degrees=degrees)
-    model = ACE(only_charges, properties)
-    if not (targets := informative(model, properties)):
+    only_charges = replace(linear_config(config), max_degree=(0.0,), property_degrees=degrees)
+    charges = ChargeModel(ACE(only_charges, properties).requires_grad_(False))
+    if not (targets := charges.informative(properties)):
         return ChargeCost(0, 0, 0.0, 0.0)
     sample = covering_sample(data.with_targets(targets), BATCH_ATOMS, every_element=False)
-    batch, kind = sample.batch(range(len(sample)), model.cutoff), str(config.electrostatics)
+    batch, kind = sample.batch(range(len(sample)), charges.model.cutoff), str(config.electrostatics)
 
     start = work_time()
-    candidate = fit.Candidate(model.requires_grad_(False), [batch], targets, kind != "equilibrated")
+    candidate = ChargeCandidate(charges, [batch], targets, kind != "equilibrated")
     preparing = work_time() - start
-    tensors = [tensor.requires_grad_(True) for tensor in candidate.unknowns.tensors]
+    tensors = [tensor.requires_grad_(True) for tensor in candidate.parameters.tensors]
     for _ in range(2):  # The first time loads the kernels.
         start = work_time()
         (shares,), _ = candidate.predictions()
         torch.autograd.grad(torch.stack([x.square().sum() for x in shares.values()]).sum(), tensors, allow_unused=True)
     atoms = len(batch.graph.numbers)
-    return ChargeCost(CANDIDATES[kind], len(candidate.unknowns), preparing / atoms, (work_time() - start) / atoms)
+    return ChargeCost(CANDIDATES[kind], len(candidate.parameters), preparing / atoms, (work_time() - start) / atoms)
 
 
 class ChargeTime(NamedTuple):

@@ -17,7 +17,7 @@ from torchace.options.stated import stated
 from ..config import TrainConfig
 from ..data.dataset import Dataset
 from ..fit.budget import Budget, work_time
-from ..fit.stages import FEWEST_DIRECTIONS
+from ..fit.stages.solve import FEWEST_DIRECTIONS
 from ..solvers.descent.layers import LayerDescent, learned_part
 from ..solvers.processes import World
 from .setup import set_up

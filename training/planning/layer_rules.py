@@ -9,7 +9,8 @@ from torchace.io.frames import Frame
 from torchace.runtime.domain import is_condensed
 
 from ..data.dataset import Dataset
-from ..solvers.descent.layers import MEAN_RATE, STEP_SCALE
+from ..objective.schedule import MEAN_RATE
+from ..solvers.descent.layers import STEP_SCALE
 from .lengths import CUTOFF_OF_SEARCHED_LAYERS, MOLECULAR_CUTOFF, layer_r0
 from .open_options import Options
 

@@ -10,7 +10,7 @@ import numpy as np
 from torchace.io.frames import Frame
 from torchace.options.stated import stated
 
-from ..solvers.descent.layers import WARM_UP
+from ..objective.schedule import WARM_UP_STEPS
 from . import layer_rules as rules
 from .layer_costs import LayerCost, layer_cost
 from .open_options import Options, merged, with_choices
@@ -37,7 +37,7 @@ class LayerProposal(NamedTuple):
 
     def can_learn(self) -> bool:
         """Return whether the layers have the time to get past the warm-up of their steps."""
-        return self.epochs >= 2 and self.epochs * self.cost.steps >= WARM_UP
+        return self.epochs >= 2 and self.epochs * self.cost.steps >= WARM_UP_STEPS
 
 
 class LayerSearch:

@@ -7,6 +7,7 @@ from ase import Atoms
 
 from torchace import ACE
 from torchace.model.build import basis_sizes
+from torchace.model.last_layer import basis_sizes_of
 from torchace.model.outputs import expanded_properties
 from torchace.neighbours import neighbours
 
@@ -38,10 +39,7 @@ def irrep_sizes(config: TrainConfig, data: Dataset, initial: ACE | None) -> Iter
     for target in expanded_properties([target.property for target in data.targets], config.model):
         if all(fitted.property.source != target.name for fitted in data.targets):
             continue
-        if initial is None:
-            sizes = basis_sizes(config.model, target)
-        else:
-            sizes = [(e.irrep, int(e.active.sum())) for e in initial.heads[target.name].contraction.expansions]
+        sizes = basis_sizes(config.model, target) if initial is None else basis_sizes_of(initial, target.name)
         share = 1 - len(data.unlabelled_elements(target.name)) / len(data.elements())
         yield from ((round(size * share), irrep.dim, data.count_rows(target.name)) for irrep, size in sizes)
 

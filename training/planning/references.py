@@ -7,13 +7,14 @@ import numpy as np
 
 from torchace import ACE, ModelConfig
 from torchace.graph import total_charge
+from torchace.model.last_layer import LastLayer
 from torchace.model.outputs import expanded_properties
 from torchace.neighbours import is_lone_atom, lattice_vectors
 from torchace.terms.head import set_reference_energies
 
 from ..data.dataset import Dataset, Example
 from ..objective.errors import compare
-from ..solvers.descent.layers import scale_binding
+from ..solvers.descent.layer_scales import scale_binding
 
 SAME_THEORY = 1.0
 """eV/atom. If new energies lie further than this from a model's on average, they have another zero."""
@@ -64,8 +65,9 @@ def with_references(config: ModelConfig, data: Dataset) -> ModelConfig:
 def hold_references(model: ACE, symbols: Collection[str]) -> None:
     """Leave these elements' constants out of the fit."""
     if "energy" in model.heads:
-        active = model.heads["energy"].contraction.expansions[0].active
-        active[[model.elements.index(symbol) for symbol in symbols], 0] = False
+        energy = LastLayer(model, "energy")
+        columns = energy.columns()
+        energy.hold((columns.function == 0) & np.isin(columns.centre, [model.elements.index(x) for x in symbols]))
 
 
 def renew_references(model: ACE, stated: dict[str, float] | None, data: Dataset) -> None:
@@ -91,7 +93,7 @@ def renew_references(model: ACE, stated: dict[str, float] | None, data: Dataset)
 def reference_notes(model: ACE, data: Dataset) -> list[str]:
     if "energy" not in model.heads or all(target.property.name != "energy" for target in data.targets):
         return []
-    active = model.heads["energy"].contraction.expansions[0].active[:, 0]
+    active = LastLayer(model, "energy").free_constants
     held = {symbol: x for symbol, x in model.reference_energies.items() if not active[model.elements.index(symbol)]}
     lone, notes = _lone_atoms(data, model.cutoff), []
     if lone and _has_own_state(model.config):

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchace.io.console import Console
 from torchace.io.frames import Frame
-from torchace.model.long_range import without_electrostatics
+from torchace.model.reduced import without_electrostatics
 
 from ..config import TrainConfig
 from ..data.split import split_off

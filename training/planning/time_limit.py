@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from torchace import ACE
 from torchace.io.frames import Frame
+from torchace.model.reduced import without_layers
 from torchace.options.stated import stated
 
 from ..config import TrainConfig
 from ..data.dataset import Dataset
 from ..fit.budget import Budget
-from ..solvers.descent.layers import without_layers
 from . import basis_costs
 from .basis_costs import ProblemSizes, algebra_seconds, direct_solves, largest_size, limited, model_cost
 from .charge_costs import charge_time

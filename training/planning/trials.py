@@ -13,7 +13,7 @@ from torchace.runtime.predictor import Predictor
 from ..config import TrainConfig
 from ..data.dataset import Dataset
 from ..fit.budget import work_time
-from ..fit.stages import Fit
+from ..fit.fit import Fit
 from ..objective.errors import compare
 from .setup import set_up
 

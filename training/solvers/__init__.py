@@ -1,1 +1,1 @@
-"""The solvers, each a Lightning module."""
+"""The linear problems of a model, and the solvers that the stages of a fit run on them."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def free_memory() -> float:
-    """In bytes, within the limit of a container or a batch job if there is one."""
+    """Return the free memory in bytes, within the limit of a container or a batch job if there is one."""
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

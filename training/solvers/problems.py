@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torchace import ACE, Graph, Property
-from torchace.irreps import SCALAR, Irrep
+from torchace.irreps import SCALAR
 from torchace.model.design import Design
-from torchace.nn.expansion import Expansion
-from torchace.nn.network import FeatureMap
+from torchace.model.last_layer import LastLayer, is_linear, last_layers
 from torchace.responses import responding
 from torchace.runtime.predictor import Predictor
 
@@ -21,77 +20,43 @@ from ..objective.loss import weighted
 
 
 class Problem(NamedTuple):
-    """One irrep of one head. Its coefficients are the active weights of `expansions`, joined."""
+    """The coefficients of one irrep of one head, and the labels that they are fitted to."""
 
-    head: str
-    position: int  # among the irreps of the head's property
-    irrep: Irrep
-    expansions: Sequence[Expansion | FeatureMap]
+    layer: LastLayer
     targets: Sequence[Property]  # the labelled properties that it predicts: the head's own, and its responses
-    density: int = 0  # which of a nonlinear energy's densities it is. The energy is linear in the first.
-
-    @property
-    def name(self) -> str:
-        return f"{self.head} {self.irrep}"
-
-    def coefficients(self) -> Tensor:
-        return torch.cat([expansion.weight.detach()[expansion.active] for expansion in self.expansions])
-
-    def split(self, coefficients: Tensor, change: bool = False) -> list[Tensor]:
-        """Into the shapes of the expansions' weights. Those that are not active stay as they are."""
-        parts = coefficients.split([int(expansion.active.sum()) for expansion in self.expansions])
-        return [
-            (torch.zeros_like(e.weight) if change else e.weight.detach()).masked_scatter(e.active, part)
-            for part, e in zip(parts, self.expansions, strict=True)
-        ]
-
-    @torch.no_grad()
-    def assign(self, coefficients: Tensor) -> None:
-        for expansion, part in zip(self.expansions, self.split(coefficients), strict=True):
-            expansion.weight.copy_(part)
 
 
 def problems_of(model: ACE, targets: Sequence[Property]) -> list[Problem]:
-    """Of the heads that have targets. Each further density of a nonlinear energy comes as if it were the energy."""
-    problems = []
-    for name, head in model.heads.items():
-        own = [target for target in targets if target.source == name]
-        if not own:
-            continue
-        expansions = head.contraction.expansions
-        for position, (irrep, feeds) in enumerate(zip(head.readout.irreps, head.readout.feeds, strict=True)):
-            parts: list[Expansion | FeatureMap] = [expansions[k] for k in feeds]
-            if head.maps:
-                parts += [head.maps[k] for k in feeds]
-            problems.append(Problem(name, position, irrep, parts, own))
-        if head.embedding is not None:
-            problems += [Problem(name, 0, SCALAR, [expansions[k]], own, k) for k in range(1, len(expansions))]
-    return [problem for problem in problems if any(expansion.active.any() for expansion in problem.expansions)]
+    """Return a problem for each last layer that has coefficients and predicts any of these targets.
+
+    Each further density of a nonlinear energy comes as if it were the energy.
+    """
+    problems = [Problem(layer, [t for t in targets if t.source == layer.head]) for layer in last_layers(model)]
+    return [problem for problem in problems if problem.targets and problem.layer.size]
 
 
 def drop_unlabelled(model: ACE, data: Dataset) -> None:
     """Leave out of the fit the weights of elements that have no label of a per-atom property."""
     for name in model.heads.keys() & {target.property.name for target in data.targets}:
         unlabelled = data.unlabelled_elements(name) | (set(model.elements) - data.elements())
-        idle = torch.tensor([symbol in unlabelled for symbol in model.elements])
         if model.heads[name].embedding is None:
-            for expansion in model.heads[name].contraction.expansions:
-                expansion.active[idle & ~expansion.weight.any(1)] = False
+            for layer in last_layers(model, name):
+                layer.hold_untrained(torch.tensor([symbol in unlabelled for symbol in model.elements]))
 
 
-def irrep_labels(model: ACE, problem: Problem, target: Property, batch: Batch) -> Tensor:
-    """(atoms or structures, components): what the problem's design matrix is to reproduce."""
+def irrep_labels(layer: LastLayer, target: Property, batch: Batch) -> Tensor:
+    """Return what the rows of a last layer are to reproduce of a target's labels: (atoms or structures, components)."""
     labels = batch.labels[target.name]
     if target.derivative and target.source == "energy":
         return labels
-    readout = model.heads[problem.head].readout
-    tensors = (labels - _offset(model, target, batch)).unflatten(1, (readout.matrix.shape[1], -1))
-    return readout.decompose(tensors)[problem.position].flatten(1)
+    readout = layer.model.readout_of(layer.head)
+    tensors = (labels - fixed_share(layer.model, target, batch)).unflatten(1, (readout.matrix.shape[1], -1))
+    return readout.decompose(tensors)[layer.position].flatten(1)
 
 
-def _offset(model: ACE, target: Property, batch: Batch) -> Tensor | float:
-    """What the target is if all weights are zero, in the shape of its labels."""
-    readout = model.heads[target.source].readout
+def fixed_share(model: ACE, target: Property, batch: Batch) -> Tensor | float:
+    """Return what the total and the formal charges give of a target without any weights, in the shape of its labels."""
+    readout = model.readout_of(target.source)
     if not readout.target.charge_rule:
         return 0.0
     with responding(batch.graph, [target]) as (graph, with_responses):
@@ -100,7 +65,10 @@ def _offset(model: ACE, target: Property, batch: Batch) -> Tensor | float:
 
 
 def labels_in_reach(model: ACE, target: Property, labels: Tensor, graph: Graph) -> Tensor:
-    """Which labels exist, less the responses of atoms that do not carry the input: those are zero for any weights."""
+    """Return the mask of the labels that exist, less the responses of atoms that do not carry the input.
+
+    Those responses are zero for any weights.
+    """
     known = labels.isfinite()
     for used in model.atomic_base.inputs:
         if used.tensor.name == target.by:
@@ -108,25 +76,17 @@ def labels_in_reach(model: ACE, target: Property, labels: Tensor, graph: Graph) 
     return known
 
 
-def _is_linear(model: ACE) -> bool:
-    """In its active weights, and on its training data, which lie outside a core that training has placed."""
-    expansions = (expansion for head in model.heads.values() for expansion in head.contraction.expansions)
-    held = any((expansion.weight * ~expansion.active).any() for expansion in expansions)
-    held = held or bool(model.layers and model.layers.has_references) or model.electrostatics is not None
-    return model.tables.embedding is None and model.config.core != "converted" and not held
-
-
-def residuals(model: ACE, batch: Batch) -> Batch:
-    """The labels less all that the present weights contribute to them."""
+def _less_present_weights(model: ACE, batch: Batch) -> Batch:
+    """Return the batch with all that the present weights contribute taken off its labels."""
     predictions, labels = model(batch.graph, list(batch.labels)), {}
     for name, label in batch.labels.items():
-        labels[name] = label - predictions[name].reshape(label.shape) + _offset(model, model.describe(name), batch)
+        labels[name] = label - predictions[name].reshape(label.shape) + fixed_share(model, model.describe(name), batch)
     return batch._replace(labels=labels)
 
 
 @torch.no_grad()
 def remainders(model: ACE, data: Dataset) -> Dataset:
-    """The same frames, with the model's errors as their labels."""
+    """Return the same frames, with the model's predictions taken off their labels."""
     examples, predict = [], Predictor(model, None)
     for example in data.examples:
         predictions = predict(example.frame.atoms, [target.property.name for target in data.targets])
@@ -136,19 +96,19 @@ def remainders(model: ACE, data: Dataset) -> Dataset:
 
 
 class Equations(NamedTuple):
-    """Weighted rows for a change of the present weights."""
+    """The weighted equations change @ X = y of one target in one batch, for a change of the present coefficients."""
 
-    problem: int
+    problem: int  # its index among the problems
     target: str
     X: np.ndarray  # (columns, rows)
     y: np.ndarray  # (rows,)
     shape: tuple[int, ...]  # of the irrep's labels: (atoms or structures, components)
-    place: np.ndarray  # (rows,): among those, flattened
-    structure: np.ndarray  # (rows,): within the batch
+    place: np.ndarray  # (rows,): the index of each among those labels, flattened
+    structure: np.ndarray  # (rows,): the index of each one's structure in the batch
 
     @property
     def item(self) -> np.ndarray:
-        """(rows,): the atom or structure of each."""
+        """The index of each row's atom or structure."""
         return self.place // self.shape[1]
 
 
@@ -160,22 +120,31 @@ def equations(
     batch: Batch,
     directions: int | None = None,
 ) -> Iterator[Equations]:
-    design, linear = Design(model, batch.graph, directions), _is_linear(model)
-    batch = batch if linear else residuals(model, batch)
-    for index, problem in enumerate(problems):
-        for target in problem.targets:
-            labels, config = irrep_labels(model, problem, target, batch), configs[target.name]
+    """Yield the equations of each problem and each of its targets that has labels in the batch.
+
+    Args:
+        model: The model that the problems belong to.
+        problems: The result of `problems_of`.
+        configs: The weighting of each target, by name.
+        batch: The labelled structures.
+        directions: For layers, the most coordinates of each structure that get equations of a response.
+    """
+    design, linear = Design(model, batch.graph, directions), is_linear(model)
+    batch = batch if linear else _less_present_weights(model, batch)
+    for index, (layer, targets) in enumerate(problems):
+        for target in targets:
+            labels, config = irrep_labels(layer, target, batch), configs[target.name]
             known = labels_in_reach(model, target, labels, batch.graph).flatten()
             if not known.any():
                 continue
-            X = weighted(design.rows(target, problem.position, problem.density), target, config, batch).flatten(1)
+            X = weighted(layer.rows(design, target), target, config, batch).flatten(1)
             y = weighted(labels, target, config, batch).flatten()
-            known = known & X.isfinite().all(0) if model.layers else known
+            known = known & X.isfinite().all(0) if model.layers else known  # They take only a sample of coordinates.
             place = known.nonzero()[:, 0]
             structure = _structures(place // labels.shape[1], target, batch.graph)
             X, y = (X, y) if known.all() else (X[:, known], y[known])
-            y = y - problem.coefficients() @ X if linear else y
-            if config.frame_error and problem.irrep == SCALAR:
+            y = y - layer.coefficients() @ X if linear else y
+            if config.frame_error and layer.irrep == SCALAR:
                 X, y = (_decorrelated(values, structure, config.frame_error) for values in (X, y))
             X, y, place, structure = (values.cpu() for values in (X, y, place, structure))
             yield Equations(
@@ -187,14 +156,24 @@ def unweighted(
     errors: np.ndarray,
     place: np.ndarray,
     shape: tuple[int, ...],
-    problem: Problem,
+    layer: LastLayer,
     target: Property,
     config: TargetConfig,
     batch: Batch,
 ) -> Tensor:
-    """From the errors of some `Equations` back to those of the irrep's labels, with NaN where there was no row."""
+    """Return the errors of an irrep's labels, with NaN where there was no row, from those of their `Equations`.
+
+    Args:
+        errors: The weighted error of each row.
+        place: The field of that name of the equations.
+        shape: Likewise, and the shape of the result.
+        layer: The last layer of their problem.
+        target: Their target.
+        config: Its weighting, which is undone.
+        batch: The structures that they came from.
+    """
     values, where = torch.from_numpy(errors), torch.from_numpy(place)
-    if config.frame_error and problem.irrep == SCALAR:
+    if config.frame_error and layer.irrep == SCALAR:
         structure = _structures(where // shape[1], target, batch.graph)
         values = _decorrelated(values.nan_to_num(), structure, config.frame_error, -1) + 0 * values
     whole = values.new_full((shape[0] * shape[1],), torch.nan).index_copy(0, where, values)
@@ -206,7 +185,7 @@ def _structures(items: Tensor, target: Property, graph: Graph) -> Tensor:
 
 
 def _decorrelated(values: Tensor, frame: Tensor, shared: float, power: int = 1) -> Tensor:
-    """(..., atoms), with each frame's mean shrunk such that errors with a shared part become independent."""
+    """Shrink each frame's mean of the values (..., atoms), such that errors with a shared part become independent."""
     same = (frame[:, None] == frame).to(values.dtype)
     counts = same.sum(0)
     return values - values @ same * (1 - (1 + counts * shared**2) ** (-power / 2)) / counts

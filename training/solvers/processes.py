@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning.plugins.environments import LightningEnvironment
-from pytorch_lightning.strategies import DDPStrategy
 from torch import Tensor, distributed
 
 from ..config import TrainConfig
@@ -21,7 +20,7 @@ INTERFACE = "GLOO_SOCKET_IFNAME"
 
 TORCHRUN = ("RANK", "WORLD_SIZE", "LOCAL_RANK")
 SRUN = ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID")
-"""How each tells a process its rank, the number of processes, and its rank on its node."""
+"""The variables by which each launcher tells a process its rank, the number of processes, and its rank on its node."""
 
 SRUN_STEP = ("SLURM_STEP_ID", "SLURM_STEPID", "SLURM_STEP_NUM_TASKS")
 """Only srun sets these. The variables of SRUN are set in an sbatch script too, which is one process."""
@@ -31,7 +30,7 @@ SPECIAL_STEPS = 0xFFFFFFF0
 
 
 def _launched() -> tuple[int, int, int] | None:
-    """The rank, the number of processes and the local rank, if a launcher has started several."""
+    """Return the rank, the number of processes and the local rank, if a launcher has started several."""
     environment = dict(os.environ)
     names = TORCHRUN
     if not environment.keys() >= set(TORCHRUN):
@@ -49,12 +48,13 @@ class World(NamedTuple):
     """This process among all that share a fit."""
 
     rank: int = 0
-    size: int = 1
-    local_rank: int = 0
-    launched: bool = False  # by torchrun or srun
+    size: int = 1  # the number of processes
+    local_rank: int = 0  # among those of its node
+    launched: bool = False  # whether torchrun or srun has started them
 
     @classmethod
     def of(cls, config: TrainConfig) -> "World":
+        """Return this process's place among the `devices` and `num_nodes` of a config."""
         size = config.devices * config.num_nodes
         if size > 1 and (launched := _launched()):
             rank, started, local_rank = launched
@@ -71,6 +71,7 @@ class World(NamedTuple):
         return self.rank, self.size
 
     def sum(self, values: Tensor) -> Tensor:
+        """Replace a tensor by its sum over all processes, and return it."""
         if self.size > 1:
             distributed.all_reduce(values)
         return values
@@ -81,7 +82,7 @@ class World(NamedTuple):
             parameter.grad = self.sum(torch.zeros_like(parameter) if parameter.grad is None else parameter.grad)
 
     def all_gather(self, own: Any) -> Iterator[Any]:
-        """Each process's object in turn, so that only one is held at a time."""
+        """Yield each process's object in turn, so that only one is held at a time."""
         for rank in range(self.size):
             box = [own if rank == self.rank else None]
             if self.size > 1:
@@ -100,25 +101,27 @@ class Cluster(LightningEnvironment):
         self.devices = devices
 
     def local_rank(self) -> int:
+        """Return this process's rank on its node."""
         return self.world.local_rank
 
     def node_rank(self) -> int:
+        """Return the index of this process's node."""
         return self.world.rank // self.devices
 
     def teardown(self) -> None:
-        pass
-
-
-class UnwrappedDDP(DDPStrategy):
-    """Lightning's DDP strategy without its wrapper around the model: the solvers add up their own gradients."""
-
-    def configure_ddp(self) -> None:
+        """Leave the environment's variables as they are."""
         pass
 
 
 @contextmanager
-def joined(world: World, accelerator: str, job: Callable[[World], Any]) -> Iterator[None]:
-    """Connect to the other processes. Without a launcher they are started here, and each runs `job`."""
+def process_group(world: World, accelerator: str, job: Callable[[World], Any]) -> Iterator[None]:
+    """Be connected to the other processes within the block.
+
+    Args:
+        world: This process's place among them.
+        accelerator: Lightning's name of the devices, which decides how they exchange tensors.
+        job: What each of the others runs, if they are started here for want of a launcher.
+    """
     if world.size == 1 or distributed.is_initialized():
         yield
         return
@@ -168,7 +171,7 @@ def _worker(*arguments: Any) -> Iterator[None]:
 
 
 def serve() -> None:
-    """A worker's process. It takes its job from its parent, and leaves it to the parent to report any error."""
+    """Run as a further process: take a job from the parent, and leave it to the parent to report any error."""
     job, world, accelerator, address = pickle.load(sys.stdin.buffer)
     _connect(world, accelerator, address)
     try:

@@ -15,8 +15,8 @@ from torchace.io.console import SILENT
 from torchace.io.frames import read_frames
 from torchace.options.values import configured
 from torchace_training import TrainConfig, read_config, train
-from torchace_training.fit import stages
 from torchace_training.fit.budget import Budget
+from torchace_training.fit.stages import blend as blending
 from torchace_training.planning import basis_search, layer_costs, layer_rules, layer_search, search, search_state
 from torchace_training.planning.decision import decide
 from torchace_training.planning.open_options import names_a_model, with_choices
@@ -105,7 +105,7 @@ def test_similar_errors_get_a_blend_with_the_share_that_fits(methanol, staged, m
     monkeypatch.setattr(search, "SIMILAR", 0.05)
     assert searched(methanol).descent.blend
 
-    blend, expected = stages.blend, []
+    blend, expected = blending.blend, []
 
     def with_labels_of_a_known_mixture(model, linear, heads, valid, configs):
         for atoms, example in zip(methanol[50:], valid.examples, strict=True):
@@ -114,7 +114,7 @@ def test_similar_errors_get_a_blend_with_the_share_that_fits(methanol, staged, m
             expected.append(example.labels["forces"])
         return blend(model, linear, heads, valid, configs)
 
-    monkeypatch.setattr(stages, "blend", with_labels_of_a_known_mixture)
+    monkeypatch.setattr(blending, "blend", with_labels_of_a_known_mixture)
     model = {"max_degree": [4], "channels": 4, "layers": 1, "l_max": 1, "reference_energies": {"H": 3.21}}
     options = {"targets": ["energy", "forces"], "descent": {"max_epochs": 2, "blend": True}, "out": None}
     model = train(train=methanol[:50], valid=methanol[50:], model=model, **options, quiet=True).model

@@ -26,7 +26,7 @@ def fixed_prior(monkeypatch):
         return evidence.Choice(widths, noise, posterior(data, widths, noise))
 
     monkeypatch.setattr(solver, "maximise_evidence", choose)
-    monkeypatch.setattr("torchace_training.fit.stages.fit_offsets", lambda *_: None)
+    monkeypatch.setattr("torchace_training.fit.stages.solve.fit_constants", lambda *_: None)
 
 
 @pytest.mark.parametrize("degree", [2, 6], ids=["few weights", "many weights"])

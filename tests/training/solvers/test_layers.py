@@ -19,7 +19,7 @@ from torchace_training import DescentConfig, TargetConfig, predict, train
 from torchace_training.cli import main
 from torchace_training.data.dataset import Dataset
 from torchace_training.data.targets import Target
-from torchace_training.solvers.descent.last_layer import calibrate
+from torchace_training.fit.stages.calibrate import calibrate
 from torchace_training.solvers.descent.layers import LayerDescent
 from torchace_training.solvers.processes import World
 

@@ -33,9 +33,9 @@ def test_the_design_matrix_times_the_weights_is_the_prediction(kind, backend):
     design = Design(model, graph)
     for problem in problems_of(model, [model.describe(name) for name in batch.labels]):
         for target in problem.targets:
-            actual = torch.tensordot(problem.coefficients(), design.rows(target, problem.position), 1)
+            actual = torch.tensordot(problem.layer.coefficients(), problem.layer.rows(design, target), 1)
             tolerance = 1e-5 if (model.layers and target.derivative) or target.form == "hessian" else 1e-10
-            assert_same(actual, irrep_labels(model, problem, target, batch), problem.name, tolerance)
+            assert_same(actual, irrep_labels(problem.layer, target, batch), problem.layer.name, tolerance)
 
 
 def rows_of(X, y, chunk=7):

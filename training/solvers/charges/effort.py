@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 SAMPLE_ATOMS, STAND_IN_SIZE = 2000, 1200
+"""At full effort, the number of atoms that are fitted, and the most weights of the short-range energy."""
+
 
 WORK, STEP_RANGE = 100_000, (50, 300)
-"""The steps of a round are the first over the number of atoms, within the second."""
+"""A round takes WORK over the number of atoms steps, but a number within STEP_RANGE."""
 
 BY_EFFORT, STEPS_BY_EFFORT = 0.4, 0.5
 """The two sizes, and the steps, are in proportion to these powers of the effort."""
 
 
 class Effort(NamedTuple):
-    """The sizes that follow from `descent.charge_effort`."""
+    """The sizes that follow from `descent.charge_effort`, which is the `share` of the usual work."""
 
     share: float = 1.0
 

@@ -9,8 +9,6 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torchace import ACE, Graph
-from torchace.nn.expansion import Expansion
-from torchace.nn.network import FeatureMap
 
 from ...config import DescentConfig, TargetConfig
 from ...data.dataset import Batch, Dataset
@@ -18,7 +16,7 @@ from ...objective.loss import SQUARES, Loss
 from ..problems import Problem
 from ..processes import World
 from .base import Descent
-from .densities import Sample
+from .densities import DensitySample
 from .preconditioner import Coordinates, precondition
 
 SKETCH_ATOMS = 3000
@@ -28,10 +26,20 @@ DENSITY_STEP_SCALE = 10.0
 
 
 class LinearDescent(Descent):
-    """Minimises the `Loss` of squares, in coordinates that even out its curvature. Subclasses take the steps."""
+    """Minimises the `Loss` of squares, in coordinates that even out its curvature. Subclasses take the steps.
+
+    Args:
+        model: A model without layers.
+        targets: The weighting of each target, by name.
+        config: The options of the descent.
+        world: This process among all that share the batches.
+        problems: The model's linear problems, with those of any further densities.
+        data: The training frames.
+        seed: Seeds the sketch from which the coordinates are found.
+        kept: The embeddings of the model's first so many elements stay as they are.
+    """
 
     first_linear_part: Tensor | None
-    kept = 0  # The embeddings of the model's first so many elements stay as they are.
 
     def __init__(
         self,
@@ -42,56 +50,57 @@ class LinearDescent(Descent):
         problems: Sequence[Problem],
         data: Dataset,
         seed: int,
+        kept: int = 0,
     ) -> None:
         super().__init__(model, targets, config, world)
-        self.problems = problems
+        self.problems, self.kept = problems, kept
         coordinates, sizes = precondition(
             model, problems, targets, data.sample(SKETCH_ATOMS).loader(model.cutoff), seed
         )
         self.loss = Loss({name: model.describe(name) for name in targets}, targets, sizes)
         self.coordinates: list[Coordinates] = nn.ModuleList(coordinates)  # type: ignore[assignment]
         self.register_buffer("first_linear_part", None)
-        if any(problem.density for problem in problems):
+        if any(problem.layer.density for problem in problems):
             self._prepare_embedding(data)
         self.counts = {name: data.count_labels(name) for name in targets}
         self.frames = len(data)
 
     def _prepare_embedding(self, data: Dataset) -> None:
         """Scale the steps of the further densities by their effect on the energy."""
-        head, sample = self.model.heads["energy"], Sample(self.model, data)
+        head, sample = self.model.heads["energy"], DensitySample(self.model, data)
         head.embedding.requires_grad_(True)
-        slopes = sample.slopes(self.model)
+        slopes = sample.slopes()
         slopes = slopes.clamp(min=1e-3 * slopes[1:].max() + 1e-30)
         if self.model.config.embedding != "converted":  # Then all densities have one basis.
             self.sample = sample
-            self.first_linear_part = sample.linear_part(
-                self.model, [e.weight for e in head.contraction.expansions[1:]]
-            ).detach()
+            self.first_linear_part = sample.linear_part(sample.present_weights()).detach()
             slopes = (
                 torch.ones_like(slopes) if self.model.config.embedding == "network" else slopes / DENSITY_STEP_SCALE
             )
         for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
-            if problem.density:
-                coordinates.widths /= slopes[problem.density]
+            if problem.layer.density:
+                coordinates.widths /= slopes[problem.layer.density]
 
-    def expansion_weights(self) -> dict[Expansion | FeatureMap, Tensor]:
-        weights: dict[Expansion | FeatureMap, Tensor] = {}
+    def present_weights(self) -> dict[Tensor, Tensor]:
+        """Return the value that the present coordinates give each of the model's parameters that they stand for."""
+        weights: dict[Tensor, Tensor] = {}
         for problem, coordinates in zip(self.problems, self.coordinates, strict=True):
-            weights |= zip(problem.expansions, problem.split(coordinates()), strict=True)
+            weights |= zip(problem.layer.weights, problem.layer.split(coordinates()), strict=True)
         if self.first_linear_part is not None:
-            first, *others = self.model.heads["energy"].contraction.expansions
-            linear_part = self.sample.linear_part(self.model, [weights[density] for density in others])
+            (first,), (free,) = self.sample.first.weights, self.sample.first.free
+            linear_part = self.sample.linear_part([weights[density] for density in self.sample.present_weights()])
             corrected = weights[first] - linear_part + self.first_linear_part
-            weights[first] = torch.where(first.active, corrected, weights[first])
+            weights[first] = torch.where(free, corrected, weights[first])
         return weights
 
     def predictions(self, graph: Graph, names: list[str]) -> dict[str, Tensor]:
-        paths = {parameter: path for path, parameter in self.model.named_parameters()}
-        weights = {paths[expansion.weight]: weight for expansion, weight in self.expansion_weights().items()}
+        """Return the named properties as functions of the coordinates."""
+        paths: dict[Tensor, str] = {parameter: path for path, parameter in self.model.named_parameters()}
+        weights = {paths[parameter]: weight for parameter, weight in self.present_weights().items()}
         return torch.func.functional_call(self.model, weights, (graph, names))
 
     def add_gradient(self, batch: Batch, factor: float = 1.0) -> Tensor:
-        """Of the batch's share in the loss over the whole training set, which is returned."""
+        """Add the gradient of the batch's share in the whole training loss, times `factor`, and return that share."""
         means = [value / self.counts[name] for name, value in self.sums(batch, SQUARES).items()]
         loss = torch.stack(means).sum() * factor
         loss.backward(inputs=self.free_parameters())
@@ -102,16 +111,20 @@ class LinearDescent(Descent):
 
     @torch.no_grad()
     def update_model(self) -> None:
-        for expansion, weight in self.expansion_weights().items():
-            expansion.weight.copy_(weight)
+        """Give `model` the present weights."""
+        for parameter, weight in self.present_weights().items():
+            parameter.copy_(weight)
 
 
-class Adam(LinearDescent):
+class AdamDescent(LinearDescent):
+    """Takes a step of Adam for each batch, at a rate that is halved whenever the validation loss levels off."""
+
     def new_optimizer(self) -> torch.optim.Optimizer:
+        """Return Adam."""
         return torch.optim.Adam(self.free_parameters(), self.config.learning_rate, eps=1e-12)
 
     def order(self, frames: int, seed: int) -> np.ndarray:
-        """That of torch's own shuffling, so that the config of any release repeats its run."""
+        """Return the order of torch's own shuffling, so that the config of any release repeats its run."""
         everyone: Any = range(frames)
         loader = DataLoader(everyone, frames, shuffle=True, generator=torch.Generator().manual_seed(seed))
         return [indices for _ in range(self.progress.epoch + 1) for indices in loader][-1].numpy()
@@ -129,6 +142,7 @@ class Adam(LinearDescent):
         self.optimizer.param_groups[0]["lr"] = rate
 
     def training_step(self, batch: Batch, index: int) -> None:
+        """Take one step, on the batch with this index in the epoch."""
         frames = min(self.config.batch_size, self.frames - index * self.config.batch_size)
         self.optimizer.zero_grad()
         self.train_losses.append(
@@ -137,10 +151,11 @@ class Adam(LinearDescent):
         self.optimizers().step()  # type: ignore[union-attr]
 
 
-class LBFGS(LinearDescent):
-    """An epoch is one step of ten iterations, each over the whole training set, which it is given as one item."""
+class LBFGSDescent(LinearDescent):
+    """Takes one step of L-BFGS in each epoch, of ten iterations over the whole training set."""
 
     def new_optimizer(self) -> torch.optim.Optimizer:
+        """Return L-BFGS with a line search."""
         return torch.optim.LBFGS(
             self.free_parameters(),
             max_iter=10,
@@ -150,7 +165,13 @@ class LBFGS(LinearDescent):
             line_search_fn="strong_wolfe",
         )
 
+    def training_batches(self, data: Dataset, seed: int) -> DataLoader:
+        """Return one item for each epoch, which is the loader of all batches."""
+        whole: Any = [self.batches(data)]
+        return DataLoader(whole, batch_size=None, collate_fn=lambda item: item, generator=torch.Generator())
+
     def training_step(self, loader: Iterable[Batch]) -> None:
+        """Take the epoch's step, given the loader of all batches."""
         losses = []
 
         def closure() -> Tensor:

@@ -27,7 +27,16 @@ LEAST_STIFFNESS = 1e-5
 
 
 class Coordinates(nn.Module):
-    """coefficients = start + widths · (θ + Vᵀ (shrink - 1) V θ), so that no curvature is much above 1."""
+    """The variables θ of one problem, in which no curvature of the loss is much above 1.
+
+        coefficients = start + widths · (θ + Vᵀ (shrink - 1) V θ)
+
+    Args:
+        start: The coefficients before the descent.
+        sketch: Random combinations of the problem's weighted rows, (SKETCH_ROWS, coefficients).
+        rows: The number of rows that went into the sketch.
+        prior: Gives the widths.
+    """
 
     start: Tensor
     widths: Tensor
@@ -47,6 +56,7 @@ class Coordinates(nn.Module):
         self.theta = nn.Parameter(torch.zeros_like(start))
 
     def forward(self) -> Tensor:
+        """Return the coefficients for the present θ."""
         softened = self.theta + ((self.shrink - 1) * (self.directions @ self.theta)) @ self.directions
         return self.start + self.widths * softened
 
@@ -54,17 +64,23 @@ class Coordinates(nn.Module):
 def precondition(
     model: ACE, problems: Sequence[Problem], targets: Mapping[str, TargetConfig], batches: Iterable[Batch], seed: int
 ) -> tuple[list[Coordinates], dict[str, float]]:
-    """Coordinates for each problem, and the size of each target's weighted error before the fit, from some batches."""
+    """Return coordinates for each problem, and the size of each target's weighted error before the fit.
+
+    Args:
+        model: The model that the problems belong to.
+        problems: The result of `problems_of`.
+        targets: The weighting of each target, by name.
+        batches: A sample of the training frames.
+        seed: Seeds the sketch.
+    """
     random = np.random.default_rng(seed)
-    sketches = {
-        (k, t.name): np.zeros((SKETCH_ROWS, len(p.coefficients()))) for k, p in enumerate(problems) for t in p.targets
-    }
+    sketches = {(k, t.name): np.zeros((SKETCH_ROWS, p.layer.size)) for k, p in enumerate(problems) for t in p.targets}
     squares = dict.fromkeys(targets, 0.0)
     counts, rows = dict.fromkeys(targets, 0), [0] * len(problems)
     for batch in batches:
         for index, name, X, y, *_ in equations(model, problems, targets, batch):
             sketches[index, name] += random.normal(size=(SKETCH_ROWS, len(y))) @ X.T / np.sqrt(SKETCH_ROWS)
-            if not problems[index].density:
+            if not problems[index].layer.density:
                 squares[name] += y @ y
                 counts[name] += len(y)
             rows[index] += len(y)
@@ -75,7 +91,5 @@ def precondition(
         sketch = np.sum(
             [sketches[index, t.name] * targets[t.name].weight / norms[t.name] for t in problem.targets], axis=0
         )
-        coordinates.append(
-            Coordinates(problem.coefficients(), sketch, rows[index], Prior(problem, model.config.l_weight))
-        )
+        coordinates.append(Coordinates(problem.layer.coefficients(), sketch, rows[index], Prior(problem.layer)))
     return coordinates, {name: float(norms[name] / np.sqrt(max(counts[name], 1))) for name in targets}

@@ -13,11 +13,18 @@ from torch import Tensor
 from torchace.private_api.torch_internals import add_to_each_, scale_each_
 
 REFRESH = 10
-"""Steps between updates of the eigenvectors."""
+"""The eigenvectors are updated after this many steps."""
 
 
 class SOAP(torch.optim.Optimizer):
-    """For matrices and stacks of them. Those of one shape take their step together."""
+    """An optimizer for matrices and stacks of them. Those of one shape take their step together.
+
+    Args:
+        parameters: Tensors of at least two axes.
+        lr: The learning rate.
+        weight_decay: The share of each weight that is lost in a step of unit size.
+        betas: The decay of the mean gradient, and that of its mean square and its covariances.
+    """
 
     def __init__(
         self, parameters: Iterable[Tensor], lr: float, weight_decay: float, betas: tuple[float, float] = (0.9, 0.97)
@@ -31,6 +38,7 @@ class SOAP(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step, and return the loss if a `closure` is given to compute it."""
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
@@ -44,6 +52,7 @@ class SOAP(torch.optim.Optimizer):
 
 
 def _direction(state: dict[str, Any], G: Tensor, beta1: float, beta2: float) -> Tensor:
+    """Update the moments of one stack of matrices with their gradients G, and return Adam's step for them."""
     if not state:
         state |= {"count": 0, "mean": torch.zeros_like(G), "square": torch.zeros_like(G)}
         for side, g in (("left", G), ("right", G.mT)):
@@ -63,14 +72,13 @@ def _direction(state: dict[str, Any], G: Tensor, beta1: float, beta2: float) -> 
 
 
 def _refresh(state: dict[str, Any]) -> None:
-    """One step of orthogonal iteration for each basis, which the moments then follow."""
+    """Take one step of orthogonal iteration for each basis, which the moments then follow."""
     for side, axis in (("left", 1), ("right", 2)):
         old = state[f"{side} basis"]
         image = state[side] @ old
         order = (old * image).sum(1).argsort(dim=1, descending=True, stable=True)
         image = image.take_along_dim(order[:, None], 2)
-        state[f"{side} basis"] = new = torch.linalg.qr(image / image.abs().amax((1, 2), keepdim=True).clamp(min=1e-30))[
-            0
-        ]
+        largest = image.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
+        state[f"{side} basis"] = new = torch.linalg.qr(image / largest)[0]
         state["square"] = state["square"].take_along_dim(order.unsqueeze(3 - axis), axis)
         state["mean"] = new.mT @ old @ state["mean"] if axis == 1 else state["mean"] @ (old.mT @ new)

@@ -20,6 +20,8 @@ from scipy.optimize import nnls
 
 from torchace import ACE
 from torchace.model.design import Design
+from torchace.model.last_layer import LastLayer
+from torchace.model.reduced import without_core
 from torchace.neighbours import distances
 from torchace.runtime.domain import is_condensed
 
@@ -27,45 +29,51 @@ from ...data.dataset import Dataset, Example
 
 LATTICES = ("fcc", "bcc", "sc", "diamond")
 VOLUMES = np.concatenate([np.geomspace(0.18, 1, 90, endpoint=False), np.geomspace(1, 9, 50)])
-"""Relative to the ground state's. A polynomial swings fastest under compression."""
+"""The volumes that are bounded, relative to the ground state's. A polynomial swings fastest under compression."""
 
 ETA = 5.0
 """The binding curve's anharmonicity, which is between 4 and 6 for most metals and semiconductors."""
 
 FRACTION = 0.2
-"""Of that curve. Another lattice may have its minimum at another volume, and lie below the ground state's own curve."""
+"""The bound is this share of the curve. Another lattice may have its minimum at another volume, and lie below it."""
 
 SLACK, LONE_SLACK = 0.001, 0.05
-"""In units of C: the width of the bounds, which lets labels overrule them, and of a lone atom's expected energy."""
+"""The widths, in units of C, of the bounds, which lets labels overrule them, and of a lone atom's expected energy."""
 
 STRAIN = 0.015
 STIFFNESS = 2.0
-"""eV/Å². With springs this soft, a frame's forces bound how far its energy can lie above the ground state's."""
+"""With springs this soft, in eV/Å², a frame's forces bound how far its energy can lie above the ground state's."""
 
 
-class Rows(NamedTuple):
-    """Energies per atom without the core, as values + X @ (a change of the weights)."""
+class EnergyRows(NamedTuple):
+    """The energies of some structures without the core, in eV/atom, as values + X @ (a change of the coefficients)."""
 
     values: np.ndarray
     X: np.ndarray
 
     def at(self, change: np.ndarray) -> np.ndarray:
+        """Return the energies in eV/atom after this change of the coefficients."""
         return self.values + self.X @ change
 
 
-class Element(NamedTuple):
+class CrystalBounds(NamedTuple):
     """What is needed to bound the crystals of one element."""
 
-    lowest: float  # eV/atom: of its frames
+    lowest: float  # eV/atom: the lowest energy among its frames
     excess: float  # eV/atom: the most by which that can lie above the ground state
-    strained: Rows  # that frame, compressed, as it is, and expanded
+    strained: EnergyRows  # that frame, compressed, as it is, and expanded
     volumes: np.ndarray  # of the crystals, relative to that frame's
-    crystals: Rows
-    lone: Rows | None  # unless it has a reference energy
+    crystals: EnergyRows
+    lone: EnergyRows | None  # its lone atom, unless that has a reference energy
 
 
 def ground_states(data: Dataset, cutoff: float) -> dict[str, Example]:
-    """For each element that has crystals or liquids of its own, the frame with the lowest energy per atom."""
+    """Return the frame of lowest energy per atom for each element that has crystals or liquids of its own.
+
+    Args:
+        data: The labelled frames.
+        cutoff: The range in Å by which a frame is judged to be condensed.
+    """
     pure = [
         example
         for example in data.examples
@@ -86,21 +94,24 @@ def _energy(example: Example) -> float:
 
 
 def crystal(symbol: str, lattice: str, volume: float) -> Atoms:
-    """With this volume per atom, in Å³."""
+    """Return the primitive cell of an element in one of `LATTICES`, with this volume per atom in Å³."""
     atoms = bulk(symbol, lattice, a=1.0)
     return scaled(atoms, (volume * len(atoms) / atoms.get_volume()) ** (1 / 3))
 
 
 def scaled(atoms: Atoms, factor: float) -> Atoms:
+    """Return a bare copy of a structure, with all its lengths multiplied by `factor`."""
     return Atoms(atoms.numbers, atoms.positions * factor, cell=atoms.cell * factor, pbc=atoms.pbc)
 
 
 @torch.no_grad()
-def elements_to_bound(model: ACE, data: Dataset) -> list[Element]:
-    """With the model's present weights.
+def crystal_bounds(energy: LastLayer, data: Dataset) -> list[CrystalBounds]:
+    """Return the bounds of each element that has a ground state among the data, for the energy's present weights.
 
-    An energy that depends on inputs has no one ground state, and the last of its layers has too few weights to spare.
+    An energy that depends on inputs has no one ground state, and the last of its layers has too few weights to spare,
+    so those get none. Nor does a nonlinear one.
     """
+    model = energy.model
     if model.inputs or model.heads["energy"].maps or model.tables.embedding:
         return []
     found = []
@@ -108,20 +119,20 @@ def elements_to_bound(model: ACE, data: Dataset) -> list[Element]:
         atoms, forces = example.frame.atoms, np.nan_to_num(example.labels.get("forces", np.zeros((1, 3))))
         volumes, crystals = zip(*_crystals(model, symbol, atoms.get_volume() / len(atoms)), strict=True)
         found.append(
-            Element(
+            CrystalBounds(
                 lowest=_energy(example),
                 excess=float(np.square(forces).sum(1).mean()) / (2 * STIFFNESS),
-                strained=_rows(model, [scaled(atoms, 1 + STRAIN * sign) for sign in (-1, 0, 1)]),
+                strained=_rows(energy, [scaled(atoms, 1 + STRAIN * sign) for sign in (-1, 0, 1)]),
                 volumes=np.array(volumes),
-                crystals=_rows(model, crystals),
-                lone=None if symbol in model.reference_energies else _rows(model, [Atoms(symbol)]),
+                crystals=_rows(energy, crystals),
+                lone=None if symbol in model.reference_energies else _rows(energy, [Atoms(symbol)]),
             )
         )
     return found
 
 
 def _crystals(model: ACE, symbol: str, volume: float) -> Iterator[tuple[float, Atoms]]:
-    """Less those deep in the core, where nothing is left of the expansion."""
+    """Yield the crystals to bound with their relative volumes, less those where the core leaves nothing of the rest."""
     core, index = model.tables.core, model.elements.index(symbol)
     deepest = core["inner"][index][index] - core["inner_width"][index][index] if core else 0.0
     for lattice in LATTICES:
@@ -131,32 +142,33 @@ def _crystals(model: ACE, symbol: str, volume: float) -> Iterator[tuple[float, A
                 yield relative, crystal(symbol, lattice, relative * volume)
 
 
-def _rows(model: ACE, structures: Sequence[Atoms]) -> Rows:
-    head, device = model.heads["energy"], next(model.parameters()).device
-    core, head.core = head.core, None
-    try:
-        values, X = [], []
+def _rows(energy: LastLayer, structures: Sequence[Atoms]) -> EnergyRows:
+    values, X = [], []
+    with without_core(energy.model) as model:
         for start in range(0, len(structures), 32):
-            graph = model.graph(structures[start : start + 32]).to(device)
+            graph = model.graph(structures[start : start + 32]).to(energy.weights[0].device)
             values.append(model(graph, ["energy"])["energy"] / graph.sizes())
-            X.append((Design(model, graph).rows(model.describe("energy"), 0)[:, :, 0] / graph.sizes()).T)
-    finally:
-        head.core = core
-    return Rows(torch.cat(values).numpy(force=True), torch.cat(X).numpy(force=True))
+            X.append((energy.rows(Design(model, graph), model.describe("energy"))[:, :, 0] / graph.sizes()).T)
+    return EnergyRows(torch.cat(values).numpy(force=True), torch.cat(X).numpy(force=True))
 
 
 def binding_curve(volumes: np.ndarray) -> np.ndarray:
-    """In units of C, for volumes relative to the ground state's."""
+    """Return the universal binding curve in units of C, for volumes relative to the ground state's."""
     a = ETA * (volumes ** (1 / 3) - 1)
     return 1 - (1 + a) * np.exp(-a)
 
 
 def correction(
-    elements: Sequence[Element], change: np.ndarray, covariance: Callable[[np.ndarray], np.ndarray]
+    elements: Sequence[CrystalBounds], change: np.ndarray, covariance: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """What to add to a change of the weights, such that it keeps within the bounds at the least cost in probability.
+    """Return what to add to a change of the coefficients to keep it in bounds, at the least cost in probability.
 
-    `covariance(X)` is the posterior's covariance times Xᵀ. With it as Σ, the result is Σ Xᵀ λ for multipliers λ ≥ 0.
+    That is Σ Xᵀ λ, for the posterior's covariance Σ and multipliers λ ≥ 0.
+
+    Args:
+        elements: The bounds of each element.
+        change: The most probable change without the bounds.
+        covariance: Gives Σ Xᵀ for any rows X.
     """
     rows, deficits, slacks = [], [], []
     for element in elements:

@@ -13,7 +13,10 @@ from .rows import Rows
 FIRST_NOISE = 0.03
 FIRST_SIGNAL = 100.0
 LEAST_NOISE = 1e-10
-"""All three are relative to the size of the labels. Basis functions cancel heavily, so the prior starts wide."""
+"""The first noise and signal, and the least noise, are relative to the size of the labels.
+
+Basis functions cancel heavily, so the prior starts wide.
+"""
 
 MOST_SIGNAL = 1e3
 """No one function may be expected to contribute more than this many times the labels.
@@ -35,9 +38,14 @@ class Choice(NamedTuple):
 
 
 def maximise_evidence(data: Sequence[Rows], prior: Prior, steps: Iterable[object]) -> Choice:
-    """MacKay's fixed-point iteration with Anderson's acceleration. Each of `steps` costs one solve.
+    """Return the most probable widths and noise levels, by MacKay's iteration with Anderson's acceleration.
 
     The unknowns x are the changes of the log variances: of each target's noise, and of the prior by its features.
+
+    Args:
+        data: The rows of each target.
+        prior: The form of the widths.
+        steps: Has one item for each solve that may be spent.
     """
     norms = np.array([np.sqrt(np.einsum("ij,ij->j", rows.matrix(), rows.matrix())) for rows in data])
     label_norms = np.maximum(norms[:, -1], LEAST_NOISE * norms[:, -1].max())
@@ -76,10 +84,10 @@ def maximise_evidence(data: Sequence[Rows], prior: Prior, steps: Iterable[object
 
 
 def _mackay_step(solution: Solution, features: np.ndarray) -> np.ndarray:
-    """Noise variances become misfit / freedom. Prior variances become u² / determined, as fitted by the features.
+    """Return the step by which noise variances become misfit / freedom, and prior variances u² / determined.
 
-    The fit minimises Σ determined · s + u² exp(-s) for s = features @ step, which is convex, by Newton's method.
-    A unit ridge holds still what the data say nothing about.
+    The latter are fitted by the features: Newton's method minimises Σ determined · s + u² exp(-s), which is convex, for
+    s = features @ step. A unit ridge holds still what the data say nothing about.
     """
     determined = solution.determined.clip(0)
     squares = solution.u**2
@@ -103,13 +111,13 @@ def _mackay_step(solution: Solution, features: np.ndarray) -> np.ndarray:
 
 
 def _metric(solution: Solution, features: np.ndarray) -> np.ndarray:
-    """M such that |M step| weighs the parts of a step by how much the evidence cares."""
+    """Return M such that |M step| weighs the parts of a step by how much the evidence cares."""
     noise = np.sqrt(solution.freedom.clip(0, solution.determined.sum().clip(0)))
     return block_diag(np.diag(noise), features * np.sqrt(solution.determined.clip(0))[:, None])
 
 
 def _accelerated(history: Sequence[tuple[np.ndarray, np.ndarray]], metric: np.ndarray) -> np.ndarray:
-    """The step to where the last few plain steps extrapolate to zero, at most five times the plain one."""
+    """Return the step to where the last few plain steps extrapolate to zero, at most five times the plain one."""
     points, plain = (np.array(column).T for column in zip(*history, strict=True))
     if len(history) == 1:
         return plain[:, -1]

@@ -14,6 +14,7 @@ from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dtrtri
 
 from torchace import ACE
+from torchace.model.last_layer import LastLayer
 
 from ...config import TargetConfig
 from ...data.dataset import Batch, Dataset
@@ -25,14 +26,16 @@ from .posterior import Solution
 
 KEPT_BYTES = 1.5e9
 KEPT_SHARE = 0.2
-"""Problems with more rows than weights keep the rows of a random sample of frames, up to this size in all, and this
-share of the free memory."""
+"""Problems with more rows than weights keep the rows of a random sample of frames.
 
-Errors = dict[str, dict[int, np.ndarray]]
-"""By target and frame: prediction - label, in the shape of the label, and NaN where it is not known."""
+Those take up to this many bytes in all, and up to this share of the free memory.
+"""
+
+LeftOutErrors = dict[str, dict[int, np.ndarray]]
+"""The prediction less the label, by target and frame. It has the label's shape, and is NaN where it is not known."""
 
 
-class _Block(NamedTuple):
+class _BatchRows(NamedTuple):
     """The rows of one target in one batch."""
 
     target: str
@@ -48,6 +51,14 @@ class LeftOut:
     """Finds each frame's errors in a fit without that frame, and collects them in `errors`.
 
     `add` takes the equations of one pass over the data, and then `solve` takes the solution of each problem.
+
+    Args:
+        model: The model that the problems belong to.
+        problems: Those that are solved.
+        configs: The weighting of each target, by name.
+        data: The whole training set.
+        extra: The most rows that a problem has besides those of the data.
+        world: This process among all that share the rows.
     """
 
     def __init__(
@@ -59,16 +70,15 @@ class LeftOut:
         extra: int,
         world: World,
     ) -> None:
-        """A problem may have up to `extra` rows that are not the data's."""
         self.model = model
         self.problems = problems
         self.configs = configs
         self.data = data
         self.world = world
-        self.blocks: list[list[_Block]] = [[] for _ in problems]
-        self.errors: Errors = defaultdict(dict)
+        self.blocks: list[list[_BatchRows]] = [[] for _ in problems]
+        self.errors: LeftOutErrors = defaultdict(dict)
 
-        shapes = [(_most_rows(model, problem, data), len(problem.coefficients())) for problem in problems]
+        shapes = [(_most_rows(problem, data), problem.layer.size) for problem in problems]
         self.keeps_rows = [rows + extra >= columns for rows, columns in shapes]
         size = sum(8 * rows * columns for (rows, columns), keeps in zip(shapes, self.keeps_rows, strict=True) if keeps)
         room = min(KEPT_BYTES, KEPT_SHARE * min(world.all_gather(free_memory())) / world.size)
@@ -78,15 +88,25 @@ class LeftOut:
         self.sampled[order[: int(np.ceil(len(data) * room / max(size, room)))]] = True
 
     def add(self, equations: Equations, batch: Batch, damping: np.ndarray | float) -> None:
+        """Note the equations of a batch. `damping` is the factor that a robust pass has given each row."""
         frames = batch.frames.numpy(force=True)
         frame = frames[equations.structure]
         kept = self.sampled[frame] & self.keeps_rows[equations.problem]
         Xy = np.vstack([equations.X[:, kept], equations.y[kept]])
-        block = _Block(equations.target, tuple(frames.tolist()), equations.shape, equations.place, frame, damping, Xy)
+        block = _BatchRows(
+            equations.target, tuple(frames.tolist()), equations.shape, equations.place, frame, damping, Xy
+        )
         self.blocks[equations.problem].append(block)
 
     def solve(self, index: int, solution: Solution, widths: np.ndarray, noise: Mapping[str, float]) -> None:
-        """`noise` has the levels that the solution's rows were divided by, in the order of those."""
+        """Add the errors of one problem to `errors`.
+
+        Args:
+            index: The index of the problem.
+            solution: Its posterior.
+            widths: The widths of its prior.
+            noise: The levels that each target's rows were divided by, in the order of those rows.
+        """
         gathered = [block for blocks in self.world.all_gather(self.blocks[index]) for block in blocks]
         blocks = [block for name in noise for block in gathered if block.target == name]
         self.blocks[index] = []
@@ -98,10 +118,10 @@ class LeftOut:
         parts = np.split(errors, np.cumsum([len(block.frame) for block in blocks])[:-1])
         for block, part in zip(blocks, parts, strict=True):
             if self.sampled[block.frame].any():
-                self._store(self.problems[index], block, part * noise[block.target] / block.damping)
+                self._store(self.problems[index].layer, block, part * noise[block.target] / block.damping)
 
     def _from_rows(self, frame: np.ndarray, solution: Solution) -> np.ndarray:
-        """In the dual form 1 - H is the inverse of RᵀR, which is found without a subtraction."""
+        """Return the errors from the dual form, where 1 - H is the inverse of RᵀR and needs no subtraction."""
         assert solution.residuals is not None
         inverse = np.ascontiguousarray(dtrtri(solution.factor)[0])
         errors = np.full(len(frame), np.nan)
@@ -111,9 +131,9 @@ class LeftOut:
         return errors
 
     def _from_columns(
-        self, blocks: Sequence[_Block], solution: Solution, widths: np.ndarray, noise: Mapping[str, float]
+        self, blocks: Sequence[_BatchRows], solution: Solution, widths: np.ndarray, noise: Mapping[str, float]
     ) -> np.ndarray:
-        """H = V Vᵀ, where V is Z times the root of the posterior's covariance."""
+        """Return the errors from H = V Vᵀ, where V is Z times the root of the posterior's covariance."""
         starts = np.cumsum([0, *(len(block.frame) for block in blocks)])
         errors = np.full(starts[-1], np.nan)
         by_batch = defaultdict(list)
@@ -133,13 +153,12 @@ class LeftOut:
                 errors[rows[own]] = _without_own_rows(whitened[own], fitted[own])
         return errors
 
-    def _store(self, problem: Problem, block: _Block, errors: np.ndarray) -> None:
+    def _store(self, layer: LastLayer, block: _BatchRows, errors: np.ndarray) -> None:
         """Add one irrep's weighted errors to the Cartesian ones of their frames."""
         target = self.model.describe(block.target)
         batch = self.data.batch(block.batch, None)
-        irreps = unweighted(errors, block.place, block.shape, problem, target, self.configs[target.name], batch)
-        readout = self.model.heads[problem.head].readout
-        matrix = readout.matrix.cpu().split([irrep.dim for irrep in readout.irreps])[problem.position]
+        irreps = unweighted(errors, block.place, block.shape, layer, target, self.configs[target.name], batch)
+        matrix = layer.to_irrep.cpu()
         tensors = torch.einsum("mc,imr->icr", matrix, irreps.unflatten(1, (len(matrix), -1))).flatten(1).numpy()
 
         sizes = [len(self.data[frame].labels[target.name]) for frame in block.batch]
@@ -150,13 +169,13 @@ class LeftOut:
                 self.errors[target.name][frame] = self.errors[target.name].get(frame, 0) + own
 
 
-def _most_rows(model: ACE, problem: Problem, data: Dataset) -> int:
-    components = 3 ** model.heads[problem.head].readout.target.rank
-    return sum(data.count_labels(target.name) for target in problem.targets) * problem.irrep.dim // components
+def _most_rows(problem: Problem, data: Dataset) -> int:
+    own, components = problem.layer.to_irrep.shape
+    return sum(data.count_labels(target.name) for target in problem.targets) * own // components
 
 
 def _without_own_rows(V: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """(1 - V Vᵀ)⁻¹ errors, through the smaller of its two forms."""
+    """Return (1 - V Vᵀ)⁻¹ errors, through the smaller of its two forms."""
     rows, columns = V.shape
     if rows <= columns:
         return np.linalg.solve(np.eye(rows) - V @ V.T, errors)

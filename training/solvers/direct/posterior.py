@@ -14,6 +14,7 @@ from scipy.linalg.lapack import dtpmqrt, dtpqrt, dtrtri
 from .rows import BLOCK, Rows, absorb
 
 SAMPLES = 16
+"""A model keeps this many samples of its posterior."""
 
 
 class Solution(NamedTuple):
@@ -31,11 +32,18 @@ class Solution(NamedTuple):
 
     @property
     def log_evidence(self) -> float:
+        """The logarithm of the probability of the labels, given the widths and the noise levels."""
         return float(-(self.misfit.sum() + self.u @ self.u) / 2 - self.log_determinant - self.log_noise)
 
 
 def posterior(data: Sequence[Rows], widths: np.ndarray, noise: np.ndarray) -> Solution:
-    """The cost is cubic in the number of rows or of columns, whichever is smaller."""
+    """Return the posterior, at a cost that is cubic in the number of rows or of columns, whichever is smaller.
+
+    Args:
+        data: The rows of each target.
+        widths: The standard deviation of each coefficient's prior.
+        noise: The standard deviation of each target's rows.
+    """
     counts = np.array([rows.count for rows in data])
     solve = _by_rows if counts.sum() < len(widths) else _by_columns
     normal = np.random.default_rng(0).normal(size=(len(widths), SAMPLES))
@@ -46,7 +54,7 @@ def posterior(data: Sequence[Rows], widths: np.ndarray, noise: np.ndarray) -> So
 def covariance_times(
     solution: Solution, data: Sequence[Rows], widths: np.ndarray, noise: np.ndarray, X: np.ndarray
 ) -> np.ndarray:
-    """The covariance of the coefficients times Xᵀ, given what `posterior` was given."""
+    """Return the covariance of the coefficients times Xᵀ, for a `solution` and the arguments that `posterior` had."""
     scaled = (X * widths).T
     if solution.residuals is None:
         return widths[:, None] * (solution.factor @ (solution.factor.T @ scaled))
@@ -56,7 +64,7 @@ def covariance_times(
 
 
 def _by_columns(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) -> Solution:
-    """RᵀR = ZᵀZ + 1 is the inverse of the covariance of u."""
+    """Solve in the primal form: RᵀR = ZᵀZ + 1 is the inverse of the covariance of u."""
     R = np.eye(scales.shape[1], order="F")
     for rows, scale in zip(data, scales, strict=True):
         R = absorb(R, rows.matrix() * scale, rows.triangular)
@@ -79,7 +87,7 @@ def _by_columns(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) ->
 
 
 def _by_rows(data: Sequence[Rows], scales: np.ndarray, normal: np.ndarray) -> Solution:
-    """The dual form: RᵀR = Z Zᵀ + 1 is the covariance of z, from the QR factors of [1; Zᵀ]."""
+    """Solve in the dual form: RᵀR = Z Zᵀ + 1 is the covariance of z, from the QR factors of [1; Zᵀ]."""
     augmented = np.vstack([rows.matrix() * scale for rows, scale in zip(data, scales, strict=True)])
     Z, z = augmented[:, :-1], augmented[:, -1]
     R, *Q, _ = dtpqrt(0, min(BLOCK, len(z)), np.eye(len(z), order="F"), Z.T, overwrite_a=True)

@@ -11,7 +11,10 @@ PENDING_ROWS = 1024
 
 
 def absorb(R: np.ndarray, rows: np.ndarray, triangular: bool = False) -> np.ndarray:
-    """The triangular factor of the QR decomposition of [R; rows]. Both arguments are overwritten."""
+    """Return the triangular factor of the QR decomposition of [R; rows], and overwrite both.
+
+    If the rows are `triangular` too, that takes less work.
+    """
     if not rows.size:
         return R
     triangular_rows = len(rows) if triangular else 0
@@ -22,6 +25,12 @@ class Rows:
     """The augmented matrix [X | y], or once it is taller than wide its triangular factor, which has the same norms.
 
     Normal equations would square the condition number, and the best fits use singular values down to 1e-8.
+
+    Args:
+        columns: The number of columns of X.
+
+    Attributes:
+        count: The number of rows that have been added.
     """
 
     def __init__(self, columns: int) -> None:
@@ -32,22 +41,24 @@ class Rows:
 
     @property
     def triangular(self) -> bool:
+        """Whether `matrix` gives the triangular factor."""
         return self.count > self.width
 
     def add(self, X: np.ndarray, y: np.ndarray) -> None:
-        """X is (columns, rows). Any columns that it lacks at the end are zero."""
+        """Add the rows X (columns, rows) with the labels y (rows,). Any columns that X lacks at the end are zero."""
         self._pending.append(np.vstack([X, np.zeros((self.width - 1 - len(X), len(y))), y]))
         self.count += len(y)
         if self.triangular and sum(block.shape[1] for block in self._pending) >= PENDING_ROWS:
             self.matrix()
 
     def merge(self, other: "Rows") -> None:
+        """Add all rows of another matrix of the same width."""
         matrix = other.matrix()
         self.count += other.count - len(matrix)
         self.add(matrix[:, :-1].T, matrix[:, -1])
 
     def matrix(self) -> np.ndarray:
-        """(at most columns + 1, columns + 1)."""
+        """Return the matrix or its factor, as (at most columns + 1, columns + 1)."""
         pending = np.hstack(self._pending) if len(self._pending) > 1 else self._pending[0]
         if not self.triangular:
             self._pending = [pending]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from pytorch_lightning import LightningModule
 
 from torchace import ACE
 from torchace.io.console import Console
+from torchace.model.last_layer import LastLayer, zero_samples
 from torchace.model.uncertainty import Posterior
 
 from ...config import DirectConfig, TargetConfig
@@ -16,7 +18,7 @@ from ...data.dataset import Batch, Dataset
 from ..prior import Prior
 from ..problems import Problem, equations
 from ..processes import World
-from .crystals import Element, correction
+from .crystals import CrystalBounds, correction
 from .evidence import maximise_evidence
 from .left_out import LeftOut
 from .posterior import SAMPLES, covariance_times, posterior
@@ -30,14 +32,35 @@ overrates how much they tell.
 """
 
 FREEDOM = 3
-"""Of the Student distribution that robust passes take the errors to have."""
+"""The degrees of freedom of the Student distribution that robust passes take the errors to have."""
+
+
+class EnergyPrior(NamedTuple):
+    """What is known of the energy besides its labels and its smoothness."""
+
+    anchor: Rows | None = None  # further equations of unit noise
+    bounds: Sequence[CrystalBounds] = ()  # for each element whose crystals are kept above its ground state
 
 
 class DirectSolver(LightningModule):
     """Streams the rows of each problem into a triangular factor, and solves at the end of each epoch.
 
-    Given the whole data set as `cross_validated`, its last epoch also finds each frame's errors without that frame.
-    The crystals of the `bounded` elements are kept above their ground states.
+    Each epoch after the first is a robust pass, in which labels with large errors lose weight.
+
+    Args:
+        model: The model, which gets the coefficients and their posterior.
+        problems: Its linear problems that are to be solved.
+        targets: The weighting of each target, by name.
+        config: The options of this solver.
+        console: Shows the progress of the solves.
+        world: This process among all that share the rows.
+        directions: For layers, the most coordinates of each structure that get equations of a response.
+        energy_prior: Further knowledge of the energy.
+        cross_validated: The whole training set, if the last epoch is to find each frame's errors without that frame.
+
+    Attributes:
+        choices: What the evidence chose for each problem, in words.
+        left_out: Holds the errors of the frames that were left out, if there are any.
     """
 
     def __init__(
@@ -47,44 +70,37 @@ class DirectSolver(LightningModule):
         targets: Mapping[str, TargetConfig],
         config: DirectConfig,
         console: Console,
-        anchor: Rows | None,
-        directions: int,
         world: World,
+        directions: int,
+        energy_prior: EnergyPrior,
         cross_validated: Dataset | None = None,
-        bounded: Sequence[Element] = (),
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.model = model
-        self.problems = problems
-        self.targets = targets
-        self.config = config
-        self.console = console
-        self.changes: dict[int, np.ndarray] = {}  # by problem: what earlier passes have added to the weights
+        self.model, self.problems, self.targets, self.config = model, problems, targets, config
+        self.console, self.world, self.directions = console, world, directions
+        self.energy_prior, self.cross_validated = energy_prior, cross_validated
+        self.changes: dict[int, np.ndarray] = {}  # by problem: what earlier passes have added to the coefficients
         self.noise: dict[int, dict[str, float]] = {}
-        self.anchor = anchor
-        self.directions = directions
-        self.world = world
         self.choices: dict[str, str] = {}
-        self.cross_validated = cross_validated
-        self.bounded = bounded
         self.left_out: LeftOut | None = None
 
     def configure_optimizers(self) -> None:
-        return None
+        """Tell Lightning that there is no optimizer."""
 
     def on_train_epoch_start(self) -> None:
-        self.rows = [{t.name: Rows(len(problem.coefficients())) for t in problem.targets} for problem in self.problems]
+        """Begin each problem and target with no rows."""
+        self.rows = [{target.name: Rows(layer.size) for target in targets} for layer, targets in self.problems]
         if self.cross_validated is not None and self.current_epoch == self.config.robust_passes:
-            extra = self.anchor.count if self.anchor else 0
+            extra = self.energy_prior.anchor.count if self.energy_prior.anchor else 0
             self.left_out = LeftOut(self.model, self.problems, self.targets, self.cross_validated, extra, self.world)
 
     def training_step(self, batch: Batch) -> None:
+        """Add the equations of one batch, which is empty if this process has no share of it."""
         if not batch:
             return
         for found in equations(self.model, self.problems, self.targets, batch, self.directions):
-            index = found.problem
-            name = found.target
+            index, name = found.problem, found.target
             damping: np.ndarray | float = 1.0
             if index in self.changes:
                 damping = _student_weights(found.y / self.noise[index][name], found.item)
@@ -94,11 +110,12 @@ class DirectSolver(LightningModule):
                 self.left_out.add(found, batch, damping)
 
     def on_train_epoch_end(self) -> None:
+        """Solve each problem, and give the model the coefficients and the posterior."""
         old = self.model.posterior
         self.posterior = Posterior({}, {}, {})
         for index in range(len(self.problems)):
             self._solve(index, {name: self._gathered(rows) for name, rows in self.rows.pop(0).items()})
-        fitted = {problem.head for problem in self.problems}
+        fitted = {problem.layer.head for problem in self.problems}
         if old:  # Heads that had no labels keep their uncertainties.
             for field in Posterior._fields:
                 kept = {name: x for name, x in getattr(old, field).items() if self.model.source(name) not in fitted}
@@ -106,7 +123,7 @@ class DirectSolver(LightningModule):
         self.model.posterior = self.posterior
 
     def _gathered(self, own: Rows) -> Rows:
-        """Every process gets the rows of all, and then solves the same problem."""
+        """Return the rows of all processes, so that each solves the same problem."""
         if self.world.size == 1:
             return own
         whole = Rows(own.width - 1)
@@ -115,67 +132,59 @@ class DirectSolver(LightningModule):
         return whole
 
     def _solve(self, index: int, rows: Mapping[str, Rows]) -> None:
-        problem = self.problems[index]
-        rows = {name: block for name, block in rows.items() if block.count}
-        data = list(rows.values())
-        prior = Prior(problem, self.model.config.l_weight)
-        if not len(prior.features) or not any(block.matrix()[:, -1].any() for block in data):
-            self.choices[problem.name] = "nothing is left to fit after the constants"
+        layer, rows = self.problems[index].layer, {name: block for name, block in rows.items() if block.count}
+        blocks, prior = list(rows.values()), Prior(layer)
+        anchor, bounds = self.energy_prior if layer.head == "energy" else EnergyPrior()
+        if not len(prior.features) or not any(block.matrix()[:, -1].any() for block in blocks):
+            self.choices[layer.name] = "nothing is left to fit after the constants"
             return
-        steps = self.console.track(range(self.config.max_iterations), f"Solving {problem.name}")
-        widths, noise, solution = maximise_evidence(data, prior, steps)
+        steps = self.console.track(range(self.config.max_iterations), f"Solving {layer.name}")
+        widths, noise, solution = maximise_evidence(blocks, prior, steps)
 
-        weights = np.array(
-            [
-                self.targets[target.name].weight * (1 if target.derivative else ENERGY_EMPHASIS)
-                for target in map(self.model.describe, rows)
-            ]
-        )
-        blocks = data
-        scales = noise * weights[np.argmax([block.count for block in data])] / weights
-        if self.anchor is not None and problem.head == "energy":
-            blocks = [*data, self.anchor]
-            scales = np.append(scales, 1.0)
-        if len(blocks) > 1:
+        scales = noise
+        if len(blocks) > 1 or anchor is not None:
+            scales = self._with_emphasis(noise, rows)
+            if anchor is not None:
+                blocks, scales = [*blocks, anchor], np.append(scales, 1.0)
             del solution  # Its factor is as large as the next one's.
             solution = posterior(blocks, widths, scales)
-        else:
-            scales = noise
         if self.left_out:
             self.left_out.solve(index, solution, widths, dict(zip(rows, scales, strict=False)))
         whole = widths * solution.u
-        if self.bounded and problem.head == "energy":
-            whole += correction(self.bounded, whole, partial(covariance_times, solution, blocks, widths, scales))
+        if bounds:
+            whole += correction(bounds, whole, partial(covariance_times, solution, blocks, widths, scales))
         change = whole - self.changes.get(index, 0)
-        self.changes[index] = whole
-        problem.assign(problem.coefficients() + torch.from_numpy(change).to(self.device))
-        self.noise[index] = dict(zip(rows, noise, strict=True))
-        self._record(problem, torch.from_numpy(widths * solution.samples.T), self.noise[index])
+        self.changes[index], self.noise[index] = whole, dict(zip(rows, noise, strict=True))
+        layer.assign(layer.coefficients() + torch.from_numpy(change).to(self.device))
+        self._record(layer, torch.from_numpy(widths * solution.samples.T), self.noise[index])
 
-        levels = ", ".join(f"{name} {level:.2g}" for name, level in zip(rows, noise, strict=True))
         findings = [f"the data determine {solution.determined.sum():.0f} of {len(widths)} weights"]
-        if self.model.heads[problem.head].has_basis:
+        if self.model.heads[layer.head].has_basis:
             findings.append(f"prior width ∝ degree^{prior.exponent(widths):.1f}")
-        findings.append(f"noise: {levels}")
-        self.choices[problem.name] = "; ".join(findings)
+        findings.append("noise: " + ", ".join(f"{name} {level:.2g}" for name, level in self.noise[index].items()))
+        self.choices[layer.name] = "; ".join(findings)
 
-    def _record(self, problem: Problem, samples: torch.Tensor, noise: Mapping[str, float]) -> None:
-        """Add one irrep's samples (SAMPLES, columns) and noise levels to the posterior."""
-        head = self.model.heads[problem.head]
-        nothing = [torch.zeros(SAMPLES, *part.weight.shape, dtype=torch.float64) for part in head.last_layer()]
-        stored = self.posterior.samples.setdefault(problem.head, nothing)
-        parts = [problem.split(x.to(self.device), change=True) for x in samples]
-        for expansion, weights in zip(problem.expansions, zip(*parts, strict=True), strict=True):
-            stored[head.last_layer().index(expansion)] = torch.stack(weights).cpu()
-        rows = head.readout.matrix.cpu().split([irrep.dim for irrep in head.readout.irreps])[problem.position]
+    def _with_emphasis(self, noise: np.ndarray, rows: Mapping[str, Rows]) -> np.ndarray:
+        """Return the noise levels over the targets' weights, relative to the weight of the one with the most rows."""
+        targets = map(self.model.describe, rows)
+        weights = np.array([self.targets[t.name].weight * (1 if t.derivative else ENERGY_EMPHASIS) for t in targets])
+        return noise * weights[np.argmax([block.count for block in rows.values()])] / weights
+
+    def _record(self, layer: LastLayer, samples: torch.Tensor, noise: Mapping[str, float]) -> None:
+        """Add one irrep's samples (SAMPLES, coefficients) and noise levels to the posterior."""
+        stored = self.posterior.samples.setdefault(layer.head, zero_samples(self.model, layer.head, SAMPLES))
+        layer.place_samples(stored, samples.to(self.device))
         for name, level in noise.items():
-            share = rows.square().sum(0).reshape(head.readout.target.shape)
+            share = layer.to_irrep.cpu().square().sum(0).reshape(self.model.describe(layer.head).shape)
             share = share[..., None] if share.ndim and self.model.describe(name).derivative else share
             self.posterior.noise[name] = self.posterior.noise.get(name, 0) + level**2 * share
 
 
 def _student_weights(errors: np.ndarray, item: np.ndarray) -> np.ndarray:
-    """For errors in units of their noise. An atom's or structure's components share one, so that rotations keep it."""
+    """Return the factor for each row of a robust pass, given its error in units of the noise.
+
+    The components of an atom or a structure, its `item`, share one factor, so that rotations keep it.
+    """
     squares = np.bincount(item, errors**2)
     counts = np.bincount(item)
     return np.sqrt((FREEDOM + counts) / (FREEDOM + squares))[item]

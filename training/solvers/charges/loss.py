@@ -13,28 +13,28 @@ from torch import Tensor
 
 from torchace import ACE, Property
 from torchace.model.build import basis_sizes
-from torchace.model.long_range import without_electrostatics
+from torchace.model.reduced import linear_config, without_electrostatics
 from torchace.properties import BUILT_IN
 
 from ...config import TargetConfig
 from ...data.dataset import Batch, Dataset
 from ...objective.loss import weighted
+from ..constants import fit_constants
 from ..degrees import degrees_within, usual_order
 from ..direct.evidence import maximise_evidence
 from ..direct.rows import Rows
 from ..direct.solver import ENERGY_EMPHASIS
-from ..offsets import fit_offsets
 from ..prior import Prior
 from ..problems import equations, problems_of
-from .shares import plain_config
 
 EVIDENCE_STEPS = 8
 LEAST_NOISE = 1e-4
-"""Of a target that has no short-range part, relative to its first errors."""
+"""The least noise of a target that has no short-range part, relative to its first errors."""
 
 
 def stand_in(model: ACE, data: Dataset, most: int) -> ACE:
-    config = replace(without_electrostatics(plain_config(model.config)), property_degrees={})
+    """Return an untrained linear energy with the model's own basis, or else with the best of `most` weights."""
+    config = replace(without_electrostatics(linear_config(model.config)), property_degrees={})
     degrees = model.config.degrees("energy")
     size = basis_sizes(replace(config, max_degree=degrees), BUILT_IN["energy"])[0][1]
     if model.heads["energy"].maps or size > most:
@@ -42,11 +42,15 @@ def stand_in(model: ACE, data: Dataset, most: int) -> ACE:
     return ACE(replace(config, max_degree=degrees), ["energy"]).requires_grad_(False)
 
 
-class Misfit:
-    """Takes the charges' shares in each batch, and gives errors in units of their noise.
+class ChargeLoss:
+    """Turns the charges' shares in each batch into errors in units of their noise, whose squares are the loss.
 
     Args:
-        data: Its labels are what all but the charges leave. The `batches` are its own.
+        model: The whole model.
+        data: Frames whose labels are what all but the charges leave.
+        batches: The batches of those frames.
+        targets: The targets that the charges are fitted to, by name.
+        configs: The weighting of each target, by name.
         stand_in_size: The most weights of the basis that stands in for the short-range energy.
     """
 
@@ -70,8 +74,8 @@ class Misfit:
             return
         linear = stand_in(model, data, stand_in_size)
         (problem,) = problems_of(linear, [targets[name] for name in self.projected])
-        fit_offsets(linear, [problem], data)
-        self.prior, self.X = Prior(problem, model.config.l_weight), {}
+        fit_constants(linear, [problem], data)
+        self.prior, self.X = Prior(problem.layer), {}
         found = [{e.target: e for e in equations(linear, [problem], configs, batch)} for batch in batches]
         for name in self.projected:
             none = torch.empty(0, dtype=torch.long)
@@ -80,19 +84,20 @@ class Misfit:
             self.y[name] = torch.from_numpy(np.concatenate([own[name].y for own in found if name in own]))
 
     def _rows(self, name: str, values: Sequence[Mapping[str, Tensor]]) -> Tensor:
+        """Return one target's weighted values in all batches, at the places that have labels."""
         parts = []
         for batch, own, places in zip(self.batches, values, self.places[name], strict=True):
             shaped = own[name].reshape(batch.labels[name].shape)
             parts.append(weighted(shaped, self.targets[name], self.configs[name], batch).flatten()[places])
         return torch.cat(parts)
 
-    def _errors(self, shares: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    def _residuals(self, shares: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
         return {name: y - self._rows(name, shares) for name, y in self.y.items()}
 
     @torch.no_grad()
     def adapt(self, shares: Sequence[Mapping[str, Tensor]]) -> float:
-        """Choose the noise levels and the short-range prior for these shares. Returns the log evidence for each row."""
-        errors, evidence = self._errors(shares), 0.0
+        """Choose the noise levels and the short-range prior for these shares, and return the log evidence per row."""
+        errors, evidence = self._residuals(shares), 0.0
         for name in self.others:
             level = float(errors[name].square().mean().sqrt() + LEAST_NOISE * self.y[name].square().mean().sqrt())
             self.noise[name] = (level or 1.0) / self.configs[name].weight
@@ -112,13 +117,13 @@ class Misfit:
             self.Q = torch.linalg.qr(torch.from_numpy(Z))[0]
         return evidence / sum(map(len, errors.values()))
 
-    def __call__(self, shares: Sequence[Mapping[str, Tensor]]) -> Tensor:
-        """Before the projection. The rows of the energy come first, with zeros for the short-range weights."""
-        errors = {name: error / self.noise[name] for name, error in self._errors(shares).items()}
+    def errors(self, shares: Sequence[Mapping[str, Tensor]]) -> Tensor:
+        """Return the errors before the projection. The energy's come first, then zeros for the short-range weights."""
+        errors = {name: error / self.noise[name] for name, error in self._residuals(shares).items()}
         projected = [*(errors[name] for name in self.projected), self.Q.new_zeros(self.Q.shape[1])]
         return torch.cat([*projected, *(errors[name] for name in self.others)])
 
     def project(self, errors: Tensor) -> Tensor:
-        """(..., rows): what the best short-range weights leave, and those over their prior widths."""
+        """Return what the best short-range weights leave of the errors (..., rows), with those over their widths."""
         fitted = errors[..., : len(self.Q)].detach() @ self.Q @ self.Q.T  # At a minimum, it adds nothing to a slope.
         return errors - torch.nn.functional.pad(fitted, (0, errors.shape[-1] - len(self.Q)))

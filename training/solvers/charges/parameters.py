@@ -1,4 +1,4 @@
-"""The weights of the charges, as a linear function of unknowns that are of order one and have a unit Gaussian prior."""
+"""The weights of the charges, as a linear function of parameters that have a unit Gaussian prior."""
 
 from collections.abc import Sequence
 
@@ -7,8 +7,10 @@ from ase.data import atomic_numbers
 from torch import Tensor
 
 from torchace import ACE, Graph
-from torchace.nn.expansion import Expansion
+from torchace.model.last_layer import LastLayer
 from torchace.properties import ELECTRONEGATIVITY, OWN_CHARGE
+
+from .shares import ChargeModel
 
 _PAULING = """
     2.20 3.00
@@ -21,65 +23,74 @@ _PAULING = """
     0.70 0.90
 """
 PAULING = [0.0, *map(float, _PAULING.split()), *[1.3] * 30]
-"""Electronegativities by atomic number. They only give the start, and the sign that energies leave open."""
+"""Pauling's electronegativities by atomic number. They only give the start, and the sign that energies leave open."""
 
 VOLTS, CHARGE = 3.0, 0.4
-"""At the start, for one unit of electronegativity: χ in V, and the constant charge in e."""
+"""One unit of electronegativity starts as this χ, in V, and this constant charge, in e."""
 
 SIZES = {ELECTRONEGATIVITY: 3.0, OWN_CHARGE: 0.2}
 """How much χ, in V, and c, in e, are expected to vary between the atoms of an element."""
 
 FIXED_SIZE, SOFTNESS_SIZE, HARDNESS_SIZE = 0.5, 2.0, 1.0
+"""How much Z, in e, and the logarithms of the softness and the hardness are expected to change."""
 
 
 def electronegativities(model: ACE, species: Tensor) -> Tensor:
-    """Of the elements, less the mean over these atoms."""
+    """Return the electronegativity of each element, less the mean over atoms with these element indices."""
     values = torch.tensor([PAULING[atomic_numbers[symbol]] for symbol in model.elements], dtype=torch.float64)
     return values - values[species].mean()
 
 
-class Unknowns:
-    """Zero stands for the model's present weights.
+class ChargeParameters:
+    """The variables x of the fit of some charges. Zero stands for the model's present weights.
 
     Args:
+        charges: The model whose weights they stand for.
+        graphs: The training structures, on which the basis functions are measured.
         with_ions: Whether Z and c are among them. Without those, each molecule keeps the charge that it has.
         kept: Nothing is among them that structures of the model's first so many elements depend on.
 
     Attributes:
-        tensors: The model's own, which `values` gives new values for.
+        tensors: The model's own weights, for which `values` gives new values.
+        species: The element index of each training atom.
+        is_free: The mask of the elements whose Z is among them.
     """
 
-    def __init__(self, model: ACE, graphs: Sequence[Graph], with_ions: bool, kept: int = 0) -> None:
-        assert model.electrostatics is not None
-        self.model, charges = model, model.electrostatics
+    def __init__(self, charges: ChargeModel, graphs: Sequence[Graph], with_ions: bool, kept: int = 0) -> None:
+        model, rule = charges.model, charges.rule
+        self.model = model
         self.species = torch.cat([model.atomic_base.species(graph.numbers) for graph in graphs])
         held = model.elements if model.config.formal_charges else model.config.fixed_charges or ()
         self.is_free = torch.tensor([with_ions and symbol not in held for symbol in model.elements])
         self.is_free[:kept] = False
-        self.tensors: list[Tensor] = [charges.fixed, charges.log_softness, charges.log_hardness]
+        self.tensors: list[Tensor] = [rule.fixed, rule.log_softness, rule.log_hardness]
         self.scales = [
             FIXED_SIZE * self.is_free.double(),
-            torch.full_like(charges.log_softness, SOFTNESS_SIZE * (charges.kind != "fixed")),
-            torch.full_like(charges.log_hardness, HARDNESS_SIZE * (charges.kind == "equilibrated")),
+            torch.full_like(rule.log_softness, SOFTNESS_SIZE * (rule.kind != "fixed")),
+            torch.full_like(rule.log_hardness, HARDNESS_SIZE * (rule.kind == "equilibrated")),
         ]
         self.scales[1][:kept, :kept] = self.scales[2][:kept] = 0
         self.means: dict[int, Tensor] = {}
-        for name in charges.sites:
+        for name, layer in charges.last_layers().items():
             if name == ELECTRONEGATIVITY or with_ions:
-                self._add(model.heads[name].contraction.expansions[0], name, graphs)
+                self._add(layer, graphs)
         for means in self.means.values():  # Otherwise the constants would follow the other weights.
             means[:kept] = 0
         self.start = [tensor.detach().clone() for tensor in self.tensors]
         self.counts = [int(scale.count_nonzero()) for scale in self.scales]
 
     @torch.no_grad()
-    def _add(self, expansion: Expansion, name: str, graphs: Sequence[Graph]) -> None:
-        """Each order gets the same share of the variation, and its functions fall with the square of their degree."""
-        B = torch.cat([expansion.basis(self.model.atomic_base(graph))[:, :, 0] for graph in graphs])
-        products = expansion.products()
+    def _add(self, layer: LastLayer, graphs: Sequence[Graph]) -> None:
+        """Add the weights of χ or c, with a scale for each.
+
+        Each order gets the same share of the variation, and its functions fall with the square of their degree.
+        """
+        name, (weight,), (free,) = layer.head, layer.weights, layer.free
+        B = torch.cat([layer.basis(self.model.atomic_base(graph))[:, :, 0] for graph in graphs])
+        products = layer.products()
         order = torch.tensor([len(product) for product in products])
         widths = torch.tensor([max(sum(f.n + f.l for f in product), 1) for product in products]).double() ** -2
-        means, scales = torch.zeros_like(expansion.weight), torch.zeros_like(expansion.weight)
+        means, scales = torch.zeros_like(weight), torch.zeros_like(weight)
         for element in self.species.unique():
             own = B[self.species == element]
             means[element] = own.mean(0)
@@ -88,14 +99,14 @@ class Unknowns:
             scales[element] = torch.where(norms > 1e-6, SIZES[name] * widths / norms, 0.0)
         means[:, 0], scales[:, 0] = 0, SIZES[name] * (name == ELECTRONEGATIVITY)  # The constant of c is Z.
         self.means[len(self.tensors)] = means
-        self.tensors.append(expansion.weight)
-        self.scales.append(scales * expansion.active)
+        self.tensors.append(weight)
+        self.scales.append(scales * free)
 
     def __len__(self) -> int:
         return sum(self.counts)
 
     def values(self, x: Tensor) -> list[Tensor]:
-        """The constants make up for the means of the other functions."""
+        """Return the values of the `tensors` for these x. The constants make up for the other functions' means."""
         found = []
         for index, (start, scale, part) in enumerate(zip(self.start, self.scales, x.split(self.counts), strict=True)):
             change = scale * torch.zeros_like(scale).masked_scatter(scale != 0, part)
@@ -107,11 +118,12 @@ class Unknowns:
 
     @torch.no_grad()
     def assign(self, x: Tensor) -> None:
+        """Give the model the weights for these x."""
         for tensor, value in zip(self.tensors, self.values(x), strict=True):
             tensor.copy_(value)
 
     def start_from_electronegativities(self) -> None:
-        """Without any charges, the energy has no slope towards them."""
+        """Let zero stand for charges that follow the electronegativities. Without any, the energy has no slope."""
         values = electronegativities(self.model, self.species)
         has_flows, has_ions = len(self.start) > 3, bool(self.is_free.any())
         share = 0.5 if has_flows and has_ions else 1.0

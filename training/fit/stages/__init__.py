@@ -1,0 +1,1 @@
+"""The stages that `plan` makes a fit of."""
