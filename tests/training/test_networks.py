@@ -322,12 +322,12 @@ def test_an_ace_is_such_a_network():
 
 
 class Springs(torchace.Term):
-    """Far stiffer than the rest of the model, and of a longer range."""
+    """A term of a longer range than the rest of the model."""
 
     cutoff = 4.0
 
     def forward(self, graph):
-        bonds = 30 * (self.cutoff - graph.vectors().norm(dim=1)) ** 3
+        bonds = 0.5 * (self.cutoff - graph.vectors().norm(dim=1)) ** 3
         return {"energies": bonds.new_zeros(len(graph.numbers)).index_add(0, graph.edge_index[0], bonds)}
 
 

@@ -26,10 +26,15 @@ def training_domain(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
         data: The training set of this run.
         fresh: Whether the model is new, and so has had no earlier run.
     """
-    before, lone = model.metadata, [is_lone_atom(example.frame.atoms, model.cutoff) for example in data.examples]
+    before, lone = (
+        model.metadata,
+        [is_lone_atom(example.frame.atoms, model.expansion_cutoff) for example in data.examples],
+    )
     bonded = data.subset(index for index, alone in enumerate(lone) if not alone)
     shortest, neighbours = _distances(model, bonded)
-    condensed = len(bonded) > 0 and all(is_condensed(example.frame.atoms, model.cutoff) for example in bonded.examples)
+    condensed = len(bonded) > 0 and all(
+        is_condensed(example.frame.atoms, model.expansion_cutoff) for example in bonded.examples
+    )
 
     seen = before.get(domain.SHORTEST, {})
     found: dict[str, Any] = {
@@ -61,11 +66,11 @@ def training_domain(model: Model, data: Dataset, fresh: bool) -> dict[str, Any]:
 
 def _distances(model: Model, data: Dataset) -> tuple[dict[str, float], dict[str, dict[str, list[int]]]]:
     """Return the shortest distance of each pair of elements, and each element's fewest and most neighbours."""
-    elements, shells = model.elements, shell_table(domain.radii(model.cutoff))
+    elements, shells = model.elements, shell_table(domain.radii(model.expansion_cutoff))
     if not len(data):
         return {}, {}
     total = None
-    for batch in data.loader(model.cutoff):
+    for batch in data.loader(model.expansion_cutoff):
         species = domain.species_of(batch.graph, elements)
         census = Census.of(geometry_of(batch.graph), species, len(elements), shells)
         if total is None:

@@ -1,6 +1,6 @@
 """A fit is a plan of stages, and a stage sees a model's weights only through its last layers."""
 
-import ast
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -93,20 +93,11 @@ def test_held_weights_are_no_coefficients_and_keep_their_values():
 
 def test_training_does_not_reach_into_the_contractions():
     """That includes the ways around them: a head's list of parts, the mask `active`, and the classes of the parts."""
-    forbidden = {
-        "contraction",
-        "expansions",
-        "last_layer",
-        "active",
-        "Expansion",
-        "FeatureMap",
-        "_expansions",
-        "_parts",
-    }
-    found, paths = [], list((ROOT / "training").rglob("*.py"))
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            name = node.attr if isinstance(node, ast.Attribute) else node.name if isinstance(node, ast.alias) else None
-            if name in forbidden:
-                found.append(f"{path.relative_to(ROOT)}:{node.lineno} {name}")
-    assert paths and not found
+    forbidden = re.compile(
+        r"\.(contraction|expansions|_expansions|_parts|active)\b|\.last_layer\(|\b(Expansion|FeatureMap)\b"
+        r"|['\"](contraction|expansions)['\".]"
+    )
+    assert forbidden.search("first = head.contraction.expansions[0]")
+    sources = {path: path.read_text(encoding="utf-8") for path in (ROOT / "training").rglob("*.py")}
+    found = [f"{path.name}: {match[0]}" for path, text in sources.items() for match in forbidden.finditer(text)]
+    assert sources and not found
