@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..irreps import SCALAR, Irrep, format_irreps, harmonic_irrep
 from .coupling import Group, count_couplings
-from .states import Terms, terms_of
+from .states import PolynomialTerms, terms_of
 
 
 class LayerTables(NamedTuple):
@@ -21,9 +21,9 @@ class LayerTables(NamedTuple):
     irreps_out: str
     paths: Tensor  # (paths, 2): the state and the l that each radial function serves
     irreps_messages: str  # with one entry for each way from a path into the base
-    messages: Terms  # [state ⊗ Y_l], with monomials (row of the state, row of Y)
+    messages: PolynomialTerms  # [state ⊗ Y_l], with monomials (row of the state, row of Y)
     functions: int  # of the symmetric contraction
-    contraction: Terms  # in the variables (1, the functions' weights, the atomic base), with the weight first
+    contraction: PolynomialTerms  # in the variables (1, the functions' weights, the atomic base), with the weight first
 
 
 def starts_of(irreps: Iterable[Irrep], first: int = 0) -> list[int]:
@@ -110,7 +110,7 @@ def _products(base: list[Irrep], irrep: Irrep, order: int) -> list[tuple[tuple[G
     return found
 
 
-def _contraction(base: list[Irrep], outputs: list[Irrep], order: int) -> tuple[int, Terms]:
+def _contraction(base: list[Irrep], outputs: list[Irrep], order: int) -> tuple[int, PolynomialTerms]:
     """Return the number and the terms of all independent products of up to `order` factors, each with a weight."""
     functions = []
     for row, irrep in zip(starts_of(outputs), outputs, strict=False):
@@ -125,4 +125,4 @@ def _contraction(base: list[Irrep], outputs: list[Irrep], order: int) -> tuple[i
         output, monomials, value = terms_of([(row, pattern, irrep, copy, [first[k] for k in chosen])], order)
         weight = torch.full((len(output), 1), 1 + index)
         pieces.append((output, torch.cat([weight, monomials], dim=1), value * norm / np.sqrt(len(chosen))))
-    return len(functions), Terms._make(map(torch.cat, zip(*pieces, strict=True)))
+    return len(functions), PolynomialTerms._make(map(torch.cat, zip(*pieces, strict=True)))

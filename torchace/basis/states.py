@@ -18,7 +18,7 @@ from .coupling import Group, Pattern, count_couplings, couplings
 from .selection import Factor, State
 
 
-class Terms(NamedTuple):
+class PolynomialTerms(NamedTuple):
     """Polynomials with fixed coefficients: out[output] = Σ_terms value Π x[monomials], where x[0] is 1."""
 
     output: Tensor  # (terms,)
@@ -30,8 +30,8 @@ class StateTables(NamedTuple):
     """The polynomials that lead from the inputs to the states S, and on to the angular part of a neighbour's factor."""
 
     cartesian: Sequence[CartesianBasis]  # for each input
-    states: Terms  # S, in the variables (1, irreps of the inputs)
-    angular: Terms  # [Y_l ⊗ state], in the variables (Y, S)
+    states: PolynomialTerms  # S, in the variables (1, irreps of the inputs)
+    angular: PolynomialTerms  # [Y_l ⊗ state], in the variables (Y, S)
 
 
 class Angular(NamedTuple):
@@ -143,7 +143,7 @@ def state_tables(
     return StateTables(cartesian, terms_of(states, max(1, highest_power)), terms_of(angular, 2))
 
 
-def terms_of(multiplets: Iterable[tuple[int, Pattern, Irrep, int, list[int]]], width: int) -> Terms:
+def terms_of(multiplets: Iterable[tuple[int, Pattern, Irrep, int, list[int]]], width: int) -> PolynomialTerms:
     """Return the terms of some multiplets, with monomials padded to `width` factors.
 
     Each multiplet is given as (its first output, pattern, irrep, copy, the first variable of each factor).
@@ -155,4 +155,4 @@ def terms_of(multiplets: Iterable[tuple[int, Pattern, Irrep, int, list[int]]], w
         monomials = np.zeros((len(term), width), np.int64)
         monomials[:, : len(firsts)] = coupling.m[term] + firsts
         pieces.append((row + coupling.M[term], monomials, coupling.value[coupling.copy == copy]))
-    return Terms._make(torch.from_numpy(np.concatenate(column)) for column in zip(*pieces, strict=True))
+    return PolynomialTerms._make(torch.from_numpy(np.concatenate(column)) for column in zip(*pieces, strict=True))

@@ -16,7 +16,7 @@ from ..nn.module import Module
 from ..polarization import PointCharges
 from ..properties import ELECTRONEGATIVITY, OWN_CHARGE
 from .equilibration import Hardness
-from .ewald import COULOMB, Terms, coulomb_matrix, matrix_by_structure
+from .ewald import COULOMB, EwaldTerms, coulomb_matrix, matrix_by_structure
 from .mesh import REACH, Mesh
 
 Kind = Literal["fixed", "learned", "equilibrated"]
@@ -102,7 +102,7 @@ class Electrostatics(Module):
         self.log_softness = nn.Parameter(torch.zeros_like(lengths))
         self.log_hardness = nn.Parameter(torch.zeros_like(radii))
         self.fragments = FragmentFlow(self.cutoff)
-        self.traced: tuple[Terms, float] | None = None  # with the width, while an export traces it
+        self.traced: tuple[EwaldTerms, float] | None = None  # with the width, while an export traces it
 
     def edge_range(self) -> float:
         """Return how far the graph's edges must reach, in Å, if `forward` is given a geometry."""
@@ -110,12 +110,13 @@ class Electrostatics(Module):
             return self.cutoff
         return 0.0 if self.kind == "fixed" else float(self.ranges.max())
 
-    def coulomb(self, graph: Graph, once: bool) -> Tensor | Mesh:
+    def coulomb(self, graph: Graph, first_order_only: bool) -> Tensor | Mesh:
         """Return the Coulomb matrix, or a mesh if that is cheaper and only first derivatives will be taken."""
         if self.traced:
             return coulomb_matrix(graph, *self.traced)
         atoms = len(graph.numbers)
-        if once and len(graph.cell) == 1 and atoms > FEW_ATOMS and uses_kernels(self.backend, graph.positions):
+        is_one_large_structure = len(graph.cell) == 1 and atoms > FEW_ATOMS
+        if first_order_only and is_one_large_structure and uses_kernels(self.backend, graph.positions):
             mesh = Mesh(graph, float(self.width), self.cutoff)
             points_per_pair = POINTS_PER_PAIR_IN_CELL if mesh.is_periodic else POINTS_PER_PAIR_IN_VACUUM
             if math.prod(mesh.shape) < points_per_pair * atoms**2:

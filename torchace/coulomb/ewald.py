@@ -22,7 +22,7 @@ COULOMB = units.Hartree * units.Bohr
 """e² / 4πε₀, in eV·Å."""
 
 
-class Terms(NamedTuple):
+class EwaldTerms(NamedTuple):
     """The terms that the sums need. They depend on the cells' values, so an export finds them outside its trace."""
 
     images: Tensor  # (images, 3): n in whole cells, with zero first
@@ -66,7 +66,7 @@ def slab_heights(positions: Tensor, batch: Tensor, cell: Tensor, pbc: Tensor, wi
 
 def choose_terms(
     positions: Tensor, batch: Tensor, cell: Tensor, pbc: Tensor, width: float, decay: float = 5.5, many: int = 256
-) -> Terms:
+) -> EwaldTerms:
     """Return all terms that are above exp(-decay²), for charges of this `width` in Å.
 
     For more than `many` atoms, the waves do more of the work, which takes less memory.
@@ -85,7 +85,7 @@ def choose_terms(
     waves = waves[1 : 1 + len(waves) // 2]
     needed = ((waves @ inverse).square().sum(2) <= highest[:, None] ** 2).any(0)
     needed[:2] = True  # A traced sum needs some terms.
-    return Terms(images, waves[needed], beta, heights)
+    return EwaldTerms(images, waves[needed], beta, heights)
 
 
 def _grid(limits: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ def _grid(limits: Tensor) -> Tensor:
     return points.roll(-(len(points) // 2), 0)
 
 
-def coulomb_matrix(graph: Graph, terms: Terms, width: float, shift: Tensor | None = None) -> Tensor:
+def coulomb_matrix(graph: Graph, terms: EwaldTerms, width: float, shift: Tensor | None = None) -> Tensor:
     """Return the Coulomb matrix (atoms, atoms) in eV/e², which is zero between structures.
 
     With a `shift` (3,), in Å, atom i is moved by that in its own row.

@@ -8,6 +8,7 @@ from typing import Literal, get_args
 import torch
 from torch.export import Dim
 
+from ..private_api.torch_internals import is_dtype_check, traced_assert
 from ..runtime.base import Model
 from .file_kinds import EXPORT
 from .model_file import as_any_model, require_ace
@@ -85,7 +86,7 @@ def _program(model: Model, batched: bool) -> torch.export.ExportedProgram:
     program = torch.export.export(_Program(model, inputs), (inputs,), dynamic_shapes=(shapes,), strict=False)
     for node in list(program.graph.nodes):
         # These would insist on the example's dtypes, but shifts may be integers or floats.
-        if node.target == torch.ops.aten._assert_tensor_metadata.default:
+        if is_dtype_check(node):
             program.graph.erase_node(node)
         # Tracebacks would put the paths of this installation into the file.
         node.meta.pop("stack_trace", None)
@@ -102,5 +103,5 @@ class _Program(torch.nn.Module):
     def forward(self, inputs: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         values = self.traced(*(inputs[name] for name in self.inputs))
         for passed, complaint in zip(values, self.complaints, strict=False):
-            torch.ops.aten._assert_async.msg(passed, complaint)
+            traced_assert(passed, complaint)
         return dict(zip(self.outputs, values[len(self.complaints) :], strict=True))

@@ -10,7 +10,7 @@ from .. import __version__
 from ..basis.cartesian import CartesianBasis
 from ..basis.layers import LayerTables
 from ..basis.selection import Factor, State
-from ..basis.states import StateTables, Terms
+from ..basis.states import PolynomialTerms, StateTables
 from ..basis.tables import CouplingTable
 from ..irreps import Irrep
 from ..model.ace import ACE
@@ -97,7 +97,9 @@ def _states_to_data(tables: StateTables) -> dict[str, Any]:
 
 
 def _states_from_data(cartesian: list[dict[str, Any]], states: dict[str, Any], angular: dict[str, Any]) -> StateTables:
-    return StateTables([CartesianBasis(**basis) for basis in cartesian], Terms(**states), Terms(**angular))
+    return StateTables(
+        [CartesianBasis(**basis) for basis in cartesian], PolynomialTerms(**states), PolynomialTerms(**angular)
+    )
 
 
 def _layer_to_data(tables: LayerTables) -> dict[str, Any]:
@@ -105,7 +107,7 @@ def _layer_to_data(tables: LayerTables) -> dict[str, Any]:
 
 
 def _layer_from_data(messages: dict[str, Any], contraction: dict[str, Any], **others: Any) -> LayerTables:
-    return LayerTables(messages=Terms(**messages), contraction=Terms(**contraction), **others)
+    return LayerTables(messages=PolynomialTerms(**messages), contraction=PolynomialTerms(**contraction), **others)
 
 
 def _plain(fields: Any) -> Any:

@@ -12,19 +12,17 @@ import torch
 from ase import Atoms
 from ase.data import atomic_numbers
 from torch import Tensor, fx
-from torch.fx.experimental.proxy_tensor import make_fx
 
 from ..coulomb.charges import Electrostatics
-from ..coulomb.ewald import Terms
+from ..coulomb.ewald import EwaldTerms
 from ..graph import Graph
 from ..neighbours import OVERLAP
 from ..nn import set_backend
 from ..nn.expansion import Expansion
+from ..private_api.torch_internals import trace_symbolically, traced_cast
 from ..properties import Property
 from ..runtime.base import Model, first_weight
 from ..runtime.probes import depends_on_total_charge
-
-aten = torch.ops.aten
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -59,7 +57,7 @@ def example_inputs(model: Model, batched: bool) -> dict[str, Tensor]:
 def trace(model: Model, inputs: dict[str, Tensor]) -> fx.GraphModule:
     """A module from the inputs, in their order, to a list of checks and then the properties.
 
-    With electrostatics, the `Terms` of its sums follow the inputs.
+    With electrostatics, the `EwaldTerms` of its sums follow the inputs.
     """
     twin, example, width = frozen(model), list(inputs.values()), charge_width(model)
     if width:
@@ -70,7 +68,7 @@ def trace(model: Model, inputs: dict[str, Tensor]) -> fx.GraphModule:
         graph = as_graph(twin, dict(zip(inputs, tensors, strict=False)))
         for charges in _coulomb_sums(twin):
             charges.traced = (
-                Terms._make(aten._to_copy(x, dtype=graph.cell.dtype) for x in tensors[len(inputs) :]),
+                EwaldTerms._make(traced_cast(x, dtype=graph.cell.dtype) for x in tensors[len(inputs) :]),
                 width,
             )
         # Without responses, the results are left attached to the inputs, for whoever differentiates them.
@@ -108,27 +106,27 @@ def frozen(model: AnyModel) -> AnyModel:
 @torch.no_grad()
 def traced(function: Callable[..., list[Tensor]], example: Sequence[Tensor]) -> fx.GraphModule:
     """Sizes stay symbolic."""
-    return _portable(make_fx(function, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*example))
+    return _portable(trace_symbolically(function, example))
 
 
 def as_graph(model: Model, inputs: dict[str, Tensor]) -> Graph:
     dtype = first_weight(model).dtype
     numbers, positions, cell, shifts = (
-        aten._to_copy(inputs[name], dtype=to)  # Unlike `to`, this is traced even where the example needs no cast.
+        traced_cast(inputs[name], dtype=to)
         for name, to in (("numbers", torch.long), ("positions", dtype), ("cell", dtype), ("shifts", dtype))
     )
     cell = cell.reshape(-1, 3, 3)
     return Graph(
         numbers=numbers,
         positions=positions,
-        batch=aten._to_copy(inputs.get("batch", torch.zeros_like(numbers)), dtype=torch.long),
+        batch=traced_cast(inputs.get("batch", torch.zeros_like(numbers)), dtype=torch.long),
         cell=cell,
         pbc=inputs["pbc"].reshape(-1, 3) != 0,
-        total_charge=aten._to_copy(inputs.get("total_charge", cell[:, 0, 0] * 0), dtype=dtype).reshape(-1),
-        edge_index=aten._to_copy(inputs["edge_index"], dtype=torch.long),
+        total_charge=traced_cast(inputs.get("total_charge", cell[:, 0, 0] * 0), dtype=dtype).reshape(-1),
+        edge_index=traced_cast(inputs["edge_index"], dtype=torch.long),
         shifts=shifts,
         inputs={
-            name: aten._to_copy(inputs[name], dtype=dtype).reshape(-1, *tensor.shape)
+            name: traced_cast(inputs[name], dtype=dtype).reshape(-1, *tensor.shape)
             for name, tensor in model.inputs.items()
             if name != "total_charge"
         },

@@ -8,7 +8,7 @@ import numpy as np
 from ..basis.selection import Factor
 from ..nn import BesselBasis, ChebyshevBasis, HypersphericalBasis
 from ..nn.core import DensityCore, ZBLCore
-from ..nn.embedding import FinnisSinclair, Network, Quadratic
+from ..nn.embedding import FinnisSinclair, NetworkEmbedding, Quadratic
 from ..nn.radial_forms import MTPBasis, PACEBasis
 from .config import ModelConfig
 
@@ -22,7 +22,7 @@ KINDS: dict[str, Any] = {
     "mtp": MTPBasis,
     "finnis_sinclair": FinnisSinclair,
     "quadratic": Quadratic,
-    "network": Network,
+    "network": NetworkEmbedding,
     "zbl": ZBLCore,
     "density": DensityCore,
 }

@@ -66,7 +66,7 @@ class Quadratic(Module):
         return densities[:, 0] + forms.gather(0, species[None])[0] / 2
 
 
-class Network(Module):
+class NetworkEmbedding(Module):
     """The embedding F = ρ_0 + N(ρ_1, ...) - N(0), which starts close to ρ_0.
 
     N has one hidden layer of `width` units for each element. Its first weights are drawn from `random`.

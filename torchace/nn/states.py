@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..basis.cartesian import CartesianBasis
-from ..basis.states import StateTables, Terms
+from ..basis.states import PolynomialTerms, StateTables
 from ..graph import Graph
 from ..inputs import Input
 from .module import Module
@@ -18,7 +18,7 @@ class FixedPolynomial(Module):
 
     value: Tensor
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: PolynomialTerms) -> None:
         super().__init__()
         self.variables = int(terms.monomials.max()) + 1
         self.polynomial = Polynomial(terms.output, terms.monomials, self.variables, int(terms.output.max()) + 1)

@@ -21,6 +21,7 @@ from ..inputs import stored_input
 from ..io.model_file import as_any_model
 from ..model.uncertainty import SUFFIXES
 from ..polarization import VACUUM_PERMITTIVITY, Branch, Dipole
+from ..private_api.ase_internals import LenientProperties
 from ..runtime.base import Model, point_charges
 from ..runtime.predictor import Predictor
 from .field import AppliedField, Field, field_terms
@@ -256,7 +257,7 @@ class ACECalculator(Calculator):
 
     def export_properties(self) -> Properties:
         """Those of the results that ASE knows by name."""
-        return _Properties({name: value for name, value in self.results.items() if name in all_outputs})
+        return LenientProperties({name: value for name, value in self.results.items() if name in all_outputs})
 
     def _companions(self, model: Model, wanted: Sequence[str]) -> list[str]:
         """What to compute along with the wanted properties, because it comes almost free.
@@ -304,16 +305,6 @@ def dipole_of(calculator: BaseCalculator, atoms: Atoms) -> Dipole:
     if isinstance(calculator, ACECalculator):
         ions = point_charges(calculator.model_of("dipole"), calculator._with_charge(atoms))
     return Dipole(atoms, calculator.get_property("dipole", atoms), ions)
-
-
-class _Properties(Properties):
-    """ASE's own refuses the shapes that it does not expect, such as that of moments that are vectors."""
-
-    def _setvalue(self, name: str, value: Any) -> None:
-        if name in self._dct or np.ndim(value) == len(all_outputs[name].shapespec):
-            super()._setvalue(name, value)
-        else:
-            self._dct[name] = value
 
 
 class StaticPolarizability:

@@ -16,7 +16,7 @@ COUNTS = (16, 24, 32, 48, 64, 96, 128, 192, 256)
 """The numbers of PACE's functions g_k that are tried in turn, until the error is within the tolerance."""
 
 
-class Radial(NamedTuple):
+class YaceRadial(NamedTuple):
     """A model's radial functions as PACE has them: R_nl = Σ_k radcoefficients[n - 1, l, k] g_k for each bond."""
 
     bonds: dict[tuple[int, int], dict[str, Any]]  # the radial fields of each bond
@@ -28,7 +28,7 @@ class Radial(NamedTuple):
         return self.s_waves[centre, factor.element, factor.n - 1]
 
 
-def yace_radial(model: ACE) -> Radial:
+def yace_radial(model: ACE) -> YaceRadial:
     """Return the model's radial functions as they are if they came from PACE, and else projected onto its own."""
     part = model.tables.radial
     size = len(model.elements)
@@ -62,7 +62,7 @@ def yace_radial(model: ACE) -> Radial:
             "dcut_in": own.get("inner_width", 1e-5),
             "inner_cutoff_type": "distance" if own.get("fade") else "density",
         }
-    return Radial(bonds, s_waves, error)
+    return YaceRadial(bonds, s_waves, error)
 
 
 def _highest_in_products(model: ACE) -> tuple[int, int]:

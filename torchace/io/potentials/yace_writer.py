@@ -15,7 +15,7 @@ from ...basis.selection import Product, pattern_of
 from ...irreps import SCALAR
 from ...model.ace import ACE
 from .pace import EMBEDDINGS, to_complex
-from .yace_radial import Radial, yace_radial
+from .yace_radial import YaceRadial, yace_radial
 
 SPLINE_STEP = 0.0005
 """Å. PACE interpolates its radial functions on this grid."""
@@ -92,7 +92,7 @@ def _core(model: ACE, i: int, j: int) -> dict[str, Any]:
     return bond | {"lambdahc": core["decay"][i][j]}
 
 
-def _functions(model: ACE, radial: Radial, centre: int) -> Iterator[dict[str, Any]]:
+def _functions(model: ACE, radial: YaceRadial, centre: int) -> Iterator[dict[str, Any]]:
     """The fields of each function of one central element, by increasing rank."""
     expansions = model.heads["energy"].contraction.expansions
     weights: dict[Product, dict[int, np.ndarray]] = defaultdict(dict)

@@ -15,6 +15,7 @@ from ...kernels.layer import Weights
 from ...kernels.network import INVARIANTS, Network
 from ...kernels.stack import by_layer
 from ...nn.network import Features, Layers
+from ...private_api.torch_internals import present_parameters
 from ..head import Head
 
 
@@ -55,7 +56,7 @@ class FusedLayers:
         sources: list[Any] = [
             layers.gain,
             layers.references,
-            *(module._parameters[name] for module, name in self._places),
+            *present_parameters(self._places),
         ]
         if prepared and all(map(_has_content, sources, prepared.sources)):
             return prepared
