@@ -5,16 +5,19 @@ import json
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from ase.calculators.calculator import BaseCalculator
 
-from torchace import ACE, ACECalculator
+from torchace import ACECalculator
 from torchace.io.file_kinds import digest_of
 from torchace.io.model_data import to_data
+from torchace.io.model_file import as_model
+
+from .data.digests import as_json, digest_of_data
 
 STATE = "beyond its parameters"
 """A method has under this key what else a calculator holds: models, potentials, inner calculators and attributes."""
@@ -31,7 +34,7 @@ HOW_IT_RUNS = "dir|label|command|log|txt|file|path|device|name|prefix|host|socke
 def method_of(calculator: BaseCalculator) -> dict[str, Any]:
     """Return a calculator's class, its parameters and its `STATE`, as plain data."""
     method = _parameters(calculator) | {STATE: dict(_state(calculator, [calculator]))}
-    return json.loads(json.dumps(method, default=_plain))
+    return json.loads(json.dumps(method, default=as_json))
 
 
 def has_weights(method: Mapping[str, Any]) -> bool:
@@ -91,17 +94,8 @@ def _flattened(held: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _digest_of_model(model: torch.nn.Module) -> str:
     data: dict[str, Any] = {"class": type(model).__name__, "weights": model.state_dict()}
-    if isinstance(model, ACE):
-        data |= {key: value for key, value in to_data(model).items() if key in ("config", "parts", "weights")}
-    return digest_of(json.dumps(data, default=_plain).encode())
-
-
-def _plain(value: Any) -> Any:
-    """Return a value for JSON. The text of an object may hold its address, which differs from run to run."""
-    if isinstance(value, torch.Tensor):
-        return digest_of(value.detach().cpu().to_dense().contiguous().flatten().view(torch.uint8).numpy().tobytes())
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return dict(value)
-    return str(value) if isinstance(value, Path) else type(value).__name__
+    with suppress(ValueError):  # Any module that no model file can hold is known by its weights alone.
+        saved = to_data(as_model(model))
+        data |= {key: value for key, value in saved.items() if key in ("config", "parts", "weights")}
+        data |= {"terms": saved["terms"]} if saved.get("terms") else {}
+    return digest_of_data(data)

@@ -19,12 +19,12 @@ from torchace.io.file_kinds import SEAL_KEY
 from torchace.io.frames import Source, read_frames
 from torchace.io.provenance import MD_CHECKSUM, PREDICTED
 from torchace.io.writing import with_listed_files
-from torchace.options.values import configured
 from torchace.properties import BUILT_IN
 from torchace.simulate.dynamics.guard import StoppedError
 from torchace.simulate.dynamics.settings import Settings
 from torchace.simulate.dynamics.simulation import CELL_FORCE, CELL_MOMENTUM, DIPOLE_OFFSET, Simulation
 
+from .arguments import listed_terms, sorted_arguments
 from .config import TargetConfig, TrainConfig
 from .data.targets import by_canonical_name, matching_keys
 from .labelling import LABELLED_BY, METHOD_DIGEST, Labeller
@@ -99,14 +99,15 @@ def learn(
     settings = Settings(**{"time": time, "temperature": temperature, "seed": seed, **(dynamics or {})})
     options = {"prefer": "speed", "targets": list(targets), "seed": seed, "quiet": True, "overwrite": True} | options
     options |= {name: _listed(options[name]) for name in ("valid", "test") if options.get(name) is not None}
-    config = configured(TrainConfig(), {key: x for key, x in options.items() if key not in ("valid", "test", "logger")})
+    options |= {"terms": listed_terms(options["terms"])} if "terms" in options else {}
+    config, objects = sorted_arguments(None, {k: x for k, x in options.items() if k not in ("valid", "test", "logger")})
     start, train = with_listed_files(start), with_listed_files(train)
     starts = [_unlabelled(frame.atoms, config) for frame in read_frames(start)]
     given = [frame.atoms for frame in read_frames(train)] if train is not None else []
     if min(map(len, starts)) < 2:
         raise ValueError("a start has a single atom, which feels no force; repeat its cell")
     labeller = Labeller(calculator, targets, {x for atoms in starts for x in atoms.symbols}, Path(out, "labels"))
-    folder, console = LearningFolder(Path(out), labeller, given, config, options), Console(quiet)
+    folder, console = LearningFolder(Path(out), labeller, given, config, objects, options), Console(quiet)
     sampling = Sampling(starts, count, settings)
 
     model: ACE | None = None
@@ -127,9 +128,9 @@ def learn(
                     labeller.label([frame.atoms for frame in read_frames(folder.queue(number))], number, console)
                 console.facts({f"round {number}": _progress(*folder.fit_anew(number))})
                 folder.publish(number)
-            model = load(folder.fit(number))
+            model = load(folder.fit(number), objects.terms)
             if not number and not given:
-                _warn_of_narrow_cells(starts, model.cutoff)
+                _warn_of_narrow_cells(starts, model.expansion_cutoff)
         folder.publish(rounds)
     assert model is not None
     console.facts({"model": str(folder.model)})

@@ -1,5 +1,6 @@
 """The folder of `learn`: what may be replaced in it, and whether a round's results are still those of this call."""
 
+import inspect
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,10 +10,12 @@ from typing import Any, NamedTuple
 
 from ase import Atoms
 
+from torchace import Term
 from torchace.io.console import Console
 from torchace.io.file_kinds import MODEL, FileKind, digest_of
 from torchace.io.frames import read_frames
 from torchace.io.locks import OutputError
+from torchace.io.model_data import to_data
 from torchace.io.safe_write import (
     Inputs,
     claimed,
@@ -27,9 +30,12 @@ from torchace.io.safe_write import (
 from torchace.io.writing import extxyz_text, frames_of, write_extxyz
 from torchace.options.values import plain, stated_options
 from torchace.simulate.dynamics.settings import Settings
+from torchace.terms.records import record_of
 
+from .arguments import Given
 from .calculator_identity import STATE
 from .config import TrainConfig
+from .data.digests import digest_of_data
 from .labelling import Labeller
 from .run import train
 from .run_files import REPORTS
@@ -64,23 +70,34 @@ class LearningFolder:
         path: The folder.
         labeller: What labels the structures, and keeps their files.
         given: The labelled structures that the call was given.
-        config: The options of each fit, but for `valid`, `test`, the loggers and the terms.
+        config: The options of each fit, but for `valid`, `test` and the loggers.
+        objects: The terms and any initial model that were among those options.
         options: All options of each fit, as `train` takes them.
     """
 
     def __init__(
-        self, path: Path, labeller: Labeller, given: list[Atoms], config: TrainConfig, options: Mapping[str, Any]
+        self,
+        path: Path,
+        labeller: Labeller,
+        given: list[Atoms],
+        config: TrainConfig,
+        objects: Given,
+        options: Mapping[str, Any],
     ) -> None:
         self.path, self.labeller, self.given, self.options = path, labeller, given, options
         self.model, self.labels = path / "model.pt", path / "labels.xyz"
         self.read = {name: options.get(name) or [] for name in ("valid", "test")}
-        self.read["initial"] = [config.initial] if config.initial else []
+        self.read["initial"] = [config.initial] if config.initial and not objects.initial else []
         self.recipe = {
-            "options": plain(config) | {"quiet": None},
-            "stated": stated_options(config) | {"quiet": None},
+            "options": _without_terms(plain(config)) | {"quiet": None},
+            "stated": _without_terms(stated_options(config)) | {"quiet": None},
             "given frames": len(given),
             **{name: [_digest_of_source(item) for item in items] for name, items in self.read.items()},
         }
+        if objects.initial:
+            self.recipe["initial"] = [digest_of_data(to_data(objects.initial))]
+        if objects.terms:
+            self.recipe["terms"] = digest_of_data([[record_of(term), _source_of(term)] for term in objects.terms])
 
     def fit(self, number: int) -> Path:
         """Return the folder of a round's fit."""
@@ -166,6 +183,19 @@ class LearningFolder:
     def _record(self, number: int, frames: Sequence[Atoms]) -> bytes:
         digests = {"labels": digest_of(extxyz_text(frames)), "model": _digest_of_source(self.fit(number))}
         return json.dumps(self.recipe | digests, default=str, sort_keys=True).encode()
+
+
+def _without_terms(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options but for the names of the terms, which count by what they are, and not by where they lie."""
+    return {name: value for name, value in options.items() if name != "terms"}
+
+
+def _source_of(term: Term) -> str:
+    """Return the code of a term's class, or nothing if it cannot be found."""
+    try:
+        return inspect.getsource(type(term))
+    except (OSError, TypeError):
+        return ""
 
 
 def _digest_of_source(source: Any) -> str:

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from torchace import ACE
+from torchace import ACE, Term
 from torchace.graph import has_volume
 from torchace.io.console import SILENT, Console
 from torchace.io.frames import Frame, Source, read_frames
@@ -35,22 +35,31 @@ def predict(
     elements: Sequence[str] | None = None,
     total_charge: float | None = None,
     cell: Any = None,
+    terms: Sequence[Term | str] = (),
     console: Console = SILENT,
 ) -> list[Atoms]:
-    """Copies of the structures with every property of the model attached, also written to `out` as extended XYZ.
+    """Predict every property of a model for some structures.
 
-    Energies, forces, stress, dipole, charges and moments are the results of each copy's calculator. Other properties
-    are in `info`, or in `arrays` as (atoms, 3^rank). A label with a prediction's name is kept as `reference_<name>`.
     The dipole of ions stays on one branch from each frame to the next, unless the two are unrelated.
 
     Args:
+        model: A model, or the path of its file or of its run's folder.
+        structures: Files, or ASE structures.
+        out: An extended XYZ file to write the result to.
         uncertainty: Also attach what `ACE.uncertainty` gives.
-        elements: The symbols of a file's integer types. Like the next, by default as in training.
-        total_charge: Of the frames that do not state theirs.
-        cell: Of the frames that have none, as for `read`.
+        elements: The symbols of a file's integer types, in order. By default they are those of the training.
+        total_charge: The charge of the frames that do not state theirs, in e. By default it is that of the training.
+        cell: The cell of the frames that have none, in Å: anything that `ase.cell.Cell.new` takes.
+        terms: The added terms of a model that is given by its path, as for `torchace.load`.
+        console: The terminal that shows the progress. By default nothing is printed.
+
+    Returns:
+        Copies of the structures with the predictions attached, in ASE's units. Energies, forces, stress, dipole,
+        charges and moments are the results of each copy's calculator. Other properties are in `info`, or in `arrays`
+        as (atoms, 3^rank). A label with a prediction's name is kept as `reference_<name>`.
     """
     with frames_output(out, "predict", model, structures) as (structures, write):
-        model = as_model(model)
+        model = as_model(model, terms)
         frames = read_frames(structures, reading_options(model, elements, total_charge, cell))
         predicted = _predicted(model, frames, uncertainty, console)
         write(predicted)
@@ -75,7 +84,7 @@ def _predicted(model: ACE, frames: Sequence[Frame], uncertainty: bool, console: 
 
 
 def most_uncertain(frames: Sequence[Atoms], count: int = 10) -> dict[str, str]:
-    """For each target, the frames to label first."""
+    """Return for each target a line that names the `count` predicted frames which are best labelled first."""
     keys = [
         key for key in frames[0].info if key.endswith(SUFFIXES[2]) and not key.startswith(("reference_", "energies_"))
     ]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from ase import Atoms
 
-from torchace import ACE
+from torchace import ACE, Term
 from torchace.io.console import SILENT, Console
 from torchace.io.frames import Frame, Source, iterate_frames
 from torchace.io.model_file import as_model
@@ -38,23 +38,33 @@ def select(
     elements: Sequence[str] | None = None,
     total_charge: float | None = None,
     cell: Any = None,
+    terms: Sequence[Term | str] = (),
     console: Console = SILENT,
 ) -> list[Atoms]:
-    """Structures that the model is uncertain about, each in another way. The most useful comes first.
-
-    They are copies with their place in the pool as `info["pool_index"]`, and are also written to `out` as extended XYZ.
-    They keep their labels, but not the energies and forces that `torchace md` gave them.
+    """Pick structures that the model is uncertain about, each in another way, to be labelled next.
 
     Args:
+        model: A model with uncertainties, or the path of its file or of its run's folder.
+        pool: The files or ASE structures to pick from.
+        count: How many structures to pick.
+        out: An extended XYZ file to write them to.
         targets: The properties whose uncertainty counts. By default all that the model was trained on.
         every: Look only at every so many frames of the pool.
-        elements: As for `predict`, like the next two.
+        elements: The symbols of a file's integer types, in order. By default they are those of the training.
+        total_charge: The charge of the frames that do not state theirs, in e. By default it is that of the training.
+        cell: The cell of the frames that have none, in Å: anything that `ase.cell.Cell.new` takes.
+        terms: The added terms of a model that is given by its path, as for `torchace.load`.
+        console: The terminal that shows the progress. By default nothing is printed.
+
+    Returns:
+        Copies of the picked structures, the most useful first, with their place in the pool as `info["pool_index"]`.
+        They keep their labels, but not the energies and forces that `torchace md` gave them.
     """
     if count < 1 or every < 1:
         raise ValueError(f"count is {count} and every is {every}; each must be at least 1")
     with frames_output(out, "select", model, pool, "the pool") as (pool, write):
-        model = as_model(model)
-        names = _doubted(model, targets)
+        model = as_model(model, terms)
+        names = _uncertain_targets(model, targets)
         reading = reading_options(model, elements, total_charge, cell)
         selected = _chosen(model, names, iterate_frames(pool, reading), count, every, console)
         write(selected)
@@ -85,7 +95,7 @@ def _chosen(
 
 
 def farthest_points(points: np.ndarray, count: int) -> tuple[list[int], np.ndarray]:
-    """Each is the furthest from the origin and from those before it. Also returns how far that was."""
+    """Return the indices of points that are each furthest from zero and from the earlier ones, and how far."""
     nearest = np.linalg.norm(points, axis=1)
     chosen, distances = [], []
     for _ in range(count):
@@ -97,7 +107,7 @@ def farthest_points(points: np.ndarray, count: int) -> tuple[list[int], np.ndarr
     return chosen, np.array(distances)
 
 
-def _doubted(model: ACE, targets: Sequence[str] | None) -> list[str]:
+def _uncertain_targets(model: ACE, targets: Sequence[str] | None) -> list[str]:
     if model.posterior is None or not model.uncertain():
         raise ValueError("selection needs a model with uncertainties, as training gives it; this one has none")
     if unknown := set(targets or ()) - set(model.uncertain()):
@@ -107,7 +117,7 @@ def _doubted(model: ACE, targets: Sequence[str] | None) -> list[str]:
 
 
 def _signature(model: ACE, frame: Frame, names: Sequence[str]) -> np.ndarray:
-    """(targets, entries): the square root of the overlaps between the changes that the posterior's samples make.
+    """Return (targets, entries): the square root of the overlaps between the changes that the posterior's samples make.
 
     Its norm is the frame's uncertainty. It does not change when the frame is rotated or its atoms are permuted.
     """

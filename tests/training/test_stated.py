@@ -17,9 +17,10 @@ from torchace_training import TrainConfig, read_config, train
 from torchace_training.cli import main
 from torchace_training.cli.flags import command_line_options
 from torchace_training.config import DescentConfig, DirectConfig, TargetConfig
+from torchace_training.planning.initial import initial_model
 from torchace_training.planning.open_options import with_choices
-from torchace_training.planning.task import define_task, initial_model
-from torchace_training.run import STATED_KEY
+from torchace_training.planning.task import define_task
+from torchace_training.preparation import STATED_KEY
 
 DEFAULTS = {
     "direct": {"bound_crystals": False},

@@ -39,12 +39,13 @@ def energy_curves(model: ACE, data: Dataset) -> dict[str, Figure]:
     common = [symbol for symbol, _ in counts.most_common(MOST_ELEMENTS)]
     samples = {symbol: _sample_atom(data, symbol) for symbol in common}
     figures = {"dimers": _dimers(model, samples)}
-    for symbol, example in ground_states(data, model.cutoff).items():
+    for symbol, example in ground_states(data, model.expansion_cutoff).items():
         if symbol in common:
             figures[f"crystals of {symbol}"] = _crystals(model, samples[symbol], example.frame.atoms)
     if len(figures) == 1:
         frames = (example.frame.atoms for example in data.examples)
-        solids = (a for a in frames if a.pbc.all() and len(a) <= LARGEST_SCALED and is_condensed(a, model.cutoff))
+        cutoff = model.expansion_cutoff
+        solids = (a for a in frames if a.pbc.all() and len(a) <= LARGEST_SCALED and is_condensed(a, cutoff))
         if (solid := next(solids, None)) is not None:
             figures["volume"] = _scaled_frame(model, solid)
     return figures

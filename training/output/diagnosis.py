@@ -1,5 +1,6 @@
 """What the errors of a fit say about its data: likely causes, and how far they can be trusted."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -77,7 +78,7 @@ def ion_notes(model: ACE, comparisons: Mapping[str, Comparison]) -> list[str]:
         errors = comparison.by_frame(comparison.predictions - comparison.labels)
         missed = {}
         for frame, error in zip(comparison.frames, errors, strict=True):
-            first, cells, _ = fragments(frame.atoms, model.cutoff)
+            first, cells, _ = fragments(frame.atoms, model.expansion_cutoff)
             if first.any() and np.isfinite(error).all():
                 positions = frame.atoms.positions + cells @ frame.atoms.cell.array
                 missed[frame.origin] = _missed_charge(error, comparison.target.per_atom, first, positions)
@@ -85,8 +86,8 @@ def ion_notes(model: ACE, comparisons: Mapping[str, Comparison]) -> list[str]:
             worst = max(missed, key=missed.__getitem__)
             remedy = "check" if model.config.formal_charges else "set"
             return [
-                f"{len(missed)} frames have fragments more than {model.cutoff:g} Å apart, whose {name} is off as if "
-                f"they differed by {typical:.2g} e from the model's charges, most in {worst}. "
+                f"{len(missed)} frames have fragments more than {model.expansion_cutoff:g} Å apart, whose {name} is "
+                f"off as if they differed by {typical:.2g} e from the model's charges, most in {worst}. "
                 f"If they are ions, {remedy} model.formal_charges, like {{Na: 1, Cl: -1}}, so that they add up to the "
                 "charge of each"
             ]
@@ -104,20 +105,25 @@ def _missed_charge(error: np.ndarray, per_atom: bool, fragment: np.ndarray, posi
 
 
 def long_range_notes(model: ACE, data: Dataset) -> list[str]:
-    """Return a warning of labels that no model of finite range can follow, such as a net force on a fragment."""
-    if model.electrostatics is not None or "forces" not in model.metadata.get("labels", ()):
+    """Return a warning of labels that no model of finite range can follow, such as a net force on a separate fragment.
+
+    Args:
+        model: The fitted model, with its terms.
+        data: The training set, with the part of the labels that the terms leave.
+    """
+    if math.isinf(model.reach) or "forces" not in model.metadata.get("labels", ()):
         return []
     net = {}
     for frame, labels, _ in data.sample(EXAMINED_ATOMS).examples:
-        first, forces = fragments(frame.atoms, model.cutoff).first, labels.get("forces")
+        first, forces = fragments(frame.atoms, model.expansion_cutoff).first, labels.get("forces")
         if first.any() and forces is not None and np.isfinite(forces).all():
             forces = forces - forces.mean(0)  # DFT's own forces need not add up to zero.
             net[frame.origin] = max(np.linalg.norm(forces[first == k].sum(0)) for k in np.unique(first))
     remedy = "try --model.electrostatics learned"
     if net and (largest := max(net.values())) > NET_FORCE:
         return [
-            f"fragments more than {model.cutoff:g} Å apart pull on each other with up to {largest:.2g} eV/Å, in "
-            f"{max(net, key=net.__getitem__)}, which this model cannot describe; {remedy}"
+            f"fragments more than {model.expansion_cutoff:g} Å apart pull on each other with up to "
+            f"{largest:.2g} eV/Å, in {max(net, key=net.__getitem__)}, which this model cannot describe; {remedy}"
         ]
     born = [example.labels.get("born_effective_charges") for example in data.examples]
     charges = [np.abs(labels[:, ::4].mean(1)).max() for labels in born if labels is not None]

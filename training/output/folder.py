@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from torchace import ACE, ModelConfig, load, save
+from torchace import ACE, ModelConfig, save
 from torchace.io.file_kinds import MODEL, FileKind, sealed
 from torchace.io.interrupts import uninterrupted
 from torchace.io.locks import OutputError
+from torchace.io.model_file import load_expansion
 from torchace.io.safe_write import (
     claimed,
     is_own,
@@ -27,6 +28,7 @@ from torchace.io.safe_write import (
 from ..config import TrainConfig
 from ..config_file import config_text
 from ..data.dataset import Dataset
+from ..data.digests import digest_of_data
 from ..fit.loggers import log_files
 from ..run_files import CONFIG, DESCENT_OUTPUTS, REPORTS
 
@@ -91,7 +93,10 @@ def _files(config: TrainConfig) -> dict[Path, FileKind]:
 
 def identity(config: TrainConfig, model: ACE, sets: dict[str, Dataset]) -> str:
     """Return a digest of all that the fitted weights depend on, given the model before the fit."""
-    digest = sha256(config_text(replace(config, train=(), valid=(), test=(), initial=None), LATER_OPTIONS).encode())
+    without_paths = replace(config, train=(), valid=(), test=(), initial=None, terms=())
+    digest = sha256(config_text(without_paths, LATER_OPTIONS).encode())
+    if model.omitted_terms:
+        digest.update(digest_of_data(model.omitted_terms).encode())
     for weight in model.outputs.parameters():
         digest.update(weight.numpy(force=True).tobytes())
     batches = (batch for name in ("train", "valid") if name in sets for batch in sets[name].loader(None))
@@ -122,8 +127,9 @@ def prepare(config: TrainConfig, model: ACE) -> None:
     if config.out is None:
         return
     path = resumed(config)
-    if path and load(path).metadata.get(IDENTITY_KEY) != model.metadata[IDENTITY_KEY]:
-        raise ValueError(f"{path} is of a run with other options or data; to go on from its weights, use --initial")
+    if path and load_expansion(path).metadata.get(IDENTITY_KEY) != model.metadata[IDENTITY_KEY]:
+        others = "other options or data" + ", or other terms" * bool(model.omitted_terms)
+        raise ValueError(f"{path} is of a run with {others}; to go on from its weights, use --initial")
     for path, kind in _files(config).items() if config.overwrite else ():
         if kept := set_aside(path, kind):
             warnings.warn(f"{path} was not {kind.name}, so it is kept as {kept}", stacklevel=2)

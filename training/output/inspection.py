@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from torchace import ACE, Property, load
+from torchace import ACE, Property
 from torchace.io.console import Console
 from torchace.io.frames import Frame, keys_found, namesakes, read_frames
+from torchace.io.model_file import load_expansion
 from torchace.io.names import canonical_name
 from torchace.io.supplements import Reading
 from torchace.io.writing import require_extxyz, write_extxyz
@@ -27,6 +28,15 @@ from .trust import unlabelled_notes
 def inspect(
     paths: Sequence[Path], reading: Reading, properties: Mapping[str, TargetConfig], out: Path | None, console: Console
 ) -> None:
+    """Describe models and data files. A model's added terms are listed, and need not be given.
+
+    Args:
+        paths: The models and the data files.
+        reading: What to assume where the data files say nothing.
+        properties: The keys, units, signs and orders of their labels.
+        out: An extended XYZ file to write the frames to, with their labels in ASE's names and units.
+        console: The terminal.
+    """
     models = [path for path in paths if _is_model(path)]
     files = [path for path in paths if path not in models]
     if out:
@@ -34,7 +44,7 @@ def inspect(
         if not files:
             raise ValueError("--out writes structures, but only models were given; see `torchace export`")
     for path in models:
-        _inspect_model(load(path), console)
+        _inspect_model(load_expansion(path), console)
     if not files:
         return
 

@@ -89,7 +89,13 @@ atoms has one for each element. Lower panels show prediction − label.</p>
 
 def _curves(model: ACE, data: Dataset, history: Sequence[Mapping[str, float]]) -> str:
     parts = []
-    if figures := energy_curves(model, data):
+    try:
+        figures = energy_curves(model, data)
+    except Exception as error:  # A user's term need not take dimers or squeezed crystals, and can fail in any way.
+        if not model.added_terms:
+            raise
+        figures, parts = {}, [f"<p>There are no curves of the energy, since a term fails: {escape(repr(error))}</p>"]
+    if figures:
         parts += ["<h2>Beyond the data</h2><p>The energy of pairs of atoms, and against the volume.</p>"]
         parts += [_image(figure, title) for title, figure in figures.items()]
     if len(history) > 1:

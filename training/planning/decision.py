@@ -10,6 +10,7 @@ from torchace.io.frames import Frame
 from ..config import TrainConfig
 from ..fit.budget import Budget
 from ..solvers.processes import World
+from .baseline import NO_TERMS, Baseline
 from .open_options import Options, may_do_without_layers, merged, names_a_model
 from .search import Search
 from .search_state import COLUMNS, SearchState
@@ -28,7 +29,12 @@ class Decision(TypedDict):
 
 
 def decide(
-    config: TrainConfig, frames: dict[str, list[Frame]], initial: ACE | None, console: Console, budget: Budget
+    config: TrainConfig,
+    frames: dict[str, list[Frame]],
+    initial: ACE | None,
+    console: Console,
+    budget: Budget,
+    baseline: Baseline = NO_TERMS,
 ) -> Decision | None:
     """Return the decision for a run on these sets of frames, or None if nothing is to be chosen.
 
@@ -36,7 +42,7 @@ def decide(
     """
     can_time = World.of(config).size == 1 and config.accelerator == "cpu"
     if can_time and not names_a_model(config):
-        return _searched(SearchState(config, frames, console, budget))
+        return _searched(SearchState(config, frames, console, budget, baseline))
 
     choices = {}
     if config.prefer == "speed" and may_do_without_layers(config):

@@ -12,6 +12,7 @@ from torchace.model.reduced import without_electrostatics
 from ..config import TrainConfig
 from ..data.split import split_off
 from ..fit.budget import Budget
+from .baseline import Baseline
 from .task import datasets, define_task
 from .trials import Trial, trial
 
@@ -33,15 +34,17 @@ class SearchState:
     Attributes:
         config: The run's options, without electrostatics: the trials do without charges, and leave time for those.
         task: The run's options for the direct solver, with its targets and inputs settled, and with electrostatics.
-        data: The training set.
+        data: The training set, for its geometry and the number of its labels. The trials fit what the baseline leaves.
         targets: The properties that are fitted.
         sources: The names of the heads that those come from.
         reserved: The seconds that are left to the fit of the charges.
         rows: The trials so far, as the cells under `COLUMNS`.
     """
 
-    def __init__(self, config: TrainConfig, frames: dict[str, list[Frame]], console: Console, budget: Budget) -> None:
-        self.frames, self.console, self.budget = frames, console, budget
+    def __init__(
+        self, config: TrainConfig, frames: dict[str, list[Frame]], console: Console, budget: Budget, baseline: Baseline
+    ) -> None:
+        self.frames, self.console, self.budget, self.baseline = frames, console, budget, baseline
         self.config = replace(config, model=without_electrostatics(config.model))
         self.task, targets = define_task(replace(config, solver="direct"), frames["train"], None)
         self.data = datasets({"train": frames["train"]}, targets, self.task)["train"]
@@ -70,7 +73,7 @@ class SearchState:
 
     def try_out(self, title: str, config: TrainConfig, frames: dict[str, list[Frame]], gain: float) -> Trial:
         """Return a trial of a config, and add it to the table. The full fit should have `gain` of its errors."""
-        found = trial(config, frames)
+        found = trial(config, frames, self.baseline)
         for index, (name, error) in enumerate(found.errors.items()):
             costs = [f"{found.seconds:.0f}", f"{1e6 * found.prediction:.3g}"] if not index else ["", ""]
             self.rows.append([title * (not index), name, f"{error:.3g}", f"{gain * error:.3g}", *costs])

@@ -1,46 +1,99 @@
 """From a config and its frames to a model that is ready to be fitted."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
-from torchace import ACE
+from ase.data import atomic_numbers
+
+from torchace import ACE, ModelConfig, Term
 from torchace.io.frames import Frame
 from torchace.model.unlabelled import mask_unlabelled
+from torchace.options.values import configured
 
 from ..config import BasisConfig, TrainConfig
 from ..data.dataset import Dataset
 from ..solvers.problems import drop_unlabelled
+from .baseline import NO_TERMS, Baseline
 from .branches import on_one_branch
 from .choices import choose_model
+from .lengths import MOLECULAR_CUTOFF
 from .memory import require_memory, require_neighbours
-from .references import hold_references, renew_references, with_references
+from .references import renew_references, start_references, with_references
 from .task import datasets, define_task
 from .training_domain import training_domain
 
 
 def set_up(
-    config: TrainConfig, frames: dict[str, list[Frame]], initial: ACE | None = None
+    config: TrainConfig, frames: dict[str, list[Frame]], initial: ACE | None = None, baseline: Baseline = NO_TERMS
 ) -> tuple[TrainConfig, ACE, dict[str, Dataset]]:
-    """Return the config with every choice made, the model before the fit, and the sets of data by name."""
+    """Return the config with every choice made, the expansion before the fit, and the sets of data by name.
+
+    Every fit and every trial starts here, and this is where the `baseline` is taken from the labels. The choices before
+    that depend on the geometry and on the number of the labels, but not on their values.
+    """
     references = config.model.reference_energies
     config, targets = define_task(config, frames["train"], initial)
     sets = datasets(frames, targets, config)
     if initial is None:
-        chosen = with_references(choose_model(config, sets["train"]), sets["train"])
-        config = replace(config, model=chosen, basis=BasisConfig())
+        config = replace(config, model=choose_model(config, sets["train"]), basis=BasisConfig())
     for data in sets.values():
         data.require_elements(config.model.elements or ())
         require_neighbours(data, config.model.cutoff or 0.0)
     require_memory(config, sets["train"], initial)
+    cutoff = _expansion_cutoff(config.model, initial)
+    sets = {name: baseline.remainder(data, cutoff) for name, data in sets.items()}
 
+    lone_energy = partial(baseline.lone_energy, cutoff=cutoff)
     if initial is None:
+        config = replace(config, model=with_references(config.model, sets["train"], lone_energy))
         model = ACE(config.model, [target.property for target in targets], seed=0)  # config.seed is for the data.
-        hold_references(model, model.reference_energies)
+        start_references(model, lone_energy)
     else:
         model = initial
-        renew_references(model, references, sets["train"])
+        renew_references(model, references, sets["train"], lone_energy)
         config = replace(config, model=model.config)
     drop_unlabelled(model, sets["train"])
     model.metadata |= training_domain(model, sets["train"], fresh=initial is None)
     mask_unlabelled(model)
     model.metadata.setdefault("labels", {}).update({target.property.name: target.reading() for target in targets})
     return config, model, on_one_branch(model, sets)
+
+
+def with_baseline(
+    config: TrainConfig, terms: Sequence[Term], frames: dict[str, list[Frame]], initial: ACE | None
+) -> tuple[TrainConfig, Baseline]:
+    """Return the config as it suits a fit beside these terms, and their baseline.
+
+    The terms are run on all frames now, so that one which fails, or which gives a property that the model will not
+    have, is refused before any time goes into a search.
+    """
+    if not terms:
+        return config, NO_TERMS
+    task, targets = define_task(config, frames["train"], initial)
+    sets = datasets(frames, targets, replace(task, solver="direct"))
+    grouped = {symbol for group in task.model.element_groups for symbol in group.split("-")} & atomic_numbers.keys()
+    elements = tuple(sorted({*sets["train"].elements(), *grouped, *(task.model.elements or ())}))
+    inherited = [initial.properties[name] for name in initial.heads if name in initial.properties] if initial else []
+    properties = {p.name: p for p in (*inherited, *(target.property for target in targets))}
+    blank = ModelConfig(elements, magnetism=task.model.magnetism, inputs=task.model.inputs)
+    baseline = Baseline(terms, blank, list(properties.values()))
+    for data in sets.values():
+        data.require_elements(elements)
+        baseline.remainder(data, initial.expansion_cutoff if initial else task.model.cutoff or MOLECULAR_CUTOFF)
+
+    if not baseline.has_share_in(target.property.name for target in targets if target.property.source == "energy"):
+        return config, baseline
+    if config.direct.bound_crystals:
+        raise ValueError(
+            "direct.bound_crystals would bound the expansion's energy alone, of which nothing is known beside a term's; "
+            "set it to false"
+        )
+    return configured(config, {"direct": {"bound_crystals": False}}), baseline
+
+
+def _expansion_cutoff(config: ModelConfig, initial: ACE | None) -> float:
+    """Return the range of the expansion in Å, which for a new one is that of its furthest pair of elements."""
+    if initial is not None:
+        return initial.expansion_cutoff
+    return max(map(max, config.pair_matrix("pair_cutoffs", config.pair_cutoffs, config.cutoff)))

@@ -1,16 +1,12 @@
-"""What a run is to fit: its targets and inputs, the model that it starts from, and its sets of data."""
+"""What a run is to fit: its targets and inputs, its solver, and its sets of data."""
 
 from dataclasses import replace
-from pathlib import Path
 
-from torchace import ACE, load
+from torchace import ACE
 from torchace.io.console import Console
 from torchace.io.frames import Frame, keys_found
-from torchace.io.potentials import READERS
 from torchace.io.readers.common import CONVERTED
-from torchace.model.growth import most_alike, with_elements
 from torchace.options.stated import stated
-from torchace.options.values import plain
 
 from ..config import TrainConfig
 from ..data.dataset import Dataset
@@ -18,34 +14,9 @@ from ..data.geometry import shortest_distances
 from ..data.split import split_off
 from ..data.targets import Target, labelled_targets, resolve_targets
 from ..data.weights import require_types, whole_weight
-from ..fit.kept import hold_old_weights
 from .choices import choose_kind
 from .input_choices import choose_inputs, kind_of_moments
 from .layer_rules import STEP_ATOMS_OF_NAMED_LAYERS, batch_size
-from .open_options import states_a_basis_size
-
-BY_ELEMENT = ("r0", "pair_cutoffs", "core_radii", "inputs", "element_groups", "charge_degree")
-"""If a run added elements, its config.yaml has more entries in these options than the model that it started from."""
-
-
-def initial_model(config: TrainConfig) -> ACE | None:
-    """Return the model to fine-tune, or None. Options that would change its basis are refused."""
-    if config.initial is None:
-        return None
-    if Path(config.initial).suffix in READERS:
-        raise ValueError(f"turn {config.initial} into a model first, with `torchace convert`")
-    model = load(config.initial)
-    names = stated(config.model) - {"reference_energies"}  # They may be given anew.
-    if set(config.model.elements or ()) > set(model.elements):
-        names -= {"elements", *BY_ELEMENT}
-    own, given = plain(model.config), plain(config.model)
-    others = [f"model.{name} is {own[name]}" for name in sorted(names) if given[name] != own[name]]
-    if others or states_a_basis_size(config):
-        raise ValueError(
-            f"fine-tuning keeps the basis of {config.initial}, so leave out the options model and basis"
-            + (f"; its {', '.join(others)}" if others else "")
-        )
-    return model
 
 
 def frames_that_count(frames: list[Frame], config: TrainConfig, initial: ACE | None, console: Console) -> list[Frame]:
@@ -65,28 +36,6 @@ def frames_that_count(frames: list[Frame], config: TrainConfig, initial: ACE | N
     if len(kept) < len(frames):
         console.facts({"left out": f"{len(frames) - len(kept)} frames of weight zero"})
     return kept
-
-
-def with_new_elements(model: ACE, frames: list[Frame], console: Console) -> tuple[ACE, int]:
-    """Return the model with the elements that it lacks, and the number of old elements whose predictions are kept.
-
-    Each new element starts as a copy of the one that it resembles most.
-    """
-    found = {symbol for frame in frames for symbol in frame.atoms.symbols.species()}
-    templates = {new: most_alike(new, model.elements) for new in sorted(found - set(model.elements))}
-    console.facts({f"new element {new}": f"starts as a copy of {old}" for new, old in templates.items()})
-    if not templates:
-        return model, 0
-    grown = with_elements(model, templates)
-    # Without frames of the old elements alone, their weights could trade off freely against the new ones.
-    if not all(templates.keys() & frame.atoms.symbols.species() for frame in frames):
-        return grown, 0
-    if grown.layers is not None:
-        console.facts({"old elements": "their predictions change too, as all share the layers; mix in old frames"})
-        return grown, 0
-    console.facts({"old elements": "their predictions are kept, since every frame has a new element"})
-    hold_old_weights(grown, len(model.elements))
-    return grown, len(model.elements)
 
 
 def define_task(config: TrainConfig, frames: list[Frame], initial: ACE | None) -> tuple[TrainConfig, list[Target]]:

@@ -15,6 +15,7 @@ from ..data.dataset import Dataset
 from ..fit.budget import work_time
 from ..fit.fit import Fit
 from ..objective.errors import compare
+from .baseline import Baseline
 from .setup import set_up
 
 TIMED_PREDICTIONS = 5
@@ -30,10 +31,10 @@ class Trial(NamedTuple):
     prediction: float  # seconds for each atom, through the calculator
 
 
-def trial(config: TrainConfig, frames: dict[str, list[Frame]]) -> Trial:
-    """Fit to the frames under "train", and return the errors on those under "valid", with the costs."""
+def trial(config: TrainConfig, frames: dict[str, list[Frame]], baseline: Baseline) -> Trial:
+    """Fit what the baseline leaves of the frames under "train". Return the errors on "valid", and the costs."""
     start = work_time()
-    config, model, sets = set_up(replace(config, out=None, logger=()), frames)
+    config, model, sets = set_up(replace(config, out=None, logger=()), frames, baseline=baseline)
     Fit(model, sets["train"], sets["valid"], config, is_trial=True).run()
     metrics = {name: compared.metrics() for name, compared in compare(model, sets["valid"]).items()}
     errors = {name: found["mae"] for name, found in metrics.items()}
