@@ -1,12 +1,17 @@
 """A model in words."""
 
+import math
 from itertools import compress
 
 from torchace import ACE
 from torchace.model.last_layer import basis_sizes_of
+from torchace.terms.records import TermRecord, record_of
+
+from ..planning.references import lone_atom_energies
 
 
 def describe_model(model: ACE) -> dict[str, str]:
+    """Return the lines that describe a model's parts, by their titles. Its added terms need not be loaded."""
     config = model.config
     radial = model.tables.radial["kind"]
     facts = {
@@ -30,8 +35,10 @@ def describe_model(model: ACE) -> dict[str, str]:
         facts["electrostatics"] = f"{model.electrostatics.kind} charges"
     if config.formal_charges:
         facts["formal charges"] = ", ".join(f"{symbol} {charge:+g}" for symbol, charge in config.formal_charges.items())
-    if model.reference_energies:
-        facts["lone atoms"] = ", ".join(f"{symbol} {x:.10g} eV" for symbol, x in model.reference_energies.items())
+    if records := [*model.omitted_terms, *map(record_of, model.added_terms)]:
+        facts["added terms"] = "; ".join(map(_describe_term, records))
+    if lone := lone_atom_energies(model):
+        facts["lone atoms"] = ", ".join(f"{symbol} {x:.10g} eV" for symbol, x in lone.items())
     if config.charge_flow == "fragments":
         facts["charges"] = "shifted evenly within connected fragments, so they jump where those part"
     if model.tables.embedding:
@@ -60,6 +67,11 @@ def describe_model(model: ACE) -> dict[str, str]:
         sizes = ", ".join(f"{count} × {irrep}" for irrep, count in counts)
         facts[f"{name} basis"] = f"degree n + {config.l_weight:g} l up to [{limits}]; weights: {sizes}"
     return facts
+
+
+def _describe_term(record: TermRecord) -> str:
+    reach = "at any distance" if math.isinf(record["cutoff"]) else f"within {record['cutoff']:g} Å"
+    return f"{record['name']}, {reach}"
 
 
 def _by_pair(lengths: dict[str, float]) -> str:

@@ -24,8 +24,8 @@ class Baseline:
     """The sum of the terms that a user has given to a fit. Without any terms it leaves all labels as they are.
 
     The shares are predicted by a model whose expansion is zero, so the responses are those that the fitted model will
-    give. A term of infinite range may see the expansion's edges, which is why the methods take the expansion's `cutoff`,
-    in Å. Each share is predicted once.
+    give. A term of infinite range may see the expansion's edges, so the methods take the expansion's `cutoff`, in Å.
+    Each share is predicted once.
 
     Args:
         terms: The terms, which the baseline keeps.

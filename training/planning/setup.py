@@ -86,8 +86,8 @@ def with_baseline(
         return config, baseline
     if config.direct.bound_crystals:
         raise ValueError(
-            "direct.bound_crystals would bound the expansion's energy alone, of which nothing is known beside a term's; "
-            "set it to false"
+            "direct.bound_crystals would bound the expansion's energy alone, of which nothing is known beside a "
+            "term's; set it to false"
         )
     return configured(config, {"direct": {"bound_crystals": False}}), baseline
 
