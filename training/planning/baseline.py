@@ -1,20 +1,21 @@
 """Δ-learning: the terms that a fit holds as they are, and the part of the labels that they leave to the expansion."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
 from ase import Atoms
 
-from torchace import ACE, Graph, ModelConfig, Property, Term
+from torchace import Graph, Property, Term
 from torchace.io.frames import Frame
+from torchace.properties import BUILT_IN
+from torchace.responses import responding
+from torchace.terms.term import Request, shares_of
 
-from ..data.dataset import BATCH_ATOMS, Dataset, Example, joined
-from ..objective.errors import Comparison, comparison_of
+from ..data.dataset import BATCH_ATOMS, Dataset, joined
+from ..objective.errors import Comparison
 
 Shares = dict[str, np.ndarray]
 """The terms' shares in one frame's labels, by target, each in the shape of its label."""
@@ -23,21 +24,17 @@ Shares = dict[str, np.ndarray]
 class Baseline:
     """The sum of the terms that a user has given to a fit. Without any terms it leaves all labels as they are.
 
-    The shares are predicted by a model whose expansion is zero, so the responses are those that the fitted model will
-    give. A term of infinite range may see the expansion's edges, so the methods take the expansion's `cutoff`, in Å.
-    Each share is predicted once.
+    The shares and their responses are found as the fitted model will find them, and each only once. A term of infinite
+    range may see the expansion's edges, so the methods take the expansion's `cutoff`, in Å.
 
     Args:
-        terms: The terms, which the baseline keeps.
-        config: The elements and the inputs that the terms may meet.
-        properties: The properties in which they may have a share, with the responses that are fitted.
+        terms: The terms, in float64.
+        properties: The properties in which they may have a share, by name.
+        inputs: What they can read of a structure besides its geometry.
     """
 
-    def __init__(
-        self, terms: Sequence[Term] = (), config: ModelConfig | None = None, properties: Sequence[Property] = ()
-    ) -> None:
-        self.terms, self._config, self._properties = list(terms), config or ModelConfig(), list(properties)
-        self._models: dict[tuple[float, ...], tuple[ACE, ACE]] = {}
+    def __init__(self, terms: Sequence[Term], properties: Mapping[str, Property], inputs: Sequence[Property]) -> None:
+        self.terms, self.properties, self._inputs = list(terms), properties, inputs
         self._shares: dict[tuple[int, tuple[float, ...]], tuple[Frame, Shares]] = {}
 
     def remainder(self, data: Dataset, cutoff: float) -> Dataset:
@@ -54,8 +51,9 @@ class Baseline:
             return remainder
         target, frames = remainder.target, remainder.frames
         shares = joined([self._known(frame, cutoff)[target.name] for frame in frames], target)
-        scaled = comparison_of(target, shares, shares, Dataset((Example(f, {}, {}) for f in frames), [], [])).labels
-        return remainder._replace(labels=remainder.labels + scaled, predictions=remainder.predictions + scaled)
+        if target.name == "energy":  # It is compared per atom.
+            shares = shares / [[len(frame.atoms)] for frame in frames]
+        return remainder._replace(labels=remainder.labels + shares, predictions=remainder.predictions + shares)
 
     def has_share_in(self, names: Iterable[str]) -> bool:
         """Return whether the terms have changed any label of the targets with these names so far."""
@@ -64,15 +62,12 @@ class Baseline:
 
     def lone_energy(self, symbol: str, cutoff: float) -> float:
         """Return the terms' energy of a neutral lone atom whose inputs are zero, in eV."""
-        if not self.terms:
-            return 0.0
-        model, _ = self._models_for(cutoff)
-        inputs = {name: torch.zeros(1, *tensor.shape, dtype=torch.float64) for name, tensor in model.inputs.items()}
-        graph = Graph.from_atoms(Atoms(symbol), model.cutoff)._replace(inputs=inputs)
-        with self._blaming(f"a lone {symbol}, whose energy is to be exact"):
-            energy = self._predicted(graph, ["energy"], cutoff)["energy"].item()
-            if not np.isfinite(energy):
-                raise ValueError("its energy is not finite")
+        inputs = {tensor.name: torch.zeros(1, *tensor.shape, dtype=torch.float64) for tensor in self._inputs}
+        graph, energy = Graph.from_atoms(Atoms(symbol), cutoff)._replace(inputs=inputs), 0.0
+        for term in self.terms:
+            with _blaming(term, f"a lone {symbol}, whose energy is to be exact"):
+                share = self._predicted(term, graph, [BUILT_IN["energy"]], cutoff).get("energy", np.zeros(1))
+                energy += _finite("energy", share).item()
         return energy
 
     def _shifted(self, data: Dataset, cutoff: float, sign: int) -> Dataset:
@@ -98,62 +93,65 @@ class Baseline:
         groups = defaultdict(list)
         for index, (frame, labels, _) in enumerate(data.examples):
             known = self._known(frame, cutoff)
-            groups[tuple(name for name, x in labels.items() if name not in known and np.isfinite(x).any())].append(
-                index
-            )
-        pairwise = {target.property.name for target in data.targets if target.property.is_pairwise}
+            if names := tuple(name for name, x in labels.items() if name not in known and np.isfinite(x).any()):
+                groups[names].append(index)
         for names, indices in groups.items():
-            group = data.subset(indices)
-            size = 1 if pairwise & set(names) else max(1, round(BATCH_ATOMS / group.sizes().mean()))
-            for start in range(0, len(group) if names else 0, size):
-                self._predict(group.subset(range(start, min(start + size, len(group)))), names, cutoff)
+            group = data.subset(indices).with_targets(names)
+            is_pairwise = any(target.property.is_pairwise for target in group.targets)
+            size = 1 if is_pairwise else max(1, round(BATCH_ATOMS / group.sizes().mean()))
+            for start in range(0, len(group), size):
+                some = group.subset(range(start, min(start + size, len(group))))
+                by_term = [self._of_frames(term, some, cutoff) for term in self.terms]
+                for example, shares in zip(some.examples, zip(*by_term, strict=True), strict=True):
+                    self._known(example.frame, cutoff).update(
+                        {n: np.sum([s[n] for s in shares], axis=0) for n in names}
+                    )
 
-    def _predict(self, data: Dataset, names: Sequence[str], cutoff: float) -> None:
-        """Keep the shares of a few frames. If they fail together, each is tried alone to find the one to blame."""
-        model, _ = self._models_for(cutoff)
+    def _of_frames(self, term: Term, data: Dataset, cutoff: float) -> list[Shares]:
+        """Return one term's shares in a few frames. If they fail together, each is tried alone for the one to blame."""
         try:
-            with self._blaming(data[0].frame.origin):
-                found = self._predicted(data.batch(range(len(data)), model.cutoff).graph, names, cutoff)
-        except ValueError as error:
-            if len(data) == 1:
-                raise
-            for index in range(len(data)):
-                self._predict(data.subset([index]), names, cutoff)
-            raise ValueError(f"{error}, though only in a batch of several structures") from error
-
-        for name, values in found.items():
-            ends = np.cumsum([len(example.labels[name]) for example in data.examples])
-            for (frame, labels, _), share in zip(data.examples, np.split(values, ends[:-1]), strict=True):
-                share = np.where(np.isfinite(labels[name]), share.reshape(labels[name].shape), 0.0)
-                with self._blaming(frame.origin):
-                    if not np.isfinite(share).all():
-                        raise ValueError(f"its share of {name} is not finite")
-                self._known(frame, cutoff)[name] = share
+            with _blaming(term, data[0].frame.origin + " in a batch with others" * (len(data) > 1)):
+                graph = data.batch(range(len(data)), term.edge_range(cutoff) or None).graph
+                return _by_frame(self._predicted(term, graph, [t.property for t in data.targets], cutoff), data)
+        except ValueError:
+            for index in range(len(data)) if len(data) > 1 else ():
+                self._of_frames(term, data.subset([index]), cutoff)
+            raise
 
     @torch.no_grad()
-    def _predicted(self, graph: Graph, names: Sequence[str], cutoff: float) -> Shares:
-        """Return what the terms add. Even an expansion of zero has charges and a dipole, if a structure is charged."""
-        with_terms, without = (model(graph, names) for model in self._models_for(cutoff))
-        return {name: (with_terms[name] - without[name]).numpy(force=True) for name in names}
-
-    def _models_for(self, cutoff: float) -> tuple[ACE, ACE]:
-        """Return two models whose expansion is zero: one with the terms, and one without."""
-        if (key := self._edge_ranges(cutoff)) not in self._models:
-            blank = partial(ACE, replace(self._config, cutoff=cutoff, max_degree=(0.0,)), self._properties, seed=0)
-            model = blank()
-            for term in self.terms:
-                model.add_term(term)
-            self._models[key] = model, blank()
-        return self._models[key]
-
-    @contextmanager
-    def _blaming(self, structure: str) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # A user's code can fail in any way.
-            names = " or ".join(type(term).__name__ for term in self.terms)
-            reason = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
-            raise ValueError(f"the term {names} fails on {structure}: {reason}") from error
+    def _predicted(self, term: Term, graph: Graph, targets: Sequence[Property], cutoff: float) -> Shares:
+        """Return a term's shares in the properties that the targets come from, and in their responses."""
+        request = Request([target.source for target in targets], False, self.properties, cutoff)
+        with responding(graph, targets) as (graph, with_responses):
+            results = with_responses(shares_of(term, graph, request))
+        return {name: share.numpy(force=True) for name, share in results.items()}
 
 
-NO_TERMS = Baseline()
+def _by_frame(found: Shares, data: Dataset) -> list[Shares]:
+    """Cut a batch's shares into each frame's. They are zero where there is no label, or where a term gives none."""
+    shares: list[Shares] = [{} for _ in data.examples]
+    for name in (target.property.name for target in data.targets):
+        labels = data.labels(name)
+        values = np.where(np.isfinite(labels), found[name].reshape(labels.shape) if name in found else 0.0, 0.0)
+        ends = np.cumsum([len(example.labels[name]) for example in data.examples])
+        for own, share in zip(shares, np.split(_finite(name, values), ends[:-1]), strict=True):
+            own[name] = share
+    return shares
+
+
+def _finite(name: str, share: np.ndarray) -> np.ndarray:
+    if not np.isfinite(share).all():
+        raise ValueError(f"its share of {name} is not finite")
+    return share
+
+
+@contextmanager
+def _blaming(term: Term, structure: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # A user's code can fail in any way.
+        reason = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+        raise ValueError(f"the term {type(term).__name__} fails on {structure}: {reason}") from error
+
+
+NO_TERMS = Baseline((), {}, ())

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from ase.data import atomic_numbers
-
 from torchace import ACE, ModelConfig, Term
 from torchace.io.frames import Frame
+from torchace.model.long_range import without_electrostatics
+from torchace.model.outputs import expanded_properties
 from torchace.model.unlabelled import mask_unlabelled
 from torchace.options.values import configured
+from torchace.terms.head import ATOMIC_ENERGIES
+from torchace.terms.records import require_suitable
 
 from ..config import BasisConfig, TrainConfig
 from ..data.dataset import Dataset
@@ -53,6 +55,8 @@ def set_up(
         model = initial
         renew_references(model, references, sets["train"], lone_energy)
         config = replace(config, model=model.config)
+    for term in baseline.terms:  # A group can bring elements that the frames lack.
+        require_suitable(term, (), baseline.properties, model.elements)
     drop_unlabelled(model, sets["train"])
     model.metadata |= training_domain(model, sets["train"], fresh=initial is None)
     mask_unlabelled(model)
@@ -72,17 +76,17 @@ def with_baseline(
         return config, NO_TERMS
     task, targets = define_task(config, frames["train"], initial)
     sets = datasets(frames, targets, replace(task, solver="direct"))
-    grouped = {symbol for group in task.model.element_groups for symbol in group.split("-")} & atomic_numbers.keys()
-    elements = tuple(sorted({*sets["train"].elements(), *grouped, *(task.model.elements or ())}))
-    inherited = [initial.properties[name] for name in initial.heads if name in initial.properties] if initial else []
-    properties = {p.name: p for p in (*inherited, *(target.property for target in targets))}
-    blank = ModelConfig(elements, magnetism=task.model.magnetism, inputs=task.model.inputs)
-    baseline = Baseline(terms, blank, list(properties.values()))
+    properties = [target.property for target in targets]
+    known = {p.name: p for p in expanded_properties(properties, without_electrostatics(task.model))}
+    known |= {ATOMIC_ENERGIES.name: ATOMIC_ENERGIES} if "energy" in known else {}
+    known |= {name: p for name, p in initial.properties.items() if not p.derivative} if initial else {}
+    for term in terms:
+        require_suitable(term, (), known, sorted({*sets["train"].elements(), *(task.model.elements or ())}))
+    baseline = Baseline([term.cpu().double().eval() for term in terms], known, sets["train"].inputs)
     for data in sets.values():
-        data.require_elements(elements)
         baseline.remainder(data, initial.expansion_cutoff if initial else task.model.cutoff or MOLECULAR_CUTOFF)
 
-    if not baseline.has_share_in(target.property.name for target in targets if target.property.source == "energy"):
+    if not baseline.has_share_in(target.name for target in properties if target.source == "energy"):
         return config, baseline
     if config.direct.bound_crystals:
         raise ValueError(

@@ -72,3 +72,13 @@ def test_old_elements_keep_their_uncertainties(tmp_path):
     for name in ("forces", "dipole"):
         actual, expected = (model.uncertainty(salt(50), [name])[f"{name}_uncertainty"] for model in (tuned, old))
         assert_same(actual, expected, name, tolerance=1e-8)
+
+
+def test_a_new_element_gets_the_charge_that_is_stated_for_it():
+    charges = {"electrostatics": "fixed", "fixed_charges": {"Na": 0.5, "Cl": -0.5}}
+    old = ACE(ModelConfig(("Na", "Cl"), 4.0, max_degree=(2,), **charges), ["energy"])
+    options = {"train": [salt(seed, potassium=True) for seed in range(3)], "initial": old, "targets": ["forces"]}
+    tuned = train(model=charges | {"fixed_charges": {"Na": 0.5, "K": 0.75}}, **options, **QUICK).model
+    assert tuned.electrostatics.fixed.tolist() == [0.5, -0.5, 0.75] and old.elements == ("Na", "Cl")
+    with pytest.raises(ValueError, match=r"its model\.fixed_charges is"):
+        train(model=charges | {"fixed_charges": {"Na": 0.6, "K": 0.75}}, **options, **QUICK)

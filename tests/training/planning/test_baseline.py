@@ -16,11 +16,14 @@ import torchace
 from torchace import ACE, ExtrapolationWarning, ModelConfig, Term
 from torchace.io.frames import read_frames
 from torchace_training import TrainConfig, learn, predict, read_config, select, train
+from torchace_training import run as runs
 from torchace_training.output.description import describe_model
 from torchace_training.planning import search
 from torchace_training.planning.open_options import with_choices
 from torchace_training.planning.setup import set_up, with_baseline
 from torchace_training.planning.trials import trial
+
+pytestmark = pytest.mark.filterwarnings("ignore:the model has learned little")
 
 BASIS = {"cutoff": 3.5, "r0": 2.0, "max_degree": [3, 3], "core": "none"}
 QUIET = {"out": None, "quiet": True}
@@ -74,6 +77,12 @@ def with_terms(model, *terms):
     for term in terms:
         model.add_term(term)
     return model
+
+
+@pytest.fixture(autouse=True)
+def without_plots(monkeypatch):
+    """They take longer than these fits. The run of `fitted` is made before this, and has them."""
+    monkeypatch.setattr(runs, "report_html", lambda *_: "<title>torchace report</title>")
 
 
 @pytest.fixture(scope="module")
@@ -147,7 +156,9 @@ def test_the_trials_of_a_search_fit_the_remainder_and_bound_no_crystals(frames, 
     config = with_choices(config, {"model": BASIS, "direct": {"bound_crystals": True}})
     assert not config.direct.bound_crystals and trial(config, sets, baseline).relative["forces"] < 1e-4
 
-    monkeypatch.setattr(search.Search, "run", lambda self: ({"model": BASIS}, type(self.state.baseline.terms[0]).__name__))
+    monkeypatch.setattr(
+        search.Search, "run", lambda self: ({"model": BASIS}, type(self.state.baseline.terms[0]).__name__)
+    )
     assert train(train=frames, terms=Ripples(), **QUIET).model.metadata["search"]["reason"] == "Ripples"
     with pytest.raises(ValueError, match="bound_crystals"):
         train(train=frames, terms=Ripples(), direct={"bound_crystals": True}, **QUIET)
@@ -164,7 +175,9 @@ def test_layers_learn_the_remainder_and_lone_atoms_stay_exact(teacher, frames, t
     options |= {"train": labelled(structures, teacher, ENERGY), "terms": [Ripples()], "out": tmp_path}
     run = train(model=layers | {"reference_energies": {"O": -3.0}}, **options)
 
-    assert_same(run.model.predict(frames[0])["forces"], with_terms(alone, Ripples()).predict(frames[0])["forces"], "", 1e-4)
+    assert_same(
+        run.model.predict(frames[0])["forces"], with_terms(alone, Ripples()).predict(frames[0])["forces"], "", 1e-4
+    )
     hydrogen = float(teacher.predict(Atoms("H"))["energy"])
     assert run.config.model.reference_energies == pytest.approx({"H": hydrogen, "O": -3.0})
     assert "O -3 eV" in describe_model(run.model)["lone atoms"]
@@ -241,8 +254,18 @@ def test_learning_runs_on_the_sum_and_fits_again_for_another_term(tmp_path):
     options = {"rounds": 1, "count": 3, "time": 0.01, "model": {"max_degree": [5, 3], "cutoff": 3.2}, "quiet": True}
     start, done = bulk("Cu", cubic=True), tmp_path / "round_1" / "done.json"
     model = learn(start, EMT(), tmp_path, terms=iter([Ripples(0.001)]), **options)
-    assert model.added_terms[0].strength == pytest.approx(0.001)
+    assert model.added_terms[0].strength.item() == pytest.approx(0.001)
     written = done.stat().st_mtime_ns
     learn(start, EMT(), tmp_path, terms=[Ripples(0.001)], **options)
     assert done.stat().st_mtime_ns == written
     assert learn(start, EMT(), tmp_path, terms=[Ripples(0.002)], **options).added_terms[0].strength > 0.0015
+
+
+def test_the_model_after_ctrl_c_has_the_terms(frames, monkeypatch, tmp_path):
+    def interrupt(_):
+        raise runs.Interrupted
+
+    monkeypatch.setattr(runs.Fit, "run", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        train(train=frames, model=BASIS, terms=[Ripples(2.0)], out=tmp_path, quiet=True)
+    assert torchace.load(tmp_path, terms=[Ripples()]).added_terms[0].strength == 2
