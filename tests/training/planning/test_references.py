@@ -1,5 +1,7 @@
 """The energies of lone atoms, and what else fine-tuning must remember."""
 
+import re
+
 import ase.io
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ import torchace
 from torchace import ACE, ModelConfig, Property
 from torchace_training import evaluate, read_config, train
 
-UNDERTRAINED = "warning, forces: the model has learned little"  # A few epochs of layers get this, rightly.
+UNDERTRAINED = r"warning, \w+: the model has learned little"  # A few epochs of a descent get this, rightly.
 OFFSETS = {"Cu": -1000.0, "Au": -5000.0}
 LAYERS = {"channels": 4, "layers": 1, "layer_order": 2, "l_max": 1, "layer_radial": 4}
 FITS = {
@@ -51,7 +53,8 @@ def test_frames_of_lone_atoms_fix_their_energies(kind, tmp_path, capsys):
     run = train(
         train=lone() + alloys(range(14)), test=alloys([20, 21]), **FITS[kind], descent={"max_epochs": 4}, out=tmp_path
     )
-    assert "warning" not in capsys.readouterr().out.replace(UNDERTRAINED, "")
+    shown = capsys.readouterr().out
+    assert "warning" not in (shown if kind == "direct" else re.sub(UNDERTRAINED, "", shown))
     assert_lone_atoms_exact(torchace.load(tmp_path))
     assert run.model.reference_energies == {atoms.symbols[0]: atoms.get_potential_energy() for atoms in lone()}
     assert read_config(tmp_path / "config.yaml").model.reference_energies == run.model.reference_energies
@@ -88,7 +91,7 @@ def test_fine_tuning_keeps_renews_or_frees_them(kind, tmp_path, capsys):
     options["test"] = alloys([20, 21], shift=50)
     renewed = train(train=lone(50) + alloys(range(8, 14), 50), **options)
     assert_lone_atoms_exact(renewed.model, 50)
-    assert "warning" not in capsys.readouterr().out.replace(UNDERTRAINED, "")
+    assert "warning" not in re.sub(UNDERTRAINED, "", capsys.readouterr().out)
     freed = train(train=alloys(range(8, 14), 50), **options)
     assert "the new energies have another zero" in capsys.readouterr().out
     assert all(run.metrics["test"]["energy"]["rmse"] < 0.1 for run in (renewed, freed))
