@@ -4,7 +4,7 @@ from .atomic_base import OneParticleBasis
 from .contraction import SymmetricContraction
 from .elements import ElementEmbedding
 from .harmonics import SphericalHarmonics
-from .interaction import Layer
+from .layer import Layer
 from .module import set_backend
 from .moments import cartesian_to_spherical
 from .radial import BesselBasis, ChebyshevBasis, RadialBasis

@@ -15,9 +15,18 @@ from ..kernels.backend import array, uses_kernels
 from ..kernels.bonds import sort_bonds
 from ..kernels.network import INVARIANTS, Architecture, Network
 from ..kernels.radial import RadialForms
+from .channel_layer import (
+    IDENTITY,
+    ChannelLayer,
+    Gate,
+    LayerEdges,
+    bonds_of,
+    degrees_of,
+    in_whole_lanes,
+    through_layers,
+)
 from .elements import element_weights
 from .harmonics import SphericalHarmonics
-from .layers import IDENTITY, ChannelLayer, Gate, LayerEdges, bonds_of, degrees_of, in_whole_lanes, through_layers
 from .module import Module
 from .radial import RadialBasis
 

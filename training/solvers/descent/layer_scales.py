@@ -7,7 +7,7 @@ import torch
 from torchace import ACE, Property
 from torchace.model.design import layered_term
 from torchace.model.last_layer import mean_binding
-from torchace.nn.layers import bonds_of
+from torchace.nn.channel_layer import bonds_of
 from torchace.nn.network import BINDING
 
 from ...config import TargetConfig

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..basis.layers import single_layer_tables, starts_of
 from ..graph import Graph, check_graph
 from ..irreps import Irrep, format_irreps, parse_irreps
+from .channel_layer import IDENTITY, ChannelLayer, bonds_of, degrees_of, in_whole_lanes, through_layers
 from .elements import ElementModule, element_weights
 from .harmonics import SphericalHarmonics
-from .layers import IDENTITY, ChannelLayer, bonds_of, degrees_of, in_whole_lanes, through_layers
 from .magnitudes import neighbour_sums
 from .module import require_dtype
 from .radial import RadialBasis
