@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from ..graph import Graph, check_graph, with_edges_within
 from ..nn import Readout
 from ..nn.hooks import overrides
+from ..nn.layers import Features
 from ..nn.module import require_dtype
-from ..nn.network import Features
 from ..properties import Property
 from ..responses import Results, responding
 from ..runtime.base import Model, first_weight, requested, sources_of

@@ -17,7 +17,7 @@ from ..coulomb.charges import Electrostatics
 from ..irreps import Irrep
 from ..nn import BesselBasis, ChebyshevBasis, OneParticleBasis, Readout, SymmetricContraction
 from ..nn.charge_flow import BondFlow, ChargeFlow, FragmentFlow
-from ..nn.network import Layers
+from ..nn.layers import Layers
 from ..nn.states import States
 from ..properties import Property
 from ..terms.head import Head

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..graph import Graph
 from ..kernels.chain import chain
 from ..nn.expansion import Expansion
-from ..nn.network import Features
+from ..nn.layers import Features
 from ..properties import Property
 from ..responses import changed, from_gradient, units, variables_of
 from ..terms.head import Head

@@ -13,7 +13,7 @@ from ..basis.selection import Factor
 from ..inputs import Input
 from ..irreps import Irrep
 from ..nn.expansion import Expansion, variables
-from ..nn.network import FeatureMap
+from ..nn.layers import FeatureMap
 from ..properties import Property
 from .ace import ACE
 from .design import Design

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..graph import Graph
 from ..nn import Readout, SymmetricContraction
 from ..nn.expansion import Expansion, variables
-from ..nn.network import BINDING, MEAN_BINDING, FeatureMap, Features, Layers
+from ..nn.layers import BINDING, MEAN_BINDING, FeatureMap, Features, Layers
 from ..properties import Property
 
 ATOMIC_ENERGIES = Property("energies", per_atom=True, unit="eV")

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from ..graph import Graph, require_cutoff
 from ..nn import OneParticleBasis
-from ..nn.network import Features, Layers
+from ..nn.layers import Features, Layers
 from ..responses import Results
 from .fused.short_range import FusedExpansion, FusedWithLayers
 from .head import Environment, Head

@@ -14,7 +14,7 @@ from ...kernels.halo import Halo
 from ...kernels.layer import Weights
 from ...kernels.network import INVARIANTS, Network
 from ...kernels.stack import by_layer
-from ...nn.network import Features, Layers
+from ...nn.layers import Features, Layers
 from ...private_api.torch_internals import present_parameters
 from ..head import Head
 

@@ -13,7 +13,7 @@ from ...graph import Graph
 from ...kernels.backend import array
 from ...kernels.fused import Sums
 from ...nn import OneParticleBasis
-from ...nn.network import Layers
+from ...nn.layers import Layers
 from ...properties import Property
 from ...responses import Results, perturb
 from ..fast import FastForm, KernelInput

@@ -8,7 +8,7 @@ from torchace import ACE, Property
 from torchace.model.design import layered_term
 from torchace.model.last_layer import mean_binding
 from torchace.nn.channel_layer import bonds_of
-from torchace.nn.network import BINDING
+from torchace.nn.layers import BINDING
 
 from ...config import TargetConfig
 from ...data.dataset import Dataset
