@@ -8,7 +8,7 @@ from typing import Literal
 
 from torchace.model.config import ModelConfig
 from torchace.options.limits import require_positive
-from torchace.options.option import CellNumbers, Files, Names, OptionalPath, Terms
+from torchace.options.option import CellNumbers, Files, Names, OptionalPath, TermNames
 from torchace.options.stated import RecordsStated
 
 
@@ -208,7 +208,7 @@ class TrainConfig(RecordsStated):
     moments_as_input: bool = False
     minutes: float | None = None
     prefer: Literal["accuracy", "speed"] = "accuracy"
-    terms: Terms = ()
+    terms: TermNames = ()
 
     def __post_init__(self, _stated: object) -> None:
         require_positive(self, "devices", "num_nodes", "minutes")

@@ -9,7 +9,8 @@ from torchace.options.option import Option
 from torchace.options.values import configured
 from torchace_training import TargetConfig, TrainConfig, read_config
 from torchace_training.cli.flags import command_line_options
-from torchace_training.cli.train_help import train_help
+from torchace_training.cli.help import command_help
+from torchace_training.cli.train import COMMAND as TRAIN
 from torchace_training.config_file import config_text
 from torchace_training.output.folder import LATER_OPTIONS
 
@@ -34,7 +35,7 @@ def test_yaml_means_what_people_mean(tmp_path):
 def test_flags_change_only_what_they_name():
     base = configured(TrainConfig(), {"model": {"cutoff": 4, "l_weight": 2}, "properties": {"dipole": {"key": "mu"}}})
     line = "--targets dipole 1 --model.cutoff=5 --model.max_degree 8 6 --properties.dipole.unit D --overwrite a.yaml"
-    files, options = command_line_options(line.split())
+    files, options = command_line_options(TRAIN, line.split())
     assert files == ["a.yaml"]
     assert configured(base, options) == replace(
         base,
@@ -63,7 +64,7 @@ def test_bad_options_are_named(options, message):
 
 
 def from_flags(line):
-    files, options = command_line_options(shlex.split(line))
+    files, options = command_line_options(TRAIN, shlex.split(line))
     assert files == (["a.yaml"] if "a.yaml" in line else [])
     return configured(TrainConfig(), options)
 
@@ -133,7 +134,7 @@ def test_the_text_of_a_config_is_the_one_that_checkpoints_were_identified_by():
 
 def test_the_help_starts_with_a_screen_of_common_options_and_describes_all(monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    text = train_help()
+    text = command_help(TRAIN)
     first_screen = "\n".join(text.splitlines()[:24])
     assert all(flag in first_screen for flag in ("--train", "--out", "--model.cutoff", "All options follow"))
     assert max(map(len, text.splitlines())) <= 80
@@ -151,7 +152,7 @@ def test_the_help_starts_with_a_screen_of_common_options_and_describes_all(monke
 
 
 def test_a_symbol_may_be_quoted():
-    _, options = command_line_options(["--model.elements", "N", "'No'"])
+    _, options = command_line_options(TRAIN, ["--model.elements", "N", "'No'"])
     assert configured(TrainConfig(), options).model.elements == ("N", "No")
 
 

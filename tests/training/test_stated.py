@@ -16,6 +16,7 @@ from torchace.options.values import configured, with_defaults_unset
 from torchace_training import TrainConfig, read_config, train
 from torchace_training.cli import main
 from torchace_training.cli.flags import command_line_options
+from torchace_training.cli.train import COMMAND as TRAIN
 from torchace_training.config import DescentConfig, DirectConfig, TargetConfig
 from torchace_training.planning.initial import initial_model
 from torchace_training.planning.open_options import with_choices
@@ -50,7 +51,7 @@ def from_a_file(folder):
 FLAGS = "--direct.bound_crystals false --descent.max-epochs 100 --model.l_weight 1 --properties.energy.weight 1"
 ROUTES = {
     "dicts": lambda _: configured(TrainConfig(), DEFAULTS),
-    "flags": lambda _: configured(TrainConfig(), command_line_options(FLAGS.split())[1]),
+    "flags": lambda _: configured(TrainConfig(), command_line_options(TRAIN, FLAGS.split())[1]),
     "file": from_a_file,
     "dataclass": lambda _: TrainConfig(**GROUPS),
     "dataclasses as keywords": lambda _: configured(TrainConfig(), GROUPS),

@@ -30,7 +30,7 @@ class Placeholder:
 OptionalPath = Annotated[str | None, Role.PATH]
 Files = Annotated[tuple[str, ...], Role.FILES]
 Names = Annotated[tuple[str, ...], Role.NAMES]
-Terms = Annotated[tuple[str, ...], Role.TERMS]
+TermNames = Annotated[tuple[str, ...], Role.TERMS]
 CellNumbers = Annotated[tuple[float, ...], Role.CELL]
 
 
@@ -145,7 +145,7 @@ class Option:
 @cache
 def _members(path: tuple[str, ...], group: Any) -> dict[str, Option]:
     annotations = get_type_hints(group, include_extras=True)
-    descriptions = {name: text for base in reversed(group.__mro__) for name, text in _descriptions(base).items()}
+    descriptions = _descriptions(group)
     members = {}
     for field in sorted(fields(group), key=lambda field: bool(field.kw_only)):
         default = field.default if field.default_factory is MISSING else None

@@ -1,9 +1,9 @@
 """The options that several commands share. A command's dataclass gains them by deriving from these."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
-from .option import CellNumbers, Placeholder, Terms
+from .option import CellNumbers, Placeholder, TermNames
 from .stated import RecordsStated
 
 Masses = Annotated[tuple[str, ...], Placeholder("WHO=AMU")]
@@ -24,6 +24,10 @@ class ReadingConfig(RecordsStated):
     total_charge: Annotated[float | None, Placeholder("E")] = None
     cell: CellNumbers = ()
 
+    def reading_keywords(self) -> dict[str, Any]:
+        """Return these three options as the keywords of a function that reads structures."""
+        return {"elements": self.elements, "total_charge": self.total_charge, "cell": self.cell or None}
+
 
 @dataclass(frozen=True, kw_only=True)
 class TermsConfig(RecordsStated):
@@ -34,4 +38,4 @@ class TermsConfig(RecordsStated):
             other is added to the model.
     """
 
-    terms: Terms = ()
+    terms: TermNames = ()

@@ -1,5 +1,6 @@
 """A record of which options of a config were stated, so that one that is stated at its default counts as set."""
 
+import inspect
 from dataclasses import KW_ONLY, MISSING, InitVar, dataclass, fields
 from typing import Any, Self
 
@@ -19,6 +20,13 @@ class RecordsStated:
     # `replace` passes every option to the new instance, and this one directly after the changes of its caller.
     _: KW_ONLY
     _stated: InitVar[Any] = _RECORD
+
+    def __init_subclass__(cls) -> None:
+        """Complete the "Args:" that end a subclass's docstring with those of the options that it inherits."""
+        for base in cls.__bases__:
+            inherited = inspect.cleandoc(base.__doc__ or "").partition("Args:")[2]
+            if inherited and cls.__doc__:
+                cls.__doc__ = inspect.cleandoc(cls.__doc__) + inherited
 
     def __new__(cls, *values: Any, **options: Any) -> Self:
         positional = [option.name for option in fields(cls) if not option.kw_only]

@@ -9,7 +9,10 @@ from ..io.readers.common import ISOTOPES
 
 
 def with_masses(atoms: Atoms, changes: Sequence[str]) -> Atoms:
-    """A copy. Each change is like `O=17.999`, `H=D` or `3=T`: an element or an atom's index, and its mass in amu."""
+    """Return a copy of the atoms with other masses, or the atoms themselves if there are no changes.
+
+    Each change is like `O=17.999`, `H=D` or `3=T`: an element or an atom's index, and its mass in amu.
+    """
     if not changes:
         return atoms
     masses = atoms.get_masses()
@@ -18,10 +21,10 @@ def with_masses(atoms: Atoms, changes: Sequence[str]) -> Atoms:
         chosen = np.arange(len(atoms)) == int(who) if who.isdecimal() else atoms.symbols == who
         if not chosen.any():
             raise ValueError(
-                f"--masses {change}: {who!r} is no element of {atoms.symbols.formula}, nor an atom's index"
+                f"`masses` {change}: {who!r} is no element of {atoms.symbols.formula}, nor an atom's index"
             )
         if what in ISOTOPES and (atoms.numbers[chosen] != 1).any():
-            raise ValueError(f"--masses {change}: {what} is an isotope of hydrogen only")
+            raise ValueError(f"`masses` {change}: {what} is an isotope of hydrogen only")
         masses[chosen] = ISOTOPES.get(what) or _mass(what, change)
     changed = atoms.copy()
     changed.set_masses(masses)
@@ -36,5 +39,5 @@ def _mass(text: str, change: str) -> float:
     except ValueError:
         mass = 0.0
     if not 0 < mass < np.inf:
-        raise ValueError(f"--masses {change}: expected a mass in amu, D or T after the '='")
+        raise ValueError(f"`masses` {change}: expected a mass in amu, D or T after the '='")
     return mass

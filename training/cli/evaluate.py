@@ -1,40 +1,44 @@
 """`torchace evaluate`."""
 
 import json
-from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass, field
+from typing import Any
 
 from torchace.io.console import Console
+from torchace.options.shared import ReadingConfig, TermsConfig
+from torchace.options.values import from_options
 
-from .arguments import add_model, add_reading_options, add_structures, stated_properties
-
-SUMMARY = "show a model's errors on labelled structures"
-
-
-def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = "Labels are read as in training. Change that with --properties.NAME.key, .unit, .sign and .order."
-    parser.set_defaults(config_flags="--properties")
-    add_model(parser)
-    add_structures(parser)
-    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
-    add_reading_options(parser)
+from ..config import TargetConfig
+from .command import MODEL, STRUCTURES, Command
 
 
-def run(arguments: Namespace) -> None:
-    properties = stated_properties(arguments)
+@dataclass(frozen=True)
+class EvaluateConfig(ReadingConfig, TermsConfig):
+    """The options of `torchace evaluate`.
+
+    Args:
+        json: Print JSON instead of a table.
+        properties: Labels are read as in training. Change that with --properties.NAME.key, .unit, .sign and .order.
+    """
+
+    json: bool = False
+    properties: dict[str, TargetConfig] = field(default_factory=dict)
+
+
+def run(options: dict[str, Any], model: str, files: list[str]) -> None:
+    config = from_options(EvaluateConfig, options)
+
+    from torchace import load
 
     from ..evaluation import evaluate
     from ..output.error_table import ERROR_COLUMNS, error_rows
 
-    console = Console(quiet=arguments.json)
-    metrics = evaluate(
-        arguments.model,
-        arguments.files,
-        properties,
-        elements=arguments.elements,
-        total_charge=arguments.total_charge,
-        cell=arguments.cell,
-        console=console,
-    )
+    console = Console(quiet=config.json)
+    loaded = load(model, config.terms)
+    metrics = evaluate(loaded, files, config.properties, console=console, **config.reading_keywords())
     console.table(ERROR_COLUMNS[1:], [row[1:] for row in error_rows({"": metrics})])
-    if arguments.json:
+    if config.json:
         print(json.dumps(metrics, indent=1))
+
+
+COMMAND = Command("evaluate", "show a model's errors on labelled structures", (MODEL, STRUCTURES), EvaluateConfig, run)

@@ -1,39 +1,52 @@
 """`torchace export`."""
 
-from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
-from .arguments import DATA_SUFFIXES, EXPORT_FORMATS, add_model
+from torchace.options.option import Placeholder, Role
+from torchace.options.shared import TermsConfig
+from torchace.options.values import from_options
 
-SUMMARY = "write a model for use without torchace"
+from .command import MODEL, Command
 
-
-def add_arguments(parser: ArgumentParser) -> None:
-    add_model(parser)
-    parser.add_argument(
-        "--format",
-        choices=[*EXPORT_FORMATS.values(), "metatomic"],
-        help="by default it follows from the name of the file",
-    )
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the file to write")
-    parser.add_argument("--batched", action="store_true", help="make a pt2 program take several structures at once")
+EXPORT_FORMATS = {".ts": "torchscript", ".pt2": "pt2", ".yace": "yace"}
+DATA_SUFFIXES = (".xyz", ".extxyz", ".traj", ".db", ".yaml", ".ckpt", ".ace", ".snapcoeff", ".snapparam", ".mtp")
 
 
-def run(arguments: Namespace) -> None:
-    suggested = EXPORT_FORMATS.get(arguments.out.suffix)
-    kind: Any = arguments.format or suggested or "torchscript"
-    if suggested not in (None, kind) or arguments.out.suffix in DATA_SUFFIXES:
-        raise ValueError(f"{arguments.out} is no name for a {kind} file")
+@dataclass(frozen=True)
+class ExportConfig(TermsConfig):
+    """The options of `torchace export`.
+
+    Args:
+        out: The file to write.
+        format: The format of that file. By default it follows from its name.
+        batched: Make a pt2 program take several structures at once.
+    """
+
+    out: Annotated[str, Role.PATH, Placeholder("FILE")]
+    format: Literal["torchscript", "pt2", "yace", "metatomic"] | None = None
+    batched: bool = False
+
+
+def run(options: dict[str, Any], path: str) -> None:
+    config = from_options(ExportConfig, options)
+    out = Path(config.out)
+    suggested = EXPORT_FORMATS.get(out.suffix)
+    if (config.format and suggested not in (None, config.format)) or out.suffix in DATA_SUFFIXES:
+        raise ValueError(f"{out} is no name for a {config.format or 'torchscript'} file")
 
     from torchace import export, load
     from torchace.io.safe_write import require_distinct
 
-    require_distinct(arguments.out, {"the model": arguments.model})
-    model = load(arguments.model)
-    error = export(model, arguments.out, kind, batched=arguments.batched)
-    print(f"Wrote {arguments.out}")
-    if kind == "yace":
+    require_distinct(out, {"the model": path})
+    model = load(path, config.terms)
+    error = export(model, out, config.format, batched=config.batched)
+    print(f"Wrote {out}")
+    if (config.format or suggested) == "yace":
         print(f"The radial functions are projected with a relative error of {error:.1e}" if error else "It is exact")
         if others := [name for name in model.heads if name != "energy"]:
             print(f"The format holds only the energy, so it leaves out: {', '.join(others)}")
+
+
+COMMAND = Command("export", "write a model for use without torchace", (MODEL,), ExportConfig, run)

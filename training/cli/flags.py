@@ -1,9 +1,10 @@
-"""The options of a config as flags. How many words a flag takes, and what they mean, follows from its type.
+"""The options of a command as flags. How many words a flag takes, and what they mean, follows from its type.
 
 `--model.cutoff 5` and `--model.cutoff=5` are the same, a list is several words, and a bare switch is true. argparse
 cannot read these flags, since they may contain the user's own names, as `--properties.dipole.unit` does.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,29 +13,39 @@ from torchace.options.option import Option, Role
 from torchace.options.values import options_by_name
 from torchace.options.yaml_text import yaml_value
 
-from ..config import TrainConfig
-
-ALL_OPTIONS = Option.of(TrainConfig)
+from .command import Command
+from .spelling import is_program_flag, option_named
 
 CONFIG_SUFFIXES = (".yaml", ".yml")
 
 
-def command_line_options(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
-    """The positional arguments, and the options as a nested dict."""
+def command_line_options(command: Command, words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    """Return the positional words of a command line, and its options as a nested dict."""
     positional: list[str] = []
     flags: list[Flag] = []
-    for argument in arguments:
-        if argument.startswith("--"):
-            name, equals, word = argument.removeprefix("--").partition("=")
-            flags.append(Flag(option_named(name), [word] if equals else []))
-        elif flags and flags[-1].takes(argument):
-            flags[-1].words.append(argument)
+    open_flag = None
+    for index, word in enumerate(words):
+        if word == "--":
+            positional += words[index + 1 :]
+            break
+        if is_program_flag(word):
+            open_flag = None
+        elif word.startswith("--"):
+            name, equals, value = word.removeprefix("--").partition("=")
+            option, is_negated = option_named(command.options, name)
+            flags.append(Flag(option, [value] if equals else [], is_negated))
+            # `--elements=Si MODEL` is the way to put a list before the arguments.
+            open_flag = None if equals and command.needs_arguments else flags[-1]
+        elif open_flag and open_flag.takes(word):
+            open_flag.words.append(word)
+        elif re.match(r"-[A-Za-z]", word):
+            raise ValueError(f"unrecognized argument {word}; flags start with two dashes")
         else:
-            positional.append(argument)
+            positional.append(word)
 
     options: dict[str, Any] = {}
     for flag in flags:
-        _store(flag, options)
+        _store(flag, command.options, options)
     return positional, options
 
 
@@ -44,51 +55,51 @@ class Flag:
 
     option: Option
     words: list[str]
+    is_negated: bool = False  # as --no-relax is
 
     def takes(self, word: str) -> bool:
-        """Whether the next word belongs to this flag, or is the config file."""
-        if self.option.is_switch:
-            return not self.words and word.lower() in ("true", "false")
+        """Return whether the next word belongs to this flag, and is no positional argument."""
+        option = self.option
+        if option.is_switch:
+            return not (self.words or self.is_negated) and word.lower() in ("true", "false")
         if not self.words:
             return True
-        takes_several = self.option.is_list or (self.option.is_by_name and not self.words[0].startswith("{"))
+        if option.length:
+            return len(self.words) < option.length and not self.words[0].startswith("[")
+        if option.role is Role.TERMS:
+            return bool(re.search(r":\w+$", word))
+        takes_several = option.is_list or (option.is_by_name and not self.words[0].startswith("{"))
         return takes_several and not word.endswith(CONFIG_SUFFIXES)
 
     def value(self) -> Any:
+        """Return the plain value that the words stand for, which is yet to be checked."""
+        if self.is_negated and self.words:
+            raise ValueError(f"--no-{self.option.name} takes no value")
         if self.words:
             values = [value for word in self.words for value in self._values_in(word)]
             return values[0] if len(values) == 1 else values
         if self.option.is_switch:
-            return True
+            return not self.is_negated
         if self.option.is_group and len(self.option.path) > 1:  # Like --model.inputs.charges, with its defaults.
             return {}
         raise ValueError(f"--{self.option.name} needs a value")
 
     def _values_in(self, word: str) -> list[Any]:
-        if not word and self.option.is_list and self.option.optional:
+        option = self.option
+        if not word and option.is_list and option.optional:
             return [None]
-        is_quoted_item = self.option.is_list and self.option.role is None and word.startswith(("'", '"'))
-        if self.option.is_text and not word.startswith("[") and not is_quoted_item:
-            return word.split(",") if self.option.role is Role.NAMES else [word]
+        is_number = (option.item() if option.is_list else option).types in ((int,), (float,))
+        is_quoted_item = option.is_list and option.role is None and word.startswith(("'", '"'))
+        is_plain = not word.startswith("[") and not is_quoted_item
+        if option.role is Role.PATH or (is_plain and (option.is_text or (is_number and word))):
+            return word.split(",") if option.role is Role.NAMES else [word]
         value = yaml_value(word)
-        return value if self.option.is_list and isinstance(value, list) else [value]
+        return value if option.is_list and isinstance(value, list) else [value]
 
 
-def option_named(name: str) -> Option:
-    """Return the option of a flag. A dash is an underscore, except in the user's own keys, as in --model.r0.H-O."""
-    option = ALL_OPTIONS
-    keys = ["terms"] if name == "term" else name.split(".")
-    ends_in_target = keys[:-1] == ["properties"]  # Like --properties.born-effective-charges '{unit: e}'.
-    for key in keys:
-        if option.is_group or ends_in_target:
-            key = key.replace("-", "_")
-        option = option.part(key)
-    return option
-
-
-def _store(flag: Flag, options: dict[str, Any]) -> None:
+def _store(flag: Flag, root: Option, options: dict[str, Any]) -> None:
     *parents, key = flag.option.path
-    group = _group_at(parents, options)
+    group = _group_at(parents, root, options)
     earlier = group.get(key)
     value = flag.value()
     if isinstance(earlier, dict) and earlier:
@@ -98,10 +109,9 @@ def _store(flag: Flag, options: dict[str, Any]) -> None:
     group[key] = value
 
 
-def _group_at(path: Sequence[str], options: dict[str, Any]) -> dict[str, Any]:
-    """The dict at this path within `options`, which is added if it is missing."""
-    option = ALL_OPTIONS
-    group = options
+def _group_at(path: Sequence[str], root: Option, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the dict at this path within `options`, and add it if it is missing."""
+    option, group = root, options
     for key in path:
         option = option.part(key)
         if option.is_by_name and isinstance(group.get(key), str | list):

@@ -1,34 +1,54 @@
 """`torchace inspect`."""
 
-from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated, Any
 
 from torchace.io.console import Console
+from torchace.options.option import Placeholder, Role
+from torchace.options.shared import ReadingConfig, TermsConfig
+from torchace.options.values import from_options
 
-from .arguments import add_reading_options, stated_properties
-
-SUMMARY = "describe a data file or a model, or convert a data file"
-
-
-def add_arguments(parser: ArgumentParser) -> None:
-    parser.epilog = "Say how labels are to be read with --properties.NAME.key, .unit, .sign and .order."
-    parser.set_defaults(config_flags="--properties")
-    parser.add_argument("files", type=Path, nargs="+", metavar="FILE|MODEL")
-    parser.add_argument("--out", type=Path, metavar="XYZ", help="write what was read, in ASE's names and units")
-    add_reading_options(parser)
-    parser.add_argument(
-        "--moments-as-input", "--moments_as_input", action="store_true", help="make the moments initial_magmoms"
-    )
+from ..config import TargetConfig
+from .command import Argument, Command
 
 
-def run(arguments: Namespace) -> None:
-    properties = stated_properties(arguments)
+@dataclass(frozen=True)
+class InspectConfig(ReadingConfig, TermsConfig):
+    """The options of `torchace inspect`.
 
+    Args:
+        out: Write what was read to this extended XYZ file, in ASE's names and units.
+        moments_as_input: Make the labels magmoms the frames' initial_magmoms.
+        properties: Say how labels are to be read, with --properties.NAME.key, .unit, .sign and .order.
+    """
+
+    out: Annotated[str | None, Role.PATH, Placeholder("XYZ")] = None
+    moments_as_input: bool = False
+    properties: dict[str, TargetConfig] = field(default_factory=dict)
+
+
+def run(options: dict[str, Any], files: list[str]) -> None:
+    config = from_options(InspectConfig, options)
+
+    from torchace.io.model_file import load_models
     from torchace.io.supplements import Reading
     from torchace.io.writing import frames_output
 
     from ..output.inspection import inspect
 
-    reading = Reading(arguments.elements or (), arguments.total_charge, arguments.cell, arguments.moments_as_input)
-    with frames_output(arguments.out, "inspect", None, arguments.files, "a file that is being read"):
-        inspect(arguments.files, reading, properties, arguments.out, Console())
+    paths, out = [Path(file) for file in files], Path(config.out) if config.out else None
+    if config.terms:  # A model is described without them, so this only shows whether they are the right ones.
+        load_models(paths, config.terms)
+    reading = Reading(config.elements, config.total_charge, config.cell or None, config.moments_as_input)
+    with frames_output(out, "inspect", None, paths, "a file that is being read"):
+        inspect(paths, reading, config.properties, out, Console())
+
+
+COMMAND = Command(
+    "inspect",
+    "describe a data file or a model, or convert a data file",
+    (Argument("FILE|MODEL", "Structures in any format that train reads, or a model.", is_repeated=True),),
+    InspectConfig,
+    run,
+)

@@ -1,37 +1,48 @@
 """`torchace predict`."""
 
-from argparse import ArgumentParser, Namespace
-from pathlib import Path
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 from torchace.io.console import Console
+from torchace.options.option import Placeholder, Role
+from torchace.options.shared import ReadingConfig, TermsConfig
+from torchace.options.values import from_options
 
-from .arguments import add_model, add_reading_options, add_structures
-
-SUMMARY = "write structures with a model's predictions"
-
-
-def add_arguments(parser: ArgumentParser) -> None:
-    add_model(parser)
-    add_structures(parser)
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="an extended XYZ file to write")
-    parser.add_argument("--uncertainty", action="store_true", help="add uncertainties, and rank the frames by them")
-    add_reading_options(parser)
+from .command import MODEL, STRUCTURES, Command
 
 
-def run(arguments: Namespace) -> None:
+@dataclass(frozen=True)
+class PredictConfig(ReadingConfig, TermsConfig):
+    """The options of `torchace predict`.
+
+    Args:
+        out: The extended XYZ file to write.
+        uncertainty: Add uncertainties, and rank the frames by them.
+    """
+
+    out: Annotated[str, Role.PATH, Placeholder("FILE")]
+    uncertainty: bool = False
+
+
+def run(options: dict[str, Any], model: str, files: list[str]) -> None:
+    config = from_options(PredictConfig, options)
+
+    from torchace import load
+
     from ..prediction import most_uncertain, predict
 
     console = Console()
     frames = predict(
-        arguments.model,
-        arguments.files,
-        arguments.out,
-        uncertainty=arguments.uncertainty,
-        elements=arguments.elements,
-        total_charge=arguments.total_charge,
-        cell=arguments.cell,
+        load(model, config.terms) if config.terms else model,
+        files,
+        config.out,
+        uncertainty=config.uncertainty,
         console=console,
+        **config.reading_keywords(),
     )
-    if arguments.uncertainty:
+    if config.uncertainty:
         console.facts(most_uncertain(frames))
-    print(f"Wrote {len(frames)} frames to {arguments.out}")
+    print(f"Wrote {len(frames)} frames to {config.out}")
+
+
+COMMAND = Command("predict", "write structures with a model's predictions", (MODEL, STRUCTURES), PredictConfig, run)

@@ -1,89 +1,95 @@
-"""The `torchace` command.
-
-Each subcommand is a module with a `SUMMARY`, `add_arguments(parser)` and `run(arguments)`. It imports torch only within
-`run`, so that help and usage errors come at once. If it takes options of a config, it sets the default `config_flags`
-to what their flags start with, and finds those words in `arguments.rest`.
-"""
+"""The `torchace` program: it chooses a command, reads its flags, and reports what goes wrong."""
 
 import argparse
 import ctypes
 import io
 import os
 import platform
-import re
 import sys
 import warnings
 from collections.abc import Sequence
-from difflib import get_close_matches
+from itertools import takewhile
 from pathlib import Path
 
 from torchace import __version__
 
 from . import convert, evaluate, export, inspect, ipi, md, predict, select, spectra, train
+from .command import Command
 from .errors import print_traceback, report_of
+from .flags import command_line_options
+from .help import command_help, option_help
+from .spelling import is_spelling_of, option_named, with_flags
 
 COMMANDS = {
-    "train": train,
-    "evaluate": evaluate,
-    "predict": predict,
-    "export": export,
-    "convert": convert,
-    "inspect": inspect,
-    "md": md,
-    "spectra": spectra,
-    "ipi": ipi,
-    "select": select,
+    module.COMMAND.name: module.COMMAND
+    for module in (train, evaluate, predict, export, convert, inspect, md, spectra, ipi, select)
 }
-
-DEBUG_HELP = "print the traceback of an error"
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
-def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="torchace", description="Atomic cluster expansions of energies and tensors.")
-    parser.add_argument("--version", action="version", version=f"torchace {__version__}")
-    parser.add_argument("--debug", action="store_true", help=DEBUG_HELP)
-    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, command in COMMANDS.items():
-        subparser = subparsers.add_parser(name, help=command.SUMMARY, add_help=command is not train)
-        subparser.set_defaults(run=command.run, usage=subparser.format_usage, config_flags=None)
-        command.add_arguments(subparser)
-        subparser.add_argument("--debug", action="store_true", default=argparse.SUPPRESS, help=DEBUG_HELP)
-
-    arguments, rest = parser.parse_known_args(argv)
-    if rest and (arguments.config_flags is None or not rest[0].startswith(arguments.config_flags)):
-        message = f"unrecognized arguments: {' '.join(rest)}"
-        flags = re.findall(r"--[\w-]+", arguments.usage())
-        if close := get_close_matches(rest[0].partition("=")[0], flags, n=1):
-            message += f"; did you mean {close[0]}?"
-        parser.error(message)
-    arguments.rest = rest
-    return arguments
-
-
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status. A mistake of the user's is reported in one line."""
-    arguments = _parse(argv)
+    """Run a command, and return its exit status. A mistake of the user's is reported in one line.
+
+    Args:
+        argv: The words after `torchace`. By default they are those of this process.
+    """
+    words = list(sys.argv[1:] if argv is None else argv)
+    count = next((index + 1 for index, word in enumerate(words) if not word.startswith("-")), len(words))
+    command = _chosen_command(words[:count])
+    is_debugging = any(is_spelling_of("--debug", word) for word in _before_separator(words))
+
+    def show_warning(message: object, *_: object) -> None:
+        print(with_flags(f"torchace: warning: {message}", command.options), file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"torchace: warning: {message}", file=sys.stderr)
-            arguments.run(arguments)
+            warnings.showwarning = show_warning  # type: ignore[assignment]
+            _carry_out(command, words[count:])
     except (ValueError, OSError, MemoryError) as error:
-        if arguments.debug:
+        if is_debugging:
             print_traceback(error)
-        print(report_of(error), file=sys.stderr)
+        print(with_flags(report_of(error), command.options), file=sys.stderr)
         return 1
     except KeyboardInterrupt as interrupt:
-        if arguments.debug:
+        if is_debugging:
             print_traceback(interrupt)
         print("torchace: interrupted", file=sys.stderr)
         return 130
     return 0
 
 
+def _chosen_command(words: Sequence[str]) -> Command:
+    """Read the words up to the command's name. The program's own help and version end the process here."""
+    parser = argparse.ArgumentParser(prog="torchace", description="Atomic cluster expansions of energies and tensors.")
+    parser.add_argument("--version", action="version", version=f"torchace {__version__}")
+    parser.add_argument("--debug", action="store_true", help="print the traceback of an error")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, command in COMMANDS.items():
+        subparsers.add_parser(name, help=command.summary).set_defaults(command=command)
+    return parser.parse_args(words).command
+
+
+def _carry_out(command: Command, words: Sequence[str]) -> None:
+    """Print the help that the words ask for, or else run the command."""
+    for word in _before_separator(words):
+        if word == "-h" or is_spelling_of("--help", word):
+            print(command_help(command))
+            return
+        if (flag := word.partition("=")[0]).startswith("--") and flag.endswith(".help"):
+            print(option_help(option_named(command.options, flag.removeprefix("--").removesuffix(".help"))[0]))
+            return
+    positional, options = command_line_options(command, words)
+    command.run(options, *command.bound(positional))
+
+
+def _before_separator(words: Sequence[str]) -> list[str]:
+    """Return the words that may be flags. Those after a bare `--` are arguments, whatever they look like."""
+    return list(takewhile(lambda word: word != "--", words))
+
+
 def run() -> None:
-    """The entry point of the process, which unlike a library may tune its own runtime before torch is imported."""
+    """Start the process. Unlike a library, it may tune its own runtime before torch is imported."""
     for stream in (sys.stdout, sys.stderr):  # For the help, and whatever else is not written by a `Console`.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

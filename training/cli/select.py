@@ -1,38 +1,57 @@
 """`torchace select`."""
 
-from argparse import ArgumentParser, Namespace
-from pathlib import Path
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 from torchace.io.console import Console
+from torchace.options.option import Placeholder, Role
+from torchace.options.shared import ReadingConfig, TermsConfig
+from torchace.options.values import from_options
 
-from .arguments import add_model, add_reading_options, add_structures
-
-SUMMARY = "pick the structures to label next: uncertain ones that differ from each other"
-
-
-def add_arguments(parser: ArgumentParser) -> None:
-    add_model(parser)
-    add_structures(parser)
-    parser.add_argument("--count", type=int, required=True, metavar="N", help="how many to pick")
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="an extended XYZ file to write")
-    parser.add_argument("--targets", nargs="+", metavar="NAME", help="whose uncertainty counts; by default all")
-    parser.add_argument("--every", type=int, default=1, metavar="N", help="look only at every N-th frame")
-    add_reading_options(parser)
+from .command import MODEL, STRUCTURES, Command
 
 
-def run(arguments: Namespace) -> None:
+@dataclass(frozen=True)
+class SelectConfig(ReadingConfig, TermsConfig):
+    """The options of `torchace select`.
+
+    Args:
+        count: How many structures to pick.
+        out: The extended XYZ file to write.
+        targets: The properties whose uncertainty counts. By default all do.
+        every: Look only at every N-th frame.
+    """
+
+    count: int
+    out: Annotated[str, Role.PATH, Placeholder("FILE")]
+    targets: Annotated[tuple[str, ...] | None, Placeholder("NAME")] = None
+    every: int = 1
+
+
+def run(options: dict[str, Any], model: str, files: list[str]) -> None:
+    config = from_options(SelectConfig, options)
+
+    from torchace import load
+
     from ..selection import select
 
     frames = select(
-        arguments.model,
-        arguments.files,
-        arguments.count,
-        arguments.out,
-        targets=arguments.targets,
-        every=arguments.every,
-        elements=arguments.elements,
-        total_charge=arguments.total_charge,
-        cell=arguments.cell,
+        load(model, config.terms) if config.terms else model,
+        files,
+        config.count,
+        config.out,
+        targets=config.targets,
+        every=config.every,
         console=Console(),
+        **config.reading_keywords(),
     )
-    print(f"Wrote {len(frames)} frames to {arguments.out}")
+    print(f"Wrote {len(frames)} frames to {config.out}")
+
+
+COMMAND = Command(
+    "select",
+    "pick the structures to label next: uncertain ones that differ from each other",
+    (MODEL, STRUCTURES),
+    SelectConfig,
+    run,
+)

@@ -75,6 +75,7 @@ def test_runs_are_averaged_with_their_standard_error(runs):
         assert_same(mean[name] / size, (a[name] + b[name]) / (2 * size), name, 1e-6)
         assert_same(mean[f"error of {name}"] / size, np.abs(a[name] - b[name]) / (2 * size), name, 1e-6)
     mean = table_in("mean.csv")
+    assert list(mean)[-2] == "error of n_alpha"
     assert list(mean)[-1] == list(table_in("a.csv"))[-1] == "n_alpha"
     assert_same(mean["n_alpha"], mean["infrared"] * 1e5 / (units._Nav * 512e-24), tolerance=1e-6)
 

@@ -9,7 +9,7 @@ import ase.io
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same, crystal, labelled, model_of, molecule
+from helpers import assert_same, crystal, labelled, model_of, molecule, small_model
 
 import torchace
 from torchace_training import read_config
@@ -160,11 +160,16 @@ def test_mistakes_get_one_line_and_leave_nothing_behind(line, message, trained, 
     assert {path.name for path in tmp_path.iterdir()} == {"iron.xyz", "cut.xyz"}
 
 
-def test_help_does_not_wait_for_torch():
-    program = (
-        "import sys; from torchace_training.cli import main; main(['train', '-h']); assert 'torch' not in sys.modules"
-    )
-    assert "--model.cutoff" in subprocess.check_output([sys.executable, "-c", program], text=True)
+def test_convert_replaces_a_converted_model_but_no_trained_one(trained, tmp_path, capsys):
+    torchace.export(small_model(["energy"], (2,)), tmp_path / "a.yace", "yace")
+    for _ in range(2):
+        assert run("convert", tmp_path / "a.yace", "--out", tmp_path / "a.pt") == 0
+    tuned = torchace.load(tmp_path / "a.pt")
+    tuned.metadata["labels"] = torchace.load(trained).metadata["labels"]
+    torchace.save(tuned, tmp_path / "a.pt")
+    for path in (tmp_path / "a.pt", trained / "model.pt"):
+        assert run("convert", tmp_path / "a.yace", "--out", path) == 1
+        assert "is not a model from torchace convert" in capsys.readouterr().err
 
 
 def test_real_data_of_a_cation(shared, tmp_path):
@@ -175,3 +180,25 @@ def test_real_data_of_a_cation(shared, tmp_path):
     errors = json.loads(subprocess.check_output(score))
     # What MACE reaches on this split in twenty minutes.
     assert errors["dipole"]["rmse"] < 0.0083 and errors["polarizability"]["rmse"] < 0.00062
+
+
+def test_each_command_counts_a_term(trained, example, tmp_path, capsys):
+    (tmp_path / "shift.py").write_text(
+        "import torchace\n"
+        "class Shift(torchace.Term):\n"
+        "    cutoff = 1.0\n"
+        "    def forward(self, graph):\n"
+        "        return {'energies': 2 + 0 * graph.positions[:, 0]}\n"
+    )
+    term, data, out = ("--term", f"{tmp_path}/shift.py:Shift"), tmp_path / "few.xyz", tmp_path / "out.xyz"
+    ase.io.write(data, frames := ase.io.read(example / "test.xyz", ":3"))
+    assert run("evaluate", *term, trained, data, "--json") == 0
+    assert json.loads(capsys.readouterr().out)["energy"]["mae"] == pytest.approx(2, abs=0.01)
+    assert run("predict", trained, data, "--out", out, *term) == 0
+    assert ase.io.read(out).get_potential_energy() == pytest.approx(frames[-1].get_potential_energy() + 8, abs=0.04)
+
+    torchace.save(torchace.load(trained, term[1]), model := tmp_path / "shifted.pt")
+    select = "select", model, data, "--count", 1, "--out", tmp_path / "next.xyz"
+    assert run(*select) == 1 and "Shift" in capsys.readouterr().err
+    assert run(*select, *term) == run("inspect", model, *term) == 0
+    assert run("export", model, "--out", tmp_path / "a.yace", *term) == 1 and "Shift" in capsys.readouterr().err

@@ -8,6 +8,7 @@ from ase.md.bussi import Bussi
 from ase.md.langevinbaoab import LangevinBAOAB
 from ase.md.verlet import VelocityVerlet
 
+from ...private_api.ase_internals import exclude_centre_of_mass
 from ...runtime.domain import is_condensed
 from .. import SpinDynamics, SpinLatticeDynamics
 from .settings import ATMOSPHERE, GILBERT_DAMPING, Settings
@@ -15,20 +16,23 @@ from .settings import ATMOSPHERE, GILBERT_DAMPING, Settings
 PS = 1000 * units.fs
 
 RESCALING_TIME, FRICTION_TIME = 0.1, 1.0
-"""ps. Rescaling leaves the vibrations of a large system as they are. This friction widens a line by 5 cm⁻¹."""
+"""The thermostats' time constants, in ps.
+
+Rescaling leaves the vibrations of a large system as they are. This friction widens a line by 5 cm⁻¹.
+"""
 
 BAROSTAT_TIME = 0.3
-"""ps. The volume of water then swings with a period of about 0.5 ps, and that of copper with 0.06 ps."""
+"""The barostat's time constant, in ps. The volume then swings in about 0.5 ps for water, and 0.06 ps for copper."""
 
 FEWEST_TO_RESCALE = 16
-"""Atoms. Fewer may not pass energy from one mode to another, so each needs friction and noise of its own."""
+"""Fewer atoms than this may not pass energy from one mode to another, so each needs friction and noise of its own."""
 
 BOND_LENGTH = 4.0
-"""Å, for telling a molecule in a box from a liquid."""
+"""The distance in Å that tells a molecule in a box from a liquid."""
 
 
 def draw_momenta(atoms: Atoms, temperature: float, rng: np.random.Generator) -> None:
-    """From Maxwell's distribution, with the centre of mass at rest."""
+    """Give the atoms momenta from Maxwell's distribution at a temperature in K, with the centre of mass at rest."""
     masses = atoms.get_masses()[:, None]
     momenta = np.sqrt(masses * units.kB * temperature) * rng.standard_normal((len(atoms), 3))
     atoms.set_momenta(momenta)
@@ -43,7 +47,7 @@ def stop_drift(atoms: Atoms) -> None:
 
 
 def is_rescaled(start: Atoms, settings: Settings) -> bool:
-    """Whether the thermostat is Bussi's rescaling. Langevin's friction would break constraints on bonds."""
+    """Return whether the thermostat is Bussi's rescaling. Langevin's friction would break constraints on bonds."""
     if settings.kind != "nvt" or settings.move != "atoms" or not settings.temperature:
         return False
     if start.constraints:
@@ -52,6 +56,7 @@ def is_rescaled(start: Atoms, settings: Settings) -> bool:
 
 
 def integrator(atoms: Atoms, settings: Settings, rescaled: bool, rng: np.random.Generator) -> Any:
+    """Return the integrator that moves the atoms as the settings ask. Its noise comes from `rng`."""
     assert settings.timestep
     timestep = settings.timestep * units.fs
     kelvin = 0.0 if settings.kind == "nve" else settings.temperature or 0.0
@@ -67,8 +72,7 @@ def integrator(atoms: Atoms, settings: Settings, rescaled: bool, rng: np.random.
         return LangevinBAOAB(atoms, timestep, temperature_K=kelvin, T_tau=coupling, rng=rng)
     dynamics = Bussi(atoms, timestep, kelvin, coupling, rng)
     if not atoms.constraints:  # The centre of mass stays at rest, and ASE would give its share to the rest.
-        dynamics.ndof -= 3
-        dynamics.target_kinetic_energy = dynamics.ndof * units.kB * kelvin / 2
+        exclude_centre_of_mass(dynamics, kelvin)
     return dynamics
 
 
@@ -85,7 +89,10 @@ def _with_spins(
 
 
 def _barostat(atoms: Atoms, settings: Settings) -> dict[str, Any]:
-    """Martyna, Tobias and Klein's mass, W = (3N + 3) kT τ². Below room temperature that would be too light."""
+    """Return the integrator's keywords for a barostat with Martyna, Tobias and Klein's mass, W = (3N + 3) kT τ².
+
+    Below room temperature that would be too light.
+    """
     if not atoms.pbc.all():
         raise ValueError("a pressure needs a cell that is periodic along all three vectors")
     if atoms.constraints:
@@ -100,6 +107,7 @@ def _barostat(atoms: Atoms, settings: Settings) -> dict[str, Any]:
 
 
 def method_of(settings: Settings, rescaled: bool) -> str:
+    """Return the name of the method by which `integrator` moves the atoms."""
     if settings.move != "atoms":
         return "spin dynamics" if settings.move == "spins" else "spin-lattice dynamics"
     if settings.kind == "nve":

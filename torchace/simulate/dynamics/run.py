@@ -1,131 +1,131 @@
-"""What `torchace md` does with its files."""
+"""`run_dynamics`, which is `torchace md` for Python."""
 
-from collections import deque
-from collections.abc import Generator, Sequence
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from ase import Atoms
 
-from ... import ACECalculator
 from ...io.console import Console
-from ...io.frames import iterate_frames
-from ...io.locks import OutputError
-from ...io.plot_file import write_plot
-from ...io.safe_write import Inputs, claimed, is_replaceable, remove_own, require_distinct, set_aside, vacant
-from ...io.supplements import Reading
-from ...io.writing import frames_of, write_extxyz
-from ...runtime.pressure import pressure_warning
+from ...io.frames import Source
+from ...options.files import resolved
+from ...options.values import configured
+from ...terms.term import Term
 from ..isotopes import with_masses
-from .guard import StoppedError
-from .integrators import method_of
-from .recording import TRAJECTORY, identity, recorded, whole_frames
-from .settings import Settings
+from ..models import Models, calculator_of, listed
+from ..notes import Notes
+from ..structures import last_structure, reading_for
+from .config import DynamicsConfig
+from .files import RunFiles
+from .identity import identity
 from .simulation import Simulation
-from .thermo import THERMO_LOG, ThermoLog
+from .stage import StageResult, pressure_doubt, run_in_memory
 
-STOPPED = frames_of("md")
+__all__ = ["DynamicsResult", "run_dynamics"]
 
 
-def last_structure(path: Path, reading: Reading, masses: Sequence[str], console: Console) -> Atoms:
-    (frame,) = deque(iterate_frames(path, reading), maxlen=1)
-    if not len(frame.atoms):
-        raise ValueError(f"{frame.origin} has no atoms")
-    if not frame.origin.endswith(" 0"):
-        console.facts({"start": f"{frame.origin}, which is its last"})
-    return with_masses(frame.atoms, masses)
+@dataclass(frozen=True)
+class DynamicsResult:
+    """The result of `run_dynamics`. It is that of the run itself, without the equilibration.
+
+    Attributes:
+        frames: The structures from the start to the end, each with its momenta, energy and forces, and with `time_fs`
+            in its `info`. If there is a trajectory file, they are read from it as they are needed.
+        log: An array with a value for each frame, under each heading of the log, such as `time_ps`, `temperature_K`,
+            `potential_eV`, `total_eV` and `pressure_GPa`.
+        summary: The printed means and the drift of the energy, as text by name.
+        notes: The printed notes and warnings.
+        config: The options, with the `timestep`, the `interval` and the `ensemble` that were chosen.
+        files: The paths of the `trajectory`, the `log` and the `plot`. It is empty if nothing was written.
+    """
+
+    frames: Sequence[Atoms]
+    log: dict[str, np.ndarray]
+    summary: dict[str, str]
+    notes: list[str]
+    config: DynamicsConfig
+    files: dict[str, Path]
 
 
 def run_dynamics(
-    models: Sequence[Path],
-    calculator: ACECalculator,
-    start: Atoms,
-    settings: Settings,
-    out: Path,
-    overwrite: bool,
-    console: Console,
-    inputs: Inputs,
-) -> None:
-    """Run or resume the equilibration and then the run itself. `inputs` are the files that must not be replaced."""
-    settings = settings.with_steps(start.get_masses().min())
+    models: Models,
+    structure: Source,
+    config: DynamicsConfig | str | os.PathLike[str] | None = None,
+    /,
+    *,
+    terms: Sequence[Term | str] = (),
+    console: Console | None = None,
+    **options: Any,
+) -> DynamicsResult:
+    """Run molecular or spin dynamics, or resume the run that is in the file `out`, and return its frames and its log.
+
+    For example, `run_dynamics(model, atoms, time=1.0, temperature=300, out=None)` runs for 1 ps at 300 K.
+
+    Args:
+        models: A model of the energy or its path, or a list that adds models of the tensors for a field.
+        structure: The `Atoms` to start from, which are not changed, or a file or a list whose last frame is taken.
+        config: The options, or a YAML file of them.
+        terms: The added terms of the models that are given by their paths, as objects or as the config names them.
+        console: Where the progress is shown. By default it is the terminal, unless the option `quiet` is set.
+        options: Changes to the config, named as in `DynamicsConfig`. With `out=None`, nothing is written.
+
+    Raises:
+        StoppedError: The run has blown up, or has left what its model knows.
+    """
+    config, models = resolved(DynamicsConfig, config, options), listed(models)
+    _require_other_start(structure, config)
+    notes = Notes(console or Console(config.quiet))
+    calculator = calculator_of(models, terms or config.terms)
+    start = with_masses(last_structure(structure, reading_for(calculator, config), notes.console), config.masses)
+    settings = config.settings.with_steps(start.get_masses().min())
     simulation = Simulation(start, calculator, settings)
-    own = identity(simulation, models)
-    stages = [out.with_suffix(".equilibration.traj"), out] if settings.equilibrate else [out]
-    outputs = dict.fromkeys(stages, TRAJECTORY) | {path.with_suffix(".log"): THERMO_LOG for path in stages}
-    for path in stages:
-        require_distinct(vacant(path.with_suffix(".stopped.xyz"), STOPPED), inputs)
 
-    def make_room() -> None:
-        """All stages go at once, or a kill would leave the earlier run beside this one's equilibration."""
-        for path, kind in outputs.items() if overwrite else ():
-            if kept := set_aside(path, kind):
-                console.facts({"note": f"{path} was not {kind.name}, so it is kept as {kept}"})
-            remove_own(path.resolve(), kind)
+    if config.out is None:
+        stage = _run_stages(start, simulation, partial(run_in_memory, console=notes.console), notes)
+    else:
+        files = RunFiles(Path(config.out), settings, identity(simulation, models), notes)
+        with files.claimed({"the model": models, "the structure to start from": structure}, config.overwrite):
+            stage = _run_stages(start, simulation, files.run, notes)
 
-    with claimed(outputs, inputs, overwrite=True):  # The checks that follow can name --overwrite as a way out.
-        counts = [0 if overwrite else _frames_to_keep(path, own, settings) for path in stages]
-        _tell_notes(start, calculator, settings, console)
-        if settings.equilibrate:
-            first = Simulation(start, calculator, settings.equilibration(), equilibrating=True)
-            last = _run_stage(
-                first, stages[0], recorded(first, stages[0], own, counts[0], make_room), counts[0], console
-            )
-            simulation, overwrite = Simulation(first.state_of(last), calculator, settings), False
-        _run_stage(simulation, out, recorded(simulation, out, own, counts[-1], make_room), counts[-1], console)
+    chosen = {"timestep": settings.timestep, "interval": settings.interval, "ensemble": settings.kind}
+    log = {name: np.array(column) for name, column in stage.log.columns.items()}
+    drift = [f"warning: {stage.summary['warning']}"] if "warning" in stage.summary else []
+    return DynamicsResult(
+        stage.frames, log, stage.summary, notes.lines + drift, configured(config, chosen), stage.files
+    )
 
 
-def _frames_to_keep(path: Path, own: dict[str, str], settings: Settings) -> int:
-    count = whole_frames(path, own, settings.steps_per_frame)
-    if not is_replaceable(log := path.with_suffix(".log"), THERMO_LOG):
-        raise OutputError(f"{log} exists, and is not from torchace md; add --overwrite, or choose another --out")
-    return count
+def _require_other_start(structure: Source, config: DynamicsConfig) -> None:
+    """Refuse to start from the file that is written. The guard of all writing does so too, but without this advice."""
+    if (
+        config.out
+        and isinstance(structure, str | os.PathLike)
+        and Path(structure).resolve() == Path(config.out).resolve()
+    ):
+        raise ValueError(f"`out` would overwrite {structure}; to go on with that run, start it as the first time")
 
 
-def _tell_notes(start: Atoms, calculator: ACECalculator, settings: Settings, console: Console) -> None:
-    if settings.move == "atoms" and "magmoms" in calculator.model_of("forces").inputs:
-        console.facts({"note": "the moments are held fixed; --move both lets them turn"})
+def _run_stages(
+    start: Atoms, simulation: Simulation, run: Callable[[Simulation], StageResult], notes: Notes
+) -> StageResult:
+    """Run the equilibration if there is one, and then the run itself, which is returned."""
+    calculator, settings = simulation.calculator, simulation.settings
+    _tell_notes(start, simulation, notes)
+    if settings.equilibrate:
+        first = Simulation(start, calculator, settings.equilibration(), equilibrating=True)
+        simulation = Simulation(first.state_of(run(first).frames[-1]), calculator, settings)
+    return run(simulation)
+
+
+def _tell_notes(start: Atoms, simulation: Simulation, notes: Notes) -> None:
+    settings = simulation.settings
+    if settings.move == "atoms" and "magmoms" in simulation.calculator.model_of("forces").inputs:
+        notes.add('the moments are held fixed; `move="both"` lets them turn')
     if settings.temperature is None and settings.move == "atoms" and not start.get_momenta().any():
-        console.facts({"note": "the atoms start at rest; --temperature gives them momenta"})
-    if doubt := pressure_doubt(start, calculator):
-        console.facts({"warning": doubt})
-
-
-def pressure_doubt(start: Atoms, calculator: ACECalculator) -> str | None:
-    """Return why the pressure of a run cannot be trusted, if the run has one and there is a reason."""
-    if not start.pbc.all() or "stress" not in calculator.implemented_properties:
-        return None
-    return pressure_warning(calculator.model_of("stress"))
-
-
-def _run_stage(
-    simulation: Simulation, path: Path, frames: Generator[Atoms, None, None], kept: int, console: Console
-) -> Atoms:
-    """Log and plot the frames of a trajectory, of which so many are kept from before, and return the last."""
-    settings, title = simulation.settings, "Equilibrating" if simulation.equilibrating else "Running"
-    method = f"{settings.kind.upper()} by {method_of(settings, simulation.rescaled)}"
-    steps = f"in steps of {settings.timestep:g} fs, with a frame every {settings.interval:g} fs"
-    console.facts({title.lower(): f"{method}, {settings.time:g} ps {steps}"})
-    if kept:
-        console.facts({"resuming": f"from the last frame of {path}"})
-    log, picture = ThermoLog(path.with_suffix(".log"), settings), path.with_suffix(".png")
-    task = console.start(title, settings.frames + 1)
-    try:
-        for frame in frames:
-            log.add(frame)
-            console.bars.advance(task)
-    except StoppedError as error:
-        write_extxyz([error.atoms], stopped := vacant(path.with_suffix(".stopped.xyz"), STOPPED), "md")
-        before = f"{path} has the {len(log)} frames before, and " if len(log) else ""
-        raise ValueError(f"{error}. {before}{stopped} has this structure") from error
-    finally:
-        frames.close()
-        console.finish(task)
-        log.close()
-        if len(log):
-            picture = write_plot(log.plot(method), picture, "md")
-    remove_own(vacant(path.with_suffix(".stopped.xyz"), STOPPED), STOPPED)
-    summary = log.summary()
-    if "pressure" in summary and pressure_doubt(simulation.start, simulation.calculator):
-        summary["pressure"] += "; see the warning above"
-    console.facts(summary)
-    console.facts({"trajectory": f"{path}, {len(log)} frames; {log.path.name} and {picture.name} are beside it"})
-    return frame
+        notes.add("the atoms start at rest; `temperature` gives them momenta")
+    if doubt := pressure_doubt(simulation):
+        notes.warn(doubt)

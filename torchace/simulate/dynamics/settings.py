@@ -2,53 +2,57 @@
 
 from dataclasses import dataclass, replace
 from math import isfinite
-from typing import Literal
+from typing import Annotated, Literal
+
+from ...options.limits import require_not_negative, require_positive
+from ...options.option import Placeholder
+from ...options.stated import RecordsStated
 
 ATMOSPHERE = 1.01325e-4
-"""GPa."""
+"""The usual pressure, in GPa."""
 
 FRAME_INTERVAL = 2.0
-"""fs. Such frames resolve vibrations up to 8,300 cm⁻¹."""
+"""The usual time between frames, in fs. Such frames resolve vibrations up to 8,300 cm⁻¹."""
 
 TIMESTEPS = ((5.0, 0.5), (25.0, 1.0), (float("inf"), 2.0))
-"""In fs, if the lightest atom is lighter than so many amu."""
+"""Pairs of a mass in amu and the time step in fs for structures whose lightest atom is below it."""
 
 SPIN_TIMESTEP = 0.2
 GILBERT_DAMPING = 0.1
 
 
 @dataclass(frozen=True)
-class Settings:
-    """A run of dynamics.
+class Settings(RecordsStated):
+    """The options that decide the motion in a run of dynamics.
 
     Args:
         time: How long to run, in ps.
-        temperature: In K: of the thermostat, and of the first momenta if the structure has none.
-        timestep: In fs. By default 0.5 with hydrogen, 1 or 2 with heavier atoms, and 0.2 for spins.
-        ensemble: By default npt with a pressure, nvt with a temperature, and otherwise nve.
-        pressure: In GPa. By default one atmosphere.
+        temperature: The temperature in K of the thermostat, and of the first momenta if the structure has none.
+        timestep: The time step in fs. By default it is 0.5 with hydrogen, 1 or 2 with heavier atoms, and 0.2 for spins.
+        ensemble: By default the ensemble is npt with a pressure, nvt with a temperature, and otherwise nve.
+        pressure: The pressure in GPa. For npt it is by default one atmosphere.
         flexible_cell: Let the pressure change the shape of the cell as well as its volume.
-        coupling: The thermostat's time constant, in ps. By default 0.1 for rescaling, and 1 for friction.
+        coupling: The thermostat's time constant, in ps. By default it is 0.1 for rescaling, and 1 for friction.
         equilibrate: First run for so many ps with the thermostat. Those frames go to a file of their own.
-        interval: Between two frames, in fs. By default about 2.
+        interval: The time between two frames, in fs. By default it is about 2.
         move: With spins, the magnetic moments turn on a fixed lattice. With both, it is spin-lattice dynamics.
-        damping: Gilbert's α of the spins. By default 0.1 with a thermostat, and otherwise 0.
+        damping: Gilbert's α of the spins. By default it is 0.1 with a thermostat, and otherwise 0.
         field: An electric field, in V/Å.
         field_wavenumber: Make the field oscillate as a cosine, at so many 1/cm.
         max_uncertainty: Stop at a frame in which an atom's force is less certain than this, in eV/Å.
         allow_extrapolation: Go on, with a warning, if the structure becomes unlike all training frames.
-        seed: Of the first momenta and the thermostat. Runs that are to be averaged each need their own.
+        seed: The seed of the first momenta and the thermostat. Runs that are to be averaged each need their own.
     """
 
-    time: float
-    temperature: float | None = None
-    timestep: float | None = None
+    time: Annotated[float, Placeholder("PS")]
+    temperature: Annotated[float | None, Placeholder("K")] = None
+    timestep: Annotated[float | None, Placeholder("FS")] = None
     ensemble: Literal["nve", "nvt", "npt"] | None = None
-    pressure: float | None = None
+    pressure: Annotated[float | None, Placeholder("GPA")] = None
     flexible_cell: bool = False
-    coupling: float | None = None
-    equilibrate: float = 0.0
-    interval: float | None = None
+    coupling: Annotated[float | None, Placeholder("PS")] = None
+    equilibrate: Annotated[float, Placeholder("PS")] = 0.0
+    interval: Annotated[float | None, Placeholder("FS")] = None
     move: Literal["atoms", "spins", "both"] = "atoms"
     damping: float | None = None
     field: tuple[float, float, float] | None = None
@@ -57,36 +61,32 @@ class Settings:
     allow_extrapolation: bool = False
     seed: int = 0
 
-    def __post_init__(self) -> None:
-        for name in ("time", "timestep", "coupling", "interval", "field_wavenumber", "max_uncertainty"):
-            if (value := getattr(self, name)) is not None and not 0 < value < float("inf"):
-                raise ValueError(f"{name} is {value}; it must be positive")
-        for name in ("temperature", "equilibrate", "damping", "seed"):
-            if (value := getattr(self, name)) is not None and not 0 <= value < float("inf"):
-                raise ValueError(f"{name} is {value}; it must be zero or positive")
+    def __post_init__(self, _stated: object) -> None:
+        require_positive(self, "time", "timestep", "coupling", "interval", "field_wavenumber", "max_uncertainty")
+        require_not_negative(self, "temperature", "equilibrate", "damping", "seed")
         if self.pressure is not None and not isfinite(self.pressure):
             raise ValueError(f"pressure is {self.pressure}; it must be a number")
         self._require_consistency()
 
     def _require_consistency(self) -> None:
         if self.temperature is None and (self.kind != "nve" or self.equilibrate):
-            raise ValueError(f"{'equilibrating' if self.kind == 'nve' else self.kind} needs a --temperature")
+            raise ValueError(f"{'equilibrating' if self.kind == 'nve' else self.kind} needs a `temperature`")
         if self.kind != "npt" and (self.pressure is not None or self.flexible_cell):
-            raise ValueError(f"--pressure and --flexible-cell are for the ensemble npt, and this is {self.kind}")
+            raise ValueError(f"`pressure` and `flexible_cell` are for the ensemble npt, and this is {self.kind}")
         if self.kind == "nve" and self.coupling is not None and not self.equilibrate:
-            raise ValueError("--coupling is that of the thermostat, and the ensemble nve has none")
+            raise ValueError("`coupling` is that of the thermostat, and the ensemble nve has none")
         if self.move == "atoms" and self.damping is not None:
-            raise ValueError("--damping acts on the spins, so it needs --move spins or --move both")
+            raise ValueError('`damping` acts on the spins, so it needs `move="spins"` or `move="both"`')
         if self.move != "atoms" and self.kind == "npt":
-            raise ValueError("spins cannot move at constant pressure; find the cell with --move atoms first")
+            raise ValueError('spins cannot move at constant pressure; find the cell with `move="atoms"` first')
         if self.move == "spins" and self.kind == "nvt" and self.damping == 0:
-            raise ValueError("the spins' thermostat acts through the --damping, which is 0; use --ensemble nve")
+            raise ValueError('the thermostat of spins acts through the `damping`, which is 0; use `ensemble="nve"`')
         if self.field_wavenumber and self.field is None:
-            raise ValueError("--field-wavenumber needs a --field")
+            raise ValueError("`field_wavenumber` needs a `field`")
 
     @property
     def kind(self) -> Literal["nve", "nvt", "npt"]:
-        """The ensemble, stated or not."""
+        """The ensemble, whether it is stated or follows from the other options."""
         if self.ensemble:
             return self.ensemble
         if self.pressure is not None:
@@ -95,26 +95,31 @@ class Settings:
 
     @property
     def steps_per_frame(self) -> int:
+        """The number of time steps from one frame to the next, once `with_steps` has chosen both times."""
         assert self.timestep and self.interval
         return round(self.interval / self.timestep)
 
     @property
     def frames(self) -> int:
-        """After the first."""
+        """The number of frames after the first."""
         assert self.interval
         return max(round(1000 * self.time / self.interval), 1)
 
     def with_steps(self, lightest_mass: float) -> "Settings":
-        """With a timestep, and an interval that is a multiple of it."""
+        """Return these options with a timestep, and an interval that is a multiple of it.
+
+        Args:
+            lightest_mass: The mass of the lightest atom in amu, from which the default timestep follows.
+        """
         usual = next(step for mass, step in TIMESTEPS if lightest_mass < mass)
         timestep = self.timestep or (usual if self.move == "atoms" else SPIN_TIMESTEP)
         steps = max(round((self.interval or FRAME_INTERVAL) / timestep), 1)
         if self.interval and abs(steps * timestep - self.interval) > 1e-6 * self.interval:
-            raise ValueError(f"--interval {self.interval:g} is no multiple of the timestep, {timestep:g} fs")
+            raise ValueError(f"`interval={self.interval:g}` is no multiple of the timestep, {timestep:g} fs")
         return replace(self, timestep=timestep, interval=steps * timestep)
 
     def equilibration(self) -> "Settings":
-        """Of the run that comes before this one. Its noise is its own."""
+        """Return the settings of the run that comes before this one, whose noise is its own."""
         ensemble: Literal["nvt", "npt"] = "npt" if self.kind == "npt" else "nvt"
         damping = self.damping or None
         return replace(

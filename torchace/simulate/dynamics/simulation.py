@@ -4,32 +4,33 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from ase import Atoms, units
+from ase import Atoms
 from ase.calculators.calculator import PropertyNotImplementedError
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ... import ACECalculator
 from ...clock import CLOCKS, EQUILIBRATION, TEMPERATURE, TIME, TIMESTEP, kinetic_temperature
 from ...io.provenance import MD_CHECKSUM
-from .guard import Guard, StoppedError
-from .integrators import draw_momenta, integrator, is_rescaled, stop_drift
+from ...private_api.ase_internals import SI, barostat_state, restore_barostat
+from .guard import DynamicsGuard, StoppedError
+from .integrators import draw_momenta, integrator, is_rescaled, method_of, stop_drift
 from .settings import Settings
 
 CELL_MOMENTUM, CELL_FORCE = "cell_momentum", "cell_force"
 """Keys of a frame's `info` with the barostat's state. ASE finds the force with the momenta of half a step earlier."""
 
 DIPOLE_OFFSET = "dipole_offset"
-"""In a field, the key of what keeps the dipole on one branch."""
+"""The key of a frame's `info` with the offset that keeps the dipole on one branch in a field."""
 
 STEPS_WITH_HISTORY = 500
 """Spins without a thermostat take a third of the work if each step's field is guessed from earlier ones."""
 
-WAVENUMBER_PER_FS = 2 * np.pi * units._c * 100e-15
+WAVENUMBER_PER_FS = 2 * np.pi * SI.speed_of_light * 100e-15
 """The angular frequency of 1 cm⁻¹, in 1/fs."""
 
 
 def bare(atoms: Atoms, calculator: ACECalculator) -> Atoms:
-    """A copy without the labels, which would not be those of later frames, and without a clock."""
+    """Return a copy without the labels, which would not be those of later frames, and without a clock."""
     inputs = {name for model in calculator.models for name in model.inputs}
     kept_info = {"total_charge", "charge", *inputs}
     kept_arrays = {"numbers", "positions", "momenta", "masses", "tags", "initial_magmoms", "initial_charges", *inputs}
@@ -40,7 +41,7 @@ def bare(atoms: Atoms, calculator: ACECalculator) -> Atoms:
 
 
 def has_simulated_forces(atoms: Atoms) -> bool:
-    """Whether it is a frame from here that has not been labelled since, so that its results are a model's."""
+    """Return whether a structure is a frame of a run and has not been labelled since, so its results are a model's."""
     forces = getattr(atoms.calc, "results", {}).get("forces")
     if forces is None or MD_CHECKSUM not in atoms.info:
         return False
@@ -48,7 +49,14 @@ def has_simulated_forces(atoms: Atoms) -> bool:
 
 
 class Simulation:
-    """Moves a copy of a structure. `settings` must have their steps."""
+    """A run that moves a copy of a structure.
+
+    Args:
+        start: The structure.
+        calculator: It gives the forces.
+        settings: The options, as `Settings.with_steps` returns them.
+        equilibrating: Whether the frames are marked as those of an equilibration.
+    """
 
     def __init__(
         self, start: Atoms, calculator: ACECalculator, settings: Settings, equilibrating: bool = False
@@ -67,28 +75,33 @@ class Simulation:
             stop_drift(self.start)
 
     @property
-    def restart_interval(self) -> int:
-        """Every so many frames, the integrator knows no more than a frame holds, so that a run can be repeated exactly.
+    def method(self) -> str:
+        """The ensemble and the integrator, in words."""
+        return f"{self.settings.kind.upper()} by {method_of(self.settings, self.rescaled)}"
 
-        From the frames in between, it is repeated to the tolerance of the spins' implicit step.
+    @property
+    def restart_interval(self) -> int:
+        """The number of frames from one to the next at which the integrator knows no more than the frame holds.
+
+        From those a run is repeated exactly, and from the others to the tolerance of the spins' implicit step.
         """
         if self.settings.move == "atoms" or (self.settings.kind == "nvt" and self.settings.temperature):
             return 1
         return max(STEPS_WITH_HISTORY // self.settings.steps_per_frame, 1)
 
     def state_of(self, frame: Atoms) -> Atoms:
-        """The start, moved on to a frame. A file keeps no inputs but moments and charges."""
+        """Return the start, moved on to a frame. A file keeps no inputs but moments and charges."""
         atoms = self.start.copy()
         atoms.cell, atoms.positions = frame.cell, frame.positions
         atoms.arrays |= {key: frame.arrays[key].copy() for key in ("momenta", "initial_magmoms") if frame.has(key)}
         return atoms
 
     def frames(self, last: Atoms | None = None) -> Iterator[Atoms]:
-        """From the start, or those after the `last` of an earlier run. Raises `StoppedError`."""
+        """Yield the frames from the start, or those after the `last` of an earlier run, or raise `StoppedError`."""
         settings = self.settings
         atoms = self.start.copy() if last is None else self.state_of(last)
         dynamics = self._dynamics(atoms, last)
-        guard, has_energy = Guard(self.calculator, settings), self._has_energy(atoms)
+        guard, has_energy = DynamicsGuard(self.calculator, settings), self._has_energy(atoms)
 
         def check(at_frame: bool) -> None:
             is_known = has_energy and (at_frame or settings.move != "spins")  # Between frames it costs an evaluation.
@@ -129,16 +142,14 @@ class Simulation:
             raise ValueError(str(error)) from None
         if last is not None:
             dynamics.nsteps = last.info["step"]
-            for key, name in ((CELL_MOMENTUM, "p_eps"), (CELL_FORCE, "force_eps")):
-                if key in last.info:  # Even a flexible cell starts with the momentum 0, which is one number.
-                    setattr(dynamics, name, np.array(last.info[key]) if np.ndim(last.info[key]) else last.info[key])
+            restore_barostat(dynamics, last.info.get(CELL_MOMENTUM), last.info.get(CELL_FORCE))
         if field is not None:
             self.calculator.follow(dynamics, (last.info if last else {}).get(DIPOLE_OFFSET, (0.0, 0.0, 0.0)))
         dynamics.call_observers()
         return dynamics
 
     def _has_energy(self, atoms: Atoms) -> bool:
-        """In a field, Born charges alone give forces but no energy."""
+        """Return whether there is an energy. In a field, Born charges alone give only the forces."""
         try:
             atoms.get_potential_energy()
         except PropertyNotImplementedError:
@@ -154,8 +165,7 @@ class Simulation:
         elif settings.move != "spins":
             frame.info[TEMPERATURE] = kinetic_temperature(frame)
         if settings.kind == "npt":
-            frame.info[CELL_MOMENTUM] = np.array(dynamics.p_eps).tolist()
-            frame.info[CELL_FORCE] = np.array(dynamics.force_eps).tolist()
+            frame.info[CELL_MOMENTUM], frame.info[CELL_FORCE] = barostat_state(dynamics)
         if self.equilibrating:
             frame.info[EQUILIBRATION] = True
         return frame

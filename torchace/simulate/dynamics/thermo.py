@@ -11,6 +11,7 @@ from ...clock import TIME, kinetic_temperature
 from ...io.file_kinds import FileKind, head
 from ...io.interrupts import uninterrupted
 from ...io.safe_write import replacing, vacant
+from ...private_api.ase_internals import SI
 from .settings import Settings
 
 LABELS = {
@@ -23,19 +24,19 @@ LABELS = {
     "moment_muB": "Mean moment\n(µB/atom)",
 }
 
-GRAMS_PER_CM3 = units._amu * 1e27
+GRAMS_PER_CM3 = SI.atomic_mass_unit * 1e27
 WIDTH = 17
 
 TOLERATED_DRIFT = 0.1
-"""Of the kinetic energy, at constant energy."""
+"""The share of the kinetic energy by which a total energy that should be conserved may drift."""
 
 THERMO_LOG = FileKind("a log of torchace md", lambda path: head(path, WIDTH) == b"#" + b"time_ps".rjust(WIDTH - 1))
 
 
 class ThermoLog:
-    """A table with a line for each frame. The file is made with the first."""
+    """A table with a line for each frame. Its file is made with the first line, unless the path is None."""
 
-    def __init__(self, path: Path, settings: Settings) -> None:
+    def __init__(self, path: Path | None, settings: Settings) -> None:
         self.path, self.settings = path, settings
         self.columns: dict[str, list[float]] = {}
         self.file: TextIO | None = None
@@ -45,18 +46,22 @@ class ThermoLog:
         return len(self.columns.get("time_ps", ()))
 
     def add(self, frame: Atoms) -> None:
-        """Write the whole line of a frame."""
+        """Add the whole line of a frame."""
         row, self.atoms = self._row(frame), len(frame)
         with uninterrupted():
-            if self.file is None:
-                self.path = vacant(self.path, THERMO_LOG)  # The shell may be sending the terminal's text there.
-                heading = "#" + "".join(f"{name:>{WIDTH}}" for name in row)[1:]
-                with replacing(self.path.resolve(), THERMO_LOG) as temporary:
-                    temporary.write_text(heading + "\n", encoding="utf-8")
-                self.file = self.path.open("a", encoding="utf-8", buffering=1)
-            self.file.write("".join(f" {value:{WIDTH - 1}.6f}" for value in row.values()) + "\n")
+            if self.path is not None:
+                self._write(self.path, row)
             for name, value in row.items():
                 self.columns.setdefault(name, []).append(value)
+
+    def _write(self, path: Path, row: dict[str, float]) -> None:
+        if self.file is None:
+            self.path = vacant(path, THERMO_LOG)  # The shell may be sending the terminal's text there.
+            heading = "#" + "".join(f"{name:>{WIDTH}}" for name in row)[1:]
+            with replacing(self.path.resolve(), THERMO_LOG) as temporary:
+                temporary.write_text(heading + "\n", encoding="utf-8")
+            self.file = self.path.open("a", encoding="utf-8", buffering=1)
+        self.file.write("".join(f" {value:{WIDTH - 1}.6f}" for value in row.values()) + "\n")
 
     def close(self) -> None:
         if self.file:
@@ -80,7 +85,7 @@ class ThermoLog:
         return row
 
     def summary(self) -> dict[str, str]:
-        """Means over the second half of the run, and the drift of an energy that should be conserved."""
+        """Return the means over the second half of the run, and the drift of an energy that should be conserved."""
         facts = {}
         for name, unit in (
             ("temperature_K", "K"),
@@ -101,7 +106,7 @@ class ThermoLog:
             facts["energy drift"] = f"{1000 * drift:.2g} meV/atom"
             kinetic = 1.5 * units.kB * np.mean(self.columns.get("temperature_K", np.inf))
             if abs(drift) > TOLERATED_DRIFT * kinetic + 1e-9:
-                facts["warning"] = "the energy is not conserved; use a shorter --timestep"
+                facts["warning"] = "the energy is not conserved; use a shorter `timestep`"
         return facts
 
     def plot(self, title: str) -> Figure:

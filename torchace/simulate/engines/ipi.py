@@ -14,17 +14,17 @@ from ...neighbours import neighbours
 from ...runtime.base import Model
 from ..calculator import dipole_source
 from ..dynamics.simulation import bare
-from .ipi_protocol import Connection, Reply, Request
+from .ipi_protocol import Connection, IpiReply, IpiRequest
 
 ATOMIC_UNITS = {"dipole": units.Bohr, "polarizability": units.Bohr**2 / units.Hartree}
-"""Of what is sent along with the forces, in our units."""
+"""The atomic unit of each property that is sent along with the forces, in our units."""
 
 BONDED = 2.0
-"""Å. No cell that is meant to hold a free molecule brings it this near to its images."""
+"""No cell that is meant to hold a free molecule brings it this near to its images, in Å."""
 
 
 def connected(address: str | tuple[str, int], wait: float) -> socket.socket:
-    """To the path of a Unix socket, or to a host and a port. i-PI may take so many seconds to start."""
+    """Return a socket that is connected to a Unix socket's path, or to a host and a port, within `wait` seconds."""
     deadline = time.monotonic() + wait
     while True:
         client = socket.socket(socket.AF_UNIX if isinstance(address, str) else socket.AF_INET)
@@ -43,7 +43,12 @@ def connected(address: str | tuple[str, int], wait: float) -> socket.socket:
 
 
 class Driver:
-    """The structure gives the elements, in i-PI's order, and the boundaries. i-PI gives the positions and the cell."""
+    """A client that evaluates the positions and the cells that i-PI sends.
+
+    Args:
+        structure: It gives the elements, in i-PI's order, and the boundaries.
+        calculator: It gives the forces, and perhaps the dipole and the polarizability.
+    """
 
     def __init__(self, structure: Atoms, calculator: ACECalculator) -> None:
         if "forces" not in calculator.implemented_properties:
@@ -57,7 +62,7 @@ class Driver:
         self.is_oriented = any(_has_directions_in_space(model) for model in calculator.models)
         self.results()  # Whatever is wrong with the structure shows now, and the kernels are ready when i-PI asks.
 
-    def results(self) -> Reply:
+    def results(self) -> IpiReply:
         """Return what i-PI gets for the present positions and cell."""
         atoms = self.atoms
         forces, energy = atoms.get_forces(), atoms.get_potential_energy()
@@ -66,12 +71,12 @@ class Driver:
         extras = {
             name: np.ravel(atoms.calc.get_property(name, atoms) / ATOMIC_UNITS[name]).tolist() for name in self.extras
         }
-        return Reply(energy, forces, virial, json.dumps(extras).encode())
+        return IpiReply(energy, forces, virial, json.dumps(extras).encode())
 
     def serve(self, client: socket.socket) -> Iterator[None]:
         """Answer i-PI until it ends the run, and yield once for each structure that it has had evaluated."""
         connection = Connection(client, len(self.atoms))
-        replies: list[Reply] = []
+        replies: list[IpiReply] = []
         idle = "NEEDINIT"  # Only a client that asks for INIT is told of batches.
         with closing(connection), suppress(ConnectionError):  # i-PI often hangs up without a word.
             while (message := connection.message()) != "EXIT":
@@ -89,7 +94,7 @@ class Driver:
                 else:
                     raise ValueError(f"i-PI sent {message!r}, which this driver does not expect")
 
-    def _evaluate(self, request: Request) -> Reply:
+    def _evaluate(self, request: IpiRequest) -> IpiReply:
         atoms = self.atoms
         if not atoms.pbc.all():
             _require_whole(request, atoms.pbc)
@@ -114,7 +119,7 @@ def _has_directions_in_space(model: Model) -> bool:
     return any(p.rank and not (name == "magmoms" and model.has_free_spins) for name, p in model.inputs.items())
 
 
-def _require_whole(request: Request, pbc: np.ndarray) -> None:
+def _require_whole(request: IpiRequest, pbc: np.ndarray) -> None:
     """Refuse positions that i-PI has wrapped into its cell along an axis that is open here, which breaks bonds."""
     inverse = np.linalg.pinv(request.cell)
     fractions = request.positions @ inverse

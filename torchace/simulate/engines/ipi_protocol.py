@@ -19,14 +19,14 @@ SEGMENTS = ("positions", "cells", "inverse cells", "energies", "forces", "virial
 SEGMENT_PREFIX = b"ipi_shm_"
 
 
-class Request(NamedTuple):
+class IpiRequest(NamedTuple):
     """One structure that i-PI wants evaluated."""
 
     cell: np.ndarray  # (3, 3): vectors as rows, Å
     positions: np.ndarray  # (atoms, 3): Å
 
 
-class Reply(NamedTuple):
+class IpiReply(NamedTuple):
     """What i-PI gets for one structure."""
 
     energy: float  # eV
@@ -64,7 +64,7 @@ class Connection:
         announced = re.search(rb"batch_size:(\d+)\s*$", self._bytes(self._integer()))
         self.batch_size = int(announced[1]) if announced else 1
 
-    def read_requests(self) -> list[Request]:
+    def read_requests(self) -> list[IpiRequest]:
         """Read the rest of POSDATA. A batch is always full, since i-PI pads it with its last structure."""
         size = self.batch_size
         # Nothing announces shared memory, but its first message has a name where any other has numbers.
@@ -81,9 +81,9 @@ class Connection:
             positions = self._floats(size, self.atoms, 3)
         if not (np.isfinite(cells).all() and np.isfinite(positions).all()):
             raise ValueError("i-PI sent positions that are not finite; its run has blown up")
-        return [Request(h.T * units.Bohr, r * units.Bohr) for h, r in zip(cells, positions, strict=True)]
+        return [IpiRequest(h.T * units.Bohr, r * units.Bohr) for h, r in zip(cells, positions, strict=True)]
 
-    def send_replies(self, replies: list[Reply]) -> None:
+    def send_replies(self, replies: list[IpiReply]) -> None:
         """Answer GETFORCE."""
         energies = np.array([reply.energy for reply in replies], float) / units.Hartree
         forces = np.array([reply.forces for reply in replies], float) * units.Bohr / units.Hartree

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from ase import Atoms
 
 from ...clock import evenly_spaced
 from ...steps import Step, have_same_atoms, step_between
+from .repeats import without_repeats
 
 FEWEST_FRAMES = 16
 
@@ -18,10 +19,10 @@ WINDOW, USUAL_RANK, LEAP = 16, 4, 5.0
 """A step is a break if an element moves LEAP times as far as in the USUAL_RANK-th longest within WINDOW steps."""
 
 ROUNDING = 0.02
-"""Å. No smaller move is a break, since some files round their positions to half of this."""
+"""No smaller move than this, in Å, is a break, since some files round their positions to half of this."""
 
 LONG_MOVE, HIGHEST_ENERGY = 0.7, 5.0
-"""Å and eV. An atom that moves this far, with a kinetic energy of this much, is not the same atom."""
+"""An atom that moves this far in Å, with a kinetic energy of this much in eV, is not the same atom."""
 
 MOST_BREAKS = 0.1
 """A trajectory is refused if more than this share of its steps are breaks."""
@@ -33,31 +34,49 @@ class Interval(NamedTuple):
     first: Atoms
     second: Atoms
     step: Step
+    frame: int  # the index of the second in the trajectory
 
 
 def intervals(frames: Iterable[Atoms], timestep: float) -> Iterator[Interval]:
-    """Yield each frame with the next, and warn of the breaks, which are left out. The timestep is in ASE's unit."""
-    breaks, count = [], 0
-    for count, (interval, is_unusual) in enumerate(_judged(_unwrapped(evenly_spaced(frames))), start=1):
+    """Yield each frame with the next. Breaks and repeated frames are left out, with a warning.
+
+    Within an unbroken stretch, each interval's `first` is the very object that was the last one's `second`.
+
+    Args:
+        frames: The trajectory.
+        timestep: The time between two frames, in ASE's unit.
+    """
+    breaks, repeats, count = list[int](), list[int](), 0
+    for interval, is_unusual in _judged(_unwrapped(without_repeats(evenly_spaced(frames), repeats))):
+        count += 1
         if is_unusual or _is_too_fast(interval, timestep):
-            breaks.append(count)
+            breaks.append(interval.frame)
         else:
             yield interval
     if count + 1 < FEWEST_FRAMES:
         raise ValueError(f"{count + bool(count)} frames are too few for a spectrum, which takes thousands")
+    if repeats:
+        warnings.warn(
+            f"the trajectory repeats earlier frames at frame {_listed(repeats)}, as restarts do; the spectrum leaves "
+            "out those copies",
+            stacklevel=4,
+        )
     if not breaks:
         return
-    listed = ", ".join(map(str, breaks[:5])) + (f" and {len(breaks) - 5} more" if len(breaks) > 5 else "")
-    finding = f"the atoms jump at frame {listed}, as if runs were joined or the atoms reordered"
+    finding = f"the atoms jump at frame {_listed(breaks)}, as if runs were joined or the atoms reordered"
     if len(breaks) > MOST_BREAKS * count:
         raise ValueError(f"{finding}; a spectrum needs one unbroken run, with the atoms in one order")
-    warnings.warn(f"{finding}; the spectrum leaves out those steps. Give separate runs as separate files", stacklevel=3)
+    warnings.warn(f"{finding}; the spectrum leaves out those steps. Give separate runs as separate files", stacklevel=4)
 
 
-def _unwrapped(frames: Iterable[Atoms]) -> Iterator[Interval]:
+def _listed(indices: Sequence[int]) -> str:
+    return ", ".join(map(str, indices[:5])) + (f" and {len(indices) - 5} more" if len(indices) > 5 else "")
+
+
+def _unwrapped(frames: Iterable[tuple[int, Atoms]]) -> Iterator[Interval]:
+    """Yield the intervals between numbered frames, whose atoms are moved in place to the images nearest the last."""
     last = None
-    for index, atoms in enumerate(frames):
-        atoms = atoms.copy()
+    for index, atoms in frames:
         if last is not None:
             if not have_same_atoms(last, atoms):
                 raise ValueError(
@@ -67,7 +86,7 @@ def _unwrapped(frames: Iterable[Atoms]) -> Iterator[Interval]:
             step = step_between(last, atoms)
             if atoms.pbc.any():
                 atoms.positions = step.applied_to(last.positions)
-            yield Interval(last, atoms, step)
+            yield Interval(last, atoms, step, index)
         last = atoms
 
 

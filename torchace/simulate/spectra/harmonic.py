@@ -1,107 +1,117 @@
 """The spectra of one structure, from its normal modes."""
 
-from argparse import Namespace
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 from ase.optimize import LBFGS
 
-from ... import ACECalculator
 from ...io.console import Console
-from .. import Modes, PolarModes, harmonic_modes, polar_modes, write_phonopy
-from .modes import gaussian_lines
-from .polar import is_polar_crystal
-from .tables import Sample, Table, intensities, states_table, tables_of, write_table
-from .vacuum import shape_in_vacuum, vacuum_note
+from ..calculator import ACECalculator
+from ..notes import Notes
+from .config import SpectraConfig
+from .kind import Conditions, Curves, SpectrumKind
+from .modes import Modes, gaussian_lines, harmonic_modes, mode_intensities
+from .phonopy_files import write_phonopy
+from .polar import PolarModes, is_polar_crystal, polar_modes
+from .tables import WAVENUMBERS, Table, joined
+from .vacuum import shape_in_vacuum
 
 AXES = {"x": (1, 0, 0), "y": (0, 1, 0), "z": (0, 0, 1)}
 RELAXATION_STEPS = 1000
 RELAXED_FORCE = 1e-4
-"""eV/Å."""
+"""A structure is relaxed until no force is larger than this, in eV/Å."""
 
 NEARLY_FREE = 10.0
-"""cm⁻¹. A molecule that rotates in a periodic box has such modes, of either sign."""
-
+"""A molecule that rotates in a periodic box has modes of either sign below this wavenumber, in cm⁻¹."""
 
 ROOM_TEMPERATURE = 298.15
 
+NO_MODELS = "a harmonic spectrum needs the energy, and a dipole, Born charges or a polarizability; give several models"
+
+
+class HarmonicResult(NamedTuple):
+    """The spectra of one structure, with the modes that they come from."""
+
+    tables: dict[str, Table]  # those of the kinds of spectrum, then "modes", and for a polar crystal "polar"
+    method: str
+    modes: Modes
+    polar: PolarModes | None
+
 
 def harmonic_tables(
-    atoms: Atoms, calculator: ACECalculator, options: Namespace, console: Console
-) -> tuple[dict[str, Table], str]:
-    """Tables by name, and their method. Those of single modes are written here."""
-    offered = set(calculator.implemented_properties)
-    is_active = bool(offered & {"born_effective_charges", "raman_tensors"})
-    if "hessian" not in offered or not (is_active or options.vdos):
-        raise ValueError(
-            "a harmonic spectrum needs the energy, and a dipole, Born charges or a polarizability; give several models"
-        )
-    modes = _modes(atoms, calculator, options, console)
-    write_table(options.out.with_suffix(".modes.csv"), intensities(modes))
-    if is_active and (note := vacuum_note(atoms)):
-        console.facts({"warning" if options.dielectric else "note": note})
-    epsilon = options.epsilon_infinity
-    if options.dielectric and not epsilon and "dielectric_tensor" in offered:
-        epsilon = np.trace(calculator.get_property("dielectric_tensor", atoms)) / 3
-    sample = Sample(atoms.cell.volume if atoms.pbc.all() else None, options.temperature or ROOM_TEMPERATURE, epsilon)
-    tables = tables_of(modes.broadened(options.width), sample, options) if is_active else {}
-    if options.vdos:
-        tables["vdos"] = _states(modes, atoms, options.width)
-    return tables, f"Harmonic; Gaussian lines, {options.width:g} cm⁻¹ wide"
+    atoms: Atoms, kinds: Sequence[type[SpectrumKind]], calculator: ACECalculator, config: SpectraConfig, notes: Notes
+) -> HarmonicResult:
+    """Relax the atoms in place, and return their modes with the tables of these kinds of spectrum."""
+    if "hessian" not in calculator.implemented_properties or not kinds:
+        raise ValueError(NO_MODELS)
+    force = _relax(atoms, calculator, config, notes.console)
+    shape = shape_in_vacuum(atoms)
+    is_polar = not shape and (config.direction or is_polar_crystal(atoms, calculator))
+    polar = polar_modes(atoms, calculator) if is_polar else None
+    modes = polar.transverse if polar else harmonic_modes(atoms, calculator)
+    tables = _tables_of(atoms, modes, [kind(calculator, config) for kind in kinds], config)
+
+    _show(tables["modes"], notes.console)
+    if force > 0.01 or modes.wavenumbers.min() < -NEARLY_FREE:
+        notes.warn("this is no minimum of the energy; a negative wavenumber stands for an imaginary one")
+    if polar:
+        tables["polar"] = _polar_table(polar, config, notes)
+    elif shape:
+        notes.add(f"{shape} in vacuum has no LO-TO splitting, so these modes hold along every direction")
+    elif atoms.pbc.all():
+        notes.add("these are TO modes; LO modes need Born charges and a polarizability")
+    if config.phonopy:
+        write_phonopy(atoms, calculator, config.phonopy, config.supercell)
+        notes.console.facts({"phonopy": config.phonopy})
+    return HarmonicResult(tables, f"Harmonic; Gaussian lines, {config.width:g} cm⁻¹ wide", modes, polar)
 
 
-def _states(modes: Modes, atoms: Atoms, width: float) -> Table:
-    grid, lines = gaussian_lines(modes.wavenumbers, width)
-    shares = atoms.get_masses() * np.sum(modes.displacements**2, axis=2)
-    return states_table(
-        grid, {symbol: lines @ shares[:, own].sum(1) for symbol, own in atoms.symbols.indices().items()}
-    )
-
-
-def _modes(atoms: Atoms, calculator: ACECalculator, options: Namespace, console: Console) -> Modes:
-    atoms.calc, relax = calculator, not options.no_relax
-    start = atoms.positions.copy()
-    if relax:
+def _relax(atoms: Atoms, calculator: ACECalculator, config: SpectraConfig, console: Console) -> float:
+    """Relax the atoms unless the options say otherwise, and return the largest force that is left, in eV/Å."""
+    atoms.calc, start = calculator, atoms.positions.copy()
+    if config.relax:
         for _ in console.track(LBFGS(atoms, logfile=None).irun(RELAXED_FORCE, RELAXATION_STEPS), "Relaxing"):
             pass
-    force = np.linalg.norm(atoms.get_forces(), axis=1).max()
+    force = float(np.linalg.norm(atoms.get_forces(), axis=1).max())
     state = f"the largest force is {force:.1e} eV/Å"
-    if relax:
+    if config.relax:
         moved = np.linalg.norm(atoms.positions - start, axis=1).max()
         state = f"atoms moved by up to {moved:.3f} Å; {state}"
     console.facts({"structure": state})
-    shape = shape_in_vacuum(atoms)
-    is_polar = not shape and (options.direction or is_polar_crystal(atoms, calculator))
-    polar = polar_modes(atoms, calculator) if is_polar else None
-    modes = polar.transverse if polar else harmonic_modes(atoms, calculator)
-    columns = intensities(modes)
-    console.table(list(columns), ([f"{x:.2f}" for x in row] for row in zip(*columns.values(), strict=True)))
-    if force > 0.01 or modes.wavenumbers.min() < -NEARLY_FREE:
-        console.facts(
-            {"warning": "this is no minimum of the energy; a negative wavenumber stands for an imaginary one"}
-        )
-    if polar:
-        _write_polar(polar, options, console)
-    elif shape:
-        console.facts({"note": f"{shape} in vacuum has no LO-TO splitting, so these modes hold along every direction"})
-    elif atoms.pbc.all():
-        console.facts({"note": "these are TO modes; LO modes need Born charges and a polarizability"})
-    if options.phonopy:
-        write_phonopy(atoms, calculator, options.phonopy, options.supercell)
-        console.facts({"phonopy": str(options.phonopy)})
-    return modes
+    return force
 
 
-def _write_polar(polar: PolarModes, options: Namespace, console: Console) -> None:
-    directions = {" ".join(f"{x:g}" for x in options.direction): options.direction} if options.direction else AXES
-    columns = {"TO (1/cm)": polar.transverse.wavenumbers}
-    columns |= {f"strength {axis * 2}": polar.oscillator_strengths[:, k, k] for k, axis in enumerate(AXES)}
-    columns |= {f"along {name} (1/cm)": polar.wavenumbers(q) for name, q in directions.items()}
-    console.table(list(columns), ([f"{x:.2f}" for x in row] for row in zip(*columns.values(), strict=True)))
-    tensors = {"ε∞": polar.epsilon_infinity, "static ε": polar.epsilon_static}
+def _tables_of(atoms: Atoms, modes: Modes, kinds: Sequence[SpectrumKind], config: SpectraConfig) -> dict[str, Table]:
+    """Return the broadened tables of each kind, and after them that of the single modes."""
+    grid, lines = gaussian_lines(modes.wavenumbers, config.width)
+    conditions = Conditions(atoms.cell.volume if atoms.pbc.all() else None, config.temperature or ROOM_TEMPERATURE)
+    broadened, by_mode = [], {WAVENUMBERS: modes.wavenumbers}
+    for kind in kinds:
+        if intensities := mode_intensities(kind, atoms, modes.displacements):
+            kind.observe(atoms)
+            by_mode |= kind.columns(intensities)
+            curves = Curves(grid, {name: lines @ areas for name, areas in intensities.items()})
+            broadened.append(kind.tables(curves, conditions))
+    if not broadened:
+        raise ValueError(NO_MODELS)
+    return joined([*broadened, {"modes": by_mode}])
+
+
+def _polar_table(polar: PolarModes, config: SpectraConfig, notes: Notes) -> Table:
+    """Show and return the table of TO and LO modes, and show the dielectric tensors."""
+    directions = {" ".join(f"{x:g}" for x in config.direction): config.direction} if config.direction else AXES
+    table = {"TO (1/cm)": polar.transverse.wavenumbers}
+    table |= {f"strength {axis * 2}": polar.oscillator_strengths[:, k, k] for k, axis in enumerate(AXES)}
+    table |= {f"along {name} (1/cm)": polar.wavenumbers(q) for name, q in directions.items()}
+    _show(table, notes.console)
     if np.abs(polar.oscillator_strengths[np.abs(polar.transverse.wavenumbers) < NEARLY_FREE]).sum() > 0.01:
-        console.facts(
-            {"warning": "a nearly free motion, such as a molecule's rotation, makes the static ε meaningless"}
-        )
-    console.facts({name: str((x.round(3) + 0).tolist()) for name, x in tensors.items()})
-    write_table(options.out.with_suffix(".polar.csv"), columns)
+        notes.warn("a nearly free motion, such as a molecule's rotation, makes the static ε meaningless")
+    tensors = {"ε∞": polar.epsilon_infinity, "static ε": polar.epsilon_static}
+    notes.console.facts({name: str((x.round(3) + 0).tolist()) for name, x in tensors.items()})
+    return table
+
+
+def _show(table: Table, console: Console) -> None:
+    console.table(list(table), ([f"{x:.2f}" for x in row] for row in zip(*table.values(), strict=True)))

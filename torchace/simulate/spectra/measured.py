@@ -7,22 +7,22 @@ from pathlib import Path
 from statistics import mode
 
 from .local_numbers import columns_of, is_number
-from .tables import WAVENUMBER, Table
+from .tables import WAVENUMBERS, Table
 
 OTHER_ABSCISSAE = r"wavelength|wellenlänge|lambda|(?<![a-z])(nm|um|[µμ]m|thz|m?ev|(nano|micro)met(er|re)s?)(?![a-z])"
 """What the heading of a first column says if that is not in cm⁻¹."""
 
-WAVENUMBERS = r"wave.?number|wellenzahl|raman.?shift"
+WAVENUMBER_NAMES = r"wave.?number|wellenzahl|raman.?shift"
 """How a heading starts if the wavenumbers are not in the first column."""
 
 UNIT = r"\W*(1/cm|cm\W*[1¹])?\W*"
 """The first field in a line of units."""
 
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-"""From the wide digits and signs of East Asian keyboards to ASCII."""
+"""This table translates the wide digits and signs of East Asian keyboards to ASCII."""
 
 DELIMITERS = (";", "\t", "|", ",", " ")
-"""In the order in which they are tried. The last stands for any number of blanks."""
+"""The delimiters are tried in this order. The last stands for any number of blanks."""
 
 DIGITS_ONLY = re.compile(r"[-+−.,;'\s]*\d[-+−.,;'\s\d]*|nan|inf", re.IGNORECASE)
 """A field that was meant for a number, even if it is none."""
@@ -51,7 +51,7 @@ def read_measured(path: Path) -> Table:
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     headings, abscissa = _headings(path, [row for number, row in rows.items() if number < first], width)
-    headings[abscissa] = WAVENUMBER
+    headings[abscissa] = WAVENUMBERS
     rising = columns[abscissa].argsort(kind="stable")
     return {headings[k]: columns[k, rising] for k in (abscissa, *(k for k in range(width) if k != abscissa))}
 
@@ -125,7 +125,7 @@ def _headings(path: Path, above: list[list[str]], count: int) -> tuple[list[str]
     fitting = [row for row in above[-2:] if len(row) == count]
     has_units = len(fitting) == 2 and re.fullmatch(UNIT, fitting[1][0].lower())
     headings = fitting[0 if has_units else -1] if fitting else [f"column {index + 1}" for index in range(count)]
-    named = (index for index, name in enumerate(headings) if re.match(WAVENUMBERS, name.lower()))
+    named = (index for index, name in enumerate(headings) if re.match(WAVENUMBER_NAMES, name.lower()))
     abscissa = next(named, 0)
     for heading in [row[abscissa] for row in fitting] or [row[0] for row in above[-1:]]:
         if re.search(OTHER_ABSCISSAE, heading.lower()) and not re.search(r"cm|wavenumber|shift", heading.lower()):

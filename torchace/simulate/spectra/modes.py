@@ -8,28 +8,44 @@ from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 from scipy.linalg import orth
 
-from .spectrum import WAVENUMBER, Spectrum, invariant_parts, require_positive
+from .config import SpectraConfig
+from .infrared import InfraredKind
+from .kind import SpectrumKind
+from .raman import RamanKind
+from .spectrum import WAVENUMBER, Spectrum, require_positive
 
 __all__ = ["Modes", "harmonic_modes"]
 
 NEARLY_LINEAR = 0.1
-"""Å. If no atom of a molecule is further than this from an axis, turning about that may be a bend."""
+"""If no atom of a molecule is further than this from an axis, in Å, turning about that may be a bend."""
 
 SOFTEST_BEND = 30.0
-"""cm⁻¹. A free rotation of a relaxed molecule lies below this."""
+"""A free rotation of a relaxed molecule lies below this wavenumber, in cm⁻¹."""
 
 
 class Modes(NamedTuple):
-    """The normal modes, with the intensity of each in the units of `Spectrum`."""
+    """The normal modes of a structure, with the intensity of each. What the calculator cannot give is None.
 
-    wavenumbers: np.ndarray  # negative where the structure is unstable
+    Attributes:
+        wavenumbers: Their wavenumbers (modes,) in cm⁻¹, which are negative where the structure is unstable.
+        infrared: Their absorptions (modes,), in km/mol.
+        raman_isotropic: The parts 45 a² of their Raman activities (modes,), in Å⁴/amu.
+        raman_anisotropic: The parts 7 γ² of their Raman activities (modes,), in Å⁴/amu.
+        displacements: The derivatives dr/dQ by their normal coordinates (modes, atoms, 3), in 1/√amu.
+    """
+
+    wavenumbers: np.ndarray
     infrared: np.ndarray | None
     raman_isotropic: np.ndarray | None
     raman_anisotropic: np.ndarray | None
-    displacements: np.ndarray  # (modes, atoms, 3): dr/dQ, in 1/√amu
+    displacements: np.ndarray
 
     def broadened(self, width: float = 20.0) -> Spectrum:
-        """With Gaussians of this full width at half maximum, in cm⁻¹."""
+        """Return the spectrum in which each mode is a Gaussian line.
+
+        Args:
+            width: The full width of a line at half its height, in cm⁻¹.
+        """
         grid, lines = gaussian_lines(self.wavenumbers, width)
         intensities = self.infrared, self.raman_isotropic, self.raman_anisotropic
         curves = [None if areas is None else lines @ areas for areas in intensities]
@@ -37,7 +53,7 @@ class Modes(NamedTuple):
 
 
 def gaussian_lines(wavenumbers: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """A grid, and on it (points, lines) a Gaussian of unit area at each wavenumber."""
+    """Return a grid, and on it a Gaussian of unit area at each wavenumber, as (points, lines). All are in cm⁻¹."""
     require_positive("width", width)
     grid = np.arange(0, wavenumbers.max(initial=0) + 300 + 3 * width, max(width / 10, 0.01))
     sigma = width / np.sqrt(8 * np.log(2))
@@ -45,9 +61,13 @@ def gaussian_lines(wavenumbers: np.ndarray, width: float) -> tuple[np.ndarray, n
 
 
 def harmonic_modes(atoms: Atoms, calculator: BaseCalculator) -> Modes:
-    """At Γ, of a structure that has been relaxed. Translations, free rotations and constrained motions are left out."""
-    offered = calculator.implemented_properties
-    if "hessian" not in offered:
+    """Return the normal modes at Γ. Translations, free rotations and constrained motions are left out.
+
+    Args:
+        atoms: A structure that has been relaxed.
+        calculator: It gives the `hessian`, and for intensities `born_effective_charges` and `raman_tensors`.
+    """
+    if "hessian" not in calculator.implemented_properties:
         raise ValueError("a harmonic spectrum needs a model of the energy")
     root_mass = np.repeat(np.sqrt(atoms.get_masses()), 3)
     hessian = calculator.get_property("hessian", atoms) / np.outer(root_mass, root_mass)
@@ -57,20 +77,21 @@ def harmonic_modes(atoms: Atoms, calculator: BaseCalculator) -> Modes:
     squares, vectors = np.linalg.eigh(internal.T @ hessian @ internal)
     modes = (internal @ vectors / root_mass[:, None]).T.reshape(len(squares), len(atoms), 3)
 
-    def slopes(name: str) -> np.ndarray | None:
-        """The derivative along each mode, from the named derivative by the positions."""
-        if name not in offered:
-            return None
-        return np.einsum("k...b,qkb->q...", calculator.get_property(name, atoms), modes)
-
-    parts = invariant_parts(slopes("born_effective_charges"), slopes("raman_tensors"))
-    intensities = (None if part is None else np.sum(part**2, axis=1) for part in parts)
+    intensities: dict[str, np.ndarray] = {}
+    for kind in (InfraredKind, RamanKind):
+        intensities |= mode_intensities(kind(calculator, SpectraConfig()), atoms, modes)
     wavenumbers = np.sign(squares) * np.sqrt(np.abs(squares)) * WAVENUMBER
-    return Modes._make([wavenumbers, *intensities, modes])
+    return Modes._make([wavenumbers, *map(intensities.get, Spectrum._fields[1:]), modes])
+
+
+def mode_intensities(kind: SpectrumKind, atoms: Atoms, displacements: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the areas (modes,) of the modes' bands in each curve of one kind of spectrum."""
+    amplitudes = kind.mode_amplitudes(atoms, displacements)
+    return {name: np.square(x).reshape(len(displacements), -1).sum(1) for name, x in amplitudes.items()}
 
 
 def _internal_motions(atoms: Atoms, hessian: np.ndarray) -> np.ndarray:
-    """(3 atoms, modes): an orthonormal basis of mass-weighted displacements."""
+    """Return an orthonormal basis (3 atoms, modes) of the mass-weighted displacements that are vibrations."""
     root_mass = np.repeat(np.sqrt(atoms.get_masses()), 3)[:, None]
     # The constraints act on a unit force along each coordinate, and on a zero force, which shows what they add.
     forces = np.vstack([np.eye(len(root_mass)), np.zeros(len(root_mass))])
@@ -87,7 +108,7 @@ def _internal_motions(atoms: Atoms, hessian: np.ndarray) -> np.ndarray:
 
 
 def _free_rotations(atoms: Atoms, hessian: np.ndarray) -> list[np.ndarray]:
-    """Displacements (atoms, 3), about each principal axis of a molecule or about the periodic axis of a wire.
+    """Return the displacements (atoms, 3) of a turn about each principal axis of a molecule, or the axis of a wire.
 
     A linear molecule that is not quite straight seems to turn about its own axis, but that is its second bend. The
     mass-weighted Hessian tells the two apart.

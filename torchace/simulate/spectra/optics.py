@@ -4,33 +4,44 @@ import numpy as np
 from ase import units
 from scipy.signal import fftconvolve
 
+from ...private_api.ase_internals import SI
 from .spectrum import Spectrum, require_positive
 
 __all__ = ["dielectric_function", "n_alpha", "raman_cross_sections"]
 
 CM3_PER_A3, CM_PER_KM = 1e-24, 1e5
 
-ZERO_POINT = units._hplanck / (8 * np.pi**2 * units._c) * 1e5
-"""h / (8π²c) in g·cm. Divided by a mode's wavenumber, it is its mean square amplitude."""
+ZERO_POINT = SI.planck / (8 * np.pi**2 * SI.speed_of_light) * 1e5
+"""This is h / (8π²c) in g·cm. Divided by a mode's wavenumber, it is that mode's mean square amplitude."""
 
-ACTIVITY = 1e-32 / (1e3 * units._amu)
-"""One Å⁴/amu in cm⁴/g."""
+ACTIVITY = 1e-32 / (1e3 * SI.atomic_mass_unit)
+"""The unit of a Raman activity, Å⁴/amu, in cm⁴/g."""
 
 
 def n_alpha(spectrum: Spectrum, volume: float) -> np.ndarray:
-    """The refractive index times the Napierian absorption coefficient, in cm⁻¹, for a cell of this volume in Å³."""
+    """Return the refractive index times the Napierian absorption coefficient at each wavenumber, in cm⁻¹.
+
+    Args:
+        spectrum: The spectrum of a periodic cell.
+        volume: The volume of that cell, in Å³.
+    """
     if spectrum.infrared is None:
         raise ValueError("the spectrum has no infrared part")
     require_positive("volume", volume)
-    return spectrum.infrared * CM_PER_KM / (units._Nav * volume * CM3_PER_A3)
+    return spectrum.infrared * CM_PER_KM / (SI.avogadro * volume * CM3_PER_A3)
 
 
 def dielectric_function(spectrum: Spectrum, volume: float, epsilon_infinity: float) -> np.ndarray:
-    """The complex ε(ν), where ε″ = nα / (2πν) and ε′ follows from Kramers and Kronig's relation:
+    """Return the complex ε(ν), where ε″ = nα / (2πν) and ε′ follows from Kramers and Kronig's relation:
 
         ε′(ν) = ε∞ + P∫ nα(x) / (x² - ν²) dx / π².
 
     It is NaN at ν = 0, and means little below the width of a line.
+
+    Args:
+        spectrum: The spectrum of a periodic cell.
+        volume: The volume of that cell, in Å³.
+        epsilon_infinity: The electrons' relative permittivity ε∞.
     """
     nu, absorption = spectrum.wavenumbers, n_alpha(spectrum, volume)
     # With nα continued as an even function, the integral is that of nα(x) / (x - ν) / (2ν) over all x. Maclaurin's
@@ -44,15 +55,16 @@ def dielectric_function(spectrum: Spectrum, volume: float, epsilon_infinity: flo
 
 
 def raman_cross_sections(spectrum: Spectrum, laser: float, temperature: float) -> tuple[np.ndarray, np.ndarray]:
-    """Of polarised (VV) and depolarised (VH) Stokes scattering, in cm²/sr per cm⁻¹, in Placzek's approximation:
+    """Return the cross sections of polarised (VV) and depolarised (VH) Stokes scattering, in cm²/sr per cm⁻¹:
 
         (2π)⁴ (ν₀ - ν)⁴ h / (8π²cν) / (1 - exp(-hcν/kT)) × S / 45,  with S = 45 a² + 4 γ², or 3 γ².
 
-    They are NaN at ν = 0.
+    That is Placzek's approximation. They are NaN at ν = 0.
 
     Args:
-        laser: Its wavelength in vacuum, in nm.
-        temperature: K.
+        spectrum: A spectrum that has Raman activities.
+        laser: The laser's wavelength in vacuum, in nm.
+        temperature: The sample's temperature, in K.
     """
     nu, _, isotropic, anisotropic = spectrum
     if isotropic is None or anisotropic is None:

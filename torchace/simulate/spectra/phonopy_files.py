@@ -23,13 +23,13 @@ from .vacuum import shape_in_vacuum
 __all__ = ["write_phonopy"]
 
 DISPLACEMENT = 0.002
-"""Å. A model's forces have no noise, so it can be small."""
+"""How far an atom is displaced, in Å. A model's forces have no noise, so it can be small."""
 
 SUPERCELL_WIDTH = 12.0
-"""Å."""
+"""The least width of the default supercell, in Å."""
 
 SAME_CHARGE = 1e-3
-"""e. Born charges that phonopy's symmetry makes equal may differ by this."""
+"""Born charges that phonopy's symmetry makes equal may differ by this, in e."""
 
 
 def write_phonopy(

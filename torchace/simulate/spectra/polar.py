@@ -17,25 +17,37 @@ __all__ = ["PolarModes", "polar_modes"]
 
 
 class PolarModes(NamedTuple):
-    """With p = dμ/dQ of each transverse mode, ε(ω) = ε∞ + Σ p pᵀ / (ε₀ V (ω_TO² - ω²))."""
+    """The modes of a polar crystal at Γ, from which its LO modes and its dielectric tensors follow.
 
-    transverse: Modes  # without a macroscopic field
-    polarities: np.ndarray  # (modes, 3): p / √(ε₀ V), in cm⁻¹
-    epsilon_infinity: np.ndarray  # (3, 3)
+    With p = dμ/dQ of each transverse mode, ε(ω) = ε∞ + Σ p pᵀ / (ε₀ V (ω_TO² - ω²)).
+
+    Attributes:
+        transverse: The modes without a macroscopic field.
+        polarities: Their vectors p / √(ε₀ V), as (modes, 3), in cm⁻¹.
+        epsilon_infinity: The electrons' relative dielectric tensor ε∞, as (3, 3).
+    """
+
+    transverse: Modes
+    polarities: np.ndarray
+    epsilon_infinity: np.ndarray
 
     @property
     def oscillator_strengths(self) -> np.ndarray:
-        """(modes, 3, 3): what each mode adds to the static dielectric tensor."""
+        """The tensors (modes, 3, 3) that the modes add to the static dielectric tensor."""
         scaled = self.polarities[:, :, None] * self.polarities[:, None]
         return scaled / self._squares()[:, None, None]
 
     @property
     def epsilon_static(self) -> np.ndarray:
-        """(3, 3), at a fixed cell."""
+        """The static dielectric tensor (3, 3) at a fixed cell."""
         return self.epsilon_infinity + self.oscillator_strengths.sum(0)
 
     def wavenumbers(self, direction: ArrayLike) -> np.ndarray:
-        """Of all modes whose wave vector tends to zero along this Cartesian direction, in cm⁻¹ and in rising order."""
+        """Return the wavenumbers of all modes, in cm⁻¹ and in rising order, as their wave vector tends to zero.
+
+        Args:
+            direction: The Cartesian direction of that vector, as three numbers.
+        """
         q = np.array(direction, float)
         if q.shape != (3,) or not 0 < np.linalg.norm(q) < np.inf:
             raise ValueError(f"the direction is {direction!r}; expected three numbers, not all zero")
@@ -63,8 +75,12 @@ def is_polar_crystal(atoms: Atoms, calculator: BaseCalculator) -> bool:
 def polar_modes(atoms: Atoms, calculator: BaseCalculator) -> PolarModes:
     """Return the TO modes of a relaxed crystal, with all that gives its LO modes and dielectric tensors.
 
-    The calculator needs the energy, a dipole or Born charges, and the polarizability. A slab, a wire or a molecule in
-    a box builds up no macroscopic field. It gives a warning and the limit of endless vacuum: ε = 1, and no splitting.
+    A slab, a wire or a molecule in a box builds up no macroscopic field. It gives a warning and the limit of endless
+    vacuum: ε = 1, and no splitting.
+
+    Args:
+        atoms: The crystal, which must be periodic along all axes.
+        calculator: It gives the energy, a dipole or Born charges, and the polarizability.
     """
     if not has_polar_properties(atoms, calculator):
         raise ValueError(

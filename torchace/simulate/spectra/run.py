@@ -1,95 +1,123 @@
-"""From the command's options to its files."""
+"""`compute_spectra`, which is `torchace spectra` for Python."""
 
-from argparse import Namespace
+import os
 from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from ase import Atoms
 
-from ... import ACECalculator
 from ...io.console import Console
-from ...io.file_kinds import FileKind
 from ...io.phonopy_folder import phonopy_outputs
-from ...io.plot_file import write_plot
-from ...io.safe_write import Inputs, claimed, require_distinct
-from ...io.supplements import reading_options
+from ...io.safe_write import Inputs, claimed
+from ...options.files import resolved
+from ...terms.term import Term
+from ..calculator import ACECalculator
 from ..isotopes import with_masses
+from ..models import Models, calculator_of, listed
+from ..notes import Notes
+from ..structures import reading_for
+from .config import SpectraConfig
+from .files import SpectraFiles
 from .harmonic import harmonic_tables
+from .kind import SpectrumKind
+from .kinds import KINDS
 from .measured import read_measured
-from .plot import plot
-from .polar import is_polar_crystal
-from .tables import TABLE, Table, write_table
-from .trajectories import Run, trajectory_tables
+from .modes import Modes
+from .polar import PolarModes, is_polar_crystal
+from .tables import MAIN, Table, ending_in
+from .trajectories import FrameSource, Structures, separate_sources, trajectory_tables
+from .vacuum import vacuum_note
 
-INFRARED = {"dipole", "born_effective_charges"}
-
-SIDE_TABLES = ("modes", "polar", "dielectric", "raman", "vdos")
-"""Those that may go beside --out, as `spectrum.modes.csv` does."""
+__all__ = ["SpectraResult", "compute_spectra"]
 
 
-def write_spectra(models: Sequence[Path], files: Sequence[Path], options: Namespace, console: Console) -> None:
-    """Compute the spectra that the options ask for, and write their tables and their plot."""
-    inputs = {"the model": models, "the structures": files, "the measured spectrum": options.measured}
-    for path in (options.out, *(_beside(options, name) for name in SIDE_TABLES)):
-        require_distinct(path, inputs)
-    measured = read_measured(options.measured) if options.measured else None
-    calculator = ACECalculator(models)
-    reading = reading_options(calculator.model, options.elements, options.total_charge, options.cell)
-    runs = [Run(path, reading, options.timestep) for path in files]
-    _require_models(calculator, runs[0].first[0], options)
-    structure = runs[0].first[0] if len(runs) == 1 and runs[0].timestep is None else None
+@dataclass(frozen=True)
+class SpectraResult:
+    """The result of `compute_spectra`.
 
-    with claimed(_tables_to_write(structure, options)):
-        if structure is None:
-            tables, method = _of_trajectories(runs, calculator, options, console)
+    Attributes:
+        tables: The tables by name, each a dict of arrays under the headings of its CSV file. `spectrum` has infrared
+            and Raman intensities, and the options add `dielectric`, `raman` and `vdos`. One structure also has
+            `modes`, and a polar crystal `polar`.
+        method: How they were computed, in words.
+        notes: The printed notes and warnings.
+        files: The path of each table by its name, and of the `plot`. It is empty if nothing was written.
+        structure: The relaxed structure, or None for trajectories.
+        modes: Its normal modes, or None for trajectories.
+        polar: Its LO modes and dielectric tensors if it is a polar crystal, and otherwise None.
+    """
+
+    tables: dict[str, Table]
+    method: str
+    notes: list[str]
+    files: dict[str, Path]
+    structure: Atoms | None = None
+    modes: Modes | None = None
+    polar: PolarModes | None = None
+
+
+def compute_spectra(
+    models: Models,
+    structures: Structures,
+    config: SpectraConfig | str | os.PathLike[str] | None = None,
+    /,
+    *,
+    terms: Sequence[Term | str] = (),
+    kinds: Sequence[type[SpectrumKind]] = (),
+    console: Console | None = None,
+    **options: Any,
+) -> SpectraResult:
+    """Return the harmonic spectra of one structure, or the anharmonic ones of trajectories, and write them to `out`.
+
+    For example, `compute_spectra(model, atoms, out=None).modes.wavenumbers` are those of the relaxed structure.
+
+    Args:
+        models: A model or its path, or a list of those that between them give the energy and the tensors.
+        structures: One `Atoms`, which is not changed, or a list of them as a trajectory, or a file of either. A list
+            of files or of such lists is averaged. A file is read a frame at a time, but an iterator is read whole.
+        config: The options, or a YAML file of them.
+        terms: The added terms of the models that are given by their paths, as objects or as the config names them.
+        kinds: Your own subclasses of `SpectrumKind`, which are computed after the built-in ones.
+        console: Where the progress is shown. By default it is the terminal, unless the option `quiet` is set.
+        options: Changes to the config, named as in `SpectraConfig`. With `out=None`, no table or plot is written.
+    """
+    config, models, sources = resolved(SpectraConfig, config, options), listed(models), separate_sources(structures)
+    notes = Notes(console or Console(config.quiet))
+    calculator = calculator_of(models, terms or config.terms)
+    reading = reading_for(calculator, config)
+    runs = [FrameSource(source, number, reading, config.timestep) for number, source in enumerate(sources, start=1)]
+    first, is_harmonic = runs[0].first[0], len(runs) == 1 and runs[0].timestep is None
+    all_kinds = [kind(calculator, config) for kind in (*KINDS, *kinds)]
+    for kind in all_kinds:
+        kind.require_possible(first)
+    wanted = [type(kind) for kind in all_kinds if any(kind.wanted_tables().values())]
+
+    mode_tables = {"modes": is_harmonic, "polar": is_harmonic and bool(first.pbc.any())}
+    files = SpectraFiles(Path(config.out), all_kinds, mode_tables) if config.out else None
+    inputs = {"the model": models, "the structures": sources, "the measured spectrum": config.measured}
+    with files.claimed(inputs) if files else nullcontext():
+        measured = read_measured(Path(config.measured)) if config.measured else None
+        if is_harmonic:
+            _require_phonopy_folder(first, calculator, config, inputs)
+            atoms = with_masses(first.copy(), config.masses)
+            tables, method, modes, polar = harmonic_tables(atoms, wanted, calculator, config, notes)
+            result = SpectraResult(tables, method, notes.lines, {}, atoms, modes, polar)
         else:
-            _require_phonopy_folder(structure, calculator, options, inputs)
-            tables, method = harmonic_tables(with_masses(structure, options.masses), calculator, options, console)
-        console.facts({"method": method})
-        for index, (name, table) in enumerate(tables.items()):
-            path = _beside(options, name) if index else options.out
-            write_table(path, table)
-            console.facts({name: str(path)})
-        picture = write_plot(plot(tables, method, measured), options.out.with_suffix(".png"), "spectra")
-        console.facts({"plot": str(picture)})
+            result = SpectraResult(*trajectory_tables(runs, wanted, calculator, config, notes), notes.lines, {})
+        if MAIN in result.tables and (note := vacuum_note(result.structure or first)):
+            notes.add(note, is_warning=config.wants_dielectric)
+        notes.console.facts({"method": result.method})
+        last = [heading for kind in all_kinds for heading in kind.last_columns]
+        tables = {name: ending_in(last, table) for name, table in result.tables.items()}
+        written = files.write(tables, result.method, measured, notes) if files else {}
+    return replace(result, tables=tables, files=written)
 
 
-def _of_trajectories(
-    runs: Sequence[Run], calculator: ACECalculator, options: Namespace, console: Console
-) -> tuple[dict[str, Table], str]:
-    if options.direction or options.phonopy:
-        raise ValueError("--direction and --phonopy are for one structure, and not for a trajectory")
-    if options.masses:
-        raise ValueError("--masses cannot change a trajectory that has been run; give them to `torchace md`")
-    is_active = (INFRARED | {"polarizability"}) & set(calculator.implemented_properties)
-    return trajectory_tables(runs, calculator if is_active or not options.vdos else None, options, console)
-
-
-def _beside(options: Namespace, name: str) -> Path:
-    return options.out.with_suffix(f".{name}.csv")
-
-
-def _tables_to_write(structure: Atoms | None, options: Namespace) -> dict[Path, FileKind]:
-    """Return the tables that these options may give, for one structure or else for trajectories."""
-    wanted = {"dielectric": options.dielectric, "raman": options.laser, "vdos": options.vdos}
-    if structure is not None:
-        wanted |= {"modes": True, "polar": structure.pbc.any()}
-    return dict.fromkeys([options.out, *(_beside(options, name) for name in wanted if wanted[name])], TABLE)
-
-
-def _require_phonopy_folder(atoms: Atoms, calculator: ACECalculator, options: Namespace, inputs: Inputs) -> None:
+def _require_phonopy_folder(atoms: Atoms, calculator: ACECalculator, config: SpectraConfig, inputs: Inputs) -> None:
     """Find out before the relaxation whether `write_phonopy` will be able to claim its files."""
-    if options.phonopy:
-        with claimed(phonopy_outputs(options.phonopy, is_polar_crystal(atoms, calculator)), inputs):
+    if config.phonopy:
+        with claimed(phonopy_outputs(config.phonopy, is_polar_crystal(atoms, calculator)), inputs):
             pass
-
-
-def _require_models(calculator: ACECalculator, atoms: Atoms, options: Namespace) -> None:
-    """Before the work is done."""
-    offered = set(calculator.implemented_properties)
-    if options.laser and "polarizability" not in offered:
-        raise ValueError("--laser is for Raman scattering, which needs a model of the polarizability")
-    if options.dielectric and not offered & INFRARED:
-        raise ValueError("--dielectric needs a model of the dipole or of Born charges")
-    if options.dielectric and not atoms.pbc.all():
-        raise ValueError("--dielectric needs a cell that is periodic along all three vectors; see --cell")

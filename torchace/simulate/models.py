@@ -1,0 +1,34 @@
+"""The one place where the models that a command or its function is given become a calculator."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from ..io.model_file import load_models
+from ..terms.term import Term
+from .calculator import ACECalculator, ModelSource
+
+Models: TypeAlias = ModelSource | Sequence[ModelSource]
+"""A model or its path, or a list of those."""
+
+
+def listed(models: Models) -> list[Any]:
+    """Return one model or several as a list, in which each path is a `Path`."""
+    several = models if isinstance(models, list | tuple) else [models]
+    return [Path(model) if isinstance(model, str | os.PathLike) else model for model in several]
+
+
+def calculator_of(models: Models, terms: Sequence[Term | str] = ()) -> ACECalculator:
+    """Return one calculator for all the models.
+
+    Args:
+        models: The models. One that is an object has its terms already.
+        terms: The terms of those that are files, as `load_models` takes them.
+    """
+    models = listed(models)
+    paths = [model for model in models if isinstance(model, Path)]
+    if terms and not paths:
+        raise ValueError("`terms` are for model files; a model that is an object gets one by its method add_term")
+    loaded = iter(load_models(paths, terms) if paths else ())
+    return ACECalculator([next(loaded) if isinstance(model, Path) else model for model in models])

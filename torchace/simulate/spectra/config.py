@@ -1,0 +1,60 @@
+"""The options of `compute_spectra` and `torchace spectra`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from ...options.limits import require_positive
+from ...options.option import Placeholder, Role
+from ...options.shared import Masses, ReadingConfig, TermsConfig
+
+
+@dataclass(frozen=True)
+class SpectraConfig(ReadingConfig, TermsConfig):
+    """The options of `compute_spectra`, which are also the flags of `torchace spectra`.
+
+    Args:
+        out: The table to write. Further tables and the plot go beside it. With null, none of them is written.
+        timestep: The time between two frames in fs, if the trajectory lacks it.
+        temperature: The temperature in K. By default it is the trajectory's own, or 298.15 for one structure.
+        width: The full width of a line at half its height, in 1/cm.
+        measured: A table of a measured spectrum, to lay over the plot.
+        laser: Add polarised and depolarised Raman scattering, for a laser of this wavelength in nm.
+        vdos: Add the vibrational density of states.
+        dielectric: Add the dielectric function.
+        epsilon_infinity: Add the dielectric function with this ε∞, in place of the model's.
+        masses: Isotopes for one structure, by element or by index, with masses in amu: H=D O=17.999 3=T.
+        relax: With `relax=False`, one structure is taken as it is, and is not relaxed first.
+        direction: The Cartesian direction of a polar crystal's LO modes. By default x, y and z are each taken.
+        phonopy: A folder to which a crystal's force constants and BORN are written.
+        supercell: The repeats of the cell for those force constants. By default the supercell is 12 Å wide.
+        quiet: Print nothing.
+    """
+
+    out: Annotated[str | None, Role.PATH, Placeholder("CSV")] = "spectrum.csv"
+    timestep: Annotated[float | None, Placeholder("FS")] = None
+    temperature: Annotated[float | None, Placeholder("K")] = None
+    width: Annotated[float, Placeholder("1/CM")] = 20.0
+    measured: Annotated[str | None, Role.PATH, Placeholder("CSV")] = None
+    laser: Annotated[float | None, Placeholder("NM")] = None
+    vdos: bool = False
+    dielectric: bool = False
+    epsilon_infinity: float | None = None
+    masses: Masses = ()
+    relax: bool = True
+    direction: tuple[float, float, float] | None = None
+    phonopy: Annotated[str | None, Role.PATH, Placeholder("DIR")] = None
+    supercell: tuple[int, int, int] | None = None
+    quiet: bool = False
+
+    def __post_init__(self, _stated: object) -> None:
+        if self.out is not None and Path(self.out).suffix != ".csv":
+            raise ValueError(f"`out` is {self.out}, but must end in .csv; the plot is written beside it")
+        if self.supercell is not None and not self.phonopy:
+            raise ValueError("`supercell` is that of the force constants, so it needs a folder as `phonopy`")
+        require_positive(self, "timestep", "temperature", "width", "laser", "epsilon_infinity")
+
+    @property
+    def wants_dielectric(self) -> bool:
+        """Whether either option asks for the dielectric function."""
+        return self.dielectric or self.epsilon_infinity is not None
