@@ -6,8 +6,8 @@ from functools import partial
 
 from torchace import ACE, ModelConfig, Term
 from torchace.io.frames import Frame
-from torchace.model.long_range import without_electrostatics
 from torchace.model.outputs import expanded_properties
+from torchace.model.reduced import without_electrostatics
 from torchace.model.unlabelled import mask_unlabelled
 from torchace.options.values import configured
 from torchace.terms.head import ATOMIC_ENERGIES
