@@ -26,7 +26,7 @@ from ..terms.short_range import ShortRange
 from ..terms.term import ChargeCarrier, Request, Term, evaluator_of, total
 from .build import Tables, build_atomic_base, build_head, build_layers, build_tables, build_terms
 from .config import ModelConfig
-from .long_range import build_electrostatics, by_products, site_names, with_bare
+from .long_range import build_electrostatics, by_products, site_names, with_only_constants_for
 from .outputs import cheap_responses, expanded_properties, resolved, responses_on_request
 from .uncertainty import SUFFIXES, Posterior, uncertainties
 
@@ -74,7 +74,7 @@ class ACE(Model):
         self.posterior: Posterior | None = None
         targets = resolved(properties, config)
         self.by_products = by_products(config, targets)
-        config = with_bare(config, self.by_products)
+        config = with_only_constants_for(config, self.by_products)
         expanded = expanded_properties(targets, config)
         self.tables = tables = tables or build_tables(config, expanded)
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from itertools import groupby, product
 from typing import Any, NamedTuple
@@ -54,7 +55,7 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
     """Return a model that also knows new elements, and predicts for each what this one does for its template.
 
     Args:
-        model: The trained model, which stays as it is.
+        model: The trained model, which stays as it is. Its added terms are copied, and must know the new elements.
         templates: For the symbol of each new element, that of the known one which it starts as a copy of.
     """
     index = [*range(len(model.elements)), *(model.elements.index(old) for old in templates.values())]
@@ -84,6 +85,8 @@ def with_elements(model: ACE, templates: Mapping[str, str]) -> ACE:
     )
     properties = [*model.targets(), *(p for p in model.properties.values() if p.derivative)]
     grown = ACE(config, properties, tables=tables, seed=0)
+    for term in model.added_terms:
+        grown.add_term(deepcopy(term))
     grown.metadata, state = dict(model.metadata), dict(model.state_dict())
     state = {name: _grown_entry(name, value, index, len(templates)) for name, value in state.items()}
     for position, own in enumerate(split):
@@ -115,7 +118,8 @@ def _grown_entry(name: str, value: Tensor, index: list[int], new: int) -> Tensor
     """Return an entry of a `state_dict` for the elements `index`, of which the last are `new`, but for an expansion."""
     if name == "layers.binding":  # A new element has no reference energy.
         return torch.nn.functional.pad(value, (0, new))
-    for axis in (0,) if ".embedding." in name else ELEMENT_AXES.get(name, ()):
+    is_of_embedding = name.startswith("outputs.") and ".embedding." in name
+    for axis in (0,) if is_of_embedding else ELEMENT_AXES.get(name, ()):
         value = value.index_select(axis, torch.tensor(index, device=value.device))
     return value
 

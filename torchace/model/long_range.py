@@ -11,7 +11,7 @@ from ..properties import BUILT_IN, Property
 from .config import ModelConfig
 
 WIDTHS_IN_CUTOFF = 7
-"""Beyond the cutoff, the charges then interact as points to 1e-6."""
+"""By default the cutoff is this many widths of the charges, beyond which they interact as points to 1e-6."""
 
 
 def kind_of(config: ModelConfig) -> Kind | None:
@@ -25,7 +25,7 @@ def site_names(config: ModelConfig) -> tuple[str, ...]:
 
 
 def further_expansions(config: ModelConfig) -> list[Property]:
-    """What the charges are made of, and the properties that any model with them can give."""
+    """Return what the charges of a config are made of, and the properties that any model with them can give."""
     if not (kind := kind_of(config)):
         return []
     names = ["charges", "dipole", "polarizability"] if kind == "equilibrated" else ["charges", "dipole"]
@@ -33,13 +33,13 @@ def further_expansions(config: ModelConfig) -> list[Property]:
 
 
 def by_products(config: ModelConfig, targets: Iterable[Property]) -> list[str]:
-    """The properties that are not among the targets, and so have nothing but the charges' share."""
+    """Return the names of the properties that are not among the `targets`, and so have only the charges' share."""
     sources = {target.source for target in targets}
     return [p.name for p in further_expansions(config) if p.name in BUILT_IN and p.name not in sources]
 
 
-def with_bare(config: ModelConfig, names: Sequence[str]) -> ModelConfig:
-    """These properties get neither a basis nor layers."""
+def with_only_constants_for(config: ModelConfig, names: Sequence[str]) -> ModelConfig:
+    """Return the config from which a model is built whose named properties have neither a basis nor layers."""
     if not names:
         return config
     degrees = config.property_degrees | dict.fromkeys(names, (0.0,))
@@ -47,6 +47,7 @@ def with_bare(config: ModelConfig, names: Sequence[str]) -> ModelConfig:
 
 
 def build_electrostatics(config: ModelConfig, cutoffs: np.ndarray) -> Electrostatics | None:
+    """Return the module of a config's charges, or None. `cutoffs` is one length in Å, or one for each pair."""
     if not (kind := kind_of(config)):
         return None
     elements, fixed = config.elements or (), config.fixed_charges or {}

@@ -11,7 +11,7 @@ from .config import LAYER_LIMITS, ModelConfig
 
 
 def without_layers(model: ACE) -> ACE:
-    """Return a copy of a model, with its weights, that has the complete basis and any charges, but no layers."""
+    """Return a copy of a model, with its weights, that has all its other parts and terms, but no layers."""
     linear = deepcopy(model)
     linear.layers = None
     for head in linear.heads.values():
@@ -56,6 +56,9 @@ def linear_config(config: ModelConfig) -> ModelConfig:
 
 
 def charges_alone(model: ACE) -> ACE:
-    """Return an untrained model with the same kind of charges, whose atomic base holds only what those need."""
+    """Return an untrained model with the same kind of charges, whose atomic base holds only what those need.
+
+    It has no added terms, since those have no part in the charges.
+    """
     degrees: dict[str, tuple[float, ...]] = {target.name: (0.0,) for target in model.targets()}
     return ACE(replace(linear_config(model.config), property_degrees=degrees), model.targets())

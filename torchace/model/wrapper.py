@@ -30,7 +30,7 @@ class WrappedNetwork(Model, StateDictHooks):
     """Any module from a `Graph` to a dict of tensors, with the interface of an `ACE`.
 
     Args:
-        network: It must give each property that is no derivative, and the source of each that is.
+        network: The module. It must give each property that is no derivative, and the source of each that is.
         properties: Names of built-ins, or `Property` values. An energy brings forces and stress with it.
     """
 
@@ -53,7 +53,12 @@ class WrappedNetwork(Model, StateDictHooks):
         self.trained_elements: tuple[str, ...] = ()
 
     def forward(self, graph: Graph, properties: Iterable[str] | None = None) -> dict[str, Tensor]:
-        """The named properties, each as (atoms or structures, 3, ..., 3). By default all, and any further outputs."""
+        """Return properties by name, each as (atoms or structures, 3, ..., 3).
+
+        Args:
+            graph: A batch of structures.
+            properties: The names of the wanted ones. By default all are given, with any further outputs of the network.
+        """
         names, weight = requested(self, properties), first_weight(self)
         if self.tracing.backend != "export":
             graph = graph.to(dtype=weight.dtype)
@@ -74,7 +79,7 @@ class WrappedNetwork(Model, StateDictHooks):
         return {name: x.detach() if torch.is_tensor(x) else x for name, x in results.items()}
 
     def outputs(self, graph: Graph, sources: Sequence[str]) -> dict[str, Tensor]:
-        """The network's own, with those of the sources in their Cartesian shapes."""
+        """Return the network's own outputs for a `graph`, with those of the `sources` in their Cartesian shapes."""
         outputs = self._call(graph, sources)
         if not isinstance(outputs, Mapping):
             raise ValueError(
@@ -117,15 +122,16 @@ class WrappedNetwork(Model, StateDictHooks):
         return results
 
     def scaling_of(self, source: str) -> OutputScale:
+        """Return the scales and offsets of a `source`, which is the name of a property that is no derivative."""
         return self.scalings[self.sources.index(source)]
 
     def fixed_part(self, source: str, graph: Graph) -> Tensor | float:
-        """What the network's readout adds for the total and the formal charges, which no scale may change."""
+        """Return what the readout of a `source` adds for the total and the formal charges. No scale changes that."""
         readout = self.readout_of(source)
         return readout.offset(graph) if readout is not None and readout.target.charge_rule else 0.0
 
     def readout_of(self, source: str) -> Readout | None:
-        """The network's readout of that name, or else its only one of the same kind."""
+        """Return the network's readout that is named `source`, or else its only one of the same kind, or None."""
         target, readouts = self.properties[source], readouts_in(self.network)
         named = [readout for readout in readouts if readout.target.name == source]
         alike = [r for r in readouts if (r.target.charge_rule, r.target.rank) == (target.charge_rule, target.rank)]
@@ -135,7 +141,7 @@ class WrappedNetwork(Model, StateDictHooks):
 
     @property
     def cutoff(self) -> float:
-        """That of the training, or else the longest that any of the network's modules states."""
+        """The cutoff of the training in Å, or else the longest that any of the network's modules states."""
         if self.trained_cutoff is not None:
             return self.trained_cutoff
         stated = [getattr(module, "cutoff", None) for module in self.network.modules()]
@@ -146,7 +152,7 @@ class WrappedNetwork(Model, StateDictHooks):
 
     @property
     def elements(self) -> tuple[str, ...]:
-        """Those of the training, or else the first that any of the network's modules states."""
+        """The elements of the training, or else the first list of them that any of the network's modules states."""
         if self.trained_elements:
             return self.trained_elements
         for module in self.network.modules():
@@ -189,12 +195,13 @@ class WrappedNetwork(Model, StateDictHooks):
                 raise _mismatch("cutoff", f"{cutoff} Å", f"{reach} Å")
 
     def get_extra_state(self) -> dict[str, Any]:
-        """What a checkpoint holds of the training, besides the scales and offsets. It is plain data."""
+        """Return what a checkpoint holds of the training besides the scales and offsets, as plain data."""
         inputs = [asdict(tensor) for tensor in self.inputs.values()]
         elements = list(self.trained_elements)
         return {"cutoff": self.trained_cutoff, "elements": elements, "inputs": inputs, "metadata": self.metadata}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Take the cutoff, elements, inputs and metadata of a training from the result of `get_extra_state`."""
         self.trained_cutoff, self.trained_elements = state["cutoff"], tuple(state["elements"])
         self.inputs = {fields["name"]: Property(**fields) for fields in state["inputs"]}
         self.metadata = state["metadata"]

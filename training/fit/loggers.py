@@ -43,7 +43,7 @@ class NamedLogger(NamedTuple):
 
     open: Callable[[Path], Logger]  # It writes into that folder, and never to a server.
     packages: tuple[str, ...] = ()  # Any one of them will do.
-    replaced_files: tuple[str, ...] = ()  # Patterns. A logger without any keeps its runs apart by itself.
+    replaced_files: tuple[str, ...] = ()  # These are patterns. A logger with none keeps its runs apart by itself.
 
 
 NAMED_LOGGERS = {

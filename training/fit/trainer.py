@@ -76,6 +76,7 @@ class Checkpoints(Callback):
         self.logger = CSVLogger(folder, name="log", version="")
 
     def on_train_epoch_end(self, trainer: Trainer, solver: Any) -> None:
+        """Write last.ckpt, best.ckpt if this epoch is the best, and the new rows of the history."""
         progress = solver.progress
         if not progress.stale_epochs():
             trainer.save_checkpoint(self.folder / "checkpoints" / "best.ckpt")
@@ -93,6 +94,7 @@ class LogEpochs(Callback):
         self.log_of_run = log  # Lightning sets `log` on every callback.
 
     def on_train_epoch_end(self, _: Trainer, solver: Any) -> None:
+        """Log the new rows of the history."""
         self.log_of_run.log_epochs(solver.progress.history)
 
 
@@ -104,9 +106,11 @@ class Deadline(Callback):
         self.left_before = 0.0
 
     def on_train_epoch_start(self, *_: Any) -> None:
+        """Note the time that is left."""
         self.left_before = self.budget.left()
 
     def on_train_epoch_end(self, trainer: Trainer, solver: LightningModule) -> None:
+        """Stop if another epoch as long as this one would leave too little time for the report."""
         left = self.budget.left()
         is_late = not self.world.rank and left - self.budget.extras < self.left_before - left
         if self.world.sum(torch.tensor(float(is_late), device=solver.device)):
@@ -123,25 +127,30 @@ class ProgressBar(Callback):
         self.task: Any = None
 
     def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
+        """Open the bar."""
         self.task = self.console.start(
             self.description, (trainer.max_epochs or 1) * (trainer.num_training_batches if self.by_batch else 1)
         )
 
     def on_train_batch_end(self, *_: Any) -> None:
+        """Advance a bar of batches."""
         if self.by_batch:
             self.console.bars.advance(self.task)
 
     def on_train_epoch_end(self, _: Trainer, solver: Any) -> None:
+        """Advance a bar of epochs, and show the validation loss."""
         if not self.by_batch:
             description = f"{self.description} (validation loss {solver.progress.history[-1]['valid_loss']:.3g})"
             self.console.bars.update(self.task, advance=1, description=description)
 
     def on_train_end(self, *_: Any) -> None:
+        """Close the bar."""
         if self.task is not None:
             self.console.finish(self.task)
         self.task = None
 
     def on_exception(self, *_: Any) -> None:
+        """Close the bar."""
         self.on_train_end()
 
 

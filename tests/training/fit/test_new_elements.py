@@ -82,3 +82,20 @@ def test_a_new_element_gets_the_charge_that_is_stated_for_it():
     assert tuned.electrostatics.fixed.tolist() == [0.5, -0.5, 0.75] and old.elements == ("Na", "Cl")
     with pytest.raises(ValueError, match=r"its model\.fixed_charges is"):
         train(model=charges | {"fixed_charges": {"Na": 0.6, "K": 0.75}}, **options, **QUICK)
+
+
+class Shifts(torchace.Term):
+    cutoff = 0.0
+
+    def __init__(self):
+        super().__init__()
+        self.embedding = torch.nn.Embedding(20, 1)
+
+    def forward(self, graph):
+        return {"energies": self.embedding(graph.numbers)[:, 0]}
+
+
+def test_a_model_with_a_new_element_keeps_its_added_terms():
+    old, atoms = ACE(ModelConfig(("Na", "Cl"), 4.0, max_degree=(2,)), ["energy"]), salt(0, potassium=True)
+    old.add_term(term := Shifts())
+    assert_same(with_elements(old, {"K": "Na"}).predict(atoms)["energy"], term.embedding.weight[atoms.numbers].sum())

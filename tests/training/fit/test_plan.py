@@ -94,7 +94,7 @@ def test_held_weights_are_no_coefficients_and_keep_their_values():
 def test_training_does_not_reach_into_the_contractions():
     """That includes the ways around them: a head's list of parts, the mask `active`, and the classes of the parts."""
     forbidden = re.compile(
-        r"\.(contraction|expansions|_expansions|_parts|active)\b|\.last_layer\(|\b(Expansion|FeatureMap)\b"
+        r"\.(contraction|expansions|_expansions|_parts|active)\b|\.last_layer\(\)|\b(Expansion|FeatureMap)\b"
         r"|['\"](contraction|expansions)['\".]"
     )
     assert forbidden.search("first = head.contraction.expansions[0]")
