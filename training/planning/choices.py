@@ -19,7 +19,7 @@ from ..data.geometry import shortest_distances
 from ..solvers.degrees import degrees_within, usual_order
 from .basis_rules import has_many_elements, usual_size
 from .lengths import CUTOFF_OF_BASIS_WITHOUT_DERIVATIVES, USUAL_CUTOFF, basis_r0, core_radii
-from .open_options import asks_for_a_basis, states_a_basis_size
+from .open_options import names_a_kind, states_a_basis_size
 
 EXAMINED_ATOMS, EXAMINED_CELLS = 20_000, 50
 """Keys are looked for in frames with about this many atoms in all, and neighbours counted in this many of those."""
@@ -28,7 +28,7 @@ EXAMINED_ATOMS, EXAMINED_CELLS = 20_000, 50
 def choose_kind(config: TrainConfig, frames: Sequence[Frame]) -> ModelConfig:
     """Return the model's config with its preset filled in. If nothing says otherwise, many elements get layers."""
     model = config.model.with_preset()
-    if asks_for_a_basis(config) or model.channels is not None or config.solver in ("direct", "lbfgs"):
+    if names_a_kind(config) or config.solver in ("direct", "lbfgs"):
         return model
     too_large = has_many_elements({symbol for frame in frames for symbol in frame.atoms.symbols.species()})
     return replace(model, preset="medium").with_preset() if too_large or config.solver == "soap" else model

@@ -30,10 +30,14 @@ def asks_for_a_basis(config: TrainConfig) -> bool:
     )
 
 
+def names_a_kind(config: TrainConfig) -> bool:
+    """Return whether the model's options ask for a complete basis, for layers, or for none."""
+    return asks_for_a_basis(config) or any(getattr(config.model, option) is not None for option in KIND_OPTIONS)
+
+
 def names_a_model(config: TrainConfig) -> bool:
     """Return whether the config says which model to fit, so that none is searched for."""
-    naming = [getattr(config.model, option) for option in ("max_degree", *KIND_OPTIONS)]
-    return asks_for_a_basis(config) or any(option is not None for option in (*naming, config.solver, config.initial))
+    return names_a_kind(config) or any(x is not None for x in (config.model.max_degree, config.solver, config.initial))
 
 
 def may_do_without_layers(config: TrainConfig) -> bool:

@@ -47,12 +47,13 @@ class Search:
     """Chooses the kind of model for each head, and its options."""
 
     def __init__(self, state: SearchState) -> None:
-        self.state, self.basis, self.layers = state, BasisSearch(state), LayerSearch(state)
+        self.state = state
+        self.basis_search, self.layer_search = BasisSearch(state), LayerSearch(state)
 
     def run(self) -> tuple[Options, str]:
         """Return the options to train with, and the reason for them in words."""
         state = self.state
-        charges = charge_time(state.task, self.basis.model_with_charges, state.data, state.budget)
+        charges = charge_time(state.task, self.basis_search.model_with_charges, state.data, state.budget)
         state.reserved = charges.reserved
         options, reason = self._short_range_choices()
         return merged(options, charges.options), reason
@@ -64,21 +65,23 @@ class Search:
             return self._for_many_elements(has_few)
         frames = None if has_few or data.sizes().max() <= FEW_ATOMS else state.trial_frames()
         if frames is None:
-            return self.basis.untried(), "the complete basis, which suits small molecules and few labels"
-        if self.basis.trial_seconds() > TRIAL_SHARE * state.left():
-            return self.basis.untried(), "the complete basis, since there is no time to compare models"
-        small = self.basis.trial({}, frames)
+            return self.basis_search.untried(), "the complete basis, which suits small molecules and few labels"
+        if self.basis_search.trial_seconds() > TRIAL_SHARE * state.left():
+            return self.basis_search.untried(), "the complete basis, since there is no time to compare models"
+        small = self.basis_search.trial({}, frames)
         kinds = self._kinds(small, frames)
         return self._best_options(kinds, small, frames), kinds.reason
 
     def _for_many_elements(self, has_few_labels: bool) -> tuple[Options, str]:
         reason = "layers, since a useful complete basis of so many elements would be too large"
-        if has_few_labels and self.layers.has_time_for_the_preset():
+        if has_few_labels and self.layer_search.has_time_for_the_preset():
             return {}, reason
-        proposal = self.layers.propose(self.state.sources, most=DescentConfig.max_epochs if has_few_labels else None)
+        proposal = self.layer_search.propose(
+            self.state.sources, most=DescentConfig.max_epochs if has_few_labels else None
+        )
         if proposal.can_learn():
             return proposal.options, reason
-        return self.basis.untried(), "a small complete basis, since layers need more time"
+        return self.basis_search.untried(), "a small complete basis, since layers need more time"
 
     def _kinds(self, small: Trial, frames: dict[str, list[Frame]]) -> Kinds:
         """Return the kinds that do best on the held-out frames, given the trial of a `small` complete basis."""
@@ -88,10 +91,10 @@ class Search:
             return Kinds("the complete basis, which is nearly exact already")
         if not (candidates := self._unbounded_heads()):
             return Kinds("the complete basis, whose crystals can be kept above the ground state at all volumes")
-        proposal = self.layers.propose(self.state.sources)
+        proposal = self.layer_search.propose(self.state.sources)
         if not proposal.can_learn():
             return Kinds("the complete basis, since layers need more time")
-        return self._compared(candidates, small, *self.layers.trial(proposal, frames))
+        return self._compared(candidates, small, *self.layer_search.trial(proposal, frames))
 
     def _unbounded_heads(self) -> list[str]:
         """Return the heads that may get layers. An energy whose crystals can be bounded keeps the complete basis."""
@@ -110,7 +113,7 @@ class Search:
             ratio = error_ratio(probe.errors, small.errors, [target.name for target in targets])
             # With few labels, a longer run or a larger basis would only fit those more closely.
             has_many = state.data.count_rows(source) >= FEW_LABELS
-            if ratio * (gain / self.basis.gain if has_many else 1) < CLEARLY_BETTER:
+            if ratio * (gain / self.basis_search.gain if has_many else 1) < CLEARLY_BETTER:
                 learned.append(source)
                 if may_blend and ratio > SIMILAR and any(target.per_atom for target in targets):
                     blended.append(source)
@@ -124,9 +127,9 @@ class Search:
 
     def _best_options(self, kinds: Kinds, small: Trial, frames: dict[str, list[Frame]]) -> Options:
         """Return the options of these kinds, with the best variant of the complete basis and sizes for the time."""
-        state, basis = self.state, self.basis
+        state, basis = self.state, self.basis_search
         if len(kinds.learned) == len(state.sources) and not kinds.blended:
-            return self.layers.propose(kinds.learned).options
+            return self.layer_search.propose(kinds.learned).options
 
         basis.left_to_layers = [name for name in kinds.learned if name not in kinds.blended]
         variant: Options = {}
@@ -138,11 +141,11 @@ class Search:
         if not kinds.learned:
             return options
         spent = basis.seconds(small, basis.problems(options))
-        return self.layers.propose(kinds.learned, self._beside_layers(kinds, options), spent).options
+        return self.layer_search.propose(kinds.learned, self._beside_layers(kinds, options), spent).options
 
     def _beside_layers(self, kinds: Kinds, basis: Options) -> Options:
         """Return the options that put a complete basis, whose own options are `basis`, into a model with layers."""
-        model, (layer_cutoff, _) = self.basis.model(basis), self.layers.cutoff_and_r0
+        model, (layer_cutoff, _) = self.basis_search.model(basis), self.layer_search.cutoff_and_r0
         linear = [source for source in self.state.sources if source not in kinds.learned]
         options = {
             "cutoff": model.cutoff,
