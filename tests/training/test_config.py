@@ -162,3 +162,9 @@ def test_the_file_of_a_term_is_relative_to_the_config_that_names_it(tmp_path):
     assert config.terms == (f"{tmp_path}/code/springs.py:Springs", "package.module:Name")
     text = config_text(replace(config, out=str(tmp_path / "run")))
     assert "../code/springs.py:Springs" in text and "'package.module:Name'" in text
+
+
+def test_a_no_break_space_is_named(tmp_path):
+    (tmp_path / "a.yaml").write_text("seed: 1\ntrain:\xa0a.xyz\ntest: b.xyz", encoding="utf-8")
+    with pytest.raises(ValueError, match="line 2 has a no-break space"):
+        read_config(tmp_path / "a.yaml")

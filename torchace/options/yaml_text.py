@@ -35,7 +35,16 @@ def read_yaml(path: Path) -> Any:
     except yaml.reader.ReaderError as error:
         raise ValueError(f"{path} is not UTF-8 or UTF-16 text, at byte {error.position}; save it as UTF-8") from None
     except (yaml.YAMLError, ValueError) as error:
-        raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
+        raise ValueError(f"{path}: {' '.join(str(error).split())}{_invisible_cause(error)}") from None
+
+
+def _invisible_cause(error: Exception) -> str:
+    """Return a hint if the text that could not be read has a no-break space, as text from a web page often does."""
+    text = getattr(getattr(error, "problem_mark", None), "buffer", None) or ""
+    if "\xa0" not in text:
+        return ""
+    line = text.count("\n", 0, text.index("\xa0")) + 1
+    return f"; line {line} has a no-break space, where YAML needs a plain one"
 
 
 def yaml_value(text: str) -> Any:

@@ -28,14 +28,13 @@ class EvaluateConfig(ReadingConfig, TermsConfig):
 def run(options: dict[str, Any], model: str, files: list[str]) -> None:
     config = from_options(EvaluateConfig, options)
 
-    from torchace import load
-
     from ..evaluation import evaluate
     from ..output.error_table import ERROR_COLUMNS, error_rows
 
     console = Console(quiet=config.json)
-    loaded = load(model, config.terms)
-    metrics = evaluate(loaded, files, config.properties, console=console, **config.reading_keywords())
+    metrics = evaluate(
+        model, files, config.properties, terms=config.terms, console=console, **config.reading_keywords()
+    )
     console.table(ERROR_COLUMNS[1:], [row[1:] for row in error_rows({"": metrics})])
     if config.json:
         print(json.dumps(metrics, indent=1))

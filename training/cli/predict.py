@@ -27,16 +27,15 @@ class PredictConfig(ReadingConfig, TermsConfig):
 def run(options: dict[str, Any], model: str, files: list[str]) -> None:
     config = from_options(PredictConfig, options)
 
-    from torchace import load
-
     from ..prediction import most_uncertain, predict
 
     console = Console()
     frames = predict(
-        load(model, config.terms) if config.terms else model,
+        model,
         files,
         config.out,
         uncertainty=config.uncertainty,
+        terms=config.terms,
         console=console,
         **config.reading_keywords(),
     )

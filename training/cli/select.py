@@ -31,17 +31,16 @@ class SelectConfig(ReadingConfig, TermsConfig):
 def run(options: dict[str, Any], model: str, files: list[str]) -> None:
     config = from_options(SelectConfig, options)
 
-    from torchace import load
-
     from ..selection import select
 
     frames = select(
-        load(model, config.terms) if config.terms else model,
+        model,
         files,
         config.count,
         config.out,
         targets=config.targets,
         every=config.every,
+        terms=config.terms,
         console=Console(),
         **config.reading_keywords(),
     )

@@ -201,4 +201,5 @@ def test_each_command_counts_a_term(trained, example, tmp_path, capsys):
     select = "select", model, data, "--count", 1, "--out", tmp_path / "next.xyz"
     assert run(*select) == 1 and "Shift" in capsys.readouterr().err
     assert run(*select, *term) == run("inspect", model, *term) == 0
-    assert run("export", model, "--out", tmp_path / "a.yace", *term) == 1 and "Shift" in capsys.readouterr().err
+    assert run("export", model, "--out", tmp_path / "a.yace", *term) == 1
+    assert "would leave out your terms" in capsys.readouterr().err
