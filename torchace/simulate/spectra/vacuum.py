@@ -9,13 +9,13 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from ...neighbours import neighbours
 
 CONTACT = 5.5
-"""Å. A wider gap is vacuum. The layers of graphite are 3.4 Å apart, and the atoms of solid caesium 5.3 Å."""
+"""A wider gap, in Å, is vacuum. The layers of graphite are 3.4 Å apart, and the atoms of solid caesium 5.3 Å."""
 
 CLEARANCE = 3.5
-"""Å. So is a wider gap between the covalent spheres of two atoms. In solid helium that gap is 3.1 Å."""
+"""A wider gap between the covalent spheres of two atoms, in Å, is vacuum too. In solid helium that gap is 3.1 Å."""
 
 SHAPES = ("a molecule or cluster", "a wire", "a slab")
-"""By the number of directions along which they go on without end."""
+"""The shapes are listed by the number of directions along which they go on without end."""
 
 
 def shape_in_vacuum(atoms: Atoms) -> str | None:
