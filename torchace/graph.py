@@ -20,23 +20,35 @@ __all__ = ["Graph"]
 
 
 class _Tensors(NamedTuple):
-    numbers: Tensor  # (atoms,): atomic numbers
-    positions: Tensor  # (atoms, 3): Å
-    batch: Tensor  # (atoms,): the structure of each atom
-    cell: Tensor  # (structures, 3, 3): cell vectors as rows, Å
-    pbc: Tensor  # (structures, 3): bool
-    total_charge: Tensor  # (structures,): e
-    edge_index: Tensor  # (2, edges): centre i, neighbour j
-    shifts: Tensor  # (edges, 3): whole cells, in the dtype of the positions
-    inputs: Mapping[str, Tensor] = MappingProxyType({})  # by name: (atoms or structures, 3, ..., 3)
+    """The fields of a `Graph`, which describes them."""
+
+    numbers: Tensor
+    positions: Tensor
+    batch: Tensor
+    cell: Tensor
+    pbc: Tensor
+    total_charge: Tensor
+    edge_index: Tensor
+    shifts: Tensor
+    inputs: Mapping[str, Tensor] = MappingProxyType({})
 
 
 class Graph(_Tensors):
     """One or several structures with their neighbour lists, as a named tuple. Each bond appears in both directions.
 
     Attributes:
-        cutoff: The range of the neighbour lists in Å, if it is known. Modules that reach further refuse the graph.
-            It is no field, since the fields are the inputs of an export.
+        numbers: The atomic numbers, as (atoms,).
+        positions: The positions, as (atoms, 3), in Å.
+        batch: The index of each atom's structure, as (atoms,).
+        cell: The cell vectors as rows, as (structures, 3, 3), in Å.
+        pbc: Whether each axis is periodic, as (structures, 3).
+        total_charge: The charge of each structure, as (structures,), in e.
+        edge_index: The centre i and the neighbour j of each edge, as (2, edges). They count the atoms of all
+            structures.
+        shifts: The whole cells by which each neighbour is moved, as (edges, 3), in the dtype of the positions.
+        inputs: Moments, charges and other inputs by name, each as (atoms or structures, 3, ..., 3).
+        cutoff: The range of the neighbour lists in Å, if it is known. Modules that reach further refuse the graph. It
+            is no field, since the fields are the inputs of an export.
     """
 
     cutoff: float | None = None
@@ -50,9 +62,13 @@ class Graph(_Tensors):
         *,
         total_charge: float = 0.0,
     ) -> "Graph":
-        """Find all neighbours within `cutoff` (Å), and read the `inputs`. The tensors are float64, on the CPU.
+        """Return the graph of some ASE structures, with all their neighbours. Its tensors are float64, on the CPU.
 
-        `total_charge` is that of the structures that do not state theirs.
+        Args:
+            structures: One structure, or several for a batch.
+            cutoff: The range of the neighbour lists, in Å.
+            inputs: The moments, charges or other inputs to read from the structures, such as `model.inputs.values()`.
+            total_charge: The charge in e of the structures that do not state theirs.
         """
         structures = [structures] if isinstance(structures, Atoms) else structures
         lists = [neighbours(atoms, cutoff) for atoms in structures]
@@ -68,7 +84,15 @@ class Graph(_Tensors):
         cutoff: float | None = None,
         total_charge: float = 0.0,
     ) -> "Graph":
-        """With each structure's neighbours given, as pairs (2, edges) and cell shifts (edges, 3)."""
+        """Return the graph of some ASE structures whose neighbours are known. Its tensors are float64, on the CPU.
+
+        Args:
+            structures: The structures of the batch.
+            lists: For each structure, its pairs of atoms (2, edges) and their cell shifts (edges, 3).
+            inputs: The moments, charges or other inputs to read from the structures, such as `model.inputs.values()`.
+            cutoff: The range of the lists in Å, if it is known.
+            total_charge: The charge in e of the structures that do not state theirs.
+        """
         if not structures:
             raise ValueError("a graph needs at least one structure")
         sizes = [len(atoms) for atoms in structures]
@@ -90,7 +114,7 @@ class Graph(_Tensors):
 
     @classmethod
     def collate(cls, graphs: Sequence["Graph"]) -> "Graph":
-        """Several graphs as one batch. It suits a `DataLoader` as its `collate_fn`."""
+        """Return several `graphs` as one batch. It suits a `DataLoader` as its `collate_fn`."""
         if not graphs:
             raise ValueError("a graph needs at least one structure")
         first = graphs[0]
@@ -115,7 +139,7 @@ class Graph(_Tensors):
         return joined
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The default of `inputs` is read-only, and could not be pickled."""
+        """Pickle `inputs` as a dict, since their default is read-only, and could not be pickled."""
         return Graph, (*self[:-1], dict(self.inputs)), {"cutoff": self.cutoff}
 
     def _replace(self, **changes: Any) -> "Graph":
@@ -125,11 +149,21 @@ class Graph(_Tensors):
         return graph
 
     def with_inputs(self, structures: Sequence[Atoms], inputs: Iterable[Property]) -> "Graph":
-        """The same geometry, with the total charges and the inputs of other structures."""
+        """Return a graph of the same geometry, with other total charges and inputs.
+
+        Args:
+            structures: The ASE structures to read those from, one for each of the graph's.
+            inputs: The moments, charges or other inputs to read.
+        """
         return self._replace(**_states(structures, inputs, 0.0)).to(self.positions.device, self.positions.dtype)
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Graph":
-        """A copy on another device, or with another floating-point type."""
+        """Return the graph on another device or in another precision.
+
+        Args:
+            device: The device, or None to stay on the present one.
+            dtype: The type of its floating-point tensors, or None to keep theirs.
+        """
 
         def move(tensor: Tensor) -> Tensor:
             return tensor.to(device=device, dtype=dtype if tensor.is_floating_point() else None)
@@ -137,7 +171,7 @@ class Graph(_Tensors):
         return mapped(self, move)
 
     def vectors(self) -> Tensor:
-        """(edges, 3): r_j - r_i + shift @ cell, Å."""
+        """Return the vector r_j - r_i + shift @ cell of each edge, as (edges, 3), in Å."""
         centre, neighbour = self.edge_index[0], self.edge_index[1]
         vectors = self.positions.index_select(0, neighbour) - self.positions.index_select(0, centre)
         if self.cell.shape[0] == 1:
@@ -148,20 +182,20 @@ class Graph(_Tensors):
         return vectors
 
     def sum(self, values: Tensor) -> Tensor:
-        """(atoms, ...) -> (structures, ...)."""
+        """Return the sums (structures, ...) of per-atom `values` (atoms, ...) over each structure."""
         return values.new_zeros(self.cell.shape[0], *values.shape[1:]).index_add(0, self.batch, values)
 
     def sizes(self) -> Tensor:
-        """(structures,): the number of atoms, in the dtype of the positions."""
+        """Return the number of atoms of each structure, as (structures,), in the dtype of the positions."""
         return self.sum(torch.ones_like(self.positions[:, 0]))
 
     def volumes(self) -> Tensor:
-        """(structures,): Å³, and zero for a structure that is periodic along no axis."""
+        """Return the volumes (structures,) in Å³, with zero for a structure that is periodic along no axis."""
         a, b, c = self.cell.unbind(1)
         return (torch.linalg.cross(a, b) * c).sum(1).abs() * self.pbc.any(1)
 
     def open_positions(self) -> Tensor:
-        """(atoms, 3): the positions without their components along periodic cell vectors.
+        """Return the positions (atoms, 3), in Å, without their components along periodic cell vectors.
 
         They are the positions themselves in a molecule and zero in a crystal, and wrapping leaves them unchanged.
         """
@@ -176,7 +210,7 @@ class Graph(_Tensors):
         return positions * ~self.pbc.all(1, keepdim=True).index_select(0, self.batch)
 
     def open_projectors(self) -> Tensor:
-        """(atoms, 3, 3): the derivative of `open_positions`."""
+        """Return the derivative of each atom's `open_positions` by its position, as (atoms, 3, 3)."""
         axes = torch.eye(3, dtype=self.cell.dtype, device=self.cell.device)
         return torch.stack(
             [self._replace(positions=axis.expand_as(self.positions)).open_positions() for axis in axes], 2
@@ -184,7 +218,7 @@ class Graph(_Tensors):
 
 
 def mapped(graph: Graph, function: Callable[[Tensor], Tensor]) -> Graph:
-    """With a function applied to each of its tensors."""
+    """Return the graph with a function applied to each of its tensors."""
     result = Graph._make([*map(function, graph[:-1]), {name: function(x) for name, x in graph.inputs.items()}])
     result.cutoff = graph.cutoff
     return result
@@ -201,6 +235,7 @@ def with_edges_within(graph: Graph, cutoff: float) -> Graph:
 
 
 def require_cutoff(graph: Graph, cutoff: float) -> None:
+    """Raise a ValueError if the graph's neighbour lists are known to end short of the cutoff, in Å."""
     if graph.cutoff is not None and graph.cutoff < cutoff * (1 - 1e-6):
         raise ValueError(
             f"the graph has the neighbours within {graph.cutoff:g} Å, but the cutoff is {cutoff:g} Å; build it anew"
@@ -208,7 +243,10 @@ def require_cutoff(graph: Graph, cutoff: float) -> None:
 
 
 def check_graph(graph: Graph, cutoff: float) -> None:
-    """Its tensors must fit together, since kernels index one with another, and its edges must reach the cutoff."""
+    """Raise a ValueError unless the graph's edges reach the cutoff, in Å, and its tensors fit together.
+
+    Kernels index one tensor with another, and check no bounds.
+    """
     require_cutoff(graph, cutoff)
     atoms, structures, edges = len(graph.numbers), len(graph.cell), len(graph.shifts)
     shapes = {
@@ -231,7 +269,7 @@ def check_graph(graph: Graph, cutoff: float) -> None:
 
 
 def geometry_of(graph: Graph, bonds: Bonds | None = None) -> Geometry:
-    """The graph as kernels read it, with its own edges or with other `bonds`."""
+    """Return the graph as kernels read it, with its own edges or with other `bonds`."""
     if bonds is None:
         bonds = sort_bonds(array(graph.edge_index), array(graph.shifts), np.zeros(len(graph.numbers), int), 1)
     positions, cells = (array(x).astype(float, copy=False) for x in (graph.positions, graph.cell))
@@ -250,7 +288,7 @@ def _states(structures: Sequence[Atoms], inputs: Iterable[Property], charge: flo
 
 
 def stated_charge(atoms: Atoms) -> object | None:
-    """`atoms.info["total_charge"]`, or else `atoms.info["charge"]` if that is one number."""
+    """Return `atoms.info["total_charge"]`, or else `atoms.info["charge"]` if that is one number, or else None."""
     if "total_charge" in atoms.info:
         return atoms.info["total_charge"]
     value = np.asarray(atoms.info.get("charge"))
@@ -258,7 +296,7 @@ def stated_charge(atoms: Atoms) -> object | None:
 
 
 def total_charge(atoms: Atoms, default: float = 0.0) -> float:
-    """In e."""
+    """Return the charge in e that a structure states, or the default if it states none."""
     value = stated_charge(atoms)
     if value is None and "total_charge" not in atoms.info:
         return default
@@ -272,5 +310,5 @@ def total_charge(atoms: Atoms, default: float = 0.0) -> float:
 
 
 def has_volume(atoms: Atoms) -> bool:
-    """Whether the structure has a stress."""
+    """Return whether the structure has a periodic cell with a volume, and so a stress."""
     return bool(atoms.pbc.any() and atoms.cell.volume > 0)

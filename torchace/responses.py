@@ -12,12 +12,12 @@ from .properties import Property
 
 
 def variables_of(graph: Graph) -> dict[str, Tensor]:
-    """Something of the shape of each thing that a response can be a derivative by."""
+    """Return a tensor of the shape of each thing that a response can be a derivative by, under its name."""
     return {"positions": graph.positions, "strain": graph.cell, "total_charge": graph.total_charge, **graph.inputs}
 
 
 def changed(graph: Graph, changes: Mapping[str, Tensor]) -> Graph:
-    """With the same edges."""
+    """Return the graph with changes of its positions, inputs or total charges, or with a strain. Its edges stay."""
     values = variables_of(graph)
     values |= {name: values[name] + change for name, change in changes.items()}
     inputs = {name: values[name] for name in graph.inputs}
@@ -30,7 +30,7 @@ def changed(graph: Graph, changes: Mapping[str, Tensor]) -> Graph:
 
 
 def perturb(graph: Graph, wanted: Collection[str]) -> tuple[Graph, dict[str, Tensor]]:
-    """The same graph as a function of zero changes of the wanted inputs, and those tensors, to differentiate by."""
+    """Return the same graph as a function of zero changes of the wanted inputs, and those, to differentiate by."""
     changes = {name: torch.zeros_like(x).requires_grad_() for name, x in variables_of(graph).items() if name in wanted}
     return changed(graph, changes), changes
 
@@ -51,7 +51,7 @@ Results = dict[str, Tensor]
 
 @contextmanager
 def responding(graph: Graph, targets: Iterable[Property]) -> Iterator[tuple[Graph, Callable[[Results], Results]]]:
-    """A graph to evaluate, and a function that adds to its results those of the targets that are responses of them.
+    """Yield a graph to evaluate, and a function that adds to its results their responses among the targets.
 
     It works under `torch.no_grad()` and `torch.inference_mode()` too. Outside those, the responses can be
     differentiated again.
@@ -71,7 +71,7 @@ def responding(graph: Graph, targets: Iterable[Property]) -> Iterator[tuple[Grap
 
 
 def by_source(targets: Iterable[Property]) -> dict[str, list[Property]]:
-    """The responses among them, by the property that they differentiate."""
+    """Return the responses among the targets, by the property that they differentiate."""
     grouped = defaultdict(list)
     for response in (target for target in targets if target.derivative):
         grouped[response.source].append(response)
@@ -79,7 +79,7 @@ def by_source(targets: Iterable[Property]) -> dict[str, list[Property]]:
 
 
 def from_gradient(response: Property, gradient: Tensor, graph: Graph) -> Tensor:
-    """The response's `form` of a gradient (..., atoms or structures, 3, ..., 3)."""
+    """Return the response that follows, by its `form`, from a gradient (..., atoms or structures, 3, ..., 3)."""
     if response.form == "density":
         volumes = graph.volumes()[:, None, None]
         return gradient * ((volumes > 0) / torch.where(volumes > 0, volumes, 1.0))
@@ -91,7 +91,7 @@ def from_gradient(response: Property, gradient: Tensor, graph: Graph) -> Tensor:
 def _differentiate(
     value: Tensor, responses: Sequence[Property], changes: dict[str, Tensor], graph: Graph, differentiable: bool
 ) -> dict[str, Tensor]:
-    """All responses of one property (structures, 3, ..., 3), with one backward pass for each of its components."""
+    """Return the responses of one property (structures, 3, ..., 3), with one backward pass for each component."""
     by = list(dict.fromkeys(response.by for response in responses))
     twice = differentiable or any(response.form == "hessian" for response in responses)
     passes = [_gradients(x, [changes[name] for name in by], twice) for x in value.sum(0).flatten().unbind()]
@@ -108,15 +108,19 @@ def _differentiate(
 def _jacobians(
     value: Tensor, responses: Sequence[Property], changes: dict[str, Tensor], graph: Graph, differentiable: bool
 ) -> dict[str, Tensor]:
-    """Of a per-atom property. The gradient of u · value is linear in u, and its derivative by u is the Jacobian."""
+    """Return the responses of a per-atom property.
+
+    The gradient of u · value is linear in u, and its derivative by u is the Jacobian.
+    """
     u = torch.zeros_like(value).requires_grad_()
     (gradient,) = _gradients((u * value).sum(), [changes["positions"]], True)
     return dict.fromkeys((response.name for response in responses), _columns(gradient, u, graph, differentiable))
 
 
 def _columns(gradient: Tensor, by: Tensor, graph: Graph, differentiable: bool) -> Tensor:
-    """(*by.shape, coordinates): the derivatives of (atoms, 3), with one backward pass for each coordinate."""
-    return torch.stack([_gradients((gradient * unit).sum(), [by], differentiable)[0] for unit in units(graph)], dim=-1)
+    """Return the derivatives (*by.shape, coordinates) of a gradient (atoms, 3), with one pass for each coordinate."""
+    columns = [_gradients((gradient * step).sum(), [by], differentiable)[0] for step in unit_steps(graph)]
+    return torch.stack(columns, dim=-1)
 
 
 def _gradients(x: Tensor, by: Sequence[Tensor], differentiable: bool) -> Sequence[Tensor]:
@@ -125,8 +129,8 @@ def _gradients(x: Tensor, by: Sequence[Tensor], differentiable: bool) -> Sequenc
     return torch.autograd.grad(x, by, retain_graph=True, create_graph=differentiable, materialize_grads=True)
 
 
-def units(graph: Graph, width: int = 3) -> Iterator[Tensor]:
-    """(atoms, width): a unit step of the first coordinate of every structure, then of the second, and so on."""
+def unit_steps(graph: Graph, width: int = 3) -> Iterator[Tensor]:
+    """Yield a unit step (atoms, width) of the first coordinate of every structure, then of the second, and so on."""
     count = (graph.batch[:, None] == torch.arange(len(graph.cell), device=graph.batch.device)).cumsum(0)
     place = count.gather(1, graph.batch[:, None]) - 1
     coordinate = width * place + torch.arange(width, device=place.device)

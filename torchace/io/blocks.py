@@ -20,6 +20,7 @@ from ..runtime.base import Model
 from .tracing import as_graph, checks, example_inputs, frozen, scriptable, traced
 
 BLOCK_EDGES = 6000
+"""On a CPU, a block has about this many edges."""
 
 
 def is_local(model: Model) -> TypeGuard[ACE]:

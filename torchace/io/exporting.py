@@ -95,6 +95,8 @@ def _program(model: Model, batched: bool) -> torch.export.ExportedProgram:
 
 
 class _Program(torch.nn.Module):
+    """The module that a pt2 program holds: a trace with named inputs and outputs, whose checks raise errors."""
+
     def __init__(self, model: Model, example: dict[str, torch.Tensor]) -> None:
         super().__init__()
         self.traced, self.complaints = checked_trace(model, example), complaints(model)

@@ -39,6 +39,7 @@ INPUTS = {"total_charge": "charge", "charges": "ase::initial_charges", "magmoms"
 
 
 def write_metatomic(model: Model, path: os.PathLike[str]) -> None:
+    """Write a model as metatomic's `AtomisticModel`. All outputs but the energy have the PREFIX before their names."""
     outputs = {PREFIX + name: _output(target) for name, target in _extras(model).items()}
     if "energy" in model.properties:
         outputs["energy"] = ModelOutput(unit="eV", sample_kind="atom" if _has_atomic_energies(model) else "system")
@@ -66,7 +67,7 @@ def interaction_range(model: Model) -> float:
 
 
 def _has_atomic_energies(model: Model) -> bool:
-    """An engine adds them up, which would miss what a subclass or a hook adds to the total."""
+    """Return whether an engine may add up the atoms' energies. It would miss what a subclass or a hook adds."""
     return "energies" in model.properties and not model.is_customised
 
 
@@ -75,13 +76,16 @@ def _extras(model: Model) -> dict[str, Property]:
 
 
 def _output(target: Property) -> ModelOutput:
-    """metatomic knows the units of its own quantities only."""
+    """Return the description of an output, with its unit as text, since metatomic knows only its own quantities."""
     description = f"in {target.unit}" if target.unit else ""
     return ModelOutput(sample_kind="atom" if target.per_atom else "system", description=description)
 
 
 def _inputs(model: Model) -> dict[str, bool]:
-    """Whether each is per atom. Not every engine gives a charge, so it is asked for only if it varied in training."""
+    """Return for each input that the engine must give whether it is per atom.
+
+    Not every engine gives a charge, so it is asked for only if it varied in training.
+    """
     lowest, highest = model.metadata.get(CHARGES, (0.0, 0.0))
     return {name: p.per_atom for name, p in model.inputs.items()} | (
         {"total_charge": False} if lowest < highest else {}
@@ -89,7 +93,7 @@ def _inputs(model: Model) -> dict[str, bool]:
 
 
 def _only(model: Model, names: Collection[str]) -> Model:
-    """A view of the model that predicts nothing else."""
+    """Return a view of the model that predicts nothing but these properties."""
     part = copy(model)
     part.properties = {name: model.describe(name) for name in (*sources_of(model, names), *names)}
     if is_local(part):
@@ -115,7 +119,7 @@ class _Group(torch.nn.Module):
 
 
 class MetatomicACE(torch.nn.Module):
-    """metatomic's `ModelInterface`."""
+    """A model behind metatomic's `ModelInterface`."""
 
     inputs: dict[str, str]
     per_atom_inputs: list[str]
@@ -180,7 +184,7 @@ class MetatomicACE(torch.nn.Module):
         return results
 
     def _joined(self, systems: list[System]) -> dict[str, Tensor]:
-        """The inputs of an export."""
+        """Return the systems as one batch, in the form of an export's inputs."""
         batches, pairs, shifts = [], [], []
         first = 0
         for index, system in enumerate(systems):
@@ -204,7 +208,7 @@ class MetatomicACE(torch.nn.Module):
 
 
 def _tensor_map(name: str, value: Tensor, samples: Labels) -> TensorMap:
-    """With one Cartesian component for each index."""
+    """Return a value as metatensor's `TensorMap`, with one Cartesian component for each index."""
     rank, zero = value.dim() - 1, samples.values.new_zeros([1, 1])
     axes = torch.arange(3, device=value.device).int()[:, None]
     components = [Labels("xyz" if rank == 1 else "xyz_" + str(index + 1), axes) for index in range(rank)]

@@ -22,7 +22,7 @@ from ..properties import Property
 from ..terms.records import record_of
 
 FORMAT = 4
-"""The newest that can be read. It adds `terms`, so a model without added terms is still written as format 3."""
+"""This is the newest format that can be read. It adds `terms`, so a model without added terms is written as 3."""
 
 
 def to_data(model: ACE) -> dict[str, Any]:

@@ -148,7 +148,7 @@ def read_archive(path: Path) -> Any:
 
 
 def _verify(file: BinaryIO) -> None:
-    """torch does not look at the archive's checksums, so a flipped bit would go unnoticed."""
+    """Raise an error unless the archive's checksums hold. torch ignores them, so a flipped bit would go unnoticed."""
     with zipfile.ZipFile(file) as archive:
         if archive.testzip() or any("/code/" in name for name in archive.namelist()):
             raise zipfile.BadZipFile("a checksum is wrong, or this is a TorchScript export")

@@ -17,7 +17,7 @@ from .tracing import charge_width, complaints, example_inputs, exported, scripta
 
 
 class ExportedACE(torch.nn.Module):
-    """Fills in the optional inputs of a traced model, and names its outputs."""
+    """The module that TorchScript exports: it fills in the optional inputs of a trace, and names its outputs."""
 
     def __init__(self, model: Model) -> None:
         super().__init__()
@@ -35,6 +35,7 @@ class ExportedACE(torch.nn.Module):
         self.units = {name: target.unit for name, target in exported(model).items()}
 
     def forward(self, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Return the properties by name, for the inputs that docs/export.md lists."""
         given = inputs.copy()
         for name in self.inputs:
             if name not in given and name not in ["batch", "total_charge"]:
@@ -78,6 +79,7 @@ class ExportedACE(torch.nn.Module):
 
 @contextmanager
 def without_deprecations() -> Iterator[None]:
+    """Silence torch's warnings that TorchScript is deprecated, and those about its types."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r".*torch\.jit.*deprecated")
         warnings.filterwarnings("ignore", message="The TorchScript type system")
@@ -85,5 +87,6 @@ def without_deprecations() -> Iterator[None]:
 
 
 def write_torchscript(model: Model, file: BinaryIO) -> None:
+    """Write a model to an open file, for `torch.jit.load`."""
     with without_deprecations():
         torch.jit.save(torch.jit.script(ExportedACE(model)), file)

@@ -28,12 +28,15 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 def exported(model: Model) -> dict[str, Property]:
-    """Hessians and Jacobians take a pass for each coordinate, which a fixed graph cannot hold."""
+    """Return the properties that an export gives.
+
+    Hessians and Jacobians are left out, since they take a pass for each coordinate, which a fixed graph cannot hold.
+    """
     return {name: target for name, target in model.properties.items() if not target.is_pairwise}
 
 
 def example_inputs(model: Model, batched: bool) -> dict[str, Tensor]:
-    """The inputs that an export takes. Their sizes are large primes, which tracing cannot confuse with fixed ones."""
+    """Return inputs to trace with. Their sizes are large primes, which tracing cannot confuse with fixed ones."""
     atoms, edges, structures = 1009, 1013, 1019
     graph = Graph.from_atoms(Atoms(model.elements[:1]), model.cutoff)
     inputs = {
@@ -55,7 +58,7 @@ def example_inputs(model: Model, batched: bool) -> dict[str, Tensor]:
 
 
 def trace(model: Model, inputs: dict[str, Tensor]) -> fx.GraphModule:
-    """A module from the inputs, in their order, to a list of checks and then the properties.
+    """Return a module from the inputs, in their order, to a list of checks and then the properties.
 
     With electrostatics, the `EwaldTerms` of its sums follow the inputs.
     """
@@ -93,7 +96,7 @@ def _coulomb_sums(model: Model) -> list[Electrostatics]:
 
 @torch.no_grad()
 def frozen(model: AnyModel) -> AnyModel:
-    """A copy that can be traced."""
+    """Return a copy of the model that can be traced: on the CPU, in plain torch, and with its weights folded."""
     twin = deepcopy(model).cpu().requires_grad_(False)
     set_backend(twin, "export")
     twin.properties = exported(model)
@@ -105,11 +108,12 @@ def frozen(model: AnyModel) -> AnyModel:
 
 @torch.no_grad()
 def traced(function: Callable[..., list[Tensor]], example: Sequence[Tensor]) -> fx.GraphModule:
-    """Sizes stay symbolic."""
+    """Return the flat graph of a function, in which the sizes of the example stay symbolic."""
     return _portable(trace_symbolically(function, example))
 
 
 def as_graph(model: Model, inputs: dict[str, Tensor]) -> Graph:
+    """Return the inputs of an export as a graph in the model's precision."""
     dtype = first_weight(model).dtype
     numbers, positions, cell, shifts = (
         traced_cast(inputs[name], dtype=to)
@@ -134,7 +138,7 @@ def as_graph(model: Model, inputs: dict[str, Tensor]) -> Graph:
 
 
 def complaints(model: Model) -> list[str]:
-    """What is wrong with the input, for each of the checks that a trace returns."""
+    """Return what is wrong with the input if a check fails, for each of the `checks`."""
     unknown = f"unknown element: the model only knows {', '.join(model.elements)}"
     return [
         unknown,
@@ -145,6 +149,7 @@ def complaints(model: Model) -> list[str]:
 
 
 def checks(model: Model, graph: Graph) -> list[Tensor]:
+    """Return one boolean tensor for each of the `complaints`, which is true if the graph is free of that fault."""
     known = [graph.numbers == atomic_numbers[symbol] for symbol in model.elements]
     return [
         torch.stack(known).any(0).all(),
@@ -171,7 +176,10 @@ def _portable(traced: fx.GraphModule) -> fx.GraphModule:
 
 
 def scriptable(module: fx.GraphModule) -> fx.GraphModule:
-    """TorchScript cannot unpack a list into arguments, and it finds the overload of an operator by itself."""
+    """Return a trace in a form that TorchScript compiles: it takes one list, and names operators without overloads.
+
+    TorchScript cannot unpack a list into arguments, and it finds the overload of an operator by itself.
+    """
     graph = fx.Graph()
     inputs: Any = fx.Proxy(graph.placeholder("inputs", type_expr=list[Tensor]))
     placeholders = module.graph.find_nodes(op="placeholder")

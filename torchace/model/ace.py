@@ -41,7 +41,8 @@ class ACE(Model):
         properties: Names of built-in properties, or `Property` values. An energy brings the per-atom `energies` and
             all its responses with it, such as `forces`, and any of those brings the energy.
         tables: Saved tables, to use instead of building them.
-        seed: Of the first weights of layers and of an embedding network. By default they follow `torch.manual_seed`.
+        seed: The seed for the first weights of layers and of an embedding network. By default they follow
+            `torch.manual_seed`.
 
     Attributes:
         properties: Everything that it predicts, by name.
@@ -51,7 +52,7 @@ class ACE(Model):
         layers: The learned layers that all heads share, if it has channels.
         electrostatics: The rule for its own charges and their Coulomb energy, if it has those.
         added_terms: The terms that `add_term` has given it.
-        posterior: Of the last layer, if training has left one.
+        posterior: The distribution of the last layer's weights, if training has left one.
         metadata: Plain data that is saved with the model. Training notes here how it read the labels.
     """
 
@@ -283,7 +284,7 @@ class ACE(Model):
         return self.long_range.placed_charge(graph) if self.long_range else None
 
     def targets(self) -> list[Property]:
-        """The properties that it was built for, without their responses."""
+        """Return the properties that it was built for, without their responses."""
         names = [name for name in self.heads if name in self.properties and name not in self.by_products]
         return [self.heads[name].readout.target for name in names]
 
@@ -291,27 +292,44 @@ class ACE(Model):
         return self.heads[source].readout
 
     def predict(self, atoms: Atoms | Graph, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
-        """One structure's properties in Cartesian shape: (), (3, 3), (atoms, 3), ... A Hessian is (3N, 3N)."""
+        """Return one structure's properties by name, as NumPy arrays in their units.
+
+        Each has its Cartesian shape: () for the energy, (3, 3) for the stress, (atoms, 3) for the forces, and so on. A
+        Hessian is (3N, 3N). A structure that is unlike the training data gives an `ExtrapolationWarning`.
+
+        Args:
+            atoms: The structure, or its graph.
+            properties: The names of the wanted properties; by default all of the model's `properties`.
+        """
         return Predictor(self, self.domain)(atoms, requested(self, properties))
 
     def jacobian(self, atoms: Atoms, name: str, by: str) -> np.ndarray:
-        """The derivative of any property by an input or by the `positions`, with one backward pass per component.
+        """Return the derivative of any property by an input or the positions, with one backward pass per component.
 
-        Its shape is the property's followed by the input's: (3, atoms, 3) for a dipole by moments.
+        Its shape is the property's followed by the input's, such as (3, atoms, 3) for a dipole by moments, and its unit
+        is the property's over the input's.
+
+        Args:
+            atoms: The structure.
+            name: The property to differentiate.
+            by: `"positions"`, or the name of one of the model's `inputs`.
         """
         return jacobian(self, atoms, name, by)
 
     def uncertain(self) -> list[str]:
-        """The properties that have uncertainties."""
         if self.posterior is None:
             return []
         return [name for name in self.properties if self.source(name) in self.posterior.samples]
 
     def uncertainty(self, atoms: Atoms | Graph, properties: Iterable[str] | None = None) -> dict[str, np.ndarray]:
-        """Standard deviations of one structure's properties, or of all that the model has a posterior of.
+        """Return the standard deviations of one structure's properties, as NumPy arrays in the properties' units.
 
         `NAME_uncertainty` has the property's shape. `NAME_atom_uncertainty` is one number for each atom, and
         `NAME_structure_uncertainty` one for the structure.
+
+        Args:
+            atoms: The structure, or its graph.
+            properties: The names of the properties; by default all that the model has a posterior of.
         """
         names: Sequence[str] = requested(self, properties)
         if properties is None and self.uncertain():

@@ -28,7 +28,7 @@ from .long_range import kind_of
 from .parts import Part, build_part, core_part, embedding_part, radial_part
 
 MAX_FUNCTIONS = 200_000
-"""For one irrep and one central element. The tables of a larger basis would take many gigabytes."""
+"""One irrep may have at most this many functions per element. More would take many gigabytes of tables."""
 
 
 class Tables(NamedTuple):
@@ -46,7 +46,7 @@ class Tables(NamedTuple):
 
 
 def basis_sizes(config: ModelConfig, target: Property) -> list[tuple[Irrep, int]]:
-    """The number of weights for each irrep of a property, over all central elements. Nothing is allocated."""
+    """Return the number of weights for each irrep of a property, over all central elements. Nothing is allocated."""
     selection = selection_of(config, target.name)
     return [(irrep, _size(config, selection, irrep)) for irrep in _readout(config, target).inputs]
 
@@ -57,6 +57,7 @@ def _size(config: ModelConfig, selection: Selection, irrep: Irrep) -> int:
 
 
 def build_tables(config: ModelConfig, properties: Sequence[Property]) -> Tables:
+    """Return the tables of a model with one head for each of the properties, which are no derivatives."""
     has_energy = any(target.name == "energy" for target in properties)
     embedding = embedding_part(config)
     core = core_part(config) if has_energy else None
@@ -86,6 +87,7 @@ def _random(seed: int | None) -> torch.Generator | None:
 
 
 def build_layers(config: ModelConfig, tables: Tables, seed: int | None) -> Layers | None:
+    """Return the layers with weights that are drawn from the seed, or None if the tables have none."""
     if not tables.layers:
         return None
     cutoffs = np.minimum(tables.radial["cutoff"], config.layer_cutoff or np.inf)
@@ -116,7 +118,7 @@ def build_terms(
 
 
 def build_basis(config: ModelConfig, wanted: Sequence[Sequence[tuple[Selection, Irrep]]]) -> Tables:
-    """The tables of some groups of expansions, over an atomic base of just the one-particle functions that they use."""
+    """Return the tables of some groups of expansions, over an atomic base of just the functions that they use."""
     elements, products = len(config.elements or ()), {}
     for selection, irrep in dict.fromkeys(basis for bases in wanted for basis in bases):
         if (size := _size(config, selection, irrep) // elements) > MAX_FUNCTIONS:
@@ -127,7 +129,7 @@ def build_basis(config: ModelConfig, wanted: Sequence[Sequence[tuple[Selection, 
         products[selection, irrep] = list(selection.products(selection.candidates(elements), irrep))
 
     factors = sorted({factor for chosen in products.values() for product in chosen for factor in product})
-    if bare := all(factor.own for factor in factors):
+    if ignores_neighbours := all(factor.own for factor in factors):
         if not config.channels and not kind_of(config):
             raise ValueError(
                 "the degree limits leave no basis function that depends on the neighbours; raise max_degree"
@@ -141,11 +143,12 @@ def build_basis(config: ModelConfig, wanted: Sequence[Sequence[tuple[Selection, 
         [[tables[basis] for basis in bases] for bases in wanted],
         states,
         radial_part(config, factors),
-        merged=bare,
+        merged=ignores_neighbours,
     )
 
 
 def build_atomic_base(config: ModelConfig, tables: Tables) -> OneParticleBasis:
+    """Return the module of the tables' one-particle functions."""
     states = States(config.resolved_inputs(), tables.states) if tables.states else None
     radial = build_part(tables.radial)
     return OneParticleBasis(
@@ -166,7 +169,7 @@ def _readout(config: ModelConfig, target: Property) -> Readout:
 def build_head(
     config: ModelConfig, tables: Tables, base: OneParticleBasis, target: Property, position: int, seed: int | None
 ) -> Head:
-    """`position` is that of the property in the tables."""
+    """Return the head of a property, which has this `position` in the tables."""
     readout = Readout(
         target,
         formal_charges=config.formal_charges,
@@ -202,6 +205,7 @@ def _input_bases(config: ModelConfig) -> list[CartesianBasis]:
 
 
 def selection_of(config: ModelConfig, name: str) -> Selection:
+    """Return the rule that chooses the products for the property of this name."""
     inputs = config.resolved_inputs()
     absent = tuple(element for element, stand_in in enumerate(config.stand_ins()) if stand_in != element)
     return Selection(config.degrees(name), config.l_weight, inputs, all_states(inputs, _input_bases(config)), absent)

@@ -33,7 +33,7 @@ LAYER_LIMITS = {
 """The lowest and the highest value of each option of the layers."""
 
 CHARGE_DEGREES = {4: (5.0, 4.0), 8: (4.0, 3.0), 200: (3.0,)}
-"""By the most elements that they are for. Saved models depend on them."""
+"""The default `charge_degree`, by the most elements that it is for. Saved models depend on these."""
 
 
 @dataclass(frozen=True)
@@ -233,7 +233,7 @@ class ModelConfig(RecordsStated):
                 raise ValueError(f"fixed_charges has {symbol}: {charge}; expected an element of the model and a number")
 
     def with_preset(self) -> "ModelConfig":
-        """With the options of the layers filled in, if it has a preset or any of them."""
+        """Return the config with all options of the layers filled in, if it has a preset or any of them."""
         stated = {option: getattr(self, option) for option in LAYER_LIMITS if getattr(self, option) is not None}
         options = PRESETS[self.preset or "medium"] | stated
         if not stated and self.preset is None and self.layer_cutoff is None and self.layer_r0 is None:
@@ -252,12 +252,12 @@ class ModelConfig(RecordsStated):
         return self.magnetism == "spin_orbit" or "magmoms" not in self.input_configs()
 
     def input_configs(self) -> dict[str, InputConfig]:
-        """`inputs`, with the moments first if the model is magnetic."""
+        """Return the options of each input by name, with the moments first if the model is magnetic."""
         moments = {} if self.magnetism in (None, "none") else {"magmoms": InputConfig()}
         return moments | (self.inputs or {})
 
     def input_tensor(self, name: str) -> Property:
-        """The symmetry of one input."""
+        """Return the symmetry of the input of this `name`, as a `Property`."""
         stated = self.input_configs()[name]
         if name in RESERVED:
             raise ValueError(f"an input cannot be named '{name}', which is part of every structure")
@@ -270,7 +270,7 @@ class ModelConfig(RecordsStated):
         return self._collinear(BUILT_IN_INPUTS[name])
 
     def resolved_inputs(self) -> tuple[Input, ...]:
-        """Every input, with defaults in place of what is unset."""
+        """Return every input, with defaults in place of what is unset."""
         elements = self.elements or ()
         resolved = []
         for name, stated in self.input_configs().items():
@@ -297,13 +297,13 @@ class ModelConfig(RecordsStated):
         return tuple(resolved)
 
     def can_predict(self, response: Property) -> bool:
-        """Whether the model has the input that a built-in response is a derivative by."""
+        """Return whether the model has the input that a built-in `response` is a derivative by."""
         if response.form == "torque" and self.magnetism == "collinear":
             return False
         return response.by in ("", "positions", "strain", *self.input_configs())
 
     def adapted(self, target: Property) -> Property:
-        """The part of a property that symmetry lets this model predict."""
+        """Return the part of a `target` that symmetry lets this model predict, such as a moment's z component."""
         if not self.can_predict(target):
             if target.rank == 0:
                 remedy = "model.inputs to [charges]"
@@ -319,13 +319,13 @@ class ModelConfig(RecordsStated):
         return replace(target, indices="", axial=False, time_odd=False, reduced="norm")
 
     def _collinear(self, tensor: Property) -> Property:
-        """In a collinear model a time-odd vector is reduced to its z component. Anything else is left as it is."""
+        """Return a time-odd vector's z component in a collinear model, and anything else as it is."""
         if self.magnetism != "collinear" or not tensor.time_odd or tensor.rank != 1:
             return tensor
         return replace(tensor, indices="", axial=not tensor.axial, reduced="z")
 
     def degrees(self, name: str) -> tuple[float, ...]:
-        """The degree limits of one property."""
+        """Return the degree limits for products of 1, 2, ... factors in the property of this `name`."""
         if name in (ELECTRONEGATIVITY, OWN_CHARGE):
             elements = len(self.elements or ())
             return self.charge_degree or next(limits for most, limits in CHARGE_DEGREES.items() if elements <= most)
@@ -338,11 +338,11 @@ class ModelConfig(RecordsStated):
         return tuple(limits)
 
     def has_layers(self, name: str) -> bool:
-        """Whether the layers have a share in this property."""
+        """Return whether the layers have a share in the property of this `name`."""
         return bool(self.channels) and name not in (*(self.linear_properties or ()), ELECTRONEGATIVITY, OWN_CHARGE)
 
     def stand_ins(self) -> list[int]:
-        """For each element, the index of the one whose factors it has as a neighbour: the first of its group."""
+        """Return for each element the index of the one whose factors it has as a neighbour: its group's first."""
         elements = self.elements or ()
         groups = [group.split("-") for group in self.element_groups]
         grouped = [symbol for group in groups for symbol in group]
@@ -354,7 +354,13 @@ class ModelConfig(RecordsStated):
         return [elements.index(first.get(symbol, symbol)) for symbol in elements]
 
     def pair_matrix(self, option: str, values: dict[str, float], default: float | None) -> list[list[float]]:
-        """Values keyed like `"H-O"`, in either order, as a symmetric matrix over the elements."""
+        """Return an option's values for pairs of elements as a symmetric matrix (elements, elements).
+
+        Args:
+            option: The name of the option, for messages.
+            values: The values by pair, keyed like `"H-O"`, in either order.
+            default: The value of the other pairs. With None, every pair must have its own.
+        """
         elements = self.elements or ()
         for pair in values:
             if pair.count("-") != 1 or not set(pair.split("-")) <= set(elements):

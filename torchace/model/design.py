@@ -11,7 +11,7 @@ from ..kernels.chain import chain
 from ..nn.expansion import Expansion
 from ..nn.layers import Features
 from ..properties import Property
-from ..responses import changed, from_gradient, units, variables_of
+from ..responses import changed, from_gradient, unit_steps, variables_of
 from ..terms.head import Head
 from ..terms.short_range import ShortRangeWithLayers
 from .ace import ACE
@@ -137,7 +137,7 @@ class Design:
         before = map_rows(graph, self._features)
         width = variable[0].numel()
         if by == "positions" or (by in model.inputs and model.inputs[by].per_atom):
-            steps = list(units(graph, width))
+            steps = list(unit_steps(graph, width))
             owner = graph.batch
         else:
             steps = list(torch.eye(width).to(variable)[:, None].expand(-1, len(variable), -1))
@@ -159,7 +159,7 @@ class Design:
         def moved(step: Tensor) -> Tensor:
             return Design(self.model, changed(self.graph, {"positions": step}), directions=0).rows(first, irrep)
 
-        return torch.stack([_central(moved, unit) for unit in units(self.graph)], dim=3).flatten(2)
+        return torch.stack([_central(moved, unit) for unit in unit_steps(self.graph)], dim=3).flatten(2)
 
 
 def layered_term(model: ACE) -> ShortRangeWithLayers:

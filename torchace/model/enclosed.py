@@ -12,7 +12,7 @@ from ..runtime.base import ChargeCarrier, Model, requested
 
 
 class EnclosedModel(Model):
-    """It predicts by calling `module`, and describes itself as `module.model` does."""
+    """A model that predicts by calling `module`, and describes itself as `module.model` does."""
 
     def __init__(self, module: Any) -> None:
         super().__init__()

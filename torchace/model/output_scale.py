@@ -12,7 +12,7 @@ from ..properties import Property
 
 
 class OutputScale(Module):
-    """value -> fixed + scale × (value - fixed) + Σ_atoms offset[element], for each irrep of one property.
+    """The map value -> fixed + scale × (value - fixed) + Σ_atoms offset[element], for each irrep of one property.
 
     Only invariants have offsets. The fixed part is what the total and the formal charges contribute.
 
@@ -38,16 +38,18 @@ class OutputScale(Module):
         self.register_buffer("offsets", torch.zeros(len(chemical_symbols), len(rows), dtype=torch.float64))
 
     def has_offset(self, irrep: int) -> bool:
+        """Return whether the irrep of this index gets an offset for each element."""
         return self.irreps[irrep] == SCALAR and self.target.charge_rule is None
 
     def forward(self, value: Tensor, fixed: Tensor | float, graph: Graph) -> Tensor:
+        """Return a network's `value` (atoms or structures, 3, ..., 3), scaled about its `fixed` part and shifted."""
         components = (value - fixed).to(self.matrix.dtype).reshape(value.shape[0], -1) @ self.matrix.T
         offsets = self.over_atoms(self.offsets.index_select(0, graph.numbers.clamp(0, len(self.offsets) - 1)), graph)
         scaled = components * self.scales.index_select(0, self.irrep_of_row) + offsets
         return fixed + (scaled @ self.matrix).reshape(value.shape)
 
     def over_atoms(self, values: Tensor, graph: Graph) -> Tensor:
-        """(atoms, X) -> (atoms or structures, X), as the property adds up."""
+        """Return per-atom values (atoms, X) as (atoms or structures, X), added up as the property is."""
         if self.target.per_atom:
             return values
         return graph.sum(values) / graph.sizes()[:, None] if self.target.intensive else graph.sum(values)

@@ -9,7 +9,7 @@ from .long_range import further_expansions
 
 
 def resolved(properties: Iterable[str | Property], config: ModelConfig) -> list[Property]:
-    """Names become the built-ins, and each property the part of it that the model can predict."""
+    """Return the built-in for each name, and of each property the part that the model can predict."""
     targets = [properties] if isinstance(properties, str) else list(properties)
     for target in targets:
         if isinstance(target, str) and target not in BUILT_IN:
@@ -18,7 +18,7 @@ def resolved(properties: Iterable[str | Property], config: ModelConfig) -> list[
 
 
 def expanded_properties(properties: Iterable[str | Property], config: ModelConfig) -> list[Property]:
-    """The properties that need an expansion of their own in order to predict the given ones."""
+    """Return the properties that need an expansion of their own in order to predict the given ones."""
     targets, expanded = resolved(properties, config), dict[str, Property]()
     sources = BUILT_IN | {target.name: target for target in targets if not target.derivative}
     for target in targets:
@@ -49,13 +49,13 @@ def _is_possible(response: Property, sources: dict[str, Property], config: Model
 
 
 def cheap_responses(heads: Collection[str], config: ModelConfig) -> dict[str, Property]:
-    """The energy's first derivatives, which all come from one backward pass."""
+    """Return the energy's first derivatives by name, which all come from one backward pass."""
     responses = (p for p in BUILT_IN.values() if p.derivative and p.source in heads and not p.takes_several_passes)
     return {response.name: config.adapted(response) for response in responses if config.can_predict(response)}
 
 
 def responses_on_request(properties: Mapping[str, Property]) -> dict[str, Property]:
-    """Born charges, Raman tensors and the Hessian, where the properties have their source and lack them."""
+    """Return Born charges, Raman tensors and the Hessian, where the properties have their source and lack them."""
     return {
         name: response
         for name, response in BY_POSITIONS.items()

@@ -29,16 +29,20 @@ KINDS: dict[str, Any] = {
 """The module of each kind. Saved models hold these names."""
 
 DEFAULT_R0 = 2.5
-"""Å, for a model that is built without data to choose it from."""
+"""A model that is built without data to choose its r0 from gets this one, in Å."""
 
 ROOT_WEIGHT = 0.1
-"""eV. The square-root embedding is rounded off where its value is below about this."""
+"""The square-root embedding is rounded off where its value is below about this many eV."""
 
 CORE_WIDTH = 0.3
-"""Of the switch, relative to the smallest core radius. One width for all pairs keeps the energy continuous."""
+"""The core's switch is this share of the smallest core radius wide.
+
+One width for all pairs keeps the energy continuous.
+"""
 
 
 def build_part(part: Part | None) -> Any:
+    """Return the module that a part describes, or None for None."""
     if part is None:
         return None
     arguments = {name: value for name, value in part.items() if name != "kind"}
@@ -46,6 +50,7 @@ def build_part(part: Part | None) -> Any:
 
 
 def radial_part(config: ModelConfig, factors: Sequence[Factor]) -> Part:
+    """Return the radial functions that a config asks for, as many as the factors need."""
     part = {"kind": config.radial, "size": max(factor.n for factor in factors), "cutoff": _cutoffs(config)}
     if config.radial == "chebyshev":
         r0 = config.pair_matrix("r0", config.r0, None) if isinstance(config.r0, dict) else config.r0
@@ -58,6 +63,7 @@ def radial_part(config: ModelConfig, factors: Sequence[Factor]) -> Part:
 
 
 def embedding_part(config: ModelConfig) -> Part | None:
+    """Return the embedding that a config asks for, or None for a linear one."""
     elements = len(config.elements or ())
     if config.embedding == "network":
         return {"kind": "network", "elements": elements, "densities": config.densities}
@@ -72,6 +78,7 @@ def embedding_part(config: ModelConfig) -> Part | None:
 
 
 def core_part(config: ModelConfig) -> Part | None:
+    """Return the core that a config asks for, or None."""
     if config.core in (None, "none"):
         return None
     if config.core != "zbl":

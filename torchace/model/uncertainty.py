@@ -15,11 +15,14 @@ from ..runtime.fused import FusedPath
 from ..terms.head import Environment, Head
 
 SUFFIXES = ("_uncertainty", "_atom_uncertainty", "_structure_uncertainty")
-"""Of each component, of each atom, and of the whole structure."""
+"""These endings of a property's name give the uncertainty of each component, of each atom, and of the structure."""
 
 
 class Posterior(NamedTuple):
-    """variance = gain × the mean square change of a prediction over the samples + noise."""
+    """The distribution of the last layer's weights, as samples.
+
+    A prediction's variance is gain × its mean square change over the samples + noise.
+    """
 
     samples: dict[str, list[Tensor]]  # by head, for each part of its last layer: (samples, *weights), about the mean
     noise: dict[str, Tensor]  # by target: the variance of an atom's components, which the model cannot explain
@@ -41,14 +44,17 @@ class WithLastLayer(Protocol):
 
 
 def noise_factor(target: Property, graph: Graph) -> Tensor:
-    """(atoms or structures,): if atoms err independently, the variance of a sum over N is N times as large."""
+    """Return what the noise of one atom is multiplied by, as (atoms or structures,).
+
+    If atoms err independently, the variance of a sum over N is N times as large, and that of a mean N times smaller.
+    """
     if target.per_atom:
         return torch.ones_like(graph.positions[:, 0])
     return graph.sizes() ** (-1 if target.intensive else 1)
 
 
 def variances(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Over the samples: of the named properties, and of each atom's share in the properties of their heads."""
+    """Return the variances over the samples of the named properties, and of each atom's share in their heads."""
     targets = [model.describe(name) for name in names]
     squares: dict[str, list[Tensor]] = defaultdict(list)
     shares: dict[str, list[Tensor]] = defaultdict(list)
@@ -62,7 +68,7 @@ def variances(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> tuple
 
 @torch.no_grad()
 def sampled_changes(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> dict[str, Tensor]:
-    """(samples, atoms or structures, 3, ..., 3): how each sample of the posterior changes the named properties."""
+    """Return how each sample changes the named properties, as (samples, atoms or structures, 3, ..., 3)."""
     changes: dict[str, list[Tensor]] = defaultdict(list)
     for _, _, results in _changes(model, graph, [model.describe(name) for name in names]):
         for name in results.keys() & set(names):
@@ -73,7 +79,7 @@ def sampled_changes(model: WithLastLayer, graph: Graph, names: Sequence[str]) ->
 def _changes(
     model: WithLastLayer, graph: Graph, targets: Sequence[Property]
 ) -> Iterator[tuple[str, Tensor, dict[str, Tensor]]]:
-    """For each head and each of its samples, the changes of the atoms' irreps and of the properties."""
+    """Yield, for each head and sample, the head's name and the changes of the atoms' irreps and of the properties."""
     sources = dict.fromkeys(model.source(target.name) for target in targets)
     if model.posterior is None or not sources.keys() <= model.posterior.samples.keys():
         raise ValueError(
@@ -102,7 +108,7 @@ def _means(squares: dict[str, list[Tensor]]) -> dict[str, Tensor]:
 
 
 def uncertainties(model: WithLastLayer, graph: Graph, names: Sequence[str]) -> dict[str, Tensor]:
-    """Standard deviations, under each name with each of SUFFIXES."""
+    """Return the standard deviations of the named properties, under each name with each of SUFFIXES."""
     of_targets, of_shares = variances(model, graph, names)
     results: dict[str, Tensor] = {}
     assert model.posterior is not None

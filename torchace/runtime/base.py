@@ -99,7 +99,7 @@ class Model(nn.Module):
         raise NotImplementedError
 
     def describe(self, name: str) -> Property:
-        """Any of `properties` or of `on_request`."""
+        """Return the `Property` of this `name`, which may be any of `properties` or of `on_request`."""
         if name in self.properties:
             return self.properties[name]
         if name in self.on_request:
@@ -108,7 +108,7 @@ class Model(nn.Module):
         raise ValueError(f"the model does not predict '{name}'; it predicts {known}")
 
     def source(self, name: str) -> str:
-        """The property that another is a derivative or a share of, or else the property itself."""
+        """Return the name of the property that the one of this `name` is a derivative or share of, or else `name`."""
         target = self.describe(name)
         return "energy" if target == ATOMIC_ENERGIES else target.source
 
@@ -122,11 +122,14 @@ class Model(nn.Module):
         return lambda graph: self(graph, sources)
 
     def placed_charge(self, graph: Graph) -> float | None:
-        """With electrostatics: how much of one structure's charge, beyond the formal ones, is not spread evenly."""
+        """Return how much of the charge of a `graph` of one structure is not spread evenly, in e.
+
+        That leaves out the formal charges. The result is None for a model without electrostatics.
+        """
         return None
 
     def readout_of(self, source: str) -> Readout | None:
-        """The module that gives a source its Cartesian form, if that is known."""
+        """Return the module that gives the property named `source` its Cartesian form, or None if that is unknown."""
         return None
 
     def charge_carriers(self) -> list[ChargeCarrier] | None:
@@ -136,16 +139,18 @@ class Model(nn.Module):
         return [readout.point_charges] if readout.has_formal_charges else []
 
     def graph(self, structures: Atoms | Sequence[Atoms]) -> Graph:
-        """The model's input for ASE structures, on its device and in its precision.
+        """Return the model's input for ASE structures, on its device and in its precision.
 
-        Structures that state no total charge have that of the training.
+        Args:
+            structures: One structure, or several for a batch. Those that state no total charge get that of the
+                training.
         """
         charge, weight = training_charge(self.metadata), first_weight(self)
         graph = Graph.from_atoms(structures, self.cutoff, self.inputs.values(), total_charge=charge)
         return graph.to(weight.device, weight.dtype)
 
     def uncertain(self) -> list[str]:
-        """The properties that have uncertainties."""
+        """Return the names of the properties that have uncertainties."""
         return []
 
 
@@ -157,7 +162,7 @@ def evaluator_for(model: Model, sources: Sequence[str], first_order_only: bool) 
 
 
 def first_weight(module: nn.Module) -> Tensor:
-    """A tensor that has the module's device and precision."""
+    """Return a tensor that has the module's device and precision."""
     return next(x for x in chain(module.parameters(), module.buffers()) if x.is_floating_point())
 
 
@@ -172,11 +177,12 @@ def point_charges(model: Model, atoms: Atoms) -> list[PointCharges] | None:
 
 
 def requested(model: Model, properties: str | Iterable[str] | None) -> list[str]:
-    """One name, several, or by default all of the model's."""
+    """Return a list of names from one name or several, or by default those of all the model's properties."""
     if isinstance(properties, str):
         return [properties]
     return list(model.properties if properties is None else properties)
 
 
 def sources_of(model: Model, names: Iterable[str]) -> list[str]:
+    """Return the `source` of each of the named properties, each once."""
     return list(dict.fromkeys(map(model.source, names)))

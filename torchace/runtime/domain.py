@@ -29,10 +29,10 @@ CHARGES = "total charges"  # the lowest and the highest
 MOLECULAR = "molecular dipoles"  # the dipoles that were fitted to no periodic frame
 
 BOND_RANGE = 4.0
-"""Å. Atoms that are further apart are taken for unbonded."""
+"""Atoms that are more than this many Å apart are taken for unbonded."""
 
 FIRST_RADIUS, RADIUS_RATIO = 0.6, 1.03
-"""Saved models depend on both."""
+"""Neighbours are counted within radii that start at this, in Å, and grow by this ratio. Saved models depend on both."""
 
 CLOSER = 0.93
 """A pair may come this near, relative to its shortest distance in training."""
@@ -44,10 +44,10 @@ COUNT_SLACK = 0.2
 """... and fewer or more by this share, in whole atoms. So up to four, as for covalent bonds, every one counts."""
 
 SMALL_STEP = 0.12
-"""Å. A structure is not checked again until a coordinate has changed by this, so that dynamics pays little."""
+"""A structure is not checked again until a coordinate has changed by this many Å, so that dynamics pays little."""
 
 FITTED_CHARGE = 0.05
-"""e. Charges that were fitted may miss a structure's total by this without a warning."""
+"""Charges that were fitted may miss a structure's total by this many e without a warning."""
 
 Finding = tuple[tuple[str, ...], str]
 """What kind of warning it is, and its text."""
@@ -58,13 +58,16 @@ class ExtrapolationWarning(UserWarning):
 
 
 def radii(cutoff: float) -> np.ndarray:
-    """Within which neighbours are counted, in Å."""
+    """Return the radii within which neighbours are counted, up to the cutoff, in Å."""
     count = int(np.log(cutoff / FIRST_RADIUS) / np.log(RADIUS_RATIO)) + 1
     return FIRST_RADIUS * RADIUS_RATIO ** np.arange(max(count, 0))
 
 
 def training_charge(metadata: Mapping[str, Any]) -> float:
-    """For structures that state no total charge: the one given in training, or that all training frames had."""
+    """Return the total charge, in e, for structures that state none.
+
+    It is the one that was given in training, or that all training frames had, or else zero.
+    """
     given = metadata.get("reading", {}).get("total_charge")
     if given is not None:
         return given
@@ -80,28 +83,36 @@ def _element_indices(elements: tuple[str, ...]) -> np.ndarray:
 
 
 def species_of(graph: Graph, elements: Sequence[str]) -> np.ndarray:
-    """For a graph whose elements have been checked."""
+    """Return each atom's index among the elements, for a graph that is known to have no others."""
     return _element_indices(tuple(elements))[array(graph.numbers)]
 
 
 def fragments_of(graph: Graph, geometry: Geometry, cutoff: float) -> Fragments:
+    """Return the groups of atoms that the geometry's bonds below the cutoff, in Å, connect."""
     return Fragments.of(geometry, np.zeros(len(graph.numbers), np.int64), np.full((1, 1), float(cutoff)))
 
 
 def fragments(atoms: Atoms, cutoff: float) -> Fragments:
+    """Return the groups of a structure's atoms that are connected through distances below the cutoff, in Å."""
     graph = Graph.from_atoms(atoms, cutoff)
     return fragments_of(graph, geometry_of(graph), cutoff)
 
 
 def is_condensed(atoms: Atoms, cutoff: float) -> bool:
-    """Whether it is connected to its periodic images, as a crystal, a liquid or a slab is, and no molecule in a box."""
+    """Return whether a structure is connected to its periodic images through distances below the cutoff, in Å.
+
+    A crystal, a liquid or a slab is, and a molecule in a box is not.
+    """
     return bool(atoms.pbc.any() and fragments(atoms, cutoff).endless.any())
 
 
 class Domain:
-    """Compares structures with a model's metadata. Each kind of warning is given once for each element.
+    """The range of a model's training data, to compare structures with. Each warning is given once for each element.
 
     Args:
+        elements: The model's elements.
+        cutoff: The range within which training has counted neighbours, in Å.
+        metadata: The model's metadata, in which training has recorded what it saw.
         margins: How many times the usual margins a structure may lie beyond the training frames.
     """
 
@@ -136,7 +147,7 @@ class Domain:
                 self.most[index, :-slack] = (most + (count_slack * most).astype(int))[slack:]
 
     def is_new(self, graph: Graph, geometry: Geometry, names: Sequence[str]) -> bool:
-        """Whether one structure, or what is asked of it, differs enough from the last new one to be checked."""
+        """Return whether a structure, or what is asked of it, differs enough from the last new one to be checked."""
         outside = [kind for kind, _ in self._of_inputs(graph)]  # Moments can change while the atoms stand still.
         case = array(graph.numbers).tobytes(), graph.pbc.tolist(), graph.total_charge.item(), list(names), outside
         coordinates = np.concatenate([geometry.positions, geometry.cells[0]])
@@ -153,7 +164,10 @@ class Domain:
         atoms: Atoms | None = None,
         placed: float = 0.0,
     ) -> None:
-        """Of one structure, and the properties that are asked of it. The model has `placed` this much of its charge."""
+        """Warn if one structure is unlike the training data, for the properties of these `readouts`.
+
+        The model has `placed` this much of its charge, in e, and spreads the rest evenly.
+        """
         periodic, charge = any(graph.pbc.tolist()[0]), graph.total_charge.item()
         of_charge = self._of_charge(charge, periodic)
         findings = [next(self._of_geometry(graph, geometry, periodic), None), of_charge]
@@ -165,11 +179,11 @@ class Domain:
         self._warn(findings)
 
     def check_part(self, graph: Graph, geometry: Geometry, periodic: bool, ids: np.ndarray) -> None:
-        """Of the first atoms, which have these ids in a larger system. The others are the ghosts of a `Halo`."""
+        """Warn as `check` does for the first atoms, which have these ids in a larger system. The others are ghosts."""
         self._warn([next(self._of_geometry(graph, geometry, periodic, ids), None), *self._of_inputs(graph, ids)])
 
     def objection(self, graph: Graph, geometry: Geometry) -> str | None:
-        """What is most unlike the training frames in one structure's geometry or inputs, if anything is."""
+        """Return what is most unlike the training frames in one structure's geometry or inputs, or else None."""
         findings = chain(self._of_geometry(graph, geometry, bool(graph.pbc.any())), self._of_inputs(graph))
         return next((message for _, message in findings), None)
 
@@ -182,7 +196,7 @@ class Domain:
     def _of_geometry(
         self, graph: Graph, geometry: Geometry, periodic: bool, ids: np.ndarray | None = None
     ) -> Iterator[Finding]:
-        """The gravest first."""
+        """Yield what is unlike the training frames in a structure's cell and neighbours, the gravest first."""
         if not self.watching:
             return
         species = species_of(graph, self.elements)
@@ -240,7 +254,7 @@ class Domain:
         ), f"the total charge is {charge:g}, and was {seen} in training; the prediction is an extrapolation"
 
     def _of_charge_key(self, charge: float, atoms: Atoms | None) -> Finding | None:
-        """Models that have no record of their training's charges were fitted without `info["charge"]`."""
+        """Return a finding if the charge is from `info["charge"]`, which models without a record of charges ignored."""
         if self.charges is not None or not self.watching or not charge or atoms is None:
             return None
         if "total_charge" in atoms.info or stated_charge(atoms) is None:
@@ -253,7 +267,7 @@ class Domain:
     def _of_molecules(
         self, graph: Graph, geometry: Geometry, readout: Readout, charge: float, placed: float, periodic: bool
     ) -> Finding | None:
-        """Of a property that holds atomic charges."""
+        """Return a finding if a property that holds atomic charges cannot be right for a structure's fragments."""
         name, unplaced = readout.target.name, charge - placed - array(readout.formal)[array(graph.numbers)].sum()
         charged, of_molecules = abs(unplaced) > (FITTED_CHARGE if placed else 1e-6), periodic and name in self.molecular
         if not charged and not of_molecules:

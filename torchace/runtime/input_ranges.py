@@ -44,7 +44,7 @@ class Outlier(NamedTuple):
 
 
 class InputRanges:
-    """Compares the inputs of a structure with the ranges in a model's metadata. An older file has none.
+    """The ranges of the inputs in a model's metadata, to compare structures with. An older file has none.
 
     Args:
         margins: How many times the usual margin an input may lie outside its range.

@@ -38,9 +38,10 @@ class WiderLists:
 
 
 class Predictor:
-    """Predicts one structure after another.
+    """The way from one structure after another to a model's predictions, which keeps its neighbour lists.
 
     Args:
+        model: The model.
         domain: What to check each structure against, or None for no warnings.
         skin: How far beyond the cutoff the fused kernel's neighbour list reaches, in Å, so that it lasts many steps.
         dtype: The precision of the fused kernel. By default it is the model's.
@@ -52,7 +53,7 @@ class Predictor:
         self.wider = WiderLists(skin)
 
     def __call__(self, structure: Atoms | Graph, names: Sequence[str]) -> dict[str, np.ndarray]:
-        """The properties in their Cartesian shapes, without a structure axis."""
+        """Return the named properties of one structure in their Cartesian shapes, without a structure axis."""
         model, targets = self.model, [self.model.describe(name) for name in names]
         with torch.inference_mode(False), torch.no_grad():
             fused = None if model.is_customised else model.fused
@@ -72,7 +73,10 @@ class Predictor:
     def _fused(
         self, fused: FusedPath, atoms: Atoms, targets: Sequence[Property]
     ) -> tuple[Graph, Geometry | None, dict[str, Tensor]]:
-        """The kernel reads the neighbour list as the search leaves it, so the graph gets no edges."""
+        """Return the graph, the geometry and the results of a prediction by the kernels.
+
+        They read the neighbour list as the search leaves it, so the graph gets no edges.
+        """
         check_geometry(atoms)
         charge = training_charge(self.model.metadata)
         graph = Graph.from_lists([atoms], [NO_EDGES], self.model.inputs.values(), total_charge=charge)
@@ -116,6 +120,7 @@ def _check_images(model: Model, atoms: Atoms) -> None:
 
 
 def single_graph(model: Model, structure: Atoms | Graph) -> Graph:
+    """Return the model's graph of one structure, and refuse a graph of several."""
     graph = structure if isinstance(structure, Graph) else model.graph(structure)
     if len(graph.cell) > 1:
         raise ValueError(f"predict takes one structure, not {len(graph.cell)}; call the model on their graph")
@@ -123,7 +128,10 @@ def single_graph(model: Model, structure: Atoms | Graph) -> Graph:
 
 
 def without_structure_axis(value: Any, target: Property) -> Any:
-    """For a batch of one. A Hessian becomes (3N, 3N), and a per-atom property's derivative (atoms, ..., atoms, 3)."""
+    """Return a property of a batch of one structure as that structure's own.
+
+    A Hessian becomes (3N, 3N), and a per-atom property's derivative (atoms, ..., atoms, 3).
+    """
     if target.form == "hessian":
         return value.reshape(value.shape[-1], value.shape[-1])
     if target.form == "jacobian":
@@ -132,7 +140,7 @@ def without_structure_axis(value: Any, target: Property) -> Any:
 
 
 def jacobian(model: Model, atoms: Atoms, name: str, by: str) -> np.ndarray:
-    """See `ACE.jacobian`."""
+    """Return the derivative of the named property by an input or the positions, as `ACE.jacobian` describes it."""
     target, variables = model.describe(name), {"positions": BUILT_IN["forces"], **model.inputs}
     if by not in variables:
         raise ValueError(f"the model does not depend on '{by}'; it depends on {', '.join(variables)}")

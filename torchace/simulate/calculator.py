@@ -46,21 +46,23 @@ OPTIONS = ("total_charge", "device", "electric_field", "dtype", "skin")
 class ACECalculator(Calculator):
     """An ASE calculator for everything that a model predicts.
 
-    `get_property(name, atoms)` gives any property in its Cartesian shape, except that the stress is ASE's six
-    Voigt numbers, and its uncertainties under the names of `ACE.uncertainty`. A model that depends on moments or
-    charges takes the atoms' initial ones.
+    `get_property(name, atoms)` gives any property in its Cartesian shape, except that the stress is ASE's six Voigt
+    numbers, and its uncertainties under the names of `ACE.uncertainty`. A model that depends on moments or charges
+    takes the atoms' initial ones.
 
     Args:
         model: An `ACE`, the path of a model file, a `PropertyModule`, a network that ends in `Readout`s, or a list of
             those. A property comes from the first that has it among its `properties`, or else on request. What only
             follows from the charges of electrostatics comes last. Of your own network the calculator keeps a copy.
-        total_charge: In e. By default it is `atoms.info["total_charge"]`, or `atoms.info["charge"]`, or that of the
-            model's training, or zero.
-        device: Such as `"cuda"`, where a copy of the model then runs. By default it stays where it is.
+        total_charge: The charge of every structure, in e. By default it is `atoms.info["total_charge"]`, or
+            `atoms.info["charge"]`, or that of the model's training, or zero.
+        device: The device, such as `"cuda"`, on which a copy of the model then runs. By default it stays where it is.
         electric_field: A vector F in V/Å, or a function of the time in fs that gives one. It adds -μ·F - F·α·F / 2 to
             the energy, and α·F to the dipole. The time is that of the dynamics given to `follow`, or `info["time_fs"]`.
-        dtype: `"float32"` is faster, and less exact; see docs/benchmarks.md. By default it is the model's.
+        dtype: The precision. `"float32"` is faster, and less exact; see docs/benchmarks.md. By default it is the
+            model's.
         skin: How far beyond the cutoff the neighbour list reaches, in Å, so that it lasts for many steps.
+        kwargs: The arguments of ASE's `Calculator`, such as `atoms`.
     """
 
     def __init__(
@@ -107,7 +109,12 @@ class ACECalculator(Calculator):
             self.set(total_charge=total_charge)
 
     def set(self, **kwargs: Any) -> dict[str, Any]:
-        """Change `total_charge` or `electric_field`. Any other option has no effect, and gives a warning."""
+        """Change options, and return those of ASE's `parameters` that have changed.
+
+        Args:
+            kwargs: A new `total_charge`, in e, or `electric_field`, in V/Å. Any other option has no effect, and gives a
+                warning.
+        """
         if "electric_field" in kwargs:  # It is kept out of `parameters`, which ASE writes to its files.
             self._apply(kwargs.pop("electric_field"))
         charge = kwargs.get("total_charge")
@@ -132,19 +139,19 @@ class ACECalculator(Calculator):
         self.results = {}
 
     def model_of(self, name: str) -> Model:
-        """The one among the models that gives a property."""
+        """Return the one among the models that gives the property of this `name`."""
         if name not in self._owner:
             raise ValueError(f"no model predicts '{name}'; they predict {', '.join(self._owner)}")
         return self.models[self._owner[name]]
 
     def follow(self, dynamics: Any, dipole_offset: Sequence[float] = (0.0, 0.0, 0.0)) -> None:
-        """Take the time of the `electric_field` from this integrator of ASE, and keep the dipole on one branch.
+        """Take the time of the `electric_field` from an integrator of ASE, and keep the dipole on one branch.
 
         The energy in the field then does not jump when an ion crosses the boundary of the cell.
 
         Args:
             dynamics: The integrator.
-            dipole_offset: The last `dipole_offset` of an earlier run that this one continues.
+            dipole_offset: The last `dipole_offset` of an earlier run that this one continues, as (3,), in e·Å.
         """
         if self._field is None:
             raise ValueError("the calculator has no electric_field that could follow the time")
@@ -157,7 +164,14 @@ class ACECalculator(Calculator):
         return self._field.branch.offset.tolist() if self._field and self._field.branch else [0.0, 0.0, 0.0]
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
-        """As ASE's, which takes longer than a small molecule's prediction, and knows nothing of further inputs."""
+        """Return the names of all that has changed since the last calculation, such as `positions` or an input.
+
+        ASE's own check takes longer than a small molecule's prediction, and knows nothing of further inputs.
+
+        Args:
+            atoms: The structure as it is now.
+            tol: The largest change of a position or any other of ASE's arrays, in its unit, that counts as none.
+        """
         if self.atoms is None:
             return list(all_changes)
         now, before = _state(atoms), _state(self.atoms)
@@ -179,6 +193,13 @@ class ACECalculator(Calculator):
         properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = all_changes,
     ) -> None:
+        """Put some properties into `results`, together with those that come almost free. Nothing is returned.
+
+        Args:
+            atoms: The structure. By default it is the last one.
+            properties: The names of the wanted properties; by default the `properties` of all models.
+            system_changes: The names of what has changed since the last call. With any, earlier results are dropped.
+        """
         if system_changes:
             self.results = {}
         super().calculate(atoms, properties, system_changes)
@@ -222,7 +243,7 @@ class ACECalculator(Calculator):
         return atoms
 
     def _add_field(self, results: dict[str, Any], atoms: Atoms, field: np.ndarray, asked: Sequence[str]) -> None:
-        """Each model acts through those of the dipole and the polarizability that it has."""
+        """Add the field's terms to the results. Each model acts through its dipole and its polarizability."""
 
         def predicted(name: str) -> np.ndarray:
             return self._predict(self._owner[name], [name], atoms)[name]
@@ -252,15 +273,15 @@ class ACECalculator(Calculator):
             results["born_effective_charges"] = results["born_effective_charges"] + induced
 
     def _is_learned(self, name: str) -> bool:
-        """As a property of its own, which the user may have named like one that needs a volume."""
+        """Return whether a name is that of an expansion, which the user may have named like one that needs a volume."""
         return name in self.model.properties and self.model.source(name) == name
 
     def export_properties(self) -> Properties:
-        """Those of the results that ASE knows by name."""
+        """Return those of the results that ASE knows by name, as ASE's `Properties`."""
         return LenientProperties({name: value for name, value in self.results.items() if name in all_outputs})
 
     def _companions(self, model: Model, wanted: Sequence[str]) -> list[str]:
-        """What to compute along with the wanted properties, because it comes almost free.
+        """Return the names of the wanted properties, and of those that come with them almost free.
 
         The energy goes with its responses, and all other properties with each other. Spin dynamics asks for
         derivatives by the moments alone, and is spared those by the positions.
@@ -308,12 +329,19 @@ def dipole_of(calculator: BaseCalculator, atoms: Atoms) -> Dipole:
 
 
 class StaticPolarizability:
-    """For ASE's Raman tools: `StaticRamanCalculator(atoms, StaticPolarizability, {"model": model})`."""
+    """A function from a structure to its polarizability, for ASE's Raman tools.
+
+    Use it as in `StaticRamanCalculator(atoms, StaticPolarizability, {"model": model})`.
+
+    Args:
+        model: A model of the polarizability, in any form that `ACECalculator` takes for one.
+    """
 
     def __init__(self, model: ModelSource) -> None:
         self.model = as_any_model(model)
 
     def __call__(self, atoms: Atoms) -> np.ndarray:
+        """Return the polarizability of the `atoms`, as (3, 3), in e·Å²/V."""
         return Predictor(self.model, self.model.domain)(atoms, ["polarizability"])["polarizability"]
 
 

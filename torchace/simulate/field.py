@@ -22,7 +22,7 @@ Field: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
 
 
 class AppliedField:
-    """A vector in V/Å, or a function of the time in fs that gives one."""
+    """An electric field: a vector in V/Å, or a function of the time in fs that gives one."""
 
     def __init__(self, field: Field) -> None:
         self.field = field if callable(field) else _vector(field)
@@ -31,6 +31,8 @@ class AppliedField:
         self.branch: Branch | None = None  # of the dipole, along the dynamics
 
     def follow(self, dynamics: Any, branch: Branch) -> None:
+        """Take the time from this integrator of ASE from now on, and keep the dipole on this branch."""
+
         def note_the_positions() -> None:
             self.last = dynamics.nsteps, dynamics.atoms.get_positions()
 
@@ -38,10 +40,11 @@ class AppliedField:
         dynamics.insert_observer(note_the_positions)
 
     def at(self, atoms: Atoms) -> np.ndarray:
+        """Return the field (3,), in V/Å, at the time of this structure."""
         return _vector(self.field(self._time(atoms))) if callable(self.field) else self.field
 
     def _time(self, atoms: Atoms) -> float:
-        """An integrator asks for the forces of the next step before it advances its clock."""
+        """Return a structure's time in fs. An integrator asks for a step's forces before it advances its clock."""
         if self.dynamics is not None:
             steps = self.dynamics.nsteps
             if self.last is not None and self.last[0] == steps and not np.array_equal(self.last[1], atoms.positions):

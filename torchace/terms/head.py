@@ -25,7 +25,7 @@ class Environment(NamedTuple):
 
 
 class Head(nn.Module):
-    """A contraction, maps of the layers' features if there are any, and a readout.
+    """The modules of one property: a contraction, maps of the layers' features if there are any, and a readout.
 
     Only the energy's has an embedding or a core.
     """
@@ -42,11 +42,14 @@ class Head(nn.Module):
         self.width = readout.width
 
     def last_layer(self) -> list[Expansion | FeatureMap]:
-        """What the property is linear in: for each input of the readout an expansion, and then for each a map."""
+        """Return what the property is linear in: an expansion for each input of the readout, then a map for each."""
         return [*self.contraction.expansions[: len(self.readout.inputs)], *self.maps]
 
     def forward(self, environment: Environment, folded: Sequence[Tensor]) -> Tensor:
-        """The irreps of each atom. An energy is E0 + core(F(ρ)), where E0 is the constant of the first density."""
+        """Return the irreps (atoms, components), given the `folded` weights of each expansion.
+
+        An energy is E0 + core(F(ρ)), where E0 is the constant of the first density.
+        """
         graph, species, A, features = environment
         own = species if A is None else species.narrow(0, 0, A.shape[0])
         G = self.contraction(A, own, folded) if self.has_basis else self.constants(own, folded)
@@ -83,11 +86,12 @@ class Head(nn.Module):
         return G + features[MEAN_BINDING][0] if self.maps[0].source == BINDING else G
 
     def constants(self, species: Tensor, folded: Sequence[Tensor]) -> Tensor:
+        """Return the irreps (atoms, components) of expansions that hold nothing but a constant for each element."""
         pairs = zip(folded, self.readout.inputs, strict=False)
         return torch.cat([c.sum(1, keepdim=True).expand(-1, irrep.dim) for c, irrep in pairs], dim=1)[species]
 
     def results(self, irreps: Tensor, graph: Graph, offset: bool = True) -> dict[str, Tensor]:
-        """The property by its name, and for the energy also the atoms' shares."""
+        """Return the property of these irreps under its name, and for the energy also the atoms' `energies`."""
         results = {self.readout.target.name: self.readout(irreps, graph, offset)}
         if self.readout.target.name == "energy":
             results[ATOMIC_ENERGIES.name] = irreps[:, 0]
@@ -96,7 +100,10 @@ class Head(nn.Module):
 
 @torch.no_grad()
 def set_reference_energies(head: Head, layers: Layers | None, energies: Mapping[str, float]) -> None:
-    """Of lone atoms. They are the constants of the energy's head, and all its other terms are zero for such an atom."""
+    """Give lone atoms of these elements their `energies`, in eV.
+
+    They are the constants of the energy's head, and all its other functions are zero for such an atom.
+    """
     expansion = head.contraction.expansions[0]
     if unknown := energies.keys() - set(expansion.elements):
         raise ValueError(f"reference_energies has {', '.join(sorted(unknown))}, which is not among the elements")

@@ -18,11 +18,11 @@ from .pace import EMBEDDINGS, to_complex
 from .yace_radial import YaceRadial, yace_radial
 
 SPLINE_STEP = 0.0005
-"""Å. PACE interpolates its radial functions on this grid."""
+"""PACE interpolates its radial functions on a grid with this step, in Å."""
 
 
 def write_yace(model: ACE, file: BinaryIO) -> float:
-    """Returns the relative error of the radial functions in the file."""
+    """Write a model's energy to an open file, and return the relative error of the radial functions in it."""
     _require_expressible(model)
     model = deepcopy(model).to("cpu", torch.float64)
     radial = yace_radial(model)
@@ -93,7 +93,7 @@ def _core(model: ACE, i: int, j: int) -> dict[str, Any]:
 
 
 def _functions(model: ACE, radial: YaceRadial, centre: int) -> Iterator[dict[str, Any]]:
-    """The fields of each function of one central element, by increasing rank."""
+    """Yield the fields of each function of one central element, by increasing rank."""
     expansions = model.heads["energy"].contraction.expansions
     weights: dict[Product, dict[int, np.ndarray]] = defaultdict(dict)
     for p, expansion in enumerate(expansions):
@@ -125,7 +125,7 @@ def _functions(model: ACE, radial: YaceRadial, centre: int) -> Iterator[dict[str
 
 @cache
 def _complex_couplings(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
-    """The m of each term, and its coefficients (terms, copies), such that B = Σ coefficient Re Π A_m.
+    """Return the m of each term, and the coefficients (terms, copies) for which B = Σ coefficient Re Π A_m.
 
     A term and its complex conjugate, at -m, are given as one.
     """
@@ -147,12 +147,12 @@ def _complex_couplings(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sorted_within_groups(ms: np.ndarray, ends: np.ndarray) -> tuple[int, ...]:
-    """One key for all the orders of the m of equal factors, whose groups are split at `ends`."""
+    """Return one key for all the orders of the m of equal factors, whose groups are split at `ends`."""
     return tuple(int(m) for group in np.split(ms, ends) for m in sorted(group))
 
 
 def _text(value: Any) -> str:
-    """YAML's flow style. Integers stay integers, because LAMMPS aborts on `1.0` where it expects one."""
+    """Return a value in YAML's flow style. Integers stay so, because LAMMPS aborts on `1.0` where it expects one."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {_text(item)}" for key, item in value.items()) + "}"
     if isinstance(value, np.ndarray | np.generic):

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 MESSAGE_TAG = 4711
-"""Sets these messages apart from the engine's own."""
+"""This tag sets our messages apart from the engine's own."""
 
 
 class Ghosts:
-    """A `Halo`. All processes must make theirs together, and none sees the atoms of all.
+    """The `Halo` of one process. All processes must make theirs together, and none sees the atoms of all.
 
     Args:
         ids: A number that identifies each atom throughout the system: first of the owned ones, then of the ghosts.
@@ -35,7 +35,7 @@ class Ghosts:
             torch.from_numpy(values).index_add_(0, torch.from_numpy(rows), torch.from_numpy(received))
 
     def _originals(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each ghost, the process that owns its original, and that atom's index there.
+        """Return for each ghost the process that owns its original, and that atom's index there.
 
         They are looked up in a directory, of which process p keeps the ids that leave the remainder p.
         """

@@ -10,8 +10,8 @@ from ...model.ace import ACE
 from ...runtime.domain import training_charge
 from ...runtime.probes import keeps_within_cutoff
 from ..calculator import ModelSource
-from .lammps_forces import DOUBLE_2D, Callback, require_plain
-from .lammps_guard import WATCHED, Guard
+from .lammps_forces import DOUBLE_2D, ForceCallback, require_plain
+from .lammps_guard import WATCHED, LammpsGuard
 from .lammps_script import Script
 
 __all__ = ["attach_to_lammps"]
@@ -33,7 +33,7 @@ def attach_to_lammps(
         lmp: A `lammps.lammps` in metal units that has its box and its atoms.
         model: An `ACE` of the energy whose terms all have a finite cutoff, or its path.
         elements: The chemical symbol of each of LAMMPS's atom types. A model of one element needs none.
-        total_charge: In e, for a model that depends on it. By default it is that of the training.
+        total_charge: The system's charge in e, for a model that depends on it. By default it is that of the training.
     """
     ace = _short_range(model)
     if not lmp.extract_setting("box_exist"):
@@ -44,12 +44,12 @@ def attach_to_lammps(
         raise ValueError("LAMMPS has 'dimension 2', but a model works in three")
     symbols = _symbols(ace, elements, lmp.extract_setting("ntypes"))
     charge = training_charge(ace.metadata) if total_charge is None else total_charge
-    callback = Callback(lmp, ace, symbols, charge)
+    callback = ForceCallback(lmp, ace, symbols, charge)
     _check_inputs(lmp, ace, callback)
     if (style := lmp.extract_global("pair_style")) not in (None, "none", "zero"):
         warnings.warn(f"the model takes the place of pair_style {style}", stacklevel=2)
 
-    guard = Guard(callback)
+    guard = LammpsGuard(callback)
     guard.install()
     script = Script(lmp, callback.world, WATCHED, guard.obey)
     for name in RUNNERS:
@@ -90,7 +90,7 @@ def _symbols(model: ACE, elements: Sequence[str] | None, types: int) -> list[str
     return list(elements)
 
 
-def _check_inputs(lmp: Any, model: ACE, callback: Callback) -> None:
+def _check_inputs(lmp: Any, model: ACE, callback: ForceCallback) -> None:
     if others := model.inputs.keys() - {"total_charge", "charges", "magmoms"}:
         raise ValueError(f"the model depends on {min(others)}, which LAMMPS cannot give it")
     if "charges" in model.inputs and lmp.extract_setting("q_flag") != 1:

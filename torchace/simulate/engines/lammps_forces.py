@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from ...model.ace import ACE
 from ...neighbours import OVERLAP
 from .ghosts import Ghosts
-from .subdomain import Share, Subdomain
+from .subdomain import OwnedResults, Subdomain
 
 FIX = "torchace"
 VOIGT = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
@@ -25,7 +25,7 @@ DOUBLE_2D = 3
 """LAMMPS's code for an array of rows of floats. It cannot tell by itself that its spins are one."""
 
 FORBIDDEN = 1e30
-"""eV. It is the energy of a trial insertion on top of an atom, whose Boltzmann factor is then zero."""
+"""A trial insertion on top of an atom gets this energy, in eV, so that its Boltzmann factor is zero."""
 
 
 def require_plain(model: ACE) -> None:
@@ -37,12 +37,12 @@ def require_plain(model: ACE) -> None:
         )
 
 
-class Callback:
+class ForceCallback:
     """What LAMMPS calls in each step, and for each trial move of Monte Carlo.
 
     Attributes:
-        error: What went wrong in the model, until the `Guard` raises it.
-        is_guarded: Whether the running command has come through the `Guard`.
+        error: What went wrong in the model, until the `LammpsGuard` raises it.
+        is_guarded: Whether the running command has come through the `LammpsGuard`.
         gives_atomic_virials: Whether a compute needs the virial of each atom, which takes twelve more evaluations.
         tries_insertions: Whether a fix tries atoms at random places, so that an overlap is no mistake.
         is_under_way: Whether the running command has had its first evaluation, which is never a trial.
@@ -123,7 +123,7 @@ class Callback:
         owned = self.lmp.extract_setting("nlocal")
         return self._per_atom("x", 3)[self._per_atom("id")[:owned].argsort()]
 
-    def _set_per_atom(self, share: Share, own: np.ndarray, owned: int) -> None:
+    def _set_per_atom(self, share: OwnedResults, own: np.ndarray, owned: int) -> None:
         """Hand over the atoms' energies and virials. LAMMPS's own wrappers would copy one number after another."""
         energies = np.zeros(owned)
         energies[own] = share.energies
@@ -156,6 +156,7 @@ class Callback:
         return last
 
     def _cluster(self, rows: np.ndarray, ghosts: Ghosts) -> Atoms:
+        """Return these rows of LAMMPS's atoms as a structure without a cell, with the inputs that the model needs."""
         cluster = Atoms(self.numbers[self._per_atom("type")[rows]], self._per_atom("x", 3)[rows])
         if "total_charge" in self.model.inputs:  # A model sees it as a charge per atom.
             cluster.info["total_charge"] = self.total_charge * len(cluster) / max(self.summed(ghosts.owned), 1)

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from .lammps_forces import FIX, Callback, require_plain
+from .lammps_forces import FIX, ForceCallback, require_plain
 from .lammps_rules import (
     ASK_THE_PAIR_STYLE,
     INDIFFERENT_TO_ORDER,
@@ -41,10 +41,13 @@ OUTPUTS = {"pe": (0, 0), "pressure": (0, 0), "pe/atom": (1, 1), "stress/atom": (
 NO_TORQUES = "LAMMPS gets no torques from the model"
 
 LEAST_SKIN = 0.5
-"""Å. Some commands displace atoms a little without making new ghosts, even if LAMMPS's own skin is zero."""
+"""The ghosts reach at least this many Å beyond the cutoff.
+
+Some commands displace atoms a little without making new ghosts, even if LAMMPS's own skin is zero.
+"""
 
 DEFAULT_SKIN = 2.0
-"""Å, as LAMMPS has it in metal units."""
+"""LAMMPS's own skin in metal units, in Å."""
 
 PAIR_ENERGY = re.compile(r"(?<![\w{./])(epair|evdwl)(?![\w.])")
 """The keywords of the thermodynamic output that leave out the model, as they stand in a formula."""
@@ -53,13 +56,13 @@ LISTED = re.compile(r"^(Fix|Compute)\[ *\d+\]: *(\S+), *style = (\S+),", re.MULT
 """A line in the output of `info fixes computes`."""
 
 
-class Guard:
-    """Runs single commands. It amends those that can be made right, and checks all settings before each evaluation.
+class LammpsGuard:
+    """The runner of single commands. It amends those that can be made right, and checks all before each evaluation.
 
     Checking then, and not when a fix is defined, covers what was defined before the model and what is removed again.
     """
 
-    def __init__(self, callback: Callback) -> None:
+    def __init__(self, callback: ForceCallback) -> None:
         self.callback, self.lmp, self.world = callback, callback.lmp, callback.world
         self.definitions: dict[tuple[str, str], Definition] = {}
         self.ghost_mode = "single"

@@ -54,13 +54,13 @@ def unquoted(word: str) -> str:
 
 
 class Script:
-    """Feeds commands to LAMMPS.
+    """The reader of LAMMPS's input, which follows its flow and passes on one command at a time.
 
     Args:
         lmp: A `lammps.lammps`.
         world: Its communicator, or None on one rank.
         watched: The names of the commands whose variables are to be replaced before `obey` sees them.
-        obey: Is given the text and the unquoted words of each command that is no part of the flow, and must run it.
+        obey: A function that runs each command that is no part of the flow, given its text and its unquoted words.
     """
 
     def __init__(self, lmp: Any, world: Any, watched: Collection[str], obey: Callable[[str, list[str]], None]) -> None:
@@ -70,16 +70,19 @@ class Script:
         self.depth = 0
 
     def command(self, cmd: str) -> None:
-        """Stand in for the method of `lammps.lammps` of this name, as the next three do."""
+        """Run one command. This stands in for the method of `lammps.lammps` of the same name."""
         self._follow([cmd or ""])
 
     def commands_list(self, cmdlist: Sequence[str]) -> None:
+        """Run a list of commands. This stands in for the method of `lammps.lammps` of the same name."""
         self.commands_string("\n".join(cmdlist))
 
     def commands_string(self, multicmd: str | bytes) -> None:
+        """Run the lines of a text. This stands in for the method of `lammps.lammps` of the same name."""
         self._follow(list(commands_in(multicmd.decode() if isinstance(multicmd, bytes) else multicmd)))
 
     def file(self, path: str) -> None:
+        """Run the commands of a file. This stands in for the method of `lammps.lammps` of the same name."""
         if not path:
             return
         if self.depth == DEEPEST_INCLUDE:

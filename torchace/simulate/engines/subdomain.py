@@ -18,10 +18,10 @@ from ...terms.fast import KernelInput
 from .ghosts import Ghosts
 
 SKIN = 0.6
-"""Å, as in the calculator."""
+"""The neighbour lists reach this many Å beyond the cutoff, as the calculator's do."""
 
 
-class Share(NamedTuple):
+class OwnedResults(NamedTuple):
     """The results for the atoms that one process owns."""
 
     energies: np.ndarray  # (owned,): eV
@@ -31,7 +31,7 @@ class Share(NamedTuple):
 
 
 class Subdomain:
-    """This evaluates a short-range model on the kernels, one step after another.
+    """One process's part of a system, on which the kernels evaluate a short-range model step after step.
 
     Only owned atoms have energies. The ghosts get their features from their owners after each layer, and send their
     forces back, so they need to reach no further than the cutoff, and nothing is computed twice. An added term gets
@@ -49,10 +49,10 @@ class Subdomain:
         self.targets = [model.describe(name) for name in ("energies", "forces", "stress")]
 
     @torch.no_grad()
-    def __call__(self, cluster: Atoms, ghosts: Ghosts, is_periodic: bool, atomic_virials: bool = False) -> Share:
+    def __call__(self, cluster: Atoms, ghosts: Ghosts, is_periodic: bool, atomic_virials: bool = False) -> OwnedResults:
         """Return the owned atoms' results. `cluster` holds those atoms and then the ghosts, and has no cell."""
         if not ghosts.owned:
-            return Share(np.zeros(0), np.zeros((0, 3)), np.zeros((3, 3)))
+            return OwnedResults(np.zeros(0), np.zeros((0, 3)), np.zeros((3, 3)))
         if self.model.fused is not self.evaluate:
             raise ValueError("the model has got another term since it was attached; attach it again")
         check_geometry(cluster)
@@ -81,7 +81,7 @@ class Subdomain:
             self.domain.check_part(graph, geometry, is_periodic, ghosts.ids[: ghosts.owned])
         own = slice(ghosts.owned)
         virials = self._atomic_virials(given)[own] if atomic_virials else None
-        return Share(energies[own], forces[own], -stress[0], virials)
+        return OwnedResults(energies[own], forces[own], -stress[0], virials)
 
     def _atomic_virials(self, given: KernelInput) -> np.ndarray:
         """Return -dE_i/dε (atoms, 3, 3) by central differences, since the kernels sum the virial over the atoms."""

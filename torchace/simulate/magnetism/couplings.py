@@ -30,11 +30,17 @@ ICOSAHEDRON /= np.linalg.norm(ICOSAHEDRON[0])
 """The mean over these twelve directions is the mean over the sphere, for polynomials up to degree 5."""
 
 EQUALLY_NEAR = 1e-6
-"""Å. An image of an atom takes its place only if it is nearer by more than this."""
+"""An image of an atom takes its place only if it is nearer by more than this many Å."""
 
 
 class PairCoupling(NamedTuple):
-    """In eV. A positive exchange is ferromagnetic."""
+    """The constants of one pair in E = -[J e_i·e_j + D·(e_i × e_j) + e_i·Γ e_j], for the directions e of its moments.
+
+    Attributes:
+        exchange: J, in eV. It is positive for a ferromagnetic pair.
+        dzyaloshinskii_moriya: D, as (3,), in eV.
+        anisotropic_exchange: Γ, as (3, 3), in eV. It is symmetric and traceless.
+    """
 
     exchange: float  # J
     dzyaloshinskii_moriya: np.ndarray  # D, (3,)
@@ -42,10 +48,16 @@ class PairCoupling(NamedTuple):
 
 
 def pair_coupling(atoms: Atoms, model: ACE | str | os.PathLike[str], i: int, j: int) -> PairCoupling:
-    """Return the part of the energy that is bilinear in the directions of atoms i and j, with all others as they are.
+    """Return the `PairCoupling`, in eV, of the part of the energy that is bilinear in two moments' directions.
 
-    In a periodic cell the pair is atom i and the nearest image of j, or j itself if no image is nearer. The cell is
-    repeated as far as needed for these two moments to turn without their images.
+    All other moments stay as they are. In a periodic cell the pair is atom i and the nearest image of j, or j itself if
+    no image is nearer. The cell is repeated as far as needed for these two moments to turn without their images.
+
+    Args:
+        atoms: The structure, with its initial moments in µB.
+        model: A magnetic model of the energy, or the path of one.
+        i: The index of the first atom.
+        j: The index of the second atom.
     """
     model, graph, moments, (i, j) = _prepared(atoms, model, [i, j])
     collinear = moments.ndim == 1
@@ -64,10 +76,15 @@ def pair_coupling(atoms: Atoms, model: ACE | str | os.PathLike[str], i: int, j: 
 
 
 def onsite_anisotropy(atoms: Atoms, model: ACE | str | os.PathLike[str], i: int) -> np.ndarray:
-    """K_i, symmetric and traceless, in eV. The eigenvector of its largest eigenvalue is the easy axis.
+    """Return the K (3, 3), in eV, of the energy -e·K e of one moment's direction e. It is symmetric and traceless.
 
-    All other moments are averaged over rigid rotations, so that biquadratic exchange with them does not count. So
-    are the atom's own periodic images.
+    The eigenvector of its largest eigenvalue is the easy axis. All other moments are averaged over rigid rotations, so
+    that biquadratic exchange with them does not count. So are the atom's own periodic images.
+
+    Args:
+        atoms: The structure, with its initial moments in µB.
+        model: A magnetic model of the energy, or the path of one. Without spin-orbit coupling, K is zero.
+        i: The index of the atom.
     """
     model, graph, moments, (i,) = _prepared(atoms, model, [i])
     if not model.config.spin_orbit:
@@ -124,7 +141,7 @@ def _supercell(atoms: Atoms, model: ACE, i: int, j: int) -> Atoms:
 
 
 def _energies(model: ACE, graph: Graph, states: np.ndarray) -> np.ndarray:
-    """Relative to their mean, for one geometry with each set of moments."""
+    """Return the energy of one geometry with each set of moments in `states`, relative to their mean."""
     graphs = (
         graph._replace(inputs={**graph.inputs, "magmoms": m.to(graph.positions)}) for m in torch.from_numpy(states)
     )

@@ -23,13 +23,13 @@ from ..head import Head
 from .layout import Layout, lay_out
 
 WORK_PER_THREAD = 60_000
-"""Terms times tiles. Waking a thread for less than this costs more than it saves."""
+"""A thread gets at least this many terms times tiles. Waking it for less costs more than it saves."""
 
 _NOTHING = np.empty((0, 0))
 
 
 class FusedBasis:
-    """It keeps the tables that it has laid out for the kernel, until the weights change."""
+    """The complete basis of all heads in the fused kernel. Its tables are kept until the weights change."""
 
     def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head]) -> None:
         self.base, self.heads = base, heads
@@ -38,6 +38,7 @@ class FusedBasis:
         self._samples: dict[Any, tuple[list[Any], list[Layout]]] = {}
 
     def layout(self, names: Sequence[str], dtype: Any) -> Layout:
+        """Return the tables of the named heads with their present weights, in this NumPy dtype."""
         expansions = [expansion for name in names for expansion in self.heads[name].contraction.expansions]
         folded, key = [expansion.fold() for expansion in expansions], (*names, dtype)
         if key not in self._layouts or not all(map(is_, folded, self._layouts[key].folded)):
@@ -49,6 +50,7 @@ class FusedBasis:
         return self.base.states(graph, species) if self.base.states else torch.empty(0, len(species))
 
     def sums(self, geometry: Geometry, S: np.ndarray, gradient: bool) -> Sums:
+        """Return sums of zero for the states S (states, atoms), with key for the derivatives if `gradient`."""
         rows, elements = len(geometry.positions) if gradient else 0, len(self.numbers)
         shapes = (rows, 3), (len(geometry.cells), 3, 3), (len(S), rows)
         return Sums._make([*map(np.zeros, shapes), np.full((elements, elements), np.inf)])
@@ -64,9 +66,18 @@ class FusedBasis:
         seeds: np.ndarray | None = None,
         halo: Halo | None = None,
     ) -> tuple[np.ndarray, Sums]:
-        """The outputs as (outputs, atoms), and the sums over all threads.
+        """Return the outputs of a layout as (outputs, atoms), and the sums over all threads.
 
-        The `head` gives an embedding and a core. The gradient is that of the first output, or of Σ seeds · outputs.
+        Args:
+            layout: The polynomials to evaluate.
+            head: The head whose embedding and core are to be applied, if any.
+            geometry: The structures and their bonds.
+            species: The element index of each atom, as (atoms,).
+            S: The functions of each atom's inputs, as (states, atoms), in the precision to compute in.
+            gradient: Whether the sums are to hold derivatives.
+            seeds: If given, as (outputs, atoms), the derivatives are those of Σ seeds · outputs, and not of the first
+                output.
+            halo: Which atoms are owned, if the system is divided. Only those are evaluated.
         """
         G = np.zeros((layout.centres[0].outputs, len(species)), S.dtype)
         tiles = tiled(species[: halo.owned] if halo else species, S.dtype)
@@ -76,16 +87,16 @@ class FusedBasis:
         cost = len(tiles.kind) * (len(centre.c) + len(centre.pooling.radial) * geometry.bonds.longest)
         threads = max(1, min(torch.get_num_threads(), len(tiles.kind) // 2, cost // WORK_PER_THREAD))
         ends = [0, *(round(fraction * len(tiles.kind)) for fraction in shares_for(threads, cost // WORK_PER_THREAD))]
-        rooms: dict[tuple[int, int], Work] = {}
+        scratch: dict[tuple[int, int], Work] = {}  # by thread and element
 
         def work(share: int) -> Sums:
             sums, start = self.sums(geometry, S, gradient), ends[share]
             for k, run in groupby(tiles.kind[start : ends[share + 1]].tolist()):
-                room, stop = (get_ident(), k), start + len(list(run))
-                if room not in rooms:
-                    rooms[room] = work_for(layout.centres[k], geometry, gradient)
+                key, stop = (get_ident(), k), start + len(list(run))
+                if key not in scratch:
+                    scratch[key] = work_for(layout.centres[k], geometry, gradient)
                 own = tiles.items[start:stop]
-                predict(G, sums, seeds, k, layout.centres[k], forms[k], geometry, S, own, rooms[room])
+                predict(G, sums, seeds, k, layout.centres[k], forms[k], geometry, S, own, scratch[key])
                 start = stop
             return sums
 
@@ -99,7 +110,10 @@ class FusedBasis:
         return G, total
 
     def sample_layouts(self, source: str, samples: Sequence[Tensor], apart: bool, dtype: Any) -> list[Layout]:
-        """One for each sample, or else one whose outputs are those of all, so that they share the atomic base."""
+        """Return the layouts for samples of a head's weights, with one for each sample if they are kept `apart`.
+
+        Otherwise there is one layout, whose outputs are those of all samples, so that they share the atomic base.
+        """
         key = source, apart, dtype
         if key not in self._samples or not all(map(is_, samples, self._samples[key][0])):
             expansions = self.heads[source].contraction.expansions[: len(samples)]

@@ -16,10 +16,12 @@ from .basis import FusedBasis
 
 
 class FusedCharges(FastForm):
-    """Autograd goes through the charges, and the kernel takes their derivatives by the sites from there.
+    """The fast form of the charges. Autograd goes through them, and the kernel goes on from the sites.
 
     Args:
+        charges: The rule for the charges.
         from_sites: The long-range term's method of that name.
+        basis: The kernel of the expansions that give the sites.
     """
 
     def __init__(self, charges: Electrostatics, from_sites: Callable[..., Results], basis: FusedBasis) -> None:

@@ -17,13 +17,14 @@ from ..head import ATOMIC_ENERGIES
 
 
 def plus(sums: Sums, by_positions: np.ndarray, by_strain: np.ndarray) -> Sums:
+    """Return the sums with further derivatives by the positions and by the strain added."""
     return sums._replace(by_positions=sums.by_positions + by_positions, by_strain=sums.by_strain + by_strain)
 
 
 def through_core(
     core: Core, energies: np.ndarray, graph: Graph, geometry: Geometry, species: np.ndarray
 ) -> list[np.ndarray]:
-    """The atoms' energies with the core, and their sum's derivatives by those given, the positions and the strain."""
+    """Return the atoms' energies with the core, and their sum's derivatives by `energies`, positions and strain."""
     starts, edges, _ = geometry.bonds
     centres = np.arange(len(species)).repeat(np.diff(starts).reshape(len(species), -1).sum(1))
     pairs = torch.from_numpy(np.stack([centres, edges[:, 0]]))
@@ -38,7 +39,10 @@ def through_core(
 
 
 def by_inputs(paths: Sequence[tuple[Tensor, np.ndarray]], changes: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The energy's derivatives by the `changes` of inputs, from those by tensors that autograd connects to them."""
+    """Return the energy's derivatives by the `changes` of inputs.
+
+    Each of the `paths` is a tensor that autograd connects to those, with the energy's derivative by that tensor.
+    """
     if not changes:
         return {}
     ends = [(x, torch.from_numpy(seed).to(x)) for x, seed in paths if x.requires_grad]
@@ -49,7 +53,7 @@ def by_inputs(paths: Sequence[tuple[Tensor, np.ndarray]], changes: Mapping[str, 
 def energy_results(
     graph: Graph, energies: np.ndarray, sums: Sums, responses: Sequence[Property], of_inputs: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    """The atoms' energies, their sum and its responses."""
+    """Return the atoms' energies, their sum and its responses, by name."""
     results = {ATOMIC_ENERGIES.name: torch.from_numpy(energies).to(graph.positions)}
     results["energy"] = graph.sum(results[ATOMIC_ENERGIES.name])
     gradients = {

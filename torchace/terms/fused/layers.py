@@ -29,6 +29,8 @@ class _Prepared(NamedTuple):
 
 
 class FusedLayers:
+    """The layers in their kernels. What follows from the weights alone is kept until those change."""
+
     def __init__(self, layers: Layers) -> None:
         self.layers = layers
         self._places = [
@@ -38,7 +40,8 @@ class FusedLayers:
 
     def run(
         self, graph: Graph, geometry: Geometry, species: Tensor, inputs: Sequence[Tensor], halo: Halo | None
-    ) -> "Pass":
+    ) -> "LayerPass":
+        """Return the forward pass for one structure, whose `inputs` are the irreps (components, atoms) of each."""
         layers, prepared = self.layers, self._up_to_date(graph, inputs)
         network = Network(
             _no_twin,
@@ -49,7 +52,7 @@ class FusedLayers:
             halo,
             pools_by_element=not inputs,
         )
-        return Pass(layers, prepared, network, layers.first_states(species, inputs))
+        return LayerPass(layers, prepared, network, layers.first_states(species, inputs))
 
     def _up_to_date(self, graph: Graph, inputs: Sequence[Tensor]) -> _Prepared:
         layers, prepared = self.layers, self._prepared
@@ -70,7 +73,7 @@ class FusedLayers:
 
 
 def _has_content(tensor: Any, content: bytearray) -> bool:
-    """Comparing bytes is several times faster than `torch.equal`."""
+    """Return whether a tensor has these bytes. Comparing them is several times faster than `torch.equal`."""
     return content == array(tensor).data
 
 
@@ -78,7 +81,7 @@ def _no_twin(*_: Tensor) -> Tensor:
     raise AssertionError("autograd never sees this operation")
 
 
-class Pass:
+class LayerPass:
     """One forward pass, from which the energy's gradient can be taken.
 
     Attributes:
@@ -103,7 +106,7 @@ class Pass:
         return head.with_learned(irreps, self._features)
 
     def energies(self, head: Head) -> tuple[np.ndarray, np.ndarray]:
-        """As `Head.learned` gives them, and their derivatives (atoms, functions) by the invariants."""
+        """Return the layers' share of the atoms' energies, and its derivatives (atoms, functions) by the invariants."""
         last, species = head.maps[0], self.network.species
         weight = array(last.weight)[0] * (float(last.scale) * last.functions**-0.5)
         invariants = self.gated[:INVARIANTS, :, : self.layers.channels].transpose(1, 0, 2).reshape(len(species), -1)
@@ -115,7 +118,10 @@ class Pass:
         return change @ weight + binding * (1 - unbound), slopes
 
     def gradients(self, slopes: np.ndarray, of_inputs: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the energy with those derivatives: by the positions, by the strain, and `of_inputs` also by `first`."""
+        """Return the energy's derivatives by the positions, by the strain and, if `of_inputs`, by `first`.
+
+        `slopes` are its derivatives by the invariants, as (atoms, functions).
+        """
         seed, geometry = np.zeros_like(self.gated), self.network.geometry
         seed[:INVARIANTS, :, : self.layers.channels] = slopes.reshape(len(slopes), INVARIANTS, -1).transpose(1, 0, 2)
         wanted: Any = [False] * (len(self.operands) - 3) + [True, True, of_inputs]

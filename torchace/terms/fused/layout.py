@@ -23,6 +23,7 @@ class Layout(NamedTuple):
 
 
 def lay_out(base: OneParticleBasis, expansions: Sequence[Expansion], folded: Sequence[Tensor], dtype: Any) -> Layout:
+    """Return the kernel's tables for expansions with these `folded` coefficients, in this NumPy dtype."""
     width = max(expansion.monomials.shape[1] for expansion in expansions)
     first_output = np.cumsum([0, *(expansion.irrep.dim for expansion in expansions)])
     outputs = int(first_output[-1])
@@ -40,7 +41,7 @@ def lay_out(base: OneParticleBasis, expansions: Sequence[Expansion], folded: Seq
 def _centre(
     base: OneParticleBasis, element: int, output: np.ndarray, monomials: np.ndarray, c: np.ndarray, outputs: int
 ) -> Centre:
-    """Only the components of A, the mixtures and the harmonics that these terms use are computed."""
+    """Return one element's tables, with only the components of A, mixtures and harmonics that its terms use."""
     used = np.flatnonzero(np.bincount(monomials.ravel(), minlength=1)[1:])
     pooled = used[used < len(base.columns)]
     own = used[used >= len(base.columns)]
@@ -75,7 +76,7 @@ def _centre(
 
 
 def _radial(base: OneParticleBasis, element: int, rows: np.ndarray, dtype: np.dtype) -> tuple[RadialForms, np.ndarray]:
-    """The forms for each neighbour element, and the new number of each row."""
+    """Return the radial forms for each neighbour element, and the new number of each row."""
     (parameters, mixing), kinds = base.radial.forms
     elements = len(base.elements)
     own = np.broadcast_to(kinds, (elements, elements))[element]
@@ -87,7 +88,7 @@ def _radial(base: OneParticleBasis, element: int, rows: np.ndarray, dtype: np.dt
 
 
 def _angular(base: OneParticleBasis, rows: np.ndarray, dtype: np.dtype) -> tuple[Any, ...]:
-    """The recurrence, the new number of each row, the couplings with their values, and the size of Y."""
+    """Return the recurrence, the new number of each row, the couplings with their values, and the size of Y."""
     if base.states is None:
         size = int(np.sqrt(rows.max(initial=0))) + 1
         recurrence = base.harmonics.recurrence[:size, :size].astype(dtype, "C")

@@ -20,13 +20,14 @@ from ..fast import FastForm, KernelInput
 from ..head import Head
 from .basis import FusedBasis
 from .energy import by_inputs, energy_results, plus, through_core
-from .layers import FusedLayers, Pass
+from .layers import FusedLayers, LayerPass
 
 
 class FusedExpansion(FastForm):
-    """The energy and its responses take one pass of the kernel, and all other properties together another.
+    """The fast form of the complete basis.
 
-    Derivatives of those others by the positions take one more pass for each component.
+    The energy and its responses take one pass of the kernel, and all other properties together another. Derivatives of
+    those others by the positions take one more pass for each component.
     """
 
     def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head]) -> None:
@@ -60,12 +61,12 @@ class FusedExpansion(FastForm):
                 results[response.name] = self._by_positions(given, response, states)
         return results
 
-    def _learned(self, given: KernelInput, perturbed: Graph, sources: Sequence[str]) -> Pass | None:
+    def _learned(self, given: KernelInput, perturbed: Graph, sources: Sequence[str]) -> LayerPass | None:
         """Return the layers' forward pass, if the sources need one."""
         return None
 
     def _energies(
-        self, given: KernelInput, S: np.ndarray, learned: Pass | None, gradient: bool, of_inputs: bool
+        self, given: KernelInput, S: np.ndarray, learned: LayerPass | None, gradient: bool, of_inputs: bool
     ) -> tuple[np.ndarray, Sums, list[tuple[Tensor, np.ndarray]]]:
         """Return the atoms' energies, their gradient, and that by each further tensor which depends on the inputs."""
         G, sums = self._irreps(given, ["energy"], S, gradient)
@@ -120,7 +121,7 @@ class FusedExpansion(FastForm):
 
 
 class FusedWithLayers(FusedExpansion):
-    """The layers' kernels add their share to that of the complete basis, for one structure at a time."""
+    """The fast form of a basis with layers, whose kernels add their share for one structure at a time."""
 
     def __init__(self, base: OneParticleBasis, heads: Mapping[str, Head], layers: Layers) -> None:
         super().__init__(base, heads)
@@ -129,7 +130,7 @@ class FusedWithLayers(FusedExpansion):
     def can_stand_in(self, targets: Sequence[Property]) -> bool:
         return False
 
-    def _learned(self, given: KernelInput, perturbed: Graph, sources: Sequence[str]) -> Pass | None:
+    def _learned(self, given: KernelInput, perturbed: Graph, sources: Sequence[str]) -> LayerPass | None:
         if not any(self.heads[name].maps for name in sources):
             return None
         inputs = [read(perturbed, given.species) for read in self.base.states.readers] if self.base.states else []
@@ -138,7 +139,7 @@ class FusedWithLayers(FusedExpansion):
         return learned
 
     def _energies(
-        self, given: KernelInput, S: np.ndarray, learned: Pass | None, gradient: bool, of_inputs: bool
+        self, given: KernelInput, S: np.ndarray, learned: LayerPass | None, gradient: bool, of_inputs: bool
     ) -> tuple[np.ndarray, Sums, list[tuple[Tensor, np.ndarray]]]:
         head = self.heads["energy"]
         energies, sums, paths = super()._energies(given, S, None, gradient, of_inputs)
