@@ -123,7 +123,7 @@ class Labeller:
             except PropertyNotImplementedError:
                 raise
             except Exception as error:  # A code can fail in any way.
-                warnings.warn(f"{self.name} failed on structure {index} of round {number}: {error!r}", stacklevel=3)
+                warnings.warn(f"{self.name} failed on structure {index} of round {number}: {error!r}", stacklevel=4)
                 errors.append(error)
             else:
                 write_extxyz([labelled], path, "learn")

@@ -117,17 +117,9 @@ def learn(
                 console.facts({f"round {number}": f"done before, in {folder.fit(number)}"})
             else:
                 if not folder.queue(number).exists() and (model is not None or not given):
-                    rng = np.random.default_rng([seed, number])
-                    new = (
-                        _explored(model, starts, settings, count, rng, console)
-                        if model
-                        else _shaken(starts, count, rng)
-                    )
+                    new = _sampled(model, sampling, np.random.default_rng([seed, number]), console)
                     folder.write_queue(number, [_unlabelled(atoms, config) for atoms in new], sampling)
-                if folder.queue(number).exists():
-                    labeller.label([frame.atoms for frame in read_frames(folder.queue(number))], number, console)
-                console.facts({f"round {number}": _progress(*folder.fit_anew(number))})
-                folder.publish(number)
+                _label_and_fit(folder, number, console)
             model = load(folder.fit(number), objects.terms)
             if not number and not given:
                 _warn_of_narrow_cells(starts, model.expansion_cutoff)
@@ -135,6 +127,20 @@ def learn(
     assert model is not None
     console.facts({"model": str(folder.model)})
     return model
+
+
+def _sampled(model: ACE | None, sampling: Sampling, rng: np.random.Generator, console: Console) -> list[Atoms]:
+    """Return the structures that a round is to label: from the model's dynamics, or shaken if there is none yet."""
+    starts, count, settings = sampling
+    return _explored(model, starts, settings, count, rng, console) if model else _shaken(starts, count, rng)
+
+
+def _label_and_fit(folder: LearningFolder, number: int, console: Console) -> None:
+    """Label what a round has chosen, if anything, fit to all labels so far, and make that the folder's model."""
+    if folder.queue(number).exists():
+        folder.labeller.label([frame.atoms for frame in read_frames(folder.queue(number))], number, console)
+    console.facts({f"round {number}": _progress(*folder.fit_anew(number))})
+    folder.publish(number)
 
 
 def _listed(source: Any) -> list[Any]:

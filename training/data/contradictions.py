@@ -129,6 +129,7 @@ class _Change(NamedTuple):
 
     @property
     def is_by_forces(self) -> bool:
+        """Whether the work of the stress is negligible beside that of the forces."""
         return abs(self.of_stress) <= NEGLIGIBLE * abs(self.of_forces)
 
 

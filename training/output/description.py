@@ -12,6 +12,11 @@ from ..planning.references import lone_atom_energies
 
 def describe_model(model: ACE) -> dict[str, str]:
     """Return the lines that describe a model's parts, by their titles. Its added terms need not be loaded."""
+    return _ranges(model) | _parts(model) | _inputs(model) | _bases(model)
+
+
+def _ranges(model: ACE) -> dict[str, str]:
+    """Describe the elements, and how the radial functions and the layers see the neighbours."""
     config = model.config
     radial = model.tables.radial["kind"]
     facts = {
@@ -31,6 +36,12 @@ def describe_model(model: ACE) -> dict[str, str]:
         )
         if config.linear_properties:
             facts["layers"] += f"; not for {', '.join(config.linear_properties)}"
+    return facts
+
+
+def _parts(model: ACE) -> dict[str, str]:
+    """Describe the charges, the added terms, the reference energies, the embedding and the core."""
+    config, facts = model.config, {}
     if model.electrostatics is not None:
         facts["electrostatics"] = f"{model.electrostatics.kind} charges"
     if config.formal_charges:
@@ -48,6 +59,11 @@ def describe_model(model: ACE) -> dict[str, str]:
         facts["core"] = model.tables.core["kind"]
         if config.core_radii:
             facts["core"] += f", below in Å: {_by_pair(config.core_radii)}"
+    return facts
+
+
+def _inputs(model: ACE) -> dict[str, str]:
+    config, facts = model.config, {}
     for used in model.atomic_base.inputs:
         name = used.tensor.name
         kind = (config.magnetism or "noncollinear") if name == "magmoms" else (used.tensor.indices or "scalar")
@@ -55,6 +71,11 @@ def describe_model(model: ACE) -> dict[str, str]:
         facts[f"input {name}"] = f"{kind}, {where}; scale {used.scale:g}; powers up to {list(used.max_power)}"
         if used.length_power is not None:
             facts[f"input {name}"] += f"; changes of length to order {used.length_power}"
+    return facts
+
+
+def _bases(model: ACE) -> dict[str, str]:
+    config, facts = model.config, {}
     for name, head in model.heads.items():
         counts = basis_sizes_of(model, name)
         if not head.has_basis:
