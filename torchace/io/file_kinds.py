@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 SEAL_KEY = "written_by"
-"""In a text file, the key of the writer's name and of a digest of all the rest."""
+"""A text file has its writer's name, and a digest of all the rest, under this key."""
 
 
 class FileKind(NamedTuple):

@@ -12,10 +12,10 @@ from ase import Atoms
 from ase.stress import full_3x3_to_voigt_6_stress
 
 MD_CHECKSUM = "md_checksum"
-"""In the `info` of a frame of `md`: the checksum of its forces."""
+"""A frame of `md` has the checksum of its forces under this key of `info`."""
 
 PREDICTED = "predicted_checksums"
-"""In the `info` of a frame of `predict`: the name and the checksum of each prediction, as `energy:3.5;forces:0.25`."""
+"""A frame of `predict` has each prediction's name and checksum under this key, as `energy:3.5;forces:0.25`."""
 
 
 def checksum(values: Any) -> float:
