@@ -24,11 +24,11 @@ def calculator_of(models: Models, terms: Sequence[Term | str] = ()) -> ACECalcul
 
     Args:
         models: The models. One that is an object has its terms already.
-        terms: The terms of those that are files, as `load_models` takes them.
+        terms: Terms as `load_models` takes them, if all the models are files.
     """
     models = listed(models)
     paths = [model for model in models if isinstance(model, Path)]
-    if terms and not paths:
-        raise ValueError("`terms` are for model files; a model that is an object gets one by its method add_term")
+    if terms and len(paths) < len(models):  # A term could not go to an energy that is an object.
+        raise ValueError("`terms` are for model files; beside a model that is an object, use add_term or load")
     loaded = iter(load_models(paths, terms) if paths else ())
     return ACECalculator([next(loaded) if isinstance(model, Path) else model for model in models])
