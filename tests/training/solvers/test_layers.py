@@ -164,7 +164,14 @@ def test_bad_options_are_named(options, message):
         ACE(ModelConfig(("H", "O"), 3.0, **options), ["energy", "polarizability"])
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("tensors", "spin-orbit", "bessel, order 5")])
+def test_an_element_that_an_added_term_does_not_know_is_refused():
+    with pytest.raises(ValueError, match="Dispersion knows only"):
+        with_elements(model_of("dispersion"), {"S": "O"})
+
+
+@pytest.mark.parametrize(
+    "kind", [kind for kind in KINDS if kind not in ("tensors", "spin-orbit", "bessel, order 5", "dispersion")]
+)
 def test_a_new_element_starts_as_a_copy(kind, tmp_path):
     model = model_of(kind)
     torchace.save(with_elements(model, {"S": "O", "F": "H"}), tmp_path / "grown.pt")
