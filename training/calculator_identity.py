@@ -15,7 +15,7 @@ from ase.calculators.calculator import BaseCalculator
 from torchace import ACECalculator
 from torchace.io.file_kinds import digest_of
 from torchace.io.model_data import to_data
-from torchace.io.model_file import as_model
+from torchace.io.model_file import require_ace
 
 from .data.digests import as_json, digest_of_data
 
@@ -94,8 +94,8 @@ def _flattened(held: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _digest_of_model(model: torch.nn.Module) -> str:
     data: dict[str, Any] = {"class": type(model).__name__, "weights": model.state_dict()}
-    with suppress(ValueError):  # Any module that no model file can hold is known by its weights alone.
-        saved = to_data(as_model(model))
+    with suppress(ValueError):  # Any other module is known by its weights alone.
+        saved = to_data(require_ace(model, "no model file can hold it"))
         data |= {key: value for key, value in saved.items() if key in ("config", "parts", "weights")}
         data |= {"terms": saved["terms"]} if saved.get("terms") else {}
     return digest_of_data(data)

@@ -50,7 +50,7 @@ class Labeller:
         self.calculator, self.targets, self.folder = calculator, targets, folder
         self.name = type(calculator).__name__
         self.record = folder / "method.json"
-        self.method = method_of(calculator) | {"targets": sorted(targets), "elements": sorted(elements)}
+        self.method: dict[str, Any] = method_of(calculator) | {"targets": sorted(targets), "elements": sorted(elements)}
         self.digest = f"{self.name}:{digest_of(json.dumps(method_of(calculator), sort_keys=True).encode())}"
 
     def recorded_method(self) -> dict[str, Any] | None:
