@@ -1,10 +1,20 @@
 """Graphs and neighbour lists: what they refuse, and the cells that they must take."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
 from ase import Atoms
-from helpers import assert_same, crystal, model_of, molecule, small_model
+from helpers import (
+    assert_same,
+    crystal,
+    dressed,
+    model_of,
+    molecule,
+    small_model,
+)
+from torch.utils.data import DataLoader
 
 from torchace import Graph
 from torchace.steps import nearest_branch
@@ -58,3 +68,23 @@ def test_a_strongly_sheared_cell_is_the_same_crystal(pbc):
 def test_a_flat_cell_is_still_refused(last):
     with pytest.raises(ValueError, match="linearly dependent"):
         small_model().predict(Atoms("O", cell=[[3, 0, 0], [0, 3, 0], last], pbc=True))
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_pickled_graphs_collate_to_the_graph_of_all(workers):
+    model = model_of("fields")
+    frames = [
+        dressed(model, atoms, seed) for seed, atoms in enumerate([molecule(), crystal(), molecule(1)[:1], crystal(2)])
+    ]
+    graphs = pickle.loads(pickle.dumps([model.graph(frames[0]), model.graph(frames[1:3]), model.graph(frames[3])]))
+    (joined,) = DataLoader(graphs, 3, collate_fn=Graph.collate, num_workers=workers)
+    torch.testing.assert_close(joined._asdict(), model.graph(frames)._asdict(), rtol=0, atol=0)
+    assert joined.cutoff == model.cutoff
+
+
+def test_graphs_that_differ_in_kind_do_not_collate():
+    graph = Graph.from_atoms(molecule(), 3.0)
+    assert pickle.loads(pickle.dumps(Graph(*graph[:-1]))).inputs == {}
+    assert Graph.collate([graph, Graph.from_atoms(molecule(), 2.0)]).cutoff == 2.0
+    with pytest.raises(ValueError, match=r"graph 1 has the inputs \[\] in torch\.float32"):
+        Graph.collate([graph, graph.to(dtype=torch.float32)])

@@ -19,6 +19,7 @@ from ..properties import BUILT_IN, Property
 from ..responses import responding
 from ..runtime.base import ChargeCarrier, Model, first_weight, requested, sources_of
 from ..terms.head import ATOMIC_ENERGIES
+from ..terms.shares import in_cartesian_shape
 from .output_scale import OutputScale
 from .outputs import responses_on_request
 from .unlabelled import unlabelled_elements
@@ -102,15 +103,8 @@ class WrappedNetwork(Model, StateDictHooks):
             raise ValueError(
                 f"the network gives {', '.join(outputs) or 'nothing'}, but '{name}' is needed of it{advice}"
             )
-        target, value = self.properties[name], outputs[name]
-        items = graph.numbers.shape[0] if target.per_atom else graph.cell.shape[0]
-        if value.ndim == 0 or value.shape[0] != items or value.shape[1:].numel() != 3**target.rank:
-            axis = "atom" if target.per_atom else "structure"
-            raise ValueError(
-                f"the network's '{name}' has the shape {tuple(value.shape)}; expected {(items, *target.shape)}, with "
-                f"one entry for each {axis}, as `torchace.nn.Readout` gives it"
-            )
-        return value.reshape(items, *target.shape)
+        advice = ", as `torchace.nn.Readout` gives it"
+        return in_cartesian_shape("the network", outputs[name], self.properties[name], graph, advice)
 
     def _scaled(self, source: str, outputs: Mapping[str, Tensor], graph: Graph) -> dict[str, Tensor]:
         scaling = self.scaling_of(source)

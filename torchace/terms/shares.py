@@ -55,13 +55,18 @@ def require_known(term: str, names: Collection[str], known: Mapping[str, Propert
 def _shaped(term: str, share: object, target: Property, graph: Graph) -> Tensor:
     if not isinstance(share, Tensor):
         raise ValueError(f"{term}'s '{target.name}' is a {type(share).__name__}; expected a tensor, to differentiate")
-    items = graph.numbers.shape[0] if target.per_atom else graph.cell.shape[0]
-    if share.ndim == 0 or share.shape[0] != items or share.shape[1:].numel() != 3**target.rank:
-        axis = "atom" if target.per_atom else "structure"
-        raise ValueError(
-            f"{term}'s '{target.name}' has the shape {tuple(share.shape)}; expected {(items, *target.shape)}, with one "
-            f"entry for each {axis}"
-        )
     if not torch.is_floating_point(share):
         raise ValueError(f"{term}'s '{target.name}' is in {share.dtype}; expected {graph.positions.dtype}")
-    return share.reshape(items, *target.shape).to(graph.positions.dtype)
+    return in_cartesian_shape(term, share, target, graph).to(graph.positions.dtype)
+
+
+def in_cartesian_shape(owner: str, value: Tensor, target: Property, graph: Graph, advice: str = "") -> Tensor:
+    """Return what a user's code gives for a property as (atoms or structures, 3, ..., 3), or blame its `owner`."""
+    items = graph.numbers.shape[0] if target.per_atom else graph.cell.shape[0]
+    if value.ndim == 0 or value.shape[0] != items or value.shape[1:].numel() != 3**target.rank:
+        axis = "atom" if target.per_atom else "structure"
+        raise ValueError(
+            f"{owner}'s '{target.name}' has the shape {tuple(value.shape)}; expected {(items, *target.shape)}, with "
+            f"one entry for each {axis}{advice}"
+        )
+    return value.reshape(items, *target.shape)
