@@ -14,10 +14,11 @@ from torchace.io.model_data import from_data, to_data
 from torchace.io.model_file import as_model
 from torchace.options.values import configured
 from torchace.terms.importing import as_terms
-from torchace.terms.records import restored
+from torchace.terms.records import record_of, restored
 
 from .config import TrainConfig
 from .config_file import FILE_OPTIONS, read_config
+from .data.digests import digest_of_data
 from .fit.loggers import names_and_objects
 from .planning.initial import MODEL_OBJECT
 
@@ -73,8 +74,19 @@ def _with_inherited(terms: Sequence[Term | str], inherited: Sequence[Term]) -> l
     """Return the terms, led by those of the initial model that were not given again."""
     names = {type(term).__name__ for term in inherited}
     terms = [term for term in terms if not (isinstance(term, str) and term in names)]
-    given = {type(term).__name__ for term in _copies(terms)} if inherited else set()
-    return [*(term for term in inherited if type(term).__name__ not in given), *terms]
+    given, left = _copies(terms) if inherited else [], []
+    for own in inherited:  # As for a file, the first of its class that is given stands for it.
+        again = next((term for term in given if type(term).__name__ == type(own).__name__), None)
+        if again is None:
+            left.append(own)
+            continue
+        given.remove(again)
+        if digest_of_data(record_of(again.double())) != digest_of_data(record_of(deepcopy(own).double())):
+            raise ValueError(
+                f"the initial model brings its own {type(own).__name__}, and this is another; leave it out of terms, "
+                "or give it to the model with add_term"
+            )
+    return [*left, *terms]
 
 
 def _copies(terms: Sequence[Term | str]) -> list[Term]:

@@ -2,6 +2,8 @@
 
 import math
 import pickle
+import sys
+import warnings
 from copy import deepcopy
 from pathlib import Path
 
@@ -152,6 +154,9 @@ def zeros(graph):
         (Springs(float("nan")), "cutoff is nan"),
         (Given(dict, 3.0, edge_cutoff=4.0), "beyond its cutoff"),
         (Given(dict, elements=["H"]), "knows only H, but the model has O"),
+        (Given(dict, elements=[1, 8]), "expected a list of symbols"),
+        (Given(dict, shares=[]), "expected a list of names"),
+        (Given(lambda graph: graph.inputs["magmoms"]), "reads magmoms.*set model.magnetism"),
         (Given(dict, shares=["gap"]), "gives 'gap', but the model's properties are"),
         (Given(zeros), "returns a Tensor; expected a dict"),
         (Given(lambda graph: {"forces": graph.positions}), "give only its share of the energy"),
@@ -198,12 +203,51 @@ def test_a_model_whose_terms_are_set_aside_still_names_them(saved):
     assert_same(torchace.load(path, [Springs()]).predict(crystal())["forces"], model.predict(crystal())["forces"])
 
 
-def test_each_file_takes_its_own_terms_and_the_first_energy_any_others(saved, tmp_path):
+def test_each_file_takes_its_own_terms_and_the_first_that_fits_any_other(saved, tmp_path):
     torchace.save(small_model(), tmp_path / "plain.pt")
     torchace.save(small_model(["dipole"], (2,)), tmp_path / "dipole.pt")
     models = load_models([tmp_path / "dipole.pt", tmp_path / "plain.pt", saved[1]], [Springs(), DISPERSION])
     names = [[type(term).__name__ for term in model.added_terms] for model in models]
     assert names == [[], ["Dispersion"], ["Springs"]]
+    torchace.save(small_model(["energy"], (2,)), tmp_path / "energy.pt")
+    calculator = ACECalculator([tmp_path / "energy.pt", tmp_path / "dipole.pt"], terms=[Given(ions)])
+    assert [len(model.added_terms) for model in calculator.models] == [0, 1]
+    with pytest.raises(ValueError, match="would count twice"):
+        torchace.load(tmp_path / "plain.pt", [DISPERSION, DISPERSION])
+
+
+@pytest.mark.parametrize("wrap", [lambda x: {"H": x}, lambda x: np.full(100, x), torch.tensor, torch.nn.Softshrink])
+def test_a_change_of_any_data_in_a_term_is_noticed(wrap, tmp_path):
+    def springs(value):
+        term = Springs(np.float32(2.5))
+        term.data = wrap(value)
+        return term
+
+    torchace.save(with_terms(small_model(max_degree=(2,)), springs(0.1)), tmp_path / "model.pt")
+    with warnings.catch_warnings(action="error"):
+        torchace.load(tmp_path / "model.pt", [springs(0.1)])
+    with pytest.warns(UserWarning, match="saved with a Springs that had data"):
+        torchace.load(tmp_path / "model.pt", [springs(0.2)])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_lost_gradient_is_warned_of(dtype):
+    def partly_detached(graph):
+        energies = Springs()(graph)["energies"]
+        return {"energies": energies + energies.detach()}
+
+    model = small_model(max_degree=(2,)).to(dtype)
+    with pytest.warns(UserWarning, match="otherwise than its gradient says"):
+        with_terms(model, Given(partly_detached, 2.5)).predict(crystal())
+    with warnings.catch_warnings(action="error"):
+        with_terms(model, Springs(), Given(ions), Given(charging)).predict(crystal())
+
+
+def test_the_file_of_a_term_may_import_one_beside_it(tmp_path):
+    (tmp_path / "reach_of_a_term.py").write_text("CUTOFF = 2.0")
+    lines = ["import torchace, reach_of_a_term", "class Own(torchace.Term):", "    cutoff = reach_of_a_term.CUTOFF"]
+    (tmp_path / "own.py").write_text("\n".join(lines))
+    assert import_term(f"{tmp_path / 'own.py'}:Own").cutoff == 2.0 and str(tmp_path) not in sys.path
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from ..model.enclosed import EnclosedModel
 from ..model.wrapper import WrappedNetwork, readouts_in, wrapped
 from ..nn.hooks import has_hooks, overrides
 from ..runtime.base import Model
+from ..runtime.probes import names_of_shares
 from ..terms.importing import as_terms
 from ..terms.records import matched
 from ..terms.term import Term
@@ -68,18 +69,27 @@ def load(path: str | os.PathLike[str], terms: GivenTerms = ()) -> ACE:
 
 @torch.inference_mode(False)
 def load_models(paths: Sequence[str | os.PathLike[str]], terms: GivenTerms = ()) -> list[ACE]:
-    """Return the models in several files. Each takes the terms it names, and the first energy takes any others."""
+    """Return the models in several files. Each takes the terms it names; any other goes to the first it fits."""
     given, models = as_terms(terms), [load_expansion(path) for path in paths]
     named: list[list[int]] = []
     for path, model in zip(paths, models, strict=True):
         with _blamed_on(path):
             named.append(matched(model.omitted_terms, given))
-    unnamed = [index for index in range(len(given)) if not any(index in own for own in named)]
-    taker = min(models, key=lambda model: "energy" not in model.properties, default=None)
+    for index in [index for index in range(len(given)) if not any(index in own for own in named)]:
+        named[_first_that_fits(given[index], models)].append(index)
     for path, model, own in zip(paths, models, named, strict=True):
         with _blamed_on(path):
-            model.restore_terms([given[index] for index in (own + unnamed if model is taker else own)])
+            model.restore_terms([given[index] for index in own])
     return models
+
+
+def _first_that_fits(term: Term, models: Sequence[ACE]) -> int:
+    """Return the index of the first model that predicts all that a term has a share in, or else zero."""
+    if len(models) == 1:
+        return 0
+    names = term.shares or names_of_shares(term, models[0]) or ["energies"]
+    fits = [all(name in model.properties and name not in model.by_products for name in names) for model in models]
+    return fits.index(True) if any(fits) else 0
 
 
 @contextmanager

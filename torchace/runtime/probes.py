@@ -1,5 +1,7 @@
 """Finding out what a user's code depends on, by running it on small made-up structures."""
 
+from copy import deepcopy
+
 import numpy as np
 import torch
 from ase import Atoms
@@ -68,6 +70,15 @@ def keeps_within_cutoff(term: Term, model: Model) -> bool:
         cluster.cell, cluster.pbc, cluster.info["total_charge"] = None, False, 0.0
         parts.append(_shares(term, cluster, model)["energies"][0])
     return agree(torch.stack(parts), whole["energies"])
+
+
+@torch.no_grad()
+def names_of_shares(term: Term, model: Model) -> list[str]:
+    """Return the names that a term gives in a float64 model, or none if it cannot take a made-up structure."""
+    try:
+        return list(_shares(deepcopy(term).double(), probe(model, 5), model))
+    except Exception:  # A user's code can fail in any way, and will say so on a real structure.
+        return []
 
 
 def _shares(term: Term, atoms: Atoms, model: Model) -> dict[str, Tensor]:

@@ -1,13 +1,12 @@
 """The ASE calculator."""
 
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from copy import copy, deepcopy
 from difflib import get_close_matches
 from itertools import product
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,17 +17,16 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ..graph import has_volume, stated_charge
 from ..inputs import stored_input
-from ..io.model_file import as_any_model
+from ..io.model_file import GivenTerms, as_any_model
 from ..model.uncertainty import SUFFIXES
 from ..polarization import VACUUM_PERMITTIVITY, Branch, Dipole
 from ..private_api.ase_internals import LenientProperties
 from ..runtime.base import Model, point_charges
 from ..runtime.predictor import Predictor
 from .field import AppliedField, Field, field_terms
+from .models import ModelSource, as_models
 
 __all__ = ["ACECalculator", "StaticPolarizability"]
-
-ModelSource: TypeAlias = torch.nn.Module | str | os.PathLike[str]
 
 DERIVED: dict[str, tuple[str, Callable[[Any, Atoms], Any]]] = {
     "free_energy": ("energy", lambda energy, _: energy),
@@ -40,7 +38,7 @@ DERIVED: dict[str, tuple[str, Callable[[Any, Atoms], Any]]] = {
 NEED_VOLUME = ("stress", *("stress" + suffix for suffix in SUFFIXES), "polarization", "dielectric_tensor")
 
 
-OPTIONS = ("total_charge", "device", "electric_field", "dtype", "skin")
+OPTIONS = ("total_charge", "device", "electric_field", "dtype", "skin", "terms")
 
 
 class ACECalculator(Calculator):
@@ -62,6 +60,7 @@ class ACECalculator(Calculator):
         dtype: The precision. `"float32"` is faster, and less exact; see docs/benchmarks.md. By default it is the
             model's.
         skin: How far beyond the cutoff the neighbour list reaches, in Å, so that it lasts for many steps.
+        terms: The added terms of models that are all given by their paths, as for `torchace.load`.
         kwargs: The arguments of ASE's `Calculator`, such as `atoms`.
     """
 
@@ -74,11 +73,11 @@ class ACECalculator(Calculator):
         *,
         dtype: Any = None,
         skin: float = 0.6,
+        terms: GivenTerms = (),
         **kwargs: Any,
     ) -> None:
         self._dtype = _precision(dtype)
-        given = [model] if isinstance(model, torch.nn.Module | str | os.PathLike) else model
-        self.models: list[Any] = [_placed(as_any_model(each), device, self._dtype) for each in given]
+        self.models: list[Any] = [_placed(each, device, self._dtype) for each in as_models(model, terms)]
         if not self.models:
             raise ValueError("a calculator needs at least one model")
         self.model = self.models[0]

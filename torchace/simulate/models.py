@@ -1,13 +1,17 @@
-"""The one place where the models that a command or its function is given become a calculator."""
+"""The one place where the models that a calculator or a command is given are loaded."""
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ..io.model_file import load_models
-from ..terms.term import Term
-from .calculator import ACECalculator, ModelSource
+from torch import nn
+
+from ..io.model_file import GivenTerms, as_any_model, load_models
+from ..runtime.base import Model
+from ..terms.importing import as_terms
+
+ModelSource: TypeAlias = nn.Module | str | os.PathLike[str]
 
 Models: TypeAlias = ModelSource | Sequence[ModelSource]
 """A model or its path, or a list of those."""
@@ -15,20 +19,15 @@ Models: TypeAlias = ModelSource | Sequence[ModelSource]
 
 def listed(models: Models) -> list[Any]:
     """Return one model or several as a list, in which each path is a `Path`."""
-    several = models if isinstance(models, list | tuple) else [models]
+    several = [models] if isinstance(models, nn.Module | str | os.PathLike) else models
     return [Path(model) if isinstance(model, str | os.PathLike) else model for model in several]
 
 
-def calculator_of(models: Models, terms: Sequence[Term | str] = ()) -> ACECalculator:
-    """Return one calculator for all the models.
-
-    Args:
-        models: The models. One that is an object has its terms already.
-        terms: Terms as `load_models` takes them, if all the models are files.
-    """
-    models = listed(models)
-    paths = [model for model in models if isinstance(model, Path)]
-    if terms and len(paths) < len(models):  # A term could not go to an energy that is an object.
+def as_models(models: Models, terms: GivenTerms = ()) -> list[Model]:
+    """Return one model or several as a list of `Model`s. If all are files, they take `terms` as in `load_models`."""
+    models, terms = listed(models), as_terms(terms)
+    if not terms:
+        return [as_any_model(model) for model in models]
+    if not models or not all(isinstance(model, Path) for model in models):
         raise ValueError("`terms` are for model files; beside a model that is an object, use add_term or load")
-    loaded = iter(load_models(paths, terms) if paths else ())
-    return ACECalculator([next(loaded) if isinstance(model, Path) else model for model in models])
+    return list(load_models(models, terms))

@@ -13,8 +13,9 @@ from .term import Term
 
 def as_terms(given: Term | str | Iterable[Term | str]) -> list[Term]:
     """Return a list of terms, from one or several that may be given by their names."""
-    items = [given] if isinstance(given, str | Term | type) else given
-    return [import_term(item) if isinstance(item, str) else item for item in items]
+    items = [given] if isinstance(given, str | Term | type) else list(given)
+    named = {item: import_term(item) for item in items if isinstance(item, str)}  # One name stands for one term.
+    return [named[item] if isinstance(item, str) else item for item in items]
 
 
 def import_term(name: str) -> Term:
@@ -57,9 +58,12 @@ def _module_of_file(path: Path) -> ModuleType:
         spec = spec_from_file_location(name, path)
         assert spec and spec.loader
         sys.modules[name] = module = module_from_spec(spec)
+        sys.path.insert(0, folder := str(path.resolve().parent))  # As a script, it may import the files beside it.
         try:
             spec.loader.exec_module(module)
         except Exception as error:  # A user's code can fail in any way.
             del sys.modules[name]
             raise ValueError(f"{path} fails with {type(error).__name__}: {error}") from error
+        finally:
+            sys.path.remove(folder)
     return sys.modules[name]

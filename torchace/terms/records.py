@@ -10,6 +10,7 @@ from typing import Any, TypedDict
 import torch
 
 from ..properties import Property
+from .settings import Setting, settings_of
 from .shares import require_known
 from .term import Term
 
@@ -19,7 +20,7 @@ class TermRecord(TypedDict):
 
     name: str  # of its class
     cutoff: float  # Å
-    settings: dict[str, bool | int | float | str]  # its attributes of these types
+    settings: dict[str, Setting]  # its public attributes that are no weights
     weights: dict[str, Any]  # its state_dict
 
 
@@ -37,8 +38,10 @@ def require_suitable(
         raise ValueError(f"{name}'s edge_cutoff is {term.edge_cutoff!r}; expected a finite length in Å")
     if term.edge_cutoff is not None and term.edge_cutoff > term.cutoff:
         raise ValueError(f"{name}'s edge_cutoff is {term.edge_cutoff} Å, beyond its cutoff of {term.cutoff} Å")
-    if isinstance(term.shares, str):
-        raise ValueError(f"{name}'s shares is {term.shares!r}; expected a list of names, like ['{term.shares}']")
+    if term.shares is not None and not _are_names(term.shares):
+        raise ValueError(f"{name}'s shares is {term.shares!r}; expected a list of names, like ['energies']")
+    if term.elements is not None and not _are_names(term.elements):
+        raise ValueError(f"{name}'s elements is {term.elements!r}; expected a list of symbols, like ['H', 'O']")
     require_known(name, term.shares or (), known)
     if term.elements is not None and (unknown := [symbol for symbol in elements if symbol not in term.elements]):
         raise ValueError(f"{name} knows only {', '.join(term.elements)}, but the model has {', '.join(unknown)}")
@@ -47,7 +50,7 @@ def require_suitable(
 def record_of(term: Term) -> TermRecord:
     """Return what a model file holds of a term."""
     weights = {key: x.detach().cpu().clone() if torch.is_tensor(x) else x for key, x in term.state_dict().items()}
-    return TermRecord(name=type(term).__name__, cutoff=float(term.cutoff), settings=_settings(term), weights=weights)
+    return TermRecord(name=type(term).__name__, cutoff=float(term.cutoff), settings=settings_of(term), weights=weights)
 
 
 def matched(records: Sequence[TermRecord], terms: Sequence[Term]) -> list[int]:
@@ -70,7 +73,10 @@ def matched(records: Sequence[TermRecord], terms: Sequence[Term]) -> list[int]:
 def restored(records: Sequence[TermRecord], terms: Sequence[Term]) -> list[Term]:
     """Return copies of the terms: first those that the records name, with the recorded weights, and then any others."""
     indices = matched(records, terms)
-    others = [deepcopy(term) for index, term in enumerate(terms) if index not in indices]
+    others = [term for index, term in enumerate(terms) if index not in indices]
+    for term in (term for term in others if sum(term is other for other in terms) > 1):
+        raise ValueError(f"{type(term).__name__} is given more than once, and would count twice")
+    others = [deepcopy(term) for term in others]
     return [*(_as_recorded(terms[index], record) for index, record in zip(indices, records, strict=True)), *others]
 
 
@@ -85,7 +91,7 @@ def _as_recorded(given: Term, record: TermRecord) -> Term:
         term.load_state_dict(record["weights"])
     except RuntimeError as error:
         raise ValueError(f"the model was saved with another {name} than this: {' '.join(str(error).split())}") from None
-    own = _settings(term)
+    own = settings_of(term)
     if changed := [f"{key} = {x!r}" for key, x in record["settings"].items() if own.get(key, x) != x]:
         warnings.warn(
             f"the model was saved with a {name} that had {', '.join(changed)}; this one differs", stacklevel=5
@@ -93,20 +99,13 @@ def _as_recorded(given: Term, record: TermRecord) -> Term:
     return term
 
 
-def _settings(term: Term) -> dict[str, bool | int | float | str]:
-    """Return the public attributes of a term and of its own classes that are single numbers or texts."""
-    owners = [*(kind for kind in reversed(type(term).__mro__) if issubclass(kind, Term) and kind is not Term), term]
-    found = {key: x for owner in owners for key, x in vars(owner).items() if not key.startswith("_")}
-    plain = {key: x if type(x) in (bool, int, str) else float(x) for key, x in found.items() if _is_setting(x)}
-    return {key: x for key, x in plain.items() if key not in ("training", "cutoff")}
-
-
-def _is_setting(value: Any) -> bool:
-    return type(value) is str or (isinstance(value, Real) and not math.isnan(value))
+def _are_names(value: Any) -> bool:
+    is_filled = isinstance(value, Collection) and not isinstance(value, str) and len(value) > 0
+    return is_filled and all(isinstance(item, str) for item in value)
 
 
 def _is_length(value: Any) -> bool:
-    return isinstance(value, int | float) and value >= 0
+    return isinstance(value, Real) and float(value) >= 0
 
 
 def _require_term(term: object) -> None:

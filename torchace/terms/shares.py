@@ -1,14 +1,21 @@
-"""Checking what a user's term returns, since a share of the wrong shape would broadcast without a word."""
+"""Checking what a user's term returns, since a wrong shape or a lost gradient would pass without a word."""
 
-from collections.abc import Collection, Mapping
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor
 
-from ..graph import Graph
+from ..graph import Graph, mapped
 from ..properties import BUILT_IN, Property
 from ..responses import Results
 from .head import ATOMIC_ENERGIES
+
+DISPLACEMENT, STEP = 0.01, 1e-3
+"""Å. A gradient is checked this far from a structure, whose symmetry could make it zero, with steps of the second."""
+
+INPUT_OPTIONS = {"magmoms": "model.magnetism", "charges": "model.inputs"}
 
 
 def source_of(name: str) -> str:
@@ -70,3 +77,47 @@ def in_cartesian_shape(owner: str, value: Tensor, target: Property, graph: Graph
             f"one entry for each {axis}{advice}"
         )
     return value.reshape(items, *target.shape)
+
+
+@contextmanager
+def inputs_explained(term: str, graph: Graph) -> Iterator[None]:
+    """Say how a model gets an input, if the term asks the graph for one that it lacks."""
+    try:
+        yield
+    except KeyError as error:
+        for name, option in INPUT_OPTIONS.items():
+            if error.args == (name,) and name not in graph.inputs:
+                raise ValueError(
+                    f"{term} reads {name}, but a graph has only the model's inputs; set {option}"
+                ) from error
+        raise
+
+
+def warn_of_missing_gradients(term: str, evaluate: Callable[[Graph], Results], graph: Graph) -> None:
+    """Warn if a share changes with the positions otherwise than autograd says, as it does after `detach`."""
+    random = torch.Generator().manual_seed(0)
+
+    def like(x: Tensor) -> Tensor:
+        return torch.randn(x.shape, generator=random).to(x)
+
+    # A trace or a transform of torch.func has no values to compare.
+    with suppress(RuntimeError), torch.inference_mode(False), torch.enable_grad():
+        graph = mapped(graph, lambda x: x.detach().clone())
+        start, direction = graph.positions + DISPLACEMENT * like(graph.positions), like(graph.positions)
+        along = start.new_zeros(()).requires_grad_()
+        here, ahead, behind = (evaluate(graph._replace(positions=start + x * direction)) for x in (along, STEP, -STEP))
+        for name, share in here.items():
+            weights = like(share)
+            changes = (weights * (ahead[name] - behind[name])).detach() / (2 * STEP)
+            slope = 0.0
+            if share.requires_grad:
+                (found,) = torch.autograd.grad(share, along, weights, retain_graph=True, materialize_grads=True)
+                slope = float(found)
+            rounding = 100 * torch.finfo(share.dtype).eps * float(share.detach().norm()) / STEP
+            if abs(slope - float(changes.sum())) > 0.05 * float(changes.norm()) + rounding:
+                warnings.warn(
+                    f"{term}'s '{name}' changes with the positions otherwise than its gradient says, so forces and "
+                    "other derivatives will be wrong; keep to smooth torch operations, without NumPy, item or detach",
+                    stacklevel=2,
+                )
+                return

@@ -16,7 +16,7 @@ from ..properties import Property
 from ..responses import Results
 from .fast import FastForm
 from .head import Environment
-from .shares import checked_shares, source_of
+from .shares import checked_shares, inputs_explained, source_of, warn_of_missing_gradients
 
 __all__ = ["Term"]
 
@@ -54,6 +54,7 @@ class Term(nn.Module):
     shares: Collection[str] | None = None
     elements: Collection[str] | None = None
     fits_in_blocks = False
+    _is_checked = False  # whether its gradient has been compared with a difference
 
     def forward(self, graph: Graph) -> dict[str, Tensor]:
         """Return the term's shares of the model's properties by name, each as (atoms or structures, 3, ..., 3).
@@ -100,8 +101,17 @@ class Term(nn.Module):
 def shares_of(term: Term, graph: Graph, request: Request) -> Results:
     """Call a term on its own edges, and return those of its shares that are asked for."""
     near = with_edges_within(graph, term.edge_range(request.expansion_cutoff))
-    found = checked_shares(type(term).__name__, term(near), graph, request.known, term.shares)
-    return {name: share for name, share in found.items() if source_of(name) in request.sources}
+    name = type(term).__name__
+
+    def evaluate(graph: Graph) -> Results:
+        with inputs_explained(name, graph):
+            return checked_shares(name, term(graph), graph, request.known, term.shares)
+
+    found = evaluate(near)
+    if not term._is_checked and (len(near.numbers) > 1 or len(near.shifts)):
+        term._is_checked = True
+        warn_of_missing_gradients(name, evaluate, near)
+    return {key: share for key, share in found.items() if source_of(key) in request.sources}
 
 
 def evaluator_of(term: Term, request: Request) -> Evaluator:

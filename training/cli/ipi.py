@@ -47,11 +47,11 @@ class IpiConfig(ReadingConfig, TermsConfig):
 def run(options: dict[str, Any], models: list[str], structure: str) -> None:
     config = from_options(IpiConfig, options)
 
+    from torchace import ACECalculator
     from torchace.simulate.engines.ipi import Driver, connected
-    from torchace.simulate.models import calculator_of
     from torchace.simulate.structures import last_structure, reading_for
 
-    calculator, console = calculator_of(models, config.terms), Console()
+    calculator, console = ACECalculator(models, terms=config.terms), Console()
     driver = Driver(last_structure(structure, reading_for(calculator, config), console), calculator)
     boundaries = "periodic in i-PI's cell" if driver.atoms.pbc.any() else "not periodic, so i-PI's cell is ignored"
     console.facts({"structure": f"{driver.atoms.symbols.formula:hill}, {boundaries}"})

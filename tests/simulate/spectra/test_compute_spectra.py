@@ -130,3 +130,19 @@ def test_a_strictly_periodic_motion_has_no_repeats():
         warnings.simplefilter("error")
         wavenumbers, shares = density_of_states(frames, units.fs)
     assert wavenumbers[shares["Na"].argmax()] == pytest.approx(WAVENUMBER * 2 * np.pi / (8 * units.fs), rel=0.02)
+
+
+def test_complex_amplitudes_count_by_their_modulus():
+    class Turned(Bond):
+        def mode_amplitudes(self, atoms, displacements):
+            return {"stretch": 1j * super().mode_amplitudes(atoms, displacements)["stretch"]}
+
+    result = compute_spectra(small_model(["energy"], (2,)), hydroxyl(), kinds=[Turned], relax=False, out=None)
+    assert result.tables["modes"]["stretch (1/amu)"] == pytest.approx([1 / REDUCED_MASS])
+
+
+@pytest.mark.parametrize(("members", "message"), [({}, "attribute 'unit'"), ({"unit": ""}, "define 'mode_amplitudes'")])
+def test_an_incomplete_kind_is_refused(members, message):
+    kind = type("Own", (SpectrumKind,), {"name": "own", **members})
+    with pytest.raises(ValueError, match=message):
+        compute_spectra(small_model(max_degree=(3,)), hydroxyl(), kinds=[kind], out=None)

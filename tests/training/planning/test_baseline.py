@@ -198,6 +198,8 @@ def test_fine_tuning_asks_for_the_terms_again_or_takes_them_from_a_model(frames,
         assert_same(tuned.model.predict(crystal(9))["forces"], other.predict(crystal(9))["forces"], "", 1e-4)
         assert tuned.config.terms == ("Ripples",)
     assert given.strength == 0 and (run.model.predict(frames[0])["forces"] == before).all()
+    with pytest.raises(ValueError, match="brings its own Ripples, and this is another"):
+        train(initial=run.model, terms=[given], **options)
     with pytest.raises(ValueError, match="given in Python"):
         train(tuned.config, terms=[Ripples()], **options)
 

@@ -15,8 +15,9 @@ from ...io.frames import Source
 from ...options.files import resolved
 from ...options.values import configured
 from ...terms.term import Term
+from ..calculator import ACECalculator
 from ..isotopes import with_masses
-from ..models import Models, calculator_of, listed
+from ..models import Models, listed
 from ..notes import Notes
 from ..structures import last_structure, reading_for
 from .config import DynamicsConfig
@@ -79,7 +80,7 @@ def run_dynamics(
     config, models = resolved(DynamicsConfig, config, options), listed(models)
     _require_other_start(structure, config)
     notes = Notes(console or Console(config.quiet))
-    calculator = calculator_of(models, terms or config.terms)
+    calculator = ACECalculator(models, terms=terms or config.terms)
     start = with_masses(last_structure(structure, reading_for(calculator, config), notes.console), config.masses)
     settings = config.settings.with_steps(start.get_masses().min())
     simulation = Simulation(start, calculator, settings)

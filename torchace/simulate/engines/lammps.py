@@ -9,7 +9,7 @@ from ...io.model_file import as_any_model, require_ace
 from ...model.ace import ACE
 from ...runtime.domain import training_charge
 from ...runtime.probes import keeps_within_cutoff
-from ..calculator import ModelSource
+from ..models import ModelSource
 from .lammps_forces import DOUBLE_2D, ForceCallback, require_plain
 from .lammps_guard import WATCHED, LammpsGuard
 from .lammps_script import Script

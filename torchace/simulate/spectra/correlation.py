@@ -11,7 +11,7 @@ from .autocorrelation import Autocorrelation, CentredAutocorrelation
 from .config import SpectraConfig
 from .continuity import intervals
 from .infrared import InfraredKind
-from .kind import Curves, SpectrumKind
+from .kind import Curves, SpectrumKind, as_real
 from .raman import RamanKind
 from .spectrum import Spectrum, require_positive
 from .states import StatesKind
@@ -92,7 +92,7 @@ def trajectory_curves(
             for name, change in kind.changes(before, after, interval).items():
                 if name not in own:
                     own[name] = accumulator(timestep, width)
-                own[name].add(change)
+                own[name].add(as_real(change))
     if last is None or not any(correlations.values()):
         raise ValueError(NO_CURVES)
     kelvin = thermometer.temperature() if thermometer else None

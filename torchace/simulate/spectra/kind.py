@@ -133,3 +133,21 @@ class SpectrumKind:
             displacements: The derivatives dr/dQ of its modes, as (modes, atoms, 3), in 1/√amu.
         """
         return np.einsum("k...b,qkb->q...", self.calculator.get_property(derivative, atoms), displacements)
+
+
+def require_complete(kind: type[SpectrumKind], is_harmonic: bool) -> None:
+    """Refuse a user's kind that lacks its name or unit, or the method that the modes or a trajectory need."""
+    if not (isinstance(kind, type) and issubclass(kind, SpectrumKind)):
+        raise ValueError(f"kinds has {kind!r}; expected a subclass of SpectrumKind, and not an instance")
+    for attribute in ("name", "unit"):
+        if not isinstance(getattr(kind, attribute, None), str):
+            raise ValueError(f"{kind.__name__} needs a text as its attribute '{attribute}'")
+    method, given = ("mode_amplitudes", "one structure") if is_harmonic else ("changes", "a trajectory")
+    if getattr(kind, method) is getattr(SpectrumKind, method):
+        raise ValueError(f"{kind.__name__} does not define '{method}', which gives its curves for {given}")
+
+
+def as_real(values: Any) -> np.ndarray:
+    """Return amplitudes as real numbers. The two parts of complex ones get a last axis, and their squares add."""
+    values = np.asarray(values)
+    return np.stack([values.real, values.imag], axis=-1) if np.iscomplexobj(values) else values

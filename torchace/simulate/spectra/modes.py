@@ -10,7 +10,7 @@ from scipy.linalg import orth
 
 from .config import SpectraConfig
 from .infrared import InfraredKind
-from .kind import SpectrumKind
+from .kind import SpectrumKind, as_real
 from .raman import RamanKind
 from .spectrum import WAVENUMBER, Spectrum, require_positive
 
@@ -87,7 +87,7 @@ def harmonic_modes(atoms: Atoms, calculator: BaseCalculator) -> Modes:
 def mode_intensities(kind: SpectrumKind, atoms: Atoms, displacements: np.ndarray) -> dict[str, np.ndarray]:
     """Return the areas (modes,) of the modes' bands in each curve of one kind of spectrum."""
     amplitudes = kind.mode_amplitudes(atoms, displacements)
-    return {name: np.square(x).reshape(len(displacements), -1).sum(1) for name, x in amplitudes.items()}
+    return {name: np.square(as_real(x)).reshape(len(displacements), -1).sum(1) for name, x in amplitudes.items()}
 
 
 def _internal_motions(atoms: Atoms, hessian: np.ndarray) -> np.ndarray:

@@ -16,13 +16,13 @@ from ...options.files import resolved
 from ...terms.term import Term
 from ..calculator import ACECalculator
 from ..isotopes import with_masses
-from ..models import Models, calculator_of, listed
+from ..models import Models, listed
 from ..notes import Notes
 from ..structures import reading_for
 from .config import SpectraConfig
 from .files import SpectraFiles
 from .harmonic import harmonic_tables
-from .kind import SpectrumKind
+from .kind import SpectrumKind, require_complete
 from .kinds import KINDS
 from .measured import read_measured
 from .modes import Modes
@@ -86,10 +86,12 @@ def compute_spectra(
     """
     config, models, sources = resolved(SpectraConfig, config, options), listed(models), separate_sources(structures)
     notes = Notes(console or Console(config.quiet))
-    calculator = calculator_of(models, terms or config.terms)
+    calculator = ACECalculator(models, terms=terms or config.terms)
     reading = reading_for(calculator, config)
     runs = [FrameSource(source, number, reading, config.timestep) for number, source in enumerate(sources, start=1)]
     first, is_harmonic = runs[0].first[0], len(runs) == 1 and runs[0].timestep is None
+    for own in kinds:
+        require_complete(own, is_harmonic)
     all_kinds = [kind(calculator, config) for kind in (*KINDS, *kinds)]
     for kind in all_kinds:
         kind.require_possible(first)
