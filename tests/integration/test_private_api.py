@@ -113,6 +113,20 @@ def test_fx_experimental_make_fx_and_aten_to_copy():
     assert result.dtype == torch.float64 and result.tolist() == [[2] * 4] * 4
 
 
+@pytest.mark.parametrize("select", [lambda x: x[x[:, 0] > 0], lambda x: x[torch.where(x[:, 0] > 0)[0]]])
+def test_torch_check_and_sym_node_has_hint(select):
+    weights = torch.arange(24.0).reshape(2, 3, 4)
+
+    def slope(x):
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad((select(x) @ weights).square().sum(), x)[0]
+
+    traced = torch_internals.trace_symbolically(slope, [torch.ones(7, 3)])
+    for selected in range(3):
+        x = selected - torch.arange(5.0)[:, None].expand(5, 3).contiguous()
+        assert torch.equal(traced(x), slope(x)) and bool(slope(x).any()) == bool(selected)
+
+
 def test_aten_assert_async_and_assert_tensor_metadata():
     class Checked(nn.Module):
         def forward(self, x):

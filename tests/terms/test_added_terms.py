@@ -12,12 +12,24 @@ import pytest
 import torch
 from ase import Atoms, units
 from ase.neighborlist import neighbor_list
-from helpers import DISPERSION, KINDS, assert_same, crystal, dressed, inputs_of, model_of, molecule, small_model
+from helpers import (
+    DISPERSION,
+    KINDS,
+    assert_same,
+    crystal,
+    dressed,
+    inputs_of,
+    model_of,
+    molecule,
+    randomised,
+    small_model,
+)
 from routes import lammps_properties
 
 import torchace
 from torchace import ACE, ACECalculator, ModelConfig, Term
 from torchace.io.model_file import load_expansion, load_models
+from torchace.io.tracing import complaints, example_inputs, trace
 from torchace.nn import OneParticleBasis
 from torchace.simulate import relax_moments, trajectory_spectrum
 from torchace.terms.importing import import_term
@@ -275,14 +287,24 @@ def charging(graph):
 @pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
 def test_an_export_has_each_terms_own_edges_and_the_total_charge(tmp_path):
     model = with_terms(small_model(["energy"], (2,)), Springs(), Springs(4.5), Given(charging))
-    torchace.export(model, tmp_path / "model.pt2")
+    torchace.export(model, tmp_path / "model.pt2", "pt2")
     program = torch.export.load(tmp_path / "model.pt2").module()
     for atoms in (molecule(charge=2), crystal(), molecule()[:1]):
         found, expected = program(inputs_of(model, atoms)), model.predict(atoms)
         for name in ("energy", "forces"):
             assert np.allclose(found[name].reshape(expected[name].shape), expected[name], rtol=1e-10, atol=1e-12)
     with pytest.raises(ValueError, match="would leave out your terms"):
-        torchace.export(model, tmp_path / "model.yace")
+        torchace.export(model, tmp_path / "model.yace", "yace")
+
+
+def test_layers_can_be_traced_beside_a_term_of_a_longer_range():
+    layers = ACE(ModelConfig(("H", "O"), 3.5, channels=2, layers=1, layer_order=1), ["energy"])
+    model = with_terms(randomised(layers), Springs(4.5))
+    example = example_inputs(model, batched=False)
+    traced = trace(model, example)
+    for atoms in (crystal(), Atoms("HO", [[0, 0, 0], [0, 0, 4]])):  # The layers have no edge in the second.
+        values = traced(*(inputs_of(model, atoms)[name] for name in example))[len(complaints(model)) :]
+        assert_same(values[list(model.properties).index("forces")], model.predict(atoms, "forces")["forces"])
 
 
 def two_hops(graph):

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
+from torch.overrides import TorchFunctionMode
 
 
 def backward_will_reach(node: Any) -> bool:
@@ -84,7 +85,29 @@ def trace_symbolically(function: Callable[..., Any], example: Sequence[Tensor]) 
     """Return the ATen operators that a function runs, with symbolic sizes. Other tensors that it uses are constants."""
     from torch.fx.experimental.proxy_tensor import make_fx  # It is slow to import, and only exports need it.
 
-    return make_fx(function, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*example)
+    def run(*tensors: Tensor) -> Any:
+        with _SeveralSelected():
+            return function(*tensors)
+
+    return make_fx(run, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*example)
+
+
+class _SeveralSelected(TorchFunctionMode):
+    """The assumption that a mask selects at least two entries, which a trace also makes of the sizes of its example.
+
+    Operators such as `matmul` ask whether a size is 0 or 1, to choose between ways that give the same result. The
+    assumption does not go into the trace, which therefore takes any number.
+    """
+
+    SELECTIONS = frozenset({"nonzero", "argwhere", "where", "masked_select", "__getitem__"})
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        if getattr(function, "__name__", None) in self.SELECTIONS:
+            for size in (result[0] if isinstance(result, tuple) else result).shape:
+                if isinstance(size, torch.SymInt) and size.node.expr.is_Symbol and not size.node.has_hint():
+                    torch._check(size >= 2)
+        return result
 
 
 def traced_cast(x: Tensor, dtype: torch.dtype) -> Tensor:
