@@ -101,3 +101,10 @@ def test_export_equals_model(tmp_path, request, kind, name, options, cases):
             assert_same(slope, model.jacobian(cases[1], key, "positions").reshape(-1, 4, 3)[0], key, 1e-9)
     for message, error in zip(bad, results[len(good) :], strict=True):
         assert message in error.strip().splitlines()[-1]
+
+
+def test_the_default_format_is_torchscript_whatever_the_name(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchace.io.torchscript.write_torchscript", lambda _, file: file.write(b"TorchScript"))
+    with pytest.warns(UserWarning, match="did you mean format='pt2'"):
+        torchace.export(small_model(["energy"], (2,)), tmp_path / "model.pt2")
+    assert (tmp_path / "model.pt2").read_bytes() == b"TorchScript"

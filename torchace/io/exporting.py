@@ -1,6 +1,7 @@
 """Exporting a model for use without torchace. docs/export.md describes the inputs and outputs."""
 
 import os
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal, get_args
@@ -21,14 +22,14 @@ __all__ = ["export"]
 Format = Literal["torchscript", "pt2", "yace", "metatomic"]
 
 SUFFIXES: dict[str, Format] = {".pt2": "pt2", ".yace": "yace"}
-"""The formats that a file's name asks for, if none is stated. Any other name gets TorchScript."""
+"""The formats that these endings of a file's name suggest."""
 
 
 @torch.inference_mode(False)  # Tracing the forces needs autograd.
 def export(
     model: torch.nn.Module | str | os.PathLike[str],
     path: str | os.PathLike[str],
-    format: Format | None = None,
+    format: Format = "torchscript",
     *,
     batched: bool = False,
 ) -> float:
@@ -37,16 +38,17 @@ def export(
     Args:
         model: An `ACE` or the path of one, a `PropertyModule`, or a network that ends in `Readout`s.
         path: The file to write.
-        format: `torchscript` for `torch.jit.load`, `pt2` for `torch.export.load`, `yace` or `metatomic`. By
-            default it is `pt2` or `yace` if the path ends so, and else `torchscript`.
+        format: `torchscript` for `torch.jit.load`, `pt2` for `torch.export.load`, `yace` or `metatomic`. A
+            path whose ending suggests another format gives a warning.
         batched: Make a `pt2` program take several structures, with `batch`. TorchScript always takes both forms.
 
     Returns:
         The relative error of the radial functions in the file: zero, unless `yace` had to project them.
     """
-    format = format or SUFFIXES.get(Path(path).suffix, "torchscript")
     if format not in get_args(Format):
         raise ValueError(f"unknown export format {format!r}; choose 'torchscript', 'pt2', 'yace' or 'metatomic'")
+    if (suggested := SUFFIXES.get(Path(path).suffix, format)) != format:
+        warnings.warn(f"{path} gets the format {format!r}; did you mean format={suggested!r}?", stacklevel=3)
     if batched and format == "yace":
         raise ValueError("batched is an option of the pt2 format")
     inputs, model = {"the model": model}, as_any_model(model)

@@ -33,17 +33,18 @@ def run(options: dict[str, Any], path: str) -> None:
     config = from_options(ExportConfig, options)
     out = Path(config.out)
     suggested = EXPORT_FORMATS.get(out.suffix)
-    if (config.format and suggested not in (None, config.format)) or out.suffix in DATA_SUFFIXES:
-        raise ValueError(f"{out} is no name for a {config.format or 'torchscript'} file")
+    format: Any = config.format or suggested or "torchscript"
+    if suggested not in (None, format) or out.suffix in DATA_SUFFIXES:
+        raise ValueError(f"{out} is no name for a {format} file")
 
     from torchace import export, load
     from torchace.io.safe_write import require_distinct
 
     require_distinct(out, {"the model": path})
     model = load(path, config.terms)
-    error = export(model, out, config.format, batched=config.batched)
+    error = export(model, out, format, batched=config.batched)
     print(f"Wrote {out}")
-    if (config.format or suggested) == "yace":
+    if format == "yace":
         print(f"The radial functions are projected with a relative error of {error:.1e}" if error else "It is exact")
         if others := [name for name in model.heads if name != "energy"]:
             print(f"The format holds only the energy, so it leaves out: {', '.join(others)}")
