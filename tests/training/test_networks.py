@@ -196,6 +196,15 @@ class Springs(torchace.Term):
         return {"energies": bonds.new_zeros(len(graph.numbers)).index_add(0, graph.edge_index[0], bonds)}
 
 
+def test_a_checkpoint_needs_the_same_terms_even_if_they_have_no_weights():
+    plain, model = small_model(["energy"], (2,)), small_model(["energy"], (2,))
+    model.add_term(Springs())
+    state = PropertyModule(model, ["energy"]).state_dict()
+    PropertyModule(deepcopy(model), ["energy"]).load_state_dict(state)
+    with pytest.raises(ValueError, match=r"saved with network.added_terms = \['Springs'\], but .* has \[\]"):
+        PropertyModule(plain, ["energy"]).load_state_dict(state)
+
+
 @pytest.mark.parametrize("names", [["energy"], ["energy", "forces"]], ids=" and ".join)
 def test_an_ace_with_a_term_is_trained_as_if_on_what_the_term_leaves(names):
     structures, students = [crystal(seed) for seed in range(8)], []

@@ -163,9 +163,14 @@ class WrappedNetwork(Model, StateDictHooks):
         return super().charge_carriers() if "dipole" in self.properties else None
 
     def _definition(self) -> dict[str, Any]:
-        """Return the `elements` and the `cutoff` of each module that is the user's own and has such an attribute."""
-        definition = {}
+        """Return any `elements` and `cutoff` of the user's own modules, and the names of a model's added terms.
+
+        A term without weights leaves no other trace in a `state_dict`.
+        """
+        definition: dict[str, Any] = {}
         for path, module in self.network.named_modules(prefix="network"):
+            if path.endswith(".added_terms"):
+                definition[path] = [type(term).__name__ for term in module.children()]
             for name, kind in (("elements", list | tuple), ("cutoff", int | float)):
                 if overrides(module, "forward") and isinstance(value := getattr(module, name, None), kind):
                     definition[f"{path}.{name}"] = value

@@ -58,7 +58,7 @@ class ACECalculator(Calculator):
         electric_field: A vector F in V/Å, or a function of the time in fs that gives one. It adds -μ·F - F·α·F / 2 to
             the energy, and α·F to the dipole. The time is that of the dynamics given to `follow`, or `info["time_fs"]`.
         dtype: The precision. `"float32"` is faster, and less exact; see docs/benchmarks.md. By default it is the
-            model's.
+            model's. For float32, a model with layers is copied, so a term that is added later does not count.
         skin: How far beyond the cutoff the neighbour list reaches, in Å, so that it lasts for many steps.
         terms: The added terms of models that are all given by their paths, as for `torchace.load`.
         kwargs: The arguments of ASE's `Calculator`, such as `atoms`.
