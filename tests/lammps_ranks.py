@@ -4,8 +4,10 @@ import sys
 
 import numpy as np
 from ase.io import read
+from helpers import ADDED_TERMS
 from mpi4py import MPI  # It also loads the MPI library that LAMMPS needs.
 
+from torchace import load
 from torchace.simulate import attach_to_lammps
 
 
@@ -33,7 +35,8 @@ if __name__ == "__main__":
 
     instance = lammps.lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
     for case in sys.argv[1:]:
-        rows = list(snapshots(instance, f"{case}.pt", read(f"{case}.xyz")))
+        model = load(f"{case}.pt", ADDED_TERMS[case]()) if case in ADDED_TERMS else f"{case}.pt"
+        rows = list(snapshots(instance, model, read(f"{case}.xyz")))
         if MPI.COMM_WORLD.rank == 0:
             np.save(case, rows)
     instance.close()

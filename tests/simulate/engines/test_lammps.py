@@ -28,7 +28,12 @@ def cases():
     drop.positions += (13.2, 3, 3)
     both = ModelConfig(("H", "O"), 3.5, max_degree=(4, 4), channels=6, layers=2, core="zbl", core_radii=CORE)
     layers = randomised(ACE(both, ["energy"]))
-    return {"basis": (model_of("sqrt, core"), liquid), "layers": (layers, liquid), "drop": (layers, drop)}
+    return {
+        "basis": (model_of("sqrt, core"), liquid),
+        "layers": (layers, liquid),
+        "drop": (layers, drop),
+        "dispersion": (model_of("dispersion"), liquid),  # The term reaches beyond the expansion, and half the box.
+    }
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
