@@ -200,7 +200,7 @@ def test_a_checkpoint_needs_the_same_terms_even_if_they_have_no_weights():
     plain, model = small_model(["energy"], (2,)), small_model(["energy"], (2,))
     model.add_term(Springs())
     state = PropertyModule(model, ["energy"]).state_dict()
-    PropertyModule(deepcopy(model), ["energy"]).load_state_dict(state)
+    PropertyModule(model, ["energy"]).load_state_dict(state)
     with pytest.raises(ValueError, match=r"saved with network.added_terms = \['Springs'\], but .* has \[\]"):
         PropertyModule(plain, ["energy"]).load_state_dict(state)
 
