@@ -1,4 +1,5 @@
 import ctypes
+import gc
 import os
 import signal
 import sys
@@ -7,6 +8,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the objects of torch and of the tests, which take it a fifth of the suite's time."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 def unavailable(reason):

@@ -219,6 +219,8 @@ ROUTES = {
     "LAMMPS": lammps,
 }
 
+TRACED = ("TorchScript", "pt2", "metatomic")
+
 OWN_CODE = ("own network", "subclass", "Lightning module with a hook")
 LONG_RANGE = ("learned charges, spins", "equilibrated charges, a layer", "fixed charges")
 

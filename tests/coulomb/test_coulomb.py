@@ -132,7 +132,7 @@ def test_many_ions_in_a_vacuum_take_a_small_mesh(pbc, monkeypatch):
     """Its charges are widened, and corrected on a neighbour list that reaches beyond the cutoff."""
     model, atoms = point_charges({"Na": 1, "Cl": -1}, width=0.5), bulk("NaCl", "rocksalt", a=5.6, cubic=True) * 3
     monkeypatch.setattr("torchace.coulomb.mesh.MANY_ATOMS", 100)
-    monkeypatch.setattr(charges, "POINTS_PER_PAIR", dict.fromkeys(charges.POINTS_PER_PAIR, np.inf))
+    monkeypatch.setattr(charges, "POINTS_PER_PAIR_IN_VACUUM", np.inf)  # So few ions would take the plain sum.
     atoms.rattle(0.1)
     atoms.set_cell([45, 45, 45])
     atoms.pbc = pbc

@@ -11,6 +11,7 @@ from torch.utils import backend_registration
 TESTS = ROOT / "tests"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="needs a torch that takes a device back end written in Python",

@@ -25,6 +25,7 @@ def demo(tmp_path_factory, example):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_snippets_run(page, demo, monkeypatch):
     monkeypatch.chdir(demo)

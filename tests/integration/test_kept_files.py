@@ -38,6 +38,7 @@ def refused(line, capsys, message):
     assert message in capsys.readouterr().err and contents() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "taken"),
     [
@@ -129,6 +130,7 @@ def test_frames_that_were_labelled_in_place_are_kept(capsys):
     assert not command(line)
 
 
+@pytest.mark.slow
 def test_md_and_spectra_keep_their_plots_apart():
     assert not command("md run start.xyz --temperature 300 --time 0.002")
     plot = Path("run.png").read_bytes()
@@ -151,6 +153,7 @@ def test_overwrite_renames_what_is_not_ours():
     assert Path("run.original.traj").read_bytes() == labels and len(ase.io.read("run.traj", ":")) == 2
 
 
+@pytest.mark.slow
 def test_a_folder_of_training_keeps_what_the_user_wrote():
     options = {"train": "data.xyz", "targets": ["energy"], "model": {"max_degree": [2]}, "out": "fit", "quiet": True}
     with run_folder.claimed_folder(TrainConfig(out="fit")), pytest.raises(FileExistsError, match="another run"):

@@ -203,6 +203,7 @@ def test_ase_langevin_p_eps_and_force_eps():
     np.testing.assert_allclose(atoms.cell, first.atoms.cell, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_numba_typing_templates_and_cgutils():
     @njit(**numba_internals.WITHOUT_REFERENCE_COUNTS)
     def twice_the_root(x):

@@ -51,6 +51,7 @@ def run_elsewhere(path, inputs):
     return torch.load(path.parent / "results.pt")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name", "options", "cases"),
     [

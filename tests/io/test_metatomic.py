@@ -20,6 +20,7 @@ except ImportError:
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated", "ignore::torchace.ExtrapolationWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "reach"),
     [("sqrt, core", 3.5), ("two layers, spins, charges", 7.0), ("equilibrated charges, a layer", np.inf)],

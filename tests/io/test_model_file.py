@@ -33,6 +33,7 @@ def test_numpy_numbers_in_a_config_are_saved_as_plain_ones(tmp_path):
     assert torchace.load(tmp_path / "model.pt").config.max_degree == (3, 3)
 
 
+@pytest.mark.slow
 def test_prediction_needs_neither_lightning_nor_e3nn_and_changes_no_global_state(tmp_path):
     torchace.save(small_model(), tmp_path / "model.pt")
     program = """
@@ -92,6 +93,7 @@ def test_damage_is_noticed(tmp_path):
             torchace.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "tests" / "formats").glob("*.pt")), ids=lambda path: path.stem)
 def test_files_of_every_released_format_give_their_stored_predictions(path):
     """Each file was written by the release that introduced its format. Never write them again."""

@@ -5,9 +5,12 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from torchace.kernels import backend
 
 
+@pytest.mark.slow
 def test_a_damaged_kernel_cache_mends_itself(tmp_path):
     (tmp_path / "program.py").write_text(
         "from torchace.kernels.backend import kernel\n"

@@ -11,6 +11,7 @@ from torchace.nn import BesselBasis, SphericalHarmonics
 CONFIG = ModelConfig(("H", "O"), 3.5, radial="bessel", max_degree=(2, 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("L", [0, 1, 2, 3])
 def test_order_two_gives_the_lambda_soap_kernel(L):
     """k = ∫ dR D(R) ⟨ρ|R ρ'⟩² over O(3), by quadrature, for densities truncated to n ≤ 2 and l ≤ 2."""

@@ -22,6 +22,7 @@ def test_responses_under_inference_mode(kind, backend):
         assert all(assert_same(results[name], value, name) is None for results in found if name in results)
 
 
+@pytest.mark.slow
 def test_a_whole_program_under_inference_mode(tmp_path):
     teacher, spins = small_model(["energy"], (3,)), model_of("noncollinear")
     frames, magnet = (

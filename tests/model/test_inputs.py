@@ -120,6 +120,7 @@ def count_by_characters(magnetism, limits, powers, target):
     return weights[L, S] - weights[L + 1, S] - weights[L, S + 1] + weights[L + 1, S + 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("magnetism", ["spin_orbit", "noncollinear", "collinear"])
 def test_size_against_characters_and_full_rank(magnetism):
     limits, powers = (6, 5), (4, 4, 3)

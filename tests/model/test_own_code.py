@@ -63,6 +63,7 @@ def test_a_field_acts_on_the_dipole_that_a_hook_gives():
     assert_same(ACECalculator(model, electric_field=field).get_forces(crystal()), whole / 2)
 
 
+@pytest.mark.slow
 def test_the_calculator_runs_a_subclass_of_the_lightning_module():
     class Halved(PropertyModule):
         def forward(self, graph, properties=None):

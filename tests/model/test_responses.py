@@ -80,6 +80,7 @@ def test_with_a_dipole_born_charges_are_its_derivative_unless_the_config_says_ot
     assert BORN in fit(frames, ["dipole", BORN], properties={BORN: {"derivative_of": "none"}}).model.heads
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "tolerance"), [("direct", 1e-4), ("lbfgs", 0.1)])
 def test_hessians_raman_tensors_and_derivatives_of_custom_properties_train(solver, tolerance):
     names = ["hessian", "raman_tensors", "gap", "gap_slope"]
@@ -97,6 +98,7 @@ def test_hessians_raman_tensors_and_derivatives_of_custom_properties_train(solve
     assert predict(run.model, frames[0])[0].info["hessian"].shape == (12, 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["noncollinear", "two layers, spins, charges"])
 @pytest.mark.parametrize("source", [BUILT_IN["charges"], Property("field", "ij=ji", per_atom=True)])
 def test_the_derivative_of_a_per_atom_property_is_its_jacobian(kind, source):
@@ -109,6 +111,7 @@ def test_the_derivative_of_a_per_atom_property_is_its_jacobian(kind, source):
     assert_same(batched[:4, ..., :12].ravel(), model.predict(small, "slope")["slope"].ravel())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "tolerance"), [("direct", 1e-4), ("lbfgs", 0.1), ("soap", 0.5)])
 def test_derivatives_of_per_atom_properties_train(solver, tolerance, tmp_path):
     field = Property("field", "ij=ji", per_atom=True)
@@ -155,6 +158,7 @@ def labelled_copies(frames):
     return copies
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("targets", "size"), [(["dipole"], 0.05), (["dipole", BORN], 3.0)])
 def test_labels_on_any_branch_give_the_same_model(targets, size):
     """With Born charges, even a local part that spans several branches is found."""

@@ -89,6 +89,7 @@ def test_a_dipole_is_local_dipoles_plus_constrained_charges_times_positions():
     assert_same(readout(features, graph)[0], features[:, :3].sum(0) + charges @ graph.positions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_first_and_second_derivatives_of_the_operators(backend):
     generator = torch.Generator().manual_seed(0)

@@ -81,6 +81,7 @@ def test_a_molecule_in_a_large_box_is_the_free_one(kind, backend, pbc):
         assert_same(model.predict(boxed, name)[name], model.predict(free, name)[name], name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "name"), [("bonds", "a.pt2"), ("formal charges", "a.ts"), ("fragments", "a.pt2")])
 def test_exports_add_up(kind, name, tmp_path):
     model = randomised(ACE(replace(CONFIGS[kind], max_degree=(3,)), ["dipole"]))
@@ -140,6 +141,7 @@ def ion_pairs(distances, seed=0):
     return frames
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["dipole", "charges"])
 def test_an_ion_pair_needs_formal_charges_and_training_says_so(target, capsys):
     options = {"train": ion_pairs(np.linspace(2, 9, 40)), "targets": [target], "out": None}

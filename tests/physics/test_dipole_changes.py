@@ -57,6 +57,7 @@ def pair(distance, **cell):
     return frames
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("charge", [1, 0.8, 0.3])
 def test_ions_that_meet_across_the_boundary_absorb_as_free_ones(charge):
     calculator = calculator_of(charge)
@@ -132,6 +133,7 @@ def test_a_flip_of_a_long_box_is_told_from_a_shear():
     assert abs(infrared(sheared, calculator)) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["turned", "swapped"])
 def test_a_jump_is_left_out_with_a_warning(how):
     first, calculator = swinging(molecule(charge=0), 63), ACECalculator(small_model(["dipole"], (3, 3)))
@@ -160,6 +162,7 @@ def test_atoms_in_another_order_in_every_frame_are_refused():
         density_of_states(frames, TIMESTEP)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["random velocities", "heated from rest", "rounded positions"])
 def test_unbroken_runs_have_no_jumps(case):
     moves = np.random.default_rng(0).normal(size=(1500, 2, 3)) * [[0.05], [0.001]]
@@ -171,6 +174,7 @@ def test_unbroken_runs_have_no_jumps(case):
         assert density_of_states([Atoms("HI", x) for x in positions], TIMESTEP)[1].keys() == {"H", "I"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("charge", [1, 0.8])
 def test_predictions_follow_ions_across_the_boundary(charge):
     found = [x.get_dipole_moment() for x in predict(salt(charge), pair(3.5, cell=[11] * 3, pbc=True))]
@@ -217,6 +221,7 @@ def test_the_energy_of_dynamics_in_a_field_does_not_jump_when_ions_meet():
     assert np.ptp(energies) < 1e-4
 
 
+@pytest.mark.slow
 def test_md_in_a_field_resumes_on_its_branch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torchace.save(salt(0.8), "model.pt")

@@ -11,7 +11,7 @@ import pytest
 from ase import Atoms, units
 from descriptions import DESCRIPTIONS, FREE_TO_CHANGE, Description
 from helpers import assert_same, crystal, dressed, slab
-from routes import MODELS, REFUSED, ROUTES, SAMPLED, described, forward, from_calculator, given
+from routes import MODELS, REFUSED, ROUTES, SAMPLED, TRACED, described, forward, from_calculator, given
 
 from torchace import ACE, ACECalculator
 from torchace.simulate import density_of_states, trajectory_spectrum
@@ -61,7 +61,13 @@ def test_all_descriptions_have_the_same_properties(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "route"), [(kind, route) for kind in MODELS for route in ROUTES if kind in SAMPLED.get(route, MODELS)]
+    ("kind", "route"),
+    [
+        pytest.param(kind, route, marks=[pytest.mark.slow] if route in TRACED else [])
+        for kind in MODELS
+        for route in ROUTES
+        if kind in SAMPLED.get(route, MODELS)
+    ],
 )
 def test_every_route_agrees_with_forward(kind, route, request):
     if message := REFUSED.get(route, {}).get(kind):
@@ -102,6 +108,7 @@ def comparable(kind, make):
     return [d for d in DESCRIPTIONS[1:] if not (passes_charge and d.__name__ == "in_a_supercell")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS)
 def test_a_spectrum_does_not_depend_on_the_description(kind):
     model, calculator = described(kind), ACECalculator(given(kind))
@@ -128,6 +135,7 @@ def test_the_density_of_states_does_not_depend_on_the_description(make):
             assert_same(share, others[0].copies * expected[symbol], describe.__name__, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [kind for kind in MODELS if kind not in REFUSED["predict"]])
 def test_predicted_dipoles_stay_on_the_branch_of_the_first_frame(kind):
     model = given(kind)

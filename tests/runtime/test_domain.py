@@ -61,6 +61,7 @@ def test_the_census_against_a_plain_count():
     assert_same(np.sqrt(census.shortest[0, 1]), r[species[i] != species[j]].min())
 
 
+@pytest.mark.slow
 def test_frames_like_the_training_frames_give_no_warning(formaldehyde, copper):
     assert not any(complaints(formaldehyde[0], atoms) for atoms in formaldehyde[1])
     assert not any(complaints(copper, alloy(["Cu"], 3.6, 0.08, seed) * (1, 2, 1)) for seed in range(20, 30))
@@ -143,6 +144,7 @@ def without_info(atoms, **info):
     return atoms
 
 
+@pytest.mark.slow
 def test_the_charge_is_the_argument_or_the_structures_or_the_trainings(cation):
     def charge(calculator, **info):
         return charge_of(lambda atoms: calculator.get_dipole_moment(without_info(atoms, **info)))
@@ -168,6 +170,7 @@ def test_everything_else_takes_the_charge_of_the_training_too(cation):
         StaticPolarizability(cation)(without_info(molecule()))
 
 
+@pytest.mark.slow
 def test_torchscript_takes_the_charge_of_the_training(tmp_path):
     model = fit(labelled([molecule(seed) for seed in range(3)], small_model(), ["dipole"]))
     torchace.export(model, tmp_path / "model.ts")

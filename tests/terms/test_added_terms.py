@@ -284,6 +284,7 @@ def charging(graph):
     return {"energy": graph.total_charge**2 / graph.sizes()}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
 def test_an_export_has_each_terms_own_edges_and_the_total_charge(tmp_path):
     model = with_terms(small_model(["energy"], (2,)), Springs(), Springs(4.5), Given(charging))

@@ -124,6 +124,7 @@ def test_bad_options_of_the_calculator_are_named():
         VerletList(3.0, -1)
 
 
+@pytest.mark.slow
 def test_kernels_run_where_nothing_is_writable(tmp_path):
     """Files in place of the cache's folders stop even root."""
     shutil.copytree(ROOT / "torchace", tmp_path / "torchace", ignore=shutil.ignore_patterns("__pycache__"))

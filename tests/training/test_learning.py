@@ -36,6 +36,7 @@ def test_the_most_uncertain_frame_is_picked_once_however_its_copies_lie(formalde
         select(model, [pool[0], pool[1], pool[0]], 3)
 
 
+@pytest.mark.slow
 def test_labels_are_kept_but_a_models_own_forces_are_not(folder):
     assert not command("select model.pt pool.xyz --count 3 --every 2 --out chosen.xyz")
     for atoms in ase.io.read("chosen.xyz", ":"):
@@ -81,6 +82,7 @@ class Counted(EMT):
         super().calculate(*arguments)
 
 
+@pytest.mark.slow
 def test_a_killed_loop_repeats_no_label_and_learns_the_forces(tmp_path):
     start, model = bulk("Cu") * 2, {"cutoff": 4.1, "max_degree": [8, 6]}
     options = {"temperature": 900, "rounds": 2, "count": 4, "time": 0.15, "quiet": True, "model": model}
@@ -126,6 +128,7 @@ def test_mistakes_show_before_a_label_is_paid_for(options, message, tmp_path):
     assert not calculator.calls
 
 
+@pytest.mark.slow
 def test_the_example_ends_with_the_spectrum_of_water(tmp_path):
     try:
         example = runpy.run_path(ROOT / "examples" / "learning" / "water.py")

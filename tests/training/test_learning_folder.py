@@ -149,6 +149,7 @@ def test_the_labels_of_two_models_are_not_mixed(released, fits):
     assert Path("out/labels.original.xyz").exists() == released
 
 
+@pytest.mark.slow
 def test_no_label_of_the_start_outlives_it():
     start = ase.io.read(labelled("start.xyz", 9.0, "REF_energy"))
     start.info |= {"dft_virial": [1.0] * 9, "free_energy": 9.0, "config_type": "fcc", "charge": 0}

@@ -69,6 +69,7 @@ def fit(network, data, epochs, **options):
     return module, trainer
 
 
+@pytest.mark.slow
 def test_the_defaults_learn_the_polarizability_of_the_zundel_cation(shared):
     files = {name: shared / "bench" / "water_zundel" / f"{name}.xyz" for name in ("train", "test")}
     data = AtomsDataModule(**files, targets=["polarizability"], cutoff=5.0, batch_size=16)
@@ -93,6 +94,7 @@ def trained(example, tmp_path_factory):
     return *fit(Network(data.elements, ["energy", "dipole"]), data, 15, **own), data, folder
 
 
+@pytest.mark.slow
 def test_a_stock_trainer_fits_validates_tests_and_predicts(trained):
     module, trainer, data, folder = trained
     assert "val_dipole_mae" in trainer.validate(module, data, verbose=False)[0]
@@ -128,6 +130,7 @@ def test_a_trained_network_runs_in_ase_and_from_its_checkpoint(trained):
         atoms.calc.get_forces(bulk("Cu"))
 
 
+@pytest.mark.slow
 def test_a_trained_network_exports(trained, tmp_path):
     module, _, data, _ = trained
     torchace.export(module, tmp_path / "model.ts")
@@ -137,6 +140,7 @@ def test_a_trained_network_exports(trained, tmp_path):
         assert_same(found[name], module(module.model.graph(frames))[name], name)
 
 
+@pytest.mark.slow
 def test_a_bare_network_runs_and_one_that_cannot_be_traced_is_refused(tmp_path):
     class Counting(torch.nn.Module):
         def __init__(self):
@@ -168,6 +172,7 @@ def test_the_scale_leaves_the_charge_of_an_ion_alone():
     )
 
 
+@pytest.mark.slow
 def test_an_ace_is_such_a_network():
     teacher = small_model(["energy"], (3, 3))
     frames = labelled([crystal(seed) for seed in range(24)], teacher, ["energy", "forces", "stress"])
@@ -205,6 +210,7 @@ def test_a_checkpoint_needs_the_same_terms_even_if_they_have_no_weights():
         PropertyModule(plain, ["energy"]).load_state_dict(state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [["energy"], ["energy", "forces"]], ids=" and ".join)
 def test_an_ace_with_a_term_is_trained_as_if_on_what_the_term_leaves(names):
     structures, students = [crystal(seed) for seed in range(8)], []
@@ -232,6 +238,7 @@ def copper_data(shift=0.0, constraint=None):
     return AtomsDataModule(frames, frames, cutoff=3.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layers", [{}, {"channels": 2, "layer_order": 1}], ids=["basis", "layers"])
 def test_an_ace_keeps_its_reference_energies_and_loses_the_uncertainties_of_its_old_weights(layers):
     options = {"cutoff": 3.5, "reference_energies": {"Cu": -7.0}, **(layers or {"max_degree": [3]})}

@@ -11,6 +11,8 @@ from helpers import TENSORS, assert_same, crystal, labelled, molecule, randomise
 import torchace
 from torchace_training import evaluate, train
 
+pytestmark = pytest.mark.slow
+
 OWN_BORN_CHARGES = {"born_effective_charges": {"derivative_of": "none"}}
 
 

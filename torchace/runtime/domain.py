@@ -94,6 +94,8 @@ def fragments_of(graph: Graph, geometry: Geometry, cutoff: float) -> Fragments:
 
 def fragments(atoms: Atoms, cutoff: float) -> Fragments:
     """Return the groups of a structure's atoms that are connected through distances below the cutoff, in Å."""
+    if (count := len(atoms)) and not atoms.pbc.any() and np.linalg.norm(np.ptp(atoms.positions, axis=0)) < cutoff:
+        return Fragments(np.zeros(count, int), np.zeros((count, 3), int), np.zeros(count, bool))  # A small molecule.
     graph = Graph.from_atoms(atoms, cutoff)
     return fragments_of(graph, geometry_of(graph), cutoff)
 

@@ -83,6 +83,7 @@ class ACECalculator(Calculator):
         self.model = self.models[0]
         self._predictors = [Predictor(each, each.new_domain(), skin, self._dtype) for each in self.models]
         self._last_terms: list[Any] = []
+        self._computed_together: dict[tuple[Any, ...], list[str]] = {}
 
         self._owner: dict[str, int] = {}
         for is_by_product, kind in product((False, True), ("properties", "on_request")):
@@ -219,7 +220,7 @@ class ACECalculator(Calculator):
         for index, model in enumerate(self.models):
             direct = [self._derived.get(name, name) for name in wanted]
             if own := [name for name in direct if self._owner.get(name) == index]:
-                found = self._predict(index, self._companions(model, own), structure)
+                found = self._predict(index, self._with_companions(index, own), structure)
                 results |= {name: value for name, value in found.items() if self._owner.get(name, index) == index}
             if doubted := {self._uncertain[n] for n in wanted if self._owner.get(self._uncertain.get(n, "")) == index}:
                 results |= model.uncertainty(structure, doubted)
@@ -278,6 +279,12 @@ class ACECalculator(Calculator):
     def export_properties(self) -> Properties:
         """Return those of the results that ASE knows by name, as ASE's `Properties`."""
         return LenientProperties({name: value for name, value in self.results.items() if name in all_outputs})
+
+    def _with_companions(self, index: int, wanted: Sequence[str]) -> list[str]:
+        """Return the `_companions` for one of the models. Dynamics asks for the same ones in every step."""
+        if (key := (index, has_volume(self.atoms), *wanted)) not in self._computed_together:
+            self._computed_together[key] = self._companions(self.models[index], wanted)
+        return self._computed_together[key]
 
     def _companions(self, model: Model, wanted: Sequence[str]) -> list[str]:
         """Return the names of the wanted properties, and of those that come with them almost free.

@@ -55,6 +55,7 @@ def energy_of(path):
     return model.predict(alloy(model.elements), ["energy"])["energy"]
 
 
+@pytest.mark.slow
 def test_a_changed_word_gives_a_model_or_a_named_error(path):
     text, random, refused = path.read_text(), np.random.default_rng(0), 0
     words = list(re.finditer(r"[\w.+-]+", text))

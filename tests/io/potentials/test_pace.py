@@ -21,6 +21,7 @@ def assert_agree_into_the_core(model, calculator):
         assert_agree(model, calculator, atoms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["Ta_pot.yace", "Al-Ni_opt_all.yace", "Al.pbe-in.rank3-core-rep.ace", "Cu-PBE-core-rep.ace"]
 )
@@ -50,6 +51,7 @@ def test_the_density_switch_acts_without_any_repulsion(pace, tmp_path):
     assert_agree(torchace.convert(path), pace(str(path)), alloy(["Al", "Ni"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

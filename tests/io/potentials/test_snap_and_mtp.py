@@ -28,6 +28,7 @@ def assert_equals_lammps(lammps, path):
     assert_same(full_3x3_to_voigt_6_stress(results["stress"]), -pressure / 1.6021765e6, path.name, tolerance=1e-8)
 
 
+@pytest.mark.slow
 def test_every_snap_potential_of_lammps(lammps, lammps_potentials):
     paths = [path for path in sorted(lammps_potentials.glob("*.snapcoeff")) if not path.name.startswith("InP")]
     assert len(paths) > 15

@@ -105,6 +105,7 @@ def test_a_damaged_line_gives_an_error_or_no_wrong_atoms(code, tmp_path):
     assert refused
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", RUNS)
 def test_memory_does_not_grow_with_the_frames_that_are_let_go(code, tmp_path):
     def held_halfway(count):

@@ -114,6 +114,7 @@ def test_sound_data_raise_no_contradiction(shared, task):
     assert not any(word in notes for word in ("work of", "slope", "all zero", "virial"))
 
 
+@pytest.mark.slow
 def test_training_warns_and_remembers_the_sign(capsys, tmp_path):
     frames = copper(strained=True, stress=-1)
     train(train=frames, **SMALL | {"quiet": False}, out=None)
@@ -134,6 +135,7 @@ def test_a_stress_against_its_virial_and_labels_of_zero():
     assert "energy are all zero" in notes_of(copper(energy=0))
 
 
+@pytest.mark.slow
 def test_files_with_different_spellings_mix(tmp_path):
     frames = copper()
     ase.io.write(tmp_path / "a.xyz", frames[:4])
@@ -155,6 +157,7 @@ def test_files_with_different_spellings_mix(tmp_path):
         read(others)
 
 
+@pytest.mark.slow
 def test_a_cell_is_supplied_where_there_is_none(tmp_path):
     frames, bare = copper(), []
     for atoms in frames:

@@ -71,6 +71,7 @@ def test_gaussians_dipole_is_in_the_frame_of_its_positions(codes):
     assert atoms.get_potential_energy() == pytest.approx(-75.002282127 * units.Hartree, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_test_suites_of_espresso_and_orca(shared):
     folder = shared / "inputs" / "corpus"
     for name, expected in json.loads((folder / "expected.json").read_text()).items():

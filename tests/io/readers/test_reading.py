@@ -181,6 +181,7 @@ def test_prediction_warns_once_of_atoms_closer_than_in_training(recwarn):
         predict(model, crystal())
 
 
+@pytest.mark.slow
 def test_a_cation_in_atomic_units_without_cell_or_charge(shared, tmp_path):
     path = shared / "inputs" / "zero_cell_atomic_units.xyz"
     options = "--targets mu alpha --properties.dipole.unit a.u. --properties.alpha.unit a.u."
@@ -199,6 +200,7 @@ def test_runner(shared):
     assert 0.9 < np.sort(atoms.get_all_distances()[0])[1] < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "targets", "magnetism"),
     [

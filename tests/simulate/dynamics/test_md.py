@@ -16,6 +16,8 @@ import torchace
 from torchace import ACE, ModelConfig
 from torchace.simulate.dynamics.simulation import Simulation
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def folder(formaldehyde, tmp_path, monkeypatch):

@@ -61,6 +61,7 @@ def test_any_frame_holds_all_that_the_next_depend_on(options):
         assert_same_run(frames(ase.io.read("whole.traj", index)), whole[index + 1 :])
 
 
+@pytest.mark.slow
 def test_spins_without_a_thermostat_repeat_the_steps_since_their_history_began(monkeypatch):
     monkeypatch.setattr(simulation, "STEPS_WITH_HISTORY", 8)
     torchace.save(model := model_of("noncollinear"), "model.pt")
@@ -75,6 +76,7 @@ def fill_the_disk():
     raise OSError("No space left on device")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("stop", [lambda: signal.raise_signal(signal.SIGINT), fill_the_disk], ids=["Ctrl-C", "disk"])
 @pytest.mark.parametrize("frame", [1, 7])

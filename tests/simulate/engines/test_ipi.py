@@ -39,6 +39,7 @@ INPUT = """<simulation verbosity="quiet" sockets_prefix="{sockets}/" floatformat
 </simulation>"""
 
 
+@pytest.mark.slow
 def test_ipi_gets_the_models_results_and_spectra_takes_its_centroids(formaldehyde, tmp_path, monkeypatch):
     program = shutil.which("i-pi", path=Path(sys.executable).parent)
     if program is None:

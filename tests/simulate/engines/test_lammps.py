@@ -36,6 +36,7 @@ def cases():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_lammps_has_the_energy_forces_and_virial_of_the_calculator(lammps, ranks, tmp_path):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent)

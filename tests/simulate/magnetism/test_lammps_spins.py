@@ -6,6 +6,8 @@ from hamiltonians import CUTOFF, fit, iron, relative_error
 from helpers import assert_same, derivative, lammps_setup
 from scipy.spatial.transform import Rotation
 
+pytestmark = pytest.mark.slow
+
 # The hard cutoff lies between the shells at 2.87 and 4.06 Å. Each function has the parameters of a Bethe-Slater curve.
 STYLES = {
     "spin/exchange": f"exchange {CUTOFF} 0.02726 0.2171 1.841",

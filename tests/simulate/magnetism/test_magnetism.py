@@ -15,6 +15,8 @@ from torchace.properties import BUILT_IN
 from torchace.simulate import onsite_anisotropy, pair_coupling
 from torchace_training import train
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_lowest_order_is_a_distance_dependent_heisenberg_model():
     """Whatever the weights, E = E0 - Σ_(i<j) J(r_ij) e_i·e_j, with J(r) read off a dimer."""

@@ -29,6 +29,7 @@ def equilibration():
     return fit([charged(seed) for seed in range(100)], ["energy", "forces", "electronegativities"], max_degree=[14])
 
 
+@pytest.mark.slow
 def test_a_screened_charge_equilibration_hamiltonian_is_recovered_with_its_charges(equilibration):
     frames = [charged(seed) for seed in range(100, 106)]
     assert (
@@ -73,6 +74,7 @@ def test_turning_leaves_a_saddle_and_keeps_the_lengths(magnet):
     assert_same(moments @ moments.T, [[1, 2], [2, 4]], tolerance=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("what", ["charges", "magmoms"])
 def test_forces_are_the_gradient_of_the_relaxed_energy(what, equilibration, magnet):
     model, atoms = (equilibration, charged(7)) if what == "charges" else (magnet, iron(7, repeat=(2, 1, 1), rattle=0.1))

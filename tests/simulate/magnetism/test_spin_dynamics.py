@@ -31,6 +31,7 @@ def moving(model, seed=0):
     return atoms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", [SpinDynamics, SpinLatticeDynamics])
 def test_undamped_dynamics_conserves_energy_and_lengths_and_can_be_reversed(model, dynamics):
     drifts = []
@@ -48,6 +49,7 @@ def test_undamped_dynamics_conserves_energy_and_lengths_and_can_be_reversed(mode
     assert_same(atoms.positions, start.positions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", [SpinDynamics, SpinLatticeDynamics])
 def test_a_step_takes_four_evaluations_and_ends_where_a_converged_one_does(model, dynamics, monkeypatch):
     atoms, converged, calls = moving(model), moving(model), []
@@ -100,6 +102,7 @@ def test_gilbert_damping_follows_its_analytic_solution():
     assert_same(atoms.get_initial_magnetic_moments()[0], 2 * expected, tolerance=1e-5)
 
 
+@pytest.mark.slow
 def test_the_thermostat_gives_the_langevin_function_and_equipartition():
     atoms = Atoms("Fe4000", magmoms=np.full(4000, 2.0), calculator=UniformField())
     options = {"damping": 1, "friction": 0.1 / units.fs, "temperature_K": 300, "tolerance": 1e-6}

@@ -64,6 +64,7 @@ def runs(tmp_path, monkeypatch):
         ase.io.write(f"{name}.traj", list(swinging(amplitude, 120, cell=[8, 8, 8], pbc=True)))
 
 
+@pytest.mark.slow
 def test_runs_are_averaged_with_their_standard_error(runs):
     Path("measured.csv").write_text("wavenumber_per_cm,n,n_alpha_per_cm\n2000,1.3,5\n4000,1.3,7\n")
     options = "--width 400 --laser 532 --vdos --dielectric --measured measured.csv"
@@ -109,11 +110,13 @@ def test_measured_tables_in_each_usual_layout(text, tmp_path):
     assert np.array(list(read_measured(tmp_path / "measured.csv").values())).tolist() == [[9.5, 10], [1.25, 2]]
 
 
+@pytest.mark.slow
 def test_a_temperature_that_is_not_the_runs_gives_a_warning(runs, capsys):
     assert not command("spectra model.pt a.traj --temperature 30")
     assert "from 300 K, and not 30 K" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_isotopes_obey_the_product_rule_of_teller_and_redlich(formaldehyde, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(formaldehyde, "model.pt")

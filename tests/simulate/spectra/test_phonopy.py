@@ -59,6 +59,7 @@ def assert_phonopy_agrees(atoms, calculator, folder, **loading):
         assert np.sort(found[np.abs(found).argsort()[3:]]) == pytest.approx(expected, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_left_handed_cell_that_is_not_primitive_keeps_its_isotopes(folder):
     atoms = salt() * (1, 2, 1)
     atoms.set_cell(atoms.cell[[1, 0, 2]])
@@ -66,6 +67,7 @@ def test_a_left_handed_cell_that_is_not_primitive_keeps_its_isotopes(folder):
     assert_phonopy_agrees(atoms, ACECalculator(polar()), folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["total_charge", "charge", "calculator", "training"])
 def test_the_supercell_has_the_charge_of_all_its_cells(folder, place, monkeypatch):
     atoms, model = salt(), polar("total_charge")

@@ -88,6 +88,7 @@ def dynamics(atoms, steps, timestep):
         yield atoms
 
 
+@pytest.mark.slow
 def test_a_cold_trajectory_has_the_harmonic_bands(relaxed):
     modes, kelvin = harmonic_modes(relaxed, relaxed.calc), 1.0
     relaxed.set_velocities(np.sqrt(2 * units.kB * kelvin) * modes.displacements.sum(0))  # Each mode gets kT.
@@ -117,6 +118,7 @@ class Oscillator(Calculator):
         self.results["born_effective_charges"] = np.array([-0.4 * np.eye(3), 0.4 * np.eye(3)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["dipole", "born_effective_charges"])
 def test_a_harmonic_oscillator_has_its_analytic_intensities(source):
     mass, kelvin, timestep = 0.5, 200.0, 2 * units.fs

@@ -28,6 +28,7 @@ def trained(tmp_path_factory, example):
     return out
 
 
+@pytest.mark.slow
 def test_train_fits_every_labelled_built_in(trained):
     errors = json.loads((trained / "metrics.json").read_text())["test"]
     assert list(errors) == ["energy", "forces", "dipole", "polarizability"]
@@ -41,6 +42,7 @@ def test_the_report_is_self_contained_with_a_plot_for_each_irrep(trained):
     assert not re.search(r'(src|href)="(?!data:)', report)
 
 
+@pytest.mark.slow
 def test_the_resolved_config_repeats_the_run(trained, tmp_path):
     assert read_config(trained / "config.yaml").model == torchace.load(trained / "model.pt").config
     assert run("train", trained / "config.yaml", "--out", tmp_path) == 0
@@ -58,6 +60,7 @@ def test_evaluate_agrees_with_the_calculator(trained, example, capsys):
     assert reported["dipole"]["rmse"] == pytest.approx(np.sqrt(np.square(dipoles).mean()), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_evaluate_reads_labels_as_training_did(example, tmp_path, capsys):
     frames = ase.io.read(example / "test.xyz", ":")
     for atoms in frames:
@@ -104,6 +107,7 @@ def test_predictions_and_labels_all_read_back_in_ase(tmp_path):
             )
 
 
+@pytest.mark.slow
 def test_export(trained, tmp_path):
     assert run("export", trained / "model.pt", "--format", "torchscript", "--out", tmp_path / "model.ts") == 0
     assert torch.jit.load(tmp_path / "model.ts").cutoff == 5.0
@@ -172,6 +176,7 @@ def test_convert_replaces_a_converted_model_but_no_trained_one(trained, tmp_path
         assert "is not a model from torchace convert" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_real_data_of_a_cation(shared, tmp_path):
     task = shared / "bench" / "water_zundel"
     options = "--targets", "dipole", "polarizability", "--basis.size", 500, "--out", tmp_path

@@ -41,6 +41,7 @@ def contradicting(key, weight):
     return frames
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_solver_follows_the_heavier_of_two_labels(solver):
     for key, weight, sign in (("config_weight", 9, 1), ("config_forces_weight", 1 / 9, -1)):
@@ -51,6 +52,7 @@ def test_every_solver_follows_the_heavier_of_two_labels(solver):
         assert 0.3 < sign * share < 1.1 if solver != "lbfgs" else share == pytest.approx(0.8 * sign, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_frame_of_weight_three_counts_as_three_frames():
     frames = labelled([molecule(seed, charge=0) for seed in range(12)], small_model(), ["energy", "forces"], 0.1)
     options = {

@@ -18,6 +18,8 @@ from torchace_training import train
 from torchace_training.cli import main
 from torchace_training.solvers.descent.base import PROGRESS_KEY, Descent
 
+pytestmark = pytest.mark.slow
+
 DESCENTS = {
     "adam": {"solver": "adam", "model": {"max_degree": [4, 4]}},
     "lbfgs": {"model": {"max_degree": [4, 4], "embedding": "sqrt"}},

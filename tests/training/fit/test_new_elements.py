@@ -37,6 +37,7 @@ def salt(seed, potassium=False):
     return atoms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_old_elements_keep_their_predictions(kind, tmp_path):
     old = ACE(ModelConfig(("Na", "Cl"), 4.0, max_degree=(3, 2), **KINDS[kind]), ["energy", "dipole"], seed=0)

@@ -19,6 +19,8 @@ from torchace_training.cli import main
 from torchace_training.fit import loggers
 from torchace_training.solvers.descent.base import Descent
 
+pytestmark = pytest.mark.slow
+
 
 class Recorder(Logger):
     name = version = "recorder"

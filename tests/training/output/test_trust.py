@@ -51,6 +51,7 @@ def shifts(random_oxygen):
     return frames
 
 
+@pytest.mark.slow
 def test_an_element_that_has_learned_nothing_shows_everywhere(tmp_path, capsys):
     frames = shifts(random_oxygen=True)
     run, _ = fit(frames, targets=["shift"], out=tmp_path, quiet=False)

@@ -102,6 +102,7 @@ def fitted(frames, tmp_path_factory):
     return train(train=frames, test=frames[:2], model=BASIS, terms=[Ripples()], out=out, quiet=True), out
 
 
+@pytest.mark.slow
 def test_a_direct_fit_recovers_the_teacher_and_reports_on_the_whole_labels(teacher, frames, fitted):
     run, out = fitted
     for model in (run.model, torchace.load(out, terms=[Ripples(0.0)])):
@@ -127,6 +128,7 @@ def test_extrapolation_is_judged_within_the_cutoff_of_the_expansion(frames, fitt
     assert messages[0] == messages[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "term", "names"),
     [
@@ -164,6 +166,7 @@ def test_the_trials_of_a_search_fit_the_remainder_and_bound_no_crystals(frames, 
         train(train=frames, terms=Ripples(), direct={"bound_crystals": True}, **QUIET)
 
 
+@pytest.mark.slow
 def test_layers_learn_the_remainder_and_lone_atoms_stay_exact(teacher, frames, tmp_path):
     """A fit to the expansion's own labels must take the same steps."""
     expansion = small_model(["energy"], (3, 3))
@@ -252,6 +255,7 @@ def test_an_unsuitable_term_is_refused_before_the_search_and_left_as_it_was(term
     torch.testing.assert_close(term.strength, before, equal_nan=True)
 
 
+@pytest.mark.slow
 def test_learning_runs_on_the_sum_and_fits_again_for_another_term(tmp_path):
     options = {"rounds": 1, "count": 3, "time": 0.01, "model": {"max_degree": [5, 3], "cutoff": 3.2}, "quiet": True}
     start, done = bulk("Cu", cubic=True), tmp_path / "round_1" / "done.json"

@@ -48,6 +48,7 @@ def assert_lone_atoms_exact(model, shift=0.0):
         assert model.predict(atoms)["energy"] == pytest.approx(atoms.get_potential_energy(), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FITS)
 def test_frames_of_lone_atoms_fix_their_energies(kind, tmp_path, capsys):
     run = train(
@@ -72,6 +73,7 @@ def test_stated_energies_are_kept_and_checked(capsys):
     assert "are model.reference_energies in eV" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_new_model_starts_with_them_and_an_export_keeps_them(tmp_path):
     model = ACE(ModelConfig(("H", "O"), 3.0, reference_energies={"O": -2041.0}, **LAYERS), ["energy"])
     model.heads["energy"].maps[0].weight.data.fill_(1.0)
@@ -81,6 +83,7 @@ def test_a_new_model_starts_with_them_and_an_export_keeps_them(tmp_path):
     assert_same(exported(inputs_of(model, molecule()))["energies"], model.predict(molecule())["energies"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["direct", "layers"])
 def test_fine_tuning_keeps_renews_or_frees_them(kind, tmp_path, capsys):
     options = {"descent": {"max_epochs": 3}, "test": alloys([20, 21])}
@@ -97,6 +100,7 @@ def test_fine_tuning_keeps_renews_or_frees_them(kind, tmp_path, capsys):
     assert all(run.metrics["test"]["energy"]["rmse"] < 0.1 for run in (renewed, freed))
 
 
+@pytest.mark.slow
 def test_fine_tuning_reads_labels_as_the_first_training_did(tmp_path):
     teacher = small_model(["dipole", Property("tensor", "ij=ji")], (3, 3))
     frames = labelled([molecule(seed) for seed in range(60)], teacher, ["dipole", "tensor"])

@@ -23,6 +23,8 @@ from torchace_training.planning.open_options import names_a_model, with_choices
 from torchace_training.planning.trials import Trial
 from torchace_training.solvers.direct import crystals
 
+pytestmark = pytest.mark.slow
+
 
 def with_emt(atoms):
     atoms.calc = EMT()

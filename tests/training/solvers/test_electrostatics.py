@@ -55,6 +55,7 @@ def pairs():
 SMALL = {"cutoff": 3.0, "max_degree": [3]}
 
 
+@pytest.mark.slow
 def test_learned_charges_find_the_ions_and_their_dipole_from_energies_and_forces(pairs, tmp_path):
     options = SMALL | {"electrostatics": "learned", "charge_degree": [2], "charge_width": 0.1}
     model = train(train=pairs, targets=["energy", "forces"], model=options, out=tmp_path, quiet=True).model
@@ -92,6 +93,7 @@ def waters(seed):
     return atoms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("targets", "options"),
     [
@@ -113,6 +115,7 @@ def test_fixed_charges_are_found_from_any_labels(targets, options):
         assert run.metrics["train"][targets[-1]]["rmse"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "targets", [["energy", "forces"], ["charges"], ["born_effective_charges"]], ids=lambda x: x[-1]
 )
@@ -124,6 +127,7 @@ def test_formal_charges_are_only_the_start_of_learned_ones(targets):
     assert_same(found["dipole"], waters(20).get_dipole_moment(), tolerance=0.1)
 
 
+@pytest.mark.slow
 def test_a_run_can_be_changed_from_its_config_and_tuned_on_part_of_its_targets(tmp_path):
     frames, options = [waters(k) for k in range(6)], SMALL | {"electrostatics": "learned", "charge_degree": [1]}
     old = train(train=frames, targets=["energy", "forces"], model=options, out=tmp_path, quiet=True).model
@@ -136,6 +140,7 @@ def test_a_run_can_be_changed_from_its_config_and_tuned_on_part_of_its_targets(t
     assert_same(tuned.predict(frames[0])["forces"], old.predict(frames[0])["forces"])
 
 
+@pytest.mark.slow
 def test_stress_trains_the_charges():
     config = ModelConfig(("H", "O"), 3.0, max_degree=(1,), electrostatics="fixed", fixed_charges={"H": 0.6, "O": -0.6})
     frames = labelled([crystal(seed) for seed in range(8)], ACE(config, ["energy"]), ["stress"])
@@ -189,6 +194,7 @@ def equilibrated(atoms):
     return atoms
 
 
+@pytest.mark.slow
 def test_a_dopant_changes_charges_and_forces_far_away(monkeypatch):
     monkeypatch.setattr(effort, "STEP_RANGE", (60, 60))
     frames = [equilibrated(chain(14, [None, 0, 3, 13, 8][seed % 5], seed, 0.05)) for seed in range(15)]

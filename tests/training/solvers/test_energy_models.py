@@ -13,6 +13,8 @@ from potential_files import assert_agree, mtp_text, write_snap, yace_text
 import torchace
 from torchace_training import evaluate, train
 
+pytestmark = pytest.mark.slow
+
 
 def finnis_sinclair(i, j, bonds, _):
     """E = ½ Σ V(r) - A Σ_i √(Σ_j (r - d)²), the form of Finnis and Sinclair's potentials."""

@@ -29,6 +29,7 @@ def fixed_prior(monkeypatch):
     monkeypatch.setattr("torchace_training.fit.stages.solve.fit_constants", lambda *_: None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 6], ids=["few weights", "many weights"])
 @pytest.mark.parametrize(
     ("names", "properties"),
@@ -64,6 +65,7 @@ def test_the_estimate_is_that_of_fitting_without_each_frame(names, properties, d
         assert_same(run.metrics[CROSS_VALIDATION][name]["mae"], expected, name, tolerance=1e-6)
 
 
+@pytest.mark.slow
 def test_with_only_training_data_the_estimate_is_printed_and_near_the_test_error(example, capsys):
     options = {"targets": ["dipole"], "basis": {"size": 500}, "out": None}
     estimate = train(train=example / "train.xyz", **options).metrics
@@ -72,6 +74,7 @@ def test_with_only_training_data_the_estimate_is_printed_and_near_the_test_error
     assert estimate["train"]["dipole"]["mae"] < test / 1.5 < estimate[CROSS_VALIDATION]["dipole"]["mae"] < test * 1.5
 
 
+@pytest.mark.slow
 def test_the_rows_that_are_kept_are_bounded(monkeypatch, capsys):
     frames = labelled([molecule(seed) for seed in range(40)], small_model(), ["forces"], 0.1)
     options = {"train": frames, "model": {"max_degree": [3]}, "direct": {"robust_passes": 1}, "out": None}

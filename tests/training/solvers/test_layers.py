@@ -47,6 +47,7 @@ def linear(frames):
     return train(train=frames[0], test=frames[1], model={"max_degree": [6, 6, 5]}, out=None, quiet=True)
 
 
+@pytest.mark.slow
 def test_layers_learn(layered):
     assert layered.config.solver == "soap"
     for name, errors in layered.metrics["test"].items():
@@ -80,6 +81,7 @@ def test_the_gradient_from_differences_is_the_exact_one():
         assert_same(*(torch.cat([x.flatten() for x in parts]) for parts in (actual, exact)), tolerance=0.02)
 
 
+@pytest.mark.slow
 def test_smooth_radial_functions_bridge_a_gap_in_the_distances():
     def dimers(distances):
         found = [Atoms("H2", [[0, 0, 0], [0, 0, r]]) for r in distances]
@@ -99,6 +101,7 @@ def test_smooth_radial_functions_bridge_a_gap_in_the_distances():
     assert error(3) < 0.1 * error(0)
 
 
+@pytest.mark.slow
 def test_a_linear_solution_is_the_start(frames):
     model = {"preset": "small", "max_degree": [5, 5], "layer_order": 2}
     run = train(train=frames[0][:60], targets=["dipole"], model=model, descent={"max_epochs": 1}, out=None, quiet=True)
@@ -106,6 +109,7 @@ def test_a_linear_solution_is_the_start(frames):
     assert run.metrics["valid"]["dipole"]["rmse"] < 0.02 * run.metrics["valid"]["dipole"]["spread"]
 
 
+@pytest.mark.slow
 def test_eighty_elements_get_channels_by_themselves():
     """The gap is a bond's length, of which the elements' constants know nothing."""
     random, structures = np.random.default_rng(0), []
@@ -169,6 +173,7 @@ def test_an_element_that_an_added_term_does_not_know_is_refused():
         with_elements(model_of("dispersion"), {"S": "O"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [kind for kind in KINDS if kind not in ("tensors", "spin-orbit", "bessel, order 5", "dispersion")]
 )
@@ -188,6 +193,7 @@ def test_the_template_is_chemically_close():
     assert [most_alike(new, ["H", "O", "Na", "Cu"]) for new in ("S", "K", "Ni")] == ["O", "Na", "Cu"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["linear", "layered"])
 def test_fine_tuning_learns_a_new_element(start, frames, request, tmp_path):
     torchace.save(old := request.getfixturevalue(start).model, tmp_path / "old.pt")
@@ -204,6 +210,7 @@ def test_fine_tuning_learns_a_new_element(start, frames, request, tmp_path):
     assert run.metrics["valid"]["dipole"]["rmse"] < 0.1 * run.metrics["valid"]["dipole"]["spread"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "layered"])
 def test_intervals_cover_the_errors_and_grow_on_distorted_frames(kind, frames, request):
     calculator = ACECalculator(request.getfixturevalue(kind).model)

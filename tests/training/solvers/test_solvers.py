@@ -15,6 +15,7 @@ from torchace_training.solvers.direct.rows import PENDING_ROWS, Rows
 from torchace_training.solvers.problems import irrep_labels, problems_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [kind for kind, (config, _) in KINDS.items() if config.embedding == "linear"])
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @torch.no_grad()

@@ -40,6 +40,7 @@ def layers(tmp_path_factory):
     return model, path
 
 
+@pytest.mark.slow
 def test_every_route_gives_zero(layers, tmp_path):
     (model, path), atoms = layers, molecule(20, charge=0)
     plain, graph = torchace.load(path), model.graph(atoms)
