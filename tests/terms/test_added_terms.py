@@ -298,6 +298,7 @@ def test_an_export_has_each_terms_own_edges_and_the_total_charge(tmp_path):
         torchace.export(model, tmp_path / "model.yace", "yace")
 
 
+@pytest.mark.slow
 def test_layers_can_be_traced_beside_a_term_of_a_longer_range():
     layers = ACE(ModelConfig(("H", "O"), 3.5, channels=2, layers=1, layer_order=1), ["energy"])
     model = with_terms(randomised(layers), Springs(4.5))

@@ -108,6 +108,7 @@ def test_a_stock_trainer_fits_validates_tests_and_predicts(trained):
     assert "val_loss" in next(folder.rglob("metrics.csv")).read_text()
 
 
+@pytest.mark.slow
 def test_a_trained_network_runs_in_ase_and_from_its_checkpoint(trained):
     module, _, data, folder = trained
     atoms, direction = data.sets["test"][0].frame.atoms.copy(), np.random.default_rng(0).normal(size=(4, 3))

@@ -72,6 +72,7 @@ def test_ipi_gets_the_models_results_and_spectra_takes_its_centroids(formaldehyd
     assert table_in("spectrum.csv")["infrared"].max() > 0
 
 
+@pytest.mark.slow
 def test_a_missing_server_is_named(formaldehyde, tmp_path, capsys):
     molecule("H2CO").write(tmp_path / "start.xyz")
     with tempfile.TemporaryDirectory() as sockets:

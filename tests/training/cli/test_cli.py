@@ -35,6 +35,7 @@ def test_train_fits_every_labelled_built_in(trained):
     assert all(target["rmse"] < 0.03 * target["spread"] for target in errors.values())
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_with_a_plot_for_each_irrep(trained):
     report = (trained / "report.html").read_text(encoding="utf-8")
     plots = re.findall(r'<img alt="([^"]*)" src="data:image/png', report)

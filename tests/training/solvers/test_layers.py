@@ -232,6 +232,7 @@ def test_intervals_cover_the_errors_and_grow_on_distorted_frames(kind, frames, r
         assert unusual[f"{name}_atom_uncertainty"].shape == (4,)
 
 
+@pytest.mark.slow
 def test_easy_validation_frames_do_not_narrow_the_intervals(layered, frames):
     model = torchace.io.model_file.from_data(torchace.io.model_file.to_data(layered.model))
     targets = [Target(model.describe("energy"), "energy", TargetConfig())]
@@ -241,6 +242,7 @@ def test_easy_validation_frames_do_not_narrow_the_intervals(layered, frames):
     assert np.sqrt(np.mean(np.square(widths))) == pytest.approx(0.1, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_posterior_is_a_change_of_the_weights(linear, frames):
     model = torchace.io.model_file.from_data(torchace.io.model_file.to_data(linear.model))
     samples, atoms, changes = model.posterior.samples["energy"][0], frames[1][0], []
@@ -253,6 +255,7 @@ def test_a_sample_of_the_posterior_is_a_change_of_the_weights(linear, frames):
     assert_same(linear.model.uncertainty(atoms, "forces")["forces_uncertainty"], expected, tolerance=1e-6)
 
 
+@pytest.mark.slow
 def test_predict_ranks_frames_by_uncertainty(linear, frames, tmp_path, capsys):
     structures = [atoms.copy() for atoms in frames[1][:5]]
     structures[3].positions[0] += [0.0, 0.4, 0.5]
