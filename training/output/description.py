@@ -59,6 +59,8 @@ def _parts(model: ACE) -> dict[str, str]:
         facts["core"] = model.tables.core["kind"]
         if config.core_radii:
             facts["core"] += f", below in Å: {_by_pair(config.core_radii)}"
+        if records:
+            facts["core"] += "; it adds to any repulsion of the terms, unless model.core is none"
     return facts
 
 
