@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 ROOT = Path(__file__).parent.parent
 
@@ -28,6 +29,19 @@ def shared():
     if not folder.is_dir():
         unavailable("needs ../shared, which holds the benchmark data")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def unoptimised_torchscript():
+    """Optimising for each new shape would take most of an export's time. test_export.py runs them as users do."""
+    with torch.jit.optimized_execution(False):
+        yield
+
+
+@pytest.fixture
+def without_reports(monkeypatch):
+    """A report's plots take longer than a small fit, so the tests of other things do without."""
+    monkeypatch.setattr("torchace_training.run.report_html", lambda *_: "<title>torchace report</title>")
 
 
 @pytest.fixture

@@ -138,12 +138,7 @@ def exported_file(kind, format, request):
 
 def torchscript(kind, request):
     module, model = torch.jit.load(exported_file(kind, "torchscript", request)), described(kind)
-
-    def properties(atoms):
-        with torch.jit.optimized_execution(False):  # Optimising for each new shape would take most of the time.
-            return of_one_structure(model, module(inputs_of(model, atoms)))
-
-    return properties
+    return lambda atoms: of_one_structure(model, module(inputs_of(model, atoms)))
 
 
 def pt2(kind, request):
@@ -158,12 +153,7 @@ def metatomic(kind, request):
     except ImportError:
         unavailable("needs metatomic-ase")
     peer = MetatomicCalculator(exported_file(kind, "metatomic", request), neighbor_skin=0.0)
-
-    def properties(atoms):
-        with torch.jit.optimized_execution(False):
-            return from_calculator(peer, atoms, ["energy", "forces"])
-
-    return properties
+    return partial(from_calculator, peer, names=["energy", "forces"])
 
 
 def lammps(kind, request):

@@ -8,7 +8,7 @@ import pytest
 import torch
 from ase import Atoms
 from helpers import (
-    BUILT_INS,
+    CORE,
     KINDS,
     TENSORS,
     assert_same,
@@ -17,38 +17,62 @@ from helpers import (
     inputs_of,
     model_of,
     molecule,
+    randomised,
     slab,
     small_model,
 )
 from routes import exported_file
 
 import torchace
+from torchace import ACE, InputConfig, ModelConfig
 from torchace.io import blocks
 
 RUNNER = """
 import sys
 sys.modules.update(dict.fromkeys(["torchace", "numba", "e3nn", "ase", "torch_scatter"]))
 import torch
-path = sys.argv[1]
-module = torch.export.load(path).module() if path.endswith(".pt2") else torch.jit.load(path)
-results = []
-for inputs in torch.load("inputs.pt"):
-    try:
-        with torch.inference_mode():
-            results.append(module(inputs))
-    except Exception as error:
-        results.append(str(error))
-torch.save((results, getattr(module, "cutoff", None)), "results.pt")
+for line in sys.stdin:
+    path = line.rstrip("\\n")
+    module = torch.export.load(path).module() if path.endswith(".pt2") else torch.jit.load(path)
+    results = []
+    for inputs in torch.load(path + ".inputs"):
+        try:
+            with torch.inference_mode():
+                results.append(module(inputs))
+        except Exception as error:
+            results.append(str(error))
+    torch.save((results, getattr(module, "cutoff", None)), path + ".results")
+    print("done", flush=True)
 """
 
 SINGLES = [molecule(), crystal(), slab(), crystal(1) * (2, 2, 1), Atoms("O"), Atoms("OH", [[0, 0, 0], [0, 0, 1]])]
 BATCHES = [[molecule(), crystal(), Atoms("H"), molecule(1, charge=-1)], [slab()]]
 
 
-def run_elsewhere(path, inputs):
-    torch.save(inputs, path.parent / "inputs.pt")
-    subprocess.run([sys.executable, "-W", "ignore", "-c", RUNNER, path.name], cwd=path.parent, check=True)
-    return torch.load(path.parent / "results.pt")
+LAYERS = {"channels": 6, "layers": 2, "layer_order": 2, "l_max": 1, "layer_radial": 4}
+WITH_INPUTS = {"magnetism": "noncollinear", "inputs": {"charges": InputConfig()}, "core": "zbl", "core_radii": CORE}
+SMALL_MODELS = {
+    "ranks 0 to 4": lambda: small_model(["energy", "dipole", "charges", *TENSORS[8:10]], (7, 7)),
+    "layers, inputs": lambda: randomised(
+        ACE(ModelConfig(("H", "O"), 3.5, **LAYERS, **WITH_INPUTS), ["energy", "dipole"])
+    ),
+}
+"""A pt2 program is traced twice, so these have fewer operations than the KINDS."""
+
+
+@pytest.fixture(scope="module")
+def run_elsewhere(tmp_path_factory):
+    """A function that runs an export on some inputs, in a process that serves all the tests."""
+    command, pipes = [sys.executable, "-W", "ignore", "-c", RUNNER], dict.fromkeys(["stdin", "stdout"], subprocess.PIPE)
+    with subprocess.Popen(command, cwd=tmp_path_factory.mktemp("elsewhere"), text=True, **pipes) as process:
+
+        def run(path, inputs):
+            torch.save(inputs, f"{path}.inputs")
+            print(path, file=process.stdin, flush=True)
+            assert process.stdout.readline() == "done\n"
+            return torch.load(f"{path}.results")
+
+        yield run
 
 
 @pytest.mark.slow
@@ -65,12 +89,13 @@ def run_elsewhere(path, inputs):
         ("collinear, charges", "model.ts", {}, SINGLES + BATCHES),
         ("fields", "model.ts", {}, SINGLES + BATCHES),
         ("one layer, groups", "model.ts", {}, SINGLES + BATCHES),
-        ("two layers, spins, charges", "model.pt2", {"format": "pt2", "batched": True}, BATCHES),
+        ("two layers, spins, charges", "model.ts", {}, BATCHES),
+        ("layers, inputs", "model.pt2", {"format": "pt2", "batched": True}, BATCHES),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_export_equals_model(tmp_path, request, kind, name, options, cases):
-    model = model_of(kind) if kind in KINDS else small_model([*BUILT_INS[:4], *TENSORS[8:10]], (7, 7))
+def test_export_equals_model(tmp_path, request, run_elsewhere, kind, name, options, cases):
+    model = model_of(kind) if kind in KINDS else SMALL_MODELS[kind]()
     if options:
         torchace.export(model, tmp_path / name, **options)
     else:

@@ -14,6 +14,8 @@ from helpers import assert_same, command, rotation, small_model, table_in, trans
 import torchace
 from torchace_training import learn, read, select
 
+pytestmark = pytest.mark.usefixtures("without_reports")
+
 
 @pytest.fixture
 def folder(formaldehyde, example, tmp_path, monkeypatch):

@@ -18,7 +18,7 @@ from torchace_training import train
 from torchace_training.cli import main
 from torchace_training.solvers.descent.base import PROGRESS_KEY, Descent
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_reports")]
 
 DESCENTS = {
     "adam": {"solver": "adam", "model": {"max_degree": [4, 4]}},

@@ -11,7 +11,10 @@ from torchace import ACE, InputConfig, ModelConfig
 from torchace.model.growth import with_elements
 from torchace_training import train
 
-pytestmark = pytest.mark.filterwarnings("ignore:the model has learned little")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:the model has learned little"),
+    pytest.mark.usefixtures("without_reports"),
+]
 
 KINDS = {
     "fixed": {"electrostatics": "fixed"},

@@ -19,7 +19,7 @@ from torchace_training.cli import main
 from torchace_training.fit import loggers
 from torchace_training.solvers.descent.base import Descent
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_reports")]
 
 
 class Recorder(Logger):

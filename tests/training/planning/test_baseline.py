@@ -23,7 +23,10 @@ from torchace_training.planning.open_options import with_choices
 from torchace_training.planning.setup import set_up, with_baseline
 from torchace_training.planning.trials import trial
 
-pytestmark = pytest.mark.filterwarnings("ignore:the model has learned little")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:the model has learned little"),
+    pytest.mark.usefixtures("without_reports"),
+]
 
 BASIS = {"cutoff": 3.5, "r0": 2.0, "max_degree": [3, 3], "core": "none"}
 QUIET = {"out": None, "quiet": True}
@@ -77,12 +80,6 @@ def with_terms(model, *terms):
     for term in terms:
         model.add_term(term)
     return model
-
-
-@pytest.fixture(autouse=True)
-def without_plots(monkeypatch):
-    """They take longer than these fits. The run of `fitted` is made before this, and has them."""
-    monkeypatch.setattr(runs, "report_html", lambda *_: "<title>torchace report</title>")
 
 
 @pytest.fixture(scope="module")

@@ -16,6 +16,8 @@ import torchace
 from torchace import ACE, ModelConfig, Property
 from torchace_training import evaluate, read_config, train
 
+pytestmark = pytest.mark.usefixtures("without_reports")
+
 UNDERTRAINED = r"warning, \w+: the model has learned little"  # A few epochs of a descent get this, rightly.
 OFFSETS = {"Cu": -1000.0, "Au": -5000.0}
 LAYERS = {"channels": 4, "layers": 1, "layer_order": 2, "l_max": 1, "layer_radial": 4}

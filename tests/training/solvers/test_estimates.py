@@ -14,6 +14,8 @@ from torchace_training.objective.errors import CROSS_VALIDATION
 from torchace_training.solvers.direct import evidence, left_out, solver
 from torchace_training.solvers.direct.posterior import posterior
 
+pytestmark = pytest.mark.usefixtures("without_reports")
+
 SHIFT = Property("shift", "ij=ji", per_atom=True)
 
 

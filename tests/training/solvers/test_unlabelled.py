@@ -11,6 +11,8 @@ from torchace import ACECalculator
 from torchace.nn import ElementEmbedding, set_backend
 from torchace_training import AtomsDataModule, PropertyModule, predict, train
 
+pytestmark = pytest.mark.usefixtures("without_reports")
+
 LAYERS = {"channels": 2, "layers": 1, "layer_order": 1, "l_max": 1, "layer_radial": 2}
 
 
