@@ -30,7 +30,7 @@ def test_the_calculator_gives_the_numbers_of_the_cpu(kind):
     model = model_of(kind)
     calculator = ACECalculator(model, device=DEVICE)
     assert next(calculator.model.parameters()).device == DEVICE and next(model.parameters()).is_cpu
-    for atoms in (dressed(model, crystal()), dressed(model, molecule()[:3])):
+    for atoms in (dressed(model, crystal()), dressed(model, molecule()[:4])):
         names = [*model.properties, *(model.on_request if not atoms.pbc.any() else ())]
         calculator.calculate(atoms, names)
         for name in set(names) - {"stress"}:
