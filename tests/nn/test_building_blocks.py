@@ -37,22 +37,6 @@ def seeded():
     torch.manual_seed(0)
 
 
-class Network(torch.nn.Module):
-    """Eight channels of the complete basis, and one of e3nn's linear maps for each property."""
-
-    def __init__(self, elements, names, cutoff=3.5):
-        super().__init__()
-        self.base = OneParticleBasis(elements, ChebyshevBasis(4, cutoff, 2.0), l_max=2)
-        self.contraction = SymmetricContraction(self.base, "8x0e+8x1o+8x2e", (6, 6))
-        self.readouts = torch.nn.ModuleList(Readout(BUILT_IN[name], cutoff=cutoff) for name in names)
-        self.maps = torch.nn.ModuleList(o3.Linear(self.contraction.irreps_out, r.irreps_in) for r in self.readouts)
-        self.double()
-
-    def forward(self, graph):
-        features = self.contraction(self.base(graph), self.base.species(graph.numbers))
-        return {r.target.name: r(last(features), graph) for r, last in zip(self.readouts, self.maps, strict=True)}
-
-
 @pytest.mark.parametrize(("elements", "small"), [(["O"], 0), (["H", "O", "C"], 0), (["H", "O", "C"], 10**6)])
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_channels_equal_separate_contractions(elements, small, backend, monkeypatch):
@@ -122,7 +106,7 @@ def test_outputs_start_at_order_one(atoms, radial, order):
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: Network(HO, ["energy"]),
+        lambda: SymmetricContraction(OneParticleBasis(HO, BesselBasis(4, 3.0), l_max=2), "8x0e+8x1o", (6, 6)),
         lambda: Layer(HO, BesselBasis(4, 3.0), "2x0e", "2x0e"),
         lambda: ACE(ModelConfig(HO, 3.0, channels=2, layer_order=1), ["energy"]),
         lambda: ACE(ModelConfig(HO, 3.0, max_degree=(3,), embedding="network"), ["energy"]),
