@@ -13,7 +13,7 @@ from torchace.io.frames import Source
 from torchace.io.model_data import from_data, to_data
 from torchace.io.model_file import as_model
 from torchace.options.values import configured
-from torchace.terms.importing import as_terms
+from torchace.terms.importing import as_terms, listed_terms
 from torchace.terms.records import record_of, restored
 
 from .config import TrainConfig
@@ -54,13 +54,6 @@ def sorted_arguments(
     config = configured(config, options | dict.fromkeys(in_memory, ()))
     sources = {name: source for name in FILE_OPTIONS if (source := in_memory.get(name) or getattr(config, name))}
     return config, Given(sources, loggers, copies, initial)
-
-
-def listed_terms(given: Any) -> list[Term | str]:
-    """Return the argument `terms` as a list. It may be None, one term, or several."""
-    if given is None:
-        return []
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str | Term) else [given]
 
 
 def _expansion_and_terms(model: ACE) -> tuple[ACE, list[Term]]:

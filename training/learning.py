@@ -23,8 +23,9 @@ from torchace.properties import BUILT_IN
 from torchace.simulate.dynamics.guard import StoppedError
 from torchace.simulate.dynamics.settings import Settings
 from torchace.simulate.dynamics.simulation import CELL_FORCE, CELL_MOMENTUM, DIPOLE_OFFSET, Simulation
+from torchace.terms.importing import listed_terms
 
-from .arguments import listed_terms, sorted_arguments
+from .arguments import sorted_arguments
 from .config import TargetConfig, TrainConfig
 from .data.targets import by_canonical_name, matching_keys
 from .labelling import LABELLED_BY, METHOD_DIGEST, Labeller

@@ -49,7 +49,7 @@ def test_the_skin_changes_no_result(make):
         if step == 30:
             atoms.numbers[:2] = atoms.numbers[1::-1]
         assert_same(atoms.get_forces(), model.predict(atoms)["forces"])
-        lists.append(atoms.calc._predictors[0].neighbours._bonds)
+        lists.append(atoms.calc._predictors[0].neighbours.own._bonds)
     assert 3 < len(set(map(id, lists))) < 20
 
 

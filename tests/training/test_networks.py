@@ -223,7 +223,9 @@ def test_an_ace_with_a_term_is_trained_as_if_on_what_the_term_leaves(names):
             student.add_term(term)
         torch.manual_seed(0)
         fit(student, AtomsDataModule(labelled(structures, teacher, names), cutoff=4.0, batch_size=4), 2)
-        assert student.set_terms_aside() == terms
+        assert list(student.added_terms) == terms
+        del student.added_terms[:]
+        student.rebuild_terms()
         students.append(student.predict(crystal(9)))
     for name in ("energy", "forces"):
         assert_same(students[1][name], students[0][name], name, 1e-5)

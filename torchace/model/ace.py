@@ -21,7 +21,7 @@ from ..runtime.fused import FusedPath
 from ..runtime.predictor import Predictor, jacobian, single_graph, without_structure_axis
 from ..terms.head import ATOMIC_ENERGIES, Environment, set_reference_energies
 from ..terms.long_range import LongRange
-from ..terms.records import TermRecord, record_of, require_suitable, restored
+from ..terms.records import TermRecord, require_suitable, restored
 from ..terms.short_range import ShortRange
 from ..terms.term import ChargeCarrier, Request, Term, evaluator_of, total
 from .build import Tables, build_atomic_base, build_head, build_layers, build_tables, build_terms
@@ -122,16 +122,8 @@ class ACE(Model):
             self.added_terms.append(term.to(weight.device, weight.dtype))
         self.rebuild_terms()
 
-    def set_terms_aside(self) -> list[Term]:
-        """Take the added terms out of the model and return them. Its files go on naming them."""
-        taken = list(self.added_terms)
-        self.omitted_terms = [*self.omitted_terms, *map(record_of, taken)]
-        del self.added_terms[:]
-        self.rebuild_terms()
-        return taken
-
     def restore_terms(self, terms: Sequence[Term]) -> None:
-        """Add copies of the `terms`. Those that were set aside or saved must be among them, and get their weights."""
+        """Add copies of the `terms`. Those that its file or its fit names must be among them, and get their weights."""
         for term in restored(self.omitted_terms, terms):
             self.add_term(term)
         self.omitted_terms = []

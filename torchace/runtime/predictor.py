@@ -1,7 +1,7 @@
 """From one ASE structure to NumPy arrays: the neighbour list, the precision, the choice of kernel, and the warnings."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,17 +24,27 @@ from .fused import FusedPath
 BORN = "born_effective_charges"
 
 
-class WiderLists:
-    """A neighbour list for each term that looks further than the expansion. `skin` is that of `VerletList`, in Å."""
+class NeighbourLists:
+    """The neighbour list of an expansion with this `cutoff`, and one for each term that looks further.
 
-    def __init__(self, skin: float) -> None:
-        self.skin, self.lists = skin, dict[float, VerletList]()
+    Each reaches `skin` beyond its cutoff, and is kept as a `VerletList` is. Both lengths are in Å.
+    """
 
-    def bonds(self, cutoff: float, atoms: Atoms, species: np.ndarray, elements: int) -> Bonds:
-        """Return the bonds of a structure up to at least the cutoff, in Å."""
-        if cutoff not in self.lists:
-            self.lists[cutoff] = VerletList(cutoff, self.skin)
-        return self.lists[cutoff].bonds(atoms, species, elements)
+    def __init__(self, cutoff: float, skin: float) -> None:
+        self.own, self.wider = VerletList(cutoff, skin), dict[float, VerletList]()
+
+    def of(self, atoms: Atoms, species: np.ndarray, elements: int) -> tuple[Bonds, Callable[[float], Bonds]]:
+        """Return a structure's bonds for the expansion, and a function that gives them up to at least any length."""
+        bonds = self.own.bonds(atoms, species, elements)
+
+        def bonds_within(cutoff: float) -> Bonds:
+            if cutoff <= self.own.cutoff:
+                return bonds
+            if cutoff not in self.wider:
+                self.wider[cutoff] = VerletList(cutoff, self.own.skin)
+            return self.wider[cutoff].bonds(atoms, species, elements)
+
+        return bonds, bonds_within
 
 
 class Predictor:
@@ -49,8 +59,7 @@ class Predictor:
 
     def __init__(self, model: Model, domain: Domain | None, skin: float = 0.0, dtype: np.dtype | None = None) -> None:
         self.model, self.domain, self.dtype = model, domain, dtype
-        self.neighbours = VerletList(model.expansion_cutoff, skin)
-        self.wider = WiderLists(skin)
+        self.neighbours = NeighbourLists(model.expansion_cutoff, skin)
 
     def __call__(self, structure: Atoms | Graph, names: Sequence[str]) -> dict[str, np.ndarray]:
         """Return the named properties of one structure in their Cartesian shapes, without a structure axis."""
@@ -81,15 +90,11 @@ class Predictor:
         charge = training_charge(self.model.metadata)
         graph = Graph.from_lists([atoms], [NO_EDGES], self.model.inputs.values(), total_charge=charge)
         species = fused.base.species(graph.numbers)
-        kinds = array(species), len(self.model.elements)
-        geometry = geometry_of(graph, self.neighbours.bonds(atoms, *kinds))
+        bonds, bonds_within = self.neighbours.of(atoms, array(species), len(self.model.elements))
+        geometry = geometry_of(graph, bonds)
         weight = fused.base.radial.cutoffs
         if weight.dtype != torch.float64:
             graph = graph.to(dtype=weight.dtype)
-
-        def bonds_within(cutoff: float) -> Bonds:
-            return geometry.bonds if cutoff <= self.neighbours.cutoff else self.wider.bonds(cutoff, atoms, *kinds)
-
         given = KernelInput(graph, species, geometry, self.dtype or array(weight).dtype, bonds_within)
         results = fused(given, targets)
         if given.shortest < OVERLAP:

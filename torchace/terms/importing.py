@@ -7,13 +7,21 @@ from importlib import import_module
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from .term import Term
 
 
+def listed_terms(given: Any) -> list[Term | str]:
+    """Return the argument `terms` as a list. It may be None, one term, or several."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str | Term) else [given]
+
+
 def as_terms(given: Term | str | Iterable[Term | str]) -> list[Term]:
     """Return a list of terms, from one or several that may be given by their names."""
-    items = [given] if isinstance(given, str | Term | type) else list(given)
+    items = listed_terms(given)
     named = {item: import_term(item) for item in items if isinstance(item, str)}  # One name stands for one term.
     return [named[item] if isinstance(item, str) else item for item in items]
 

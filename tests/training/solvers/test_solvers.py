@@ -24,7 +24,8 @@ def test_the_design_matrix_times_the_weights_is_the_prediction(kind, backend):
     for head in model.heads.values() if model.layers else ():
         head.core = None
     model.electrostatics = None  # The matrix is that of the short-range term.
-    model.set_terms_aside()
+    del model.added_terms[:]
+    model.rebuild_terms()
     extra = [*model.on_request] if kind in ("bessel, order 5", "noncollinear") and backend == "numba" else []
     graph = model.graph([dressed(model, atoms) for atoms in (molecule(), crystal(), molecule()[:1], slab())])
     batch = Batch(

@@ -12,8 +12,8 @@ from ...graph import Graph, geometry_of
 from ...kernels.backend import array
 from ...kernels.bonds import Bonds
 from ...model.ace import ACE
-from ...neighbours import NO_EDGES, OVERLAP, VerletList, check_geometry
-from ...runtime.predictor import WiderLists
+from ...neighbours import NO_EDGES, OVERLAP, check_geometry
+from ...runtime.predictor import NeighbourLists
 from ...terms.fast import KernelInput
 from .ghosts import Ghosts
 
@@ -43,7 +43,7 @@ class Subdomain:
 
     def __init__(self, model: ACE) -> None:
         self.model, self.domain = model, model.new_domain()
-        self.neighbours, self.wider = VerletList(model.expansion_cutoff, SKIN), WiderLists(SKIN)
+        self.neighbours = NeighbourLists(model.expansion_cutoff, SKIN)
         self.evaluate = model.fused
         self.ghost_range = max([model.cutoff, *(float(term.cutoff) for term in model.added_terms)])
         self.targets = [model.describe(name) for name in ("energies", "forces", "stress")]
@@ -60,13 +60,9 @@ class Subdomain:
         # In a periodic cell of unit volume, the stress is the derivative by the strain. No edge leaves that cell.
         graph = graph._replace(cell=torch.eye(3, dtype=torch.float64)[None], pbc=torch.ones_like(graph.pbc))
         species = model.atomic_base.species(graph.numbers)
-        kinds = array(species), len(model.elements)
-        starts, edges, longest = all_bonds = self.neighbours.bonds(cluster, *kinds)
+        (starts, edges, longest), bonds_within = self.neighbours.of(cluster, array(species), len(model.elements))
         last = starts[ghosts.owned * len(model.elements)]
         geometry = geometry_of(graph, Bonds(starts.clip(max=last), edges[:last], longest))
-
-        def bonds_within(cutoff: float) -> Bonds:
-            return all_bonds if cutoff <= self.neighbours.cutoff else self.wider.bonds(cutoff, cluster, *kinds)
 
         weight = model.atomic_base.radial.cutoffs
         graph = graph.to(dtype=weight.dtype)
